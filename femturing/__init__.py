@@ -1,0 +1,1 @@
+"""Turing patterns in reaction and cross-diffusion systems, on any mesh."""

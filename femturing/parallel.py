@@ -1,0 +1,48 @@
+"""Collective errors: a failure on one rank is raised on all, so that none is left waiting."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+from femturing.errors import ComputationError, FemturingError, warn
+
+
+@contextmanager
+def collectively(comm: MPI.Comm) -> Iterator[None]:
+    """Run a block that does not communicate. If it fails on any rank, it raises on every rank."""
+    failure: Exception | None = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    failures = [found for found in comm.allgather(_portable(failure)) if found is not None]
+    if failure is not None:
+        raise failure
+    if failures:
+        raise failures[0]
+
+
+def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T | None:
+    """Run `task` on rank 0 alone; the other ranks get None. Collective."""
+    with collectively(comm):
+        result = task() if comm.rank == 0 else None
+    return result
+
+
+def from_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run `task` on rank 0 and give every rank its result. Collective."""
+    result: T = comm.bcast(on_root(comm, task))
+    return result
+
+
+def warn_once(comm: MPI.Comm, message: str) -> None:
+    if comm.rank == 0:
+        warn(message)
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    # Other libraries' exceptions may not survive pickling.
+    if error is None or isinstance(error, FemturingError | OSError):
+        return error
+    return ComputationError(f"{type(error).__name__}: {error}")
