@@ -1,1 +1,45 @@
 """Turing patterns in reaction and cross-diffusion systems, on any mesh."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from femturing.errors import ComputationError, FemturingError, FemturingWarning, InputError
+
+__version__ = "0.1.0"
+
+# Loaded on first use, so that `import femturing` starts neither DOLFINx nor SymPy.
+# A new export needs a line here, and one below for type checkers.
+_HOMES = {
+    "Domain": "domain",
+    "Model": "model",
+    "Run": "results",
+    "load_domain": "domain",
+    "load_model": "model",
+    "load_run": "results",
+    "simulate": "simulation",
+    "weak_form": "fem.forms",
+}
+
+if TYPE_CHECKING:
+    from femturing.domain import Domain as Domain
+    from femturing.domain import load_domain as load_domain
+    from femturing.fem.forms import weak_form as weak_form
+    from femturing.model import Model as Model
+    from femturing.model import load_model as load_model
+    from femturing.results import Run as Run
+    from femturing.results import load_run as load_run
+    from femturing.simulation import simulate as simulate
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'femturing' has no attribute {name!r}")
+        return getattr(import_module(f"femturing.{_HOMES[name]}"), name)
+
+
+__all__ = ["ComputationError", "FemturingError", "FemturingWarning", "InputError"]
+__all__ += list(_HOMES)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])
