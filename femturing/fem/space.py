@@ -1,0 +1,163 @@
+"""The Lagrange space of one species, with a numbering that does not depend on the partition."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from dolfinx import fem, la
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from femturing.errors import InputError
+from femturing.fem.skeleton import Skeleton, split_reference_cell
+from femturing.parallel import from_root, on_root
+
+if TYPE_CHECKING:
+    from femturing.domain import Domain
+
+SLAB_NODES = 1 << 17
+
+
+class Space:
+    """Continuous Lagrange elements on a domain. Building one is collective.
+
+    Nodal values are arrays with a row for each of this rank's `owned` nodes. The canonical order
+    (`ids`) lists the vertices as the domain's grid does, then the other nodes cell by cell.
+    """
+
+    def __init__(self, domain: Domain, degree: int = 1) -> None:
+        if isinstance(degree, bool) or degree not in (1, 2):
+            raise InputError(f"The degree must be 1 or 2, not {degree!r}.")
+        self.domain = domain
+        self.comm = domain.comm
+        self.degree = int(degree)
+        self.scalar = fem.functionspace(domain.mesh, ("Lagrange", self.degree))
+        self.owned: int = self.scalar.dofmap.index_map.size_local
+        self.size: int = self.scalar.dofmap.index_map.size_global
+        self._cells = domain.mesh.topology.index_map(domain.mesh.topology.dim).size_local
+        self.ids = self._number_nodes()
+
+    @cached_property
+    def points(self) -> NDArray[np.float64]:
+        """The owned nodes' coordinates, (owned, 3)."""
+        # Copying the vertices is quicker than mapping them, and adds no rounding.
+        if self.degree == 1:
+            points = np.empty((self._local_size(), 3))
+        else:
+            points = np.array(self.scalar.tabulate_dof_coordinates(), dtype=np.float64)
+        corners = self._corners()
+        source = np.zeros(len(points), dtype=np.int32) - 1
+        source[self.scalar.dofmap.list[:, : corners.shape[1]]] = corners
+        points[source >= 0] = self.domain.mesh.geometry.x[source[source >= 0]]
+        return points[: self.owned]
+
+    def function(self, values: NDArray[Any], name: str = "f") -> fem.Function:
+        """A DOLFINx function with a copy of these owned values. Collective."""
+        function = fem.Function(self.scalar, name=name)
+        function.x.array[: self.owned] = values
+        function.x.scatter_forward()
+        return function
+
+    def gather(self, values: NDArray[Any]) -> NDArray[Any] | None:
+        """All ranks' values in canonical order on rank 0; None elsewhere. Collective."""
+        whole = None
+        if self.comm.rank == 0:
+            whole = np.empty((self.size, *values.shape[1:]), values.dtype)
+
+        def store(rows: slice, slab: NDArray[Any]) -> None:
+            assert whole is not None
+            whole[rows] = slab
+
+        self.write_slabs(values, store)
+        return whole
+
+    def write_slabs(
+        self, values: NDArray[Any], write: Callable[[slice, NDArray[Any]], None]
+    ) -> None:
+        """Call `write(rows, slab)` on rank 0 for successive canonical rows. Collective."""
+        for rows, mine in self._slabs():
+            parts = self.comm.gather((self.ids[mine] - rows.start, values[mine]))
+
+            def join_and_write(rows: slice = rows, parts: Any = parts) -> None:
+                slab = np.empty((rows.stop - rows.start, *values.shape[1:]), values.dtype)
+                for positions, part in parts:
+                    slab[positions] = part
+                write(rows, slab)
+
+            on_root(self.comm, join_and_write)
+
+    def read_slabs(self, read: Callable[[slice], NDArray[Any]]) -> NDArray[Any]:
+        """Owned values, from canonical slabs that `read(rows)` gives on rank 0. Collective."""
+        parts = []
+        for rows, mine in self._slabs():
+            slab = from_root(self.comm, lambda rows=rows: read(rows))  # type: ignore[misc]
+            parts.append(slab[self.ids[mine] - rows.start])
+        ascending = np.concatenate(parts)
+        values = np.empty(ascending.shape, ascending.dtype)
+        values[self._by_id] = ascending
+        return values
+
+    def skeleton(self) -> Skeleton | None:
+        """Linear simplices over all nodes on rank 0; None elsewhere. Collective."""
+        ids = la.vector(self.scalar.dofmap.index_map, dtype=np.int64)
+        ids.array[: self.owned] = self.ids
+        ids.scatter_forward()
+        points = self.gather(self.points)
+        cells = _concatenate(self.comm, ids.array[self.scalar.dofmap.list[: self._cells]])
+        cell_ids = _concatenate(self.comm, self.domain.cell_ids[: self._cells])
+        if points is None:
+            return None
+        pattern = split_reference_cell(self.scalar.element.interpolation_points, self.degree)
+        cells = cells[np.argsort(cell_ids)]
+        return Skeleton(points, cells[:, pattern].reshape(-1, pattern.shape[1]))
+
+    @cached_property
+    def _by_id(self) -> NDArray[np.intp]:
+        return np.argsort(self.ids)
+
+    def _slabs(self) -> Iterator[tuple[slice, NDArray[np.intp]]]:
+        """Each range of canonical rows, with the owned nodes that lie in it."""
+        for start in range(0, self.size, SLAB_NODES):
+            stop = min(start + SLAB_NODES, self.size)
+            first, last = np.searchsorted(self.ids, [start, stop], sorter=self._by_id)
+            yield slice(start, stop), self._by_id[first:last]
+
+    def _local_size(self) -> int:
+        return int(self.owned + self.scalar.dofmap.index_map.num_ghosts)
+
+    def _corners(self) -> NDArray[np.int32]:
+        """Each local cell's vertices, as geometry nodes. Elements list their vertices first."""
+        mesh = self.domain.mesh
+        count = mesh.ufl_cell().num_vertices
+        return np.asarray(mesh.geometry.dofmaps[0][:, :count])
+
+    def _number_nodes(self) -> NDArray[np.int64]:
+        """Rank the nodes by a key: a vertex's grid index, else its first place in any cell."""
+        comm, dofs, corners = self.comm, self.scalar.dofmap.list, self._corners()
+        unseen = np.iinfo(np.int64).max
+        keys = np.full(self._local_size(), unseen)
+        keys[dofs[:, : corners.shape[1]]] = self.domain.point_ids[corners]
+        places = (1 << 62) + self.domain.cell_ids[: self._cells].astype(np.int64) * dofs.shape[1]
+        for column in range(corners.shape[1], dofs.shape[1]):
+            np.minimum.at(keys, dofs[: self._cells, column], places + column)
+
+        # Rank 0 does the sorting: it holds the whole grid anyway.
+        counts = comm.gather(self.owned)
+        all_keys = _concatenate(comm, keys[: self.owned])
+        ghosts = _concatenate(comm, self.scalar.dofmap.index_map.ghosts)
+        ghost_keys = _concatenate(comm, keys[self.owned :])
+        shares = None
+        if counts is not None:
+            np.minimum.at(all_keys, ghosts, ghost_keys)
+            ids = np.empty(self.size, dtype=np.int64)
+            ids[np.argsort(all_keys)] = np.arange(self.size)
+            shares = np.split(ids, np.cumsum(counts)[:-1])
+        return np.asarray(comm.scatter(shares))
+
+
+def _concatenate(comm: MPI.Comm, rows: NDArray[Any]) -> NDArray[Any]:
+    """All ranks' rows on rank 0; no rows elsewhere."""
+    return np.concatenate(comm.gather(np.asarray(rows)) or [rows[:0]])
