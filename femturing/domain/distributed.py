@@ -1,0 +1,126 @@
+"""The Domain: a distributed mesh, with facts and numberings that no partition changes."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from femturing.domain.cells import Floats, Indices, found_among
+from femturing.domain.gather import gather
+from femturing.domain.grid import Grid
+from femturing.domain.partition import distribute
+from femturing.errors import unknown
+from femturing.parallel import from_root
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Domain:
+    """Where a model lives. Make one with `load_domain`."""
+
+    mesh: dolfinx.mesh.Mesh
+    comm: MPI.Comm
+    grid: Grid | None
+    """The whole mesh on rank 0, and None on the others."""
+    description: str
+    point_ids: Indices
+    """The grid's index of each row of `mesh.geometry.x`."""
+    cell_ids: Indices
+    """The grid's index of each local cell, ghosts included if the mesh has any."""
+    bounds: Floats
+    """The lowest and the highest x, y and z, as an array of shape (2, 3)."""
+    measure: float
+    """The length, area or volume."""
+    mesh_size: float
+    """The length of a typical edge."""
+    region_names: tuple[str, ...]
+    boundary_names: tuple[str, ...]
+
+    @classmethod
+    def from_grid(
+        cls, grid: Grid | None, comm: MPI.Comm = MPI.COMM_WORLD, description: str = "grid"
+    ) -> Self:
+        """Distribute rank 0's grid; what the other ranks pass is ignored. Collective."""
+        grid = grid if comm.rank == 0 else None
+        facts = from_root(comm, lambda: _facts(grid))
+        mesh = distribute(grid, comm)
+        return cls(
+            mesh=mesh,
+            comm=comm,
+            grid=grid,
+            description=description,
+            point_ids=np.array(mesh.geometry.input_global_indices),
+            cell_ids=np.array(mesh.topology.original_cell_index),
+            **facts,
+        )
+
+    @classmethod
+    def from_mesh(cls, mesh: dolfinx.mesh.Mesh) -> Self:
+        """Wrap a DOLFINx mesh, keeping its partition and communicator. Collective."""
+        grid, point_ids, cell_ids = gather(mesh)
+        return cls(
+            mesh=mesh,
+            comm=mesh.comm,
+            grid=grid,
+            description="DOLFINx mesh",
+            point_ids=point_ids,
+            cell_ids=cell_ids,
+            **from_root(mesh.comm, lambda: _facts(grid)),
+        )
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the cells: 2 for a surface in space."""
+        return self.mesh.topology.dim
+
+    @property
+    def vertices(self) -> int:
+        """The number of vertices on all ranks together."""
+        return int(self.mesh.topology.index_map(0).size_global)
+
+    @property
+    def cells(self) -> int:
+        """The number of cells on all ranks together."""
+        return int(self.mesh.topology.index_map(self.dim).size_global)
+
+    def region(self, name: str) -> NDArray[np.int32]:
+        """The local cells of a named region, in ascending order. Collective."""
+        if name not in self.region_names:
+            raise unknown("region", name, self.region_names)
+        members = self.comm.bcast(self.grid and self.grid.regions[name])
+        return np.flatnonzero(np.isin(self.cell_ids, members)).astype(np.int32)
+
+    def boundary(self, name: str) -> NDArray[np.int32]:
+        """The local facets of a named boundary, in ascending order. Collective."""
+        if name not in self.boundary_names:
+            raise unknown("boundary", name, self.boundary_names)
+        members = self.comm.bcast(self.grid and self.grid.boundaries[name])
+        topology, dim = self.mesh.topology, self.dim - 1
+        topology.create_connectivity(dim, self.dim)
+        topology.create_connectivity(self.dim, dim)
+        facet_map = topology.index_map(dim)
+        facets = np.arange(facet_map.size_local + facet_map.num_ghosts, dtype=np.int32)
+        nodes = dolfinx.mesh.entities_to_geometry(self.mesh, dim, facets)
+        vertices = self.point_ids[nodes[:, : members.shape[1]]]
+        near = np.isin(vertices[:, 0], members)
+        return facets[near][found_among(vertices[near], members)]
+
+    def __repr__(self) -> str:
+        return (
+            f"<Domain {self.description}: {self.dim}D, {self.vertices} vertices, "
+            f"{self.cells} cells, mesh size {self.mesh_size:.3g}>"
+        )
+
+
+def _facts(grid: Grid | None) -> dict[str, Any]:
+    if grid is None:
+        raise TypeError("Rank 0 must pass a Grid.")
+    return {
+        "bounds": grid.bounds,
+        "measure": float(grid.cell_measures().sum()),
+        "mesh_size": grid.typical_edge(),
+        "region_names": tuple(grid.regions),
+        "boundary_names": tuple(grid.boundaries),
+    }

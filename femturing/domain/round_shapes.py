@@ -1,0 +1,116 @@
+"""Disks, annuli and spheres of well-shaped triangles, centred on the origin."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from femturing.domain.cells import Floats, Indices
+from femturing.domain.grid import Grid
+from femturing.domain.sizing import CELLS_ACROSS, Sizing, require_room
+from femturing.errors import InputError
+
+_HEIGHT = math.sqrt(3) / 2  # of an equilateral triangle with unit sides
+_FEWEST_ON_RING = 24  # keeps a small hole round
+
+
+def disk(lengths: Sequence[float], sizing: Sizing) -> Grid:
+    (radius,) = lengths
+    size = _size(math.pi * radius**2, sizing, coarsest=radius / 10)
+    rings = np.arange(max(2, round(1.1 * radius / size)) + 1)
+    counts = np.maximum(6 * rings, 1)
+    points, cells, edges = _rings(radius * rings / rings[-1], counts, np.zeros(len(rings)))
+    return Grid(points, cells, "triangle", boundaries={"outer": edges[-1]})
+
+
+def annulus(lengths: Sequence[float], sizing: Sizing) -> Grid:
+    inner, outer = lengths
+    width = outer - inner
+    if width <= 0:
+        raise InputError(
+            f"The inner radius of an annulus ({inner:g}) must be less than the outer ({outer:g})."
+        )
+    size = _size(math.pi * width * (outer + inner), sizing, coarsest=min(outer / 10, width / 2))
+    size = min(size, width)
+    require_room(4 * math.pi * outer / size, size)
+    # Cells grow in proportion to the radius until they reach `size`, at radius `knee`.
+    angle = 2 * math.pi / _FEWEST_ON_RING
+    knee = min(max(size / angle, inner), outer)
+    graded, uniform = math.log(knee / inner) / angle, (outer - knee) / size
+    depth = np.linspace(0, graded + uniform, max(1, round((graded + uniform) / _HEIGHT)) + 1)
+    radii = inner * np.exp(angle * np.minimum(depth, graded)) + size * np.maximum(depth - graded, 0)
+    counts = np.maximum(np.rint(2 * math.pi * radii / size), _FEWEST_ON_RING).astype(np.int64)
+    points, cells, edges = _rings(radii, counts, np.arange(len(radii)) % 2 / 2)
+    return Grid(points, cells, "triangle", boundaries={"inner": edges[0], "outer": edges[-1]})
+
+
+def sphere(lengths: Sequence[float], sizing: Sizing) -> Grid:
+    """An icosahedron whose edges are cut into n parts, projected onto the sphere."""
+    (radius,) = lengths
+    size = _size(4 * math.pi * radius**2, sizing, coarsest=radius / 10)
+    n = max(2, round(1.2 * radius / size))
+    corners, faces = _icosahedron()
+    weights, triangles = _subdivided_triangle(n)
+    # Faces share a point where the same corners have the same non-zero weights.
+    parts = np.sort(np.where(weights > 0, faces[:, None] * (n + 1) + weights, 0), axis=2)
+    keys = parts @ (12 * (n + 1)) ** np.arange(3)
+    _, first, numbers = np.unique(keys.ravel(), return_index=True, return_inverse=True)
+    # Sines space the points evenly along arcs, whose angle is atan(2).
+    points = (np.sin(math.atan(2) * weights / n) @ corners[faces]).reshape(-1, 3)[first]
+    points *= radius / np.linalg.norm(points, axis=1, keepdims=True)
+    return Grid(points, numbers.reshape(20, -1)[:, triangles].reshape(-1, 3), "triangle")
+
+
+def _size(area: float, sizing: Sizing, coarsest: float) -> float:
+    size = sizing.choose(coarsest=coarsest, fallback=math.sqrt(area) / CELLS_ACROSS[2])
+    require_room(2 * area / _HEIGHT / size / size, size)
+    return size
+
+
+def _rings(radii: Floats, counts: Indices, shifts: Floats) -> tuple[Floats, Indices, list[Indices]]:
+    """The points on concentric circles, the triangles between them, and each circle's edges."""
+    points, edges, middles = [], [], []
+    start = 0
+    for radius, count, shift in zip(radii, counts, shifts, strict=True):
+        steps = np.arange(count)
+        angles = 2 * math.pi * (steps + shift) / count
+        points.append(radius * np.column_stack([np.cos(angles), np.sin(angles)]))
+        edges.append(start + np.column_stack([steps, (steps + 1) % count]))
+        middles.append((steps + shift + 0.5) / count)
+        start += count
+    cells = []
+    for inner, outer in itertools.pairwise(range(len(radii))):
+        # Each edge joins the point of the other circle that is nearest to its middle.
+        inward = np.searchsorted(middles[inner], middles[outer], side="right") % counts[inner]
+        cells.append(np.column_stack([edges[outer], edges[inner][inward, 0]]))
+        if counts[inner] > 1:
+            outward = np.searchsorted(middles[outer], middles[inner]) % counts[outer]
+            cells.append(np.column_stack([edges[inner][:, ::-1], edges[outer][outward, 0]]))
+    return np.concatenate(points), np.concatenate(cells), edges
+
+
+def _icosahedron() -> tuple[Floats, Indices]:
+    """Corners, and faces that turn anticlockwise seen from outside."""
+    golden = (1 + math.sqrt(5)) / 2
+    corners = np.array(
+        [np.roll([0, a, b * golden], k) for k in range(3) for a in (-1, 1) for b in (-1, 1)]
+    )
+    adjacent = corners @ corners.T > 0
+    faces = [
+        (a, b, c) if np.linalg.det(corners[[a, b, c]]) > 0 else (a, c, b)
+        for a, b, c in itertools.combinations(range(12), 3)
+        if adjacent[a, b] and adjacent[b, c] and adjacent[a, c]
+    ]
+    return corners, np.array(faces)
+
+
+def _subdivided_triangle(n: int) -> tuple[Indices, Indices]:
+    """Whole-number barycentric weights that sum to n, and the n² triangles between them."""
+    level = np.add.outer(np.arange(n + 1), np.arange(n + 1))
+    number = np.cumsum(level <= n).reshape(level.shape) - 1
+    i, j = np.nonzero(level <= n)
+    upward = np.stack([number[:-1, :-1], number[1:, :-1], number[:-1, 1:]], axis=2)
+    downward = np.stack([number[1:, :-1], number[1:, 1:], number[:-1, 1:]], axis=2)
+    triangles = np.concatenate([upward[level[:-1, :-1] < n], downward[level[1:, 1:] <= n]])
+    return np.column_stack([n - i - j, i, j]), triangles

@@ -1,0 +1,54 @@
+"""How fine to mesh, and how many cells memory allows."""
+
+import math
+import numbers
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from femturing.errors import InputError
+
+CELLS_ACROSS = {1: 200, 2: 50, 3: 16}  # by dimension, when nothing suggests a size
+BYTES_PER_CELL = 600  # building the mesh alone; a solve needs more
+_MOST_INDEXABLE_CELLS = 2**31 // 8  # DOLFINx indexes a rank's cell vertices with 32 bits
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """The edge length that the user `asked` for, and the one that the caller `suggested`."""
+
+    asked: float | None = None
+    suggested: float | None = None
+
+    def __post_init__(self) -> None:
+        for size in (self.asked, self.suggested):
+            if size is not None and not (isinstance(size, numbers.Real) and 0 < size < math.inf):
+                raise InputError(f"The mesh size must be a positive, finite number, not {size!r}.")
+
+    def choose(self, *, coarsest: float, fallback: float) -> float:
+        """The size to use, where a suggestion above `coarsest` would lose the shape."""
+        return self.asked or min(self.suggested or fallback, coarsest)
+
+
+def memory_bytes() -> int:
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def most_cells() -> int:
+    return min(memory_bytes() // BYTES_PER_CELL, _MOST_INDEXABLE_CELLS)
+
+
+def require_room(cells: float, size: float) -> None:
+    """Refuse a mesh that cannot be built here. Call it with an estimate, before meshing."""
+    if not cells <= most_cells():
+        raise InputError(
+            f"A mesh of size {size:g} would have about {cells:.2g} cells, but this machine's "
+            f"{memory_bytes() / 1e9:.0f} GB of memory hold at most {most_cells():.2g}. "
+            "Choose a larger mesh size or a smaller domain."
+        )
