@@ -1,0 +1,93 @@
+"""Turn an exception into one message and an exit status, however many ranks raised it."""
+
+import os
+import signal
+import sys
+import time
+import traceback
+
+import click
+
+from femturing.cli.launch import is_root, peers
+from femturing.cli.output import Output
+from femturing.errors import FemturingError, InputError
+
+FAILED, BAD_INPUT, BUG, INTERRUPTED, TERMINATED = 1, 2, os.EX_SOFTWARE, 130, 143
+KINDS = {
+    FAILED: "computation",
+    BAD_INPUT: "input",
+    BUG: "internal",
+    INTERRUPTED: "interrupted",
+    TERMINATED: "interrupted",
+}
+# Set for the ranks of --ranks, whose supervisor reports an interruption itself.
+SUPERVISED = "FEMTURING_SUPERVISED"
+
+_stop: "Stopped | None" = None
+
+
+class Stopped(KeyboardInterrupt):
+    """Ctrl-C or SIGTERM."""
+
+    def __init__(self, number: int) -> None:
+        self.status = 128 + number
+
+
+def watch_for_interrupt() -> None:
+    def interrupt(number: int, _frame: object) -> None:
+        # Remembered, because PETSc may wrap what a callback raises in an error of its own.
+        global _stop
+        _stop = Stopped(number)
+        signal.signal(number, signal.SIG_DFL)
+        raise _stop
+
+    signal.signal(signal.SIGINT, interrupt)
+    signal.signal(signal.SIGTERM, interrupt)
+
+
+def report(error: BaseException, output: Output) -> int:
+    """Tell the user and return the exit status. If other ranks go on working, abort them all."""
+    error = _stop or error
+    status, message = _describe(error)
+    comm = peers()
+    together = _all_ranks_stopped(patience=10 if status in (FAILED, BAD_INPUT) else 2)
+    left_to_supervisor = isinstance(error, Stopped) and SUPERVISED in os.environ
+    if (is_root() or not together) and not left_to_supervisor:
+        if status == BUG:
+            traceback.print_exception(error)
+        output.error(KINDS[status], message)
+    if comm is not None and not together:
+        time.sleep(0.2)  # for the launcher to pass the message on
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())  # MPI would add its own
+        comm.Abort(status)
+    return status
+
+
+def _describe(error: BaseException) -> tuple[int, str]:
+    match error:
+        case Stopped():
+            return error.status, "Interrupted."
+        case click.UsageError():
+            command = error.ctx.command_path if error.ctx else "femturing"
+            return BAD_INPUT, f"{error.format_message()} See '{command} --help'."
+        case InputError():
+            return BAD_INPUT, str(error)
+        case FemturingError() | OSError():
+            return FAILED, str(error)
+        case MemoryError():
+            return FAILED, "Out of memory. Try a coarser mesh or a smaller domain."
+    return BUG, f"This is a bug in femturing. {type(error).__name__}: {error}"
+
+
+def _all_ranks_stopped(patience: float) -> bool:
+    comm = peers()
+    if comm is None:
+        return True
+    # Staggered, so that the first rank to give up aborts the others before they speak.
+    deadline = time.monotonic() + patience + min(comm.rank, 20) / 2
+    arrived = comm.Ibarrier()
+    while not arrived.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.01)
+    return True

@@ -1,0 +1,120 @@
+"""The options that commands share. A command stacks the groups that it needs."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from femturing.cli.launch import require_ranks
+
+type Function = Callable[..., Any]
+
+
+def number(text: str) -> float:
+    """A finite number. Click names the option when this raises ValueError."""
+    try:
+        value = float(text.replace("−", "-"))
+    except ValueError:
+        raise ValueError(f"{text!r} is not a number.") from None
+    if not math.isfinite(value):
+        raise ValueError(f"{text!r} is not a finite number.")
+    return value
+
+
+def assignments(read: Callable[[str], Any], separator: str | None = None) -> Function:
+    """A callback that turns a repeatable NAME=VALUE option into a dict, or None if it is absent."""
+
+    def collect(_ctx: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> Any:
+        values = {}
+        for text in texts:
+            for part in text.split(separator) if separator else [text]:
+                name, equals, value = (piece.strip() for piece in part.partition("="))
+                if not (name and equals and value):
+                    raise click.BadParameter(f"{text!r} is not of the form NAME=VALUE.")
+                try:
+                    values[name] = read(value)
+                except ValueError as error:
+                    raise click.BadParameter(f"{name}: {error}") from None
+        return values or None
+
+    return collect
+
+
+def _group(*decorators: Callable[[Function], Function]) -> Callable[[Function], Function]:
+    def decorate(function: Function) -> Function:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return decorate
+
+
+def _loading_model(function: Function) -> Function:
+    @functools.wraps(function)
+    def load(model: str, changes: dict[str, float] | None, **others: Any) -> Any:
+        from femturing.model import load_model
+
+        loaded = load_model(model)
+        return function(model=loaded.with_parameters(changes) if changes else loaded, **others)
+
+    return load
+
+
+# Passes `model`, a Model with its parameters set, and `near`.
+model_options = _group(
+    click.argument("model"),
+    click.option(
+        "--set",
+        "changes",
+        metavar="NAME=VALUE",
+        multiple=True,
+        callback=assignments(number, ","),
+        help="Change a parameter. Repeatable.",
+    ),
+    click.option(
+        "--near",
+        metavar="u=1,v=2",
+        multiple=True,
+        callback=assignments(number, ","),
+        help="Select the equilibrium nearest to this state.",
+    ),
+    _loading_model,
+)
+
+domain_option = click.option(
+    "--domain",
+    metavar="SHAPE|FILE",
+    help="interval:L, rectangle:WxH, box:AxBxC, disk:R, annulus:r,R, sphere:R, or a file. "
+    "Default: the preset's.",
+)
+
+# Passes `mesh_size` and `degree`, and starts the command again under MPI if --ranks asks for it.
+meshing_options = _group(
+    click.option(
+        "--mesh-size",
+        type=number,
+        metavar="H",
+        help="Length of a cell's side. Default: the preset's, else a tenth of the pattern's "
+        "wavelength.",
+    ),
+    click.option(
+        "--degree", type=int, default=1, metavar="1|2", help="Degree of the elements. Default: 1."
+    ),
+    click.option(
+        "--ranks",
+        type=click.IntRange(min=1),
+        metavar="N",
+        expose_value=False,
+        callback=lambda _ctx, _option, count: count and require_ranks(count),
+        help="Run on N MPI processes.",
+    ),
+)
+
+mesh_options = _group(domain_option, meshing_options)
+
+# `main` reads this flag itself, and prints the command's Answer accordingly.
+json_option = click.option(
+    "--json", is_flag=True, expose_value=False, help="Print one JSON object on standard output."
+)

@@ -1,0 +1,71 @@
+"""--ranks: run the command under mpiexec, and make that look like one process."""
+
+import ctypes
+import json
+import os
+import signal
+import subprocess
+import sys
+
+from femturing.cli import failure
+from femturing.cli.launch import find_mpiexec
+from femturing.cli.output import TERMINAL_WIDTH, Output, terminal_width
+from femturing.errors import ComputationError
+
+_PR_SET_PDEATHSIG = 1
+
+
+def run_on_ranks(count: int, args: list[str], output: Output) -> int:
+    """Pass signals to the ranks and their answer to the user. Return the exit status."""
+    environment = {**os.environ, failure.SUPERVISED: "1"}
+    if width := terminal_width():
+        environment[TERMINAL_WIDTH] = str(width)
+    process = subprocess.Popen(
+        [find_mpiexec(), "-n", str(count), sys.executable, "-P", "-m", "femturing", *args],
+        env=environment,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        text=True,
+        errors="replace",
+        # Apart from the terminal, or mpiexec would get each Ctrl-C twice and kill the ranks.
+        start_new_session=True,
+        preexec_fn=_die_with_parent if sys.platform == "linux" else None,
+    )
+    received: list[int] = []
+
+    def forward(number: int, _frame: object) -> None:
+        received.append(number)
+        process.send_signal(number)
+
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, forward)
+    answer = _relay(process, output)
+    status = process.wait()
+    if received:
+        # The ranks may have died before they could speak, so this process speaks for them.
+        return failure.report(failure.Stopped(received[0]), output)
+    if status not in failure.KINDS and status != 0:
+        raise ComputationError(
+            f"An MPI rank died (mpiexec ended with status {status}). It may have run out of memory."
+        )
+    if output.as_json:
+        if answer is None:
+            raise ComputationError(f"mpiexec ended with status {status} before any answer.")
+        output.write_json(answer)
+    return status
+
+
+def _relay(process: subprocess.Popen[str], output: Output) -> dict | None:
+    """mpiexec prints among the ranks' lines. Keep the JSON answer, and pass the rest on."""
+    answer = None
+    for line in process.stdout or ():
+        if output.as_json and line.startswith('{"') and line.endswith("}\n"):
+            answer = json.loads(line)
+        elif not (line.startswith("[mpiexec@") and "Ctrl-C" in line):
+            print(line, end="", flush=True)
+    return answer
+
+
+def _die_with_parent() -> None:
+    # A kill -9 of the command must not leave the ranks running.
+    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
