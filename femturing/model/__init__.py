@@ -1,0 +1,22 @@
+"""Text to symbolic equations, and the catalogue of built-in models."""
+
+from femturing.model.calculus import derivative
+from femturing.model.equations import Equations
+from femturing.model.evaluation import evaluator
+from femturing.model.files import model_from_toml
+from femturing.model.loading import catalogue, load_model
+from femturing.model.model import Model
+from femturing.model.symbols import COORDINATES, TIME, symbol
+
+__all__ = [
+    "COORDINATES",
+    "TIME",
+    "Equations",
+    "Model",
+    "catalogue",
+    "derivative",
+    "evaluator",
+    "load_model",
+    "model_from_toml",
+    "symbol",
+]

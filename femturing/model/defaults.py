@@ -1,0 +1,33 @@
+"""The settings that a run takes from its model unless it is told otherwise."""
+
+from dataclasses import dataclass, fields
+
+from femturing.errors import InputError
+from femturing.model.validation import optional_text, real, table_of, within
+
+
+@dataclass(frozen=True)
+class Defaults:
+    domain: str | None = None
+    mesh_size: float | None = None
+    until: float | str | None = None
+    """An end time, or "steady"."""
+
+    @classmethod
+    def from_table(cls, value: object) -> "Defaults":
+        entries = table_of("key", [field.name for field in fields(cls)], value)
+        until = entries.get("until")
+        return cls(
+            optional_text("domain", entries.get("domain")),
+            _positive("mesh_size", entries.get("mesh_size")),
+            until if until == "steady" else _positive("until", until),
+        )
+
+
+def _positive(key: str, value: object) -> float | None:
+    if value is None:
+        return None
+    with within(key):
+        if (result := real(value)) <= 0:
+            raise InputError(f"Expected a positive number, not {result:g}.")
+    return result

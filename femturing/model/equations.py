@@ -1,0 +1,50 @@
+"""The symbolic equations of a model, apart from its parameters' values."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from sympy import Expr, Symbol
+
+from femturing.model.calculus import derivative
+from femturing.model.symbols import COORDINATES, TIME
+
+
+@dataclass(frozen=True)
+class Equations:
+    """du_i/dt = Δ potential_i + div(Σ_j diffusion_ij grad u_j) + reaction_i."""
+
+    species: tuple[Symbol, ...]
+    parameters: tuple[Symbol, ...]
+    reaction: tuple[Expr, ...]
+    potential: tuple[Expr, ...]
+    diffusion: tuple[tuple[Expr, ...], ...]
+
+    @cached_property
+    def transport(self) -> tuple[tuple[Expr, ...], ...]:
+        """The whole coefficient of grad u_j in equation i: d potential_i/du_j + diffusion_ij."""
+        return tuple(
+            tuple(derivative(potential, u) + d for u, d in zip(self.species, row, strict=True))
+            for potential, row in zip(self.potential, self.diffusion, strict=True)
+        )
+
+    @cached_property
+    def depends_on_space(self) -> bool:
+        return self._uses(*COORDINATES)
+
+    @cached_property
+    def depends_on_time(self) -> bool:
+        return self._uses(TIME)
+
+    def map(self, change: Callable[[Expr], Expr]) -> "Equations":
+        """The equations with `change` applied to every term."""
+        return replace(
+            self,
+            reaction=tuple(map(change, self.reaction)),
+            potential=tuple(map(change, self.potential)),
+            diffusion=tuple(tuple(map(change, row)) for row in self.diffusion),
+        )
+
+    def _uses(self, *symbols: Symbol) -> bool:
+        rows = (self.reaction, self.potential, *self.diffusion)
+        return any(term.has(*symbols) for row in rows for term in row)

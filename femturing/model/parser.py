@@ -1,0 +1,188 @@
+"""A formula to a SymPy tree, by recursive descent. The text is never run as code.
+
+comparison = sum {("<" | "<=" | ">" | ">=" | "==" | "!=") sum}
+sum        = product {("+" | "-") product}
+product    = signed {("*" | "/") signed}
+signed     = ("+" | "-") signed | atom [superscript | "^" signed]
+atom       = number | name | name "(" comparison {"," comparison} ")" | "(" comparison ")"
+"""
+
+import operator
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+
+import sympy
+from sympy import Expr
+
+from femturing.errors import InputError, unknown
+from femturing.model.arithmetic import number, power, reciprocal, require_finite_and_real
+from femturing.model.functions import FUNCTIONS, compare, plain
+from femturing.model.symbols import BUILT_IN_NAMES, spelling, symbol
+from femturing.model.tokens import Token, error_at, tokenize
+
+MAX_CHARACTERS = 10_000
+MAX_NESTING = 32
+_RELATIONS = ("<", "<=", ">", ">=", "==", "!=")
+_BRACKETS = {"(": ")", "[": "]"}
+
+
+def parse(text: str, names: Iterable[str] = ()) -> Expr:
+    """The formula in the given names, which shadow x, y, z, t and pi."""
+    if len(text) > MAX_CHARACTERS:
+        raise InputError(f"The formula is too long: the limit is {MAX_CHARACTERS} characters.")
+    if not text.strip():
+        raise InputError("The formula is empty.")
+    return _parse(text, tuple(names))
+
+
+@lru_cache(maxsize=1024)
+def _parse(text: str, names: tuple[str, ...]) -> Expr:
+    return _Parser(text, names).formula()
+
+
+class _Parser:
+    def __init__(self, text: str, names: Iterable[str]) -> None:
+        self.text = text
+        self.names = {spelling(name): symbol(name) for name in names}
+        self.tokens = tokenize(text)
+        self.next = next(self.tokens)
+        self.nesting = 0
+
+    def formula(self) -> Expr:
+        result = self.comparison()
+        if self.next.kind != "end":
+            raise self.unexpected("an operator")
+        return result
+
+    def comparison(self) -> Expr:
+        left, tests = self.sum(), []
+        while token := self.accept(*_RELATIONS):
+            right = self.sum()
+            tests.append(self.build(token, compare, left, token.text, right))
+            left = right
+        return sympy.Mul(*tests) if tests else left
+
+    def sum(self) -> Expr:
+        first, terms = self.next, [self.product()]
+        while token := self.accept("+", "-"):
+            terms.append(self.product() if token.text == "+" else -self.product())
+        return self.build(first, sympy.Add, *terms) if terms[1:] else terms[0]
+
+    def product(self) -> Expr:
+        result = self.signed()
+        while token := self.accept("*", "/"):
+            factor = self.signed()
+            if token.text == "/":
+                factor = self.build(token, reciprocal, factor)
+            result = self.build(token, operator.mul, result, factor)
+        return result
+
+    def signed(self) -> Expr:
+        self.nesting += 1
+        if self.nesting > MAX_NESTING:
+            raise self.error(self.next, f"The formula is nested more than {MAX_NESTING} deep.")
+        if token := self.accept("+", "-"):
+            result = self.signed() if token.text == "+" else -self.signed()
+        else:
+            result = self.raised(self.atom())
+        self.nesting -= 1
+        return result
+
+    def raised(self, base: Expr) -> Expr:
+        if self.next.kind == "superscript":
+            token = self.advance()
+            size = self.build(token, number, token.text.lstrip("+-"))
+            return self.build(token, power, base, -size if token.text[0] == "-" else size)
+        if caret := self.accept("^"):
+            return self.build(caret, power, base, self.signed())
+        return base
+
+    def atom(self) -> Expr:
+        if opening := self.accept(*_BRACKETS):
+            result = self.comparison()
+            self.close(opening)
+            return result
+        if self.next.kind == "number":
+            token = self.advance()
+            return self.build(token, number, token.text)
+        if self.next.kind == "name":
+            token = self.advance()
+            return self.call(token) if self.next.text == "(" else self.variable(token)
+        found = "the end of the formula" if self.next.kind == "end" else repr(self.next.text)
+        raise self.error(self.next, f"Expected a number, a name or '(', but found {found}.")
+
+    def variable(self, token: Token) -> Expr:
+        name, known = spelling(token.text), BUILT_IN_NAMES | self.names
+        if name in known:
+            return known[name]
+        if name in FUNCTIONS:
+            raise self.error(token, f"{name} is a function: write {name}(...).")
+        message = str(unknown("name", token.text, [*self.names, *BUILT_IN_NAMES]))
+        products = [
+            f"{a}*{name[len(a) :]}"
+            for a in self.names
+            if name.startswith(a) and name[len(a) :] in known
+        ]
+        if products:
+            message = f"Unknown name {token.text!r}. For a product, write {products[0]}."
+        elif name == "e":
+            message += " For e^a, write exp(a)."
+        raise self.error(token, message)
+
+    def call(self, token: Token) -> Expr:
+        name = spelling(token.text)
+        function = FUNCTIONS.get(name)
+        if function is None and name in BUILT_IN_NAMES | self.names:
+            raise self.error(token, f"{name} is not a function. For a product, write {name}*(...).")
+        if function is None:
+            raise self.error(token, str(unknown("function", name, sorted(FUNCTIONS))))
+        opening, arguments = self.advance(), [self.comparison()]
+        while self.accept(","):
+            arguments.append(self.comparison())
+        self.close(opening)
+        if name in self.names and len(arguments) == 1:
+            raise self.error(token, f"{name}(...) could be a function or a product. Rename {name}.")
+        build, fewest, most = function
+        if not fewest <= len(arguments) <= most:
+            wanted = f"{fewest} to {most}" if most > fewest else fewest
+            raise self.error(token, f"{name} takes {wanted} argument(s), not {len(arguments)}.")
+        return self.build(token, build, *arguments)
+
+    def close(self, opening: Token) -> None:
+        if self.next.kind == "end":
+            raise self.error(opening, f"This {opening.text!r} is never closed.")
+        if not self.accept(_BRACKETS[opening.text]):
+            raise self.unexpected(repr(_BRACKETS[opening.text]))
+
+    def build(self, token: Token, operation: Callable[..., Expr], *operands: object) -> Expr:
+        """Apply one operation, and blame its token if the result cannot be used."""
+        try:
+            result = operation(*operands)
+            require_finite_and_real(result)
+            return plain(result)
+        except InputError as error:
+            raise self.error(token, str(error)) from None
+        except (TypeError, ValueError):  # SymPy refuses to order what is not real.
+            raise self.error(token, "This needs real numbers.") from None
+
+    def advance(self) -> Token:
+        token, self.next = self.next, next(self.tokens)
+        return token
+
+    def accept(self, *operators: str) -> Token | None:
+        return self.advance() if self.next.text in operators else None
+
+    def unexpected(self, expected: str) -> InputError:
+        token = self.next
+        if token.kind in ("name", "number") or token.text in _BRACKETS:
+            message = f"An operator is missing before {token.text!r}. Write * to multiply."
+        elif token.text == ",":
+            message = "Unexpected ','. Write decimals with a point, as in 0.5."
+        elif token.kind == "superscript" or token.text == "^":
+            message = "A power of a power is ambiguous here. Add brackets."
+        else:
+            message = f"Expected {expected}, but found {token.text!r}."
+        return self.error(token, message)
+
+    def error(self, token: Token, message: str) -> InputError:
+        return error_at(self.text, token.position, message)

@@ -1,0 +1,67 @@
+"""Read a user's text file, whichever editor or system saved it."""
+
+import codecs
+import os
+import re
+
+from femturing.errors import InputError
+
+# UTF-32 comes first: its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_DOS_END_OF_FILE = "\x1a"
+
+
+def read_text(path: str | os.PathLike[str], *, max_bytes: int = 256_000_000) -> str:
+    """The file's text, without byte-order marks and with "\\n" for every line end.
+
+    A file that is not Unicode is read as Windows-1252.
+    """
+    try:
+        text = _decode(_read_bytes(path, max_bytes))
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{path} is cut off or is not valid {error.encoding} text. Save it again as UTF-8."
+        ) from None
+    text = text.replace("\ufeff", "").rstrip(_DOS_END_OF_FILE)
+    if _CONTROL_CHARACTER.search(text):
+        raise InputError(f"{path} holds binary data, not text. Save it as plain text.")
+    if not text.strip():
+        raise InputError(f"{path} is empty.")
+    return re.sub(r"\r+\n|\r", "\n", text)
+
+
+def _read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            data = file.read(max_bytes + 1)
+    except FileNotFoundError:
+        raise InputError(f"The file {path} does not exist.") from None
+    except IsADirectoryError:
+        raise InputError(f"{path} is a folder, not a file.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
+    if len(data) > max_bytes:
+        raise InputError(f"{path} is too large: the limit is {max_bytes / 1e6:g} MB.")
+    return data
+
+
+def _decode(data: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return data.decode(encoding)
+    # Without a mark, UTF-16 shows as a zero byte beside each ASCII character.
+    even, odd = data[0:4096:2], data[1:4096:2]
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
+            return data.decode(encoding)
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
