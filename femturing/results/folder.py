@@ -1,0 +1,138 @@
+"""The files of a run folder, and the rules for writing and replacing them."""
+
+import json
+import os
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+from femturing.errors import ComputationError, FemturingError, InputError
+from femturing.parallel import from_root
+
+type PathLike = str | os.PathLike[str]
+
+KIND = "femturing run"
+MANIFEST = "run.json"
+MODEL = "model.toml"
+MESH = "mesh.h5"
+SERIES = "series.csv"
+INDEX = "solution.xdmf"
+PICTURE = "pattern.png"
+SNAPSHOTS = "snapshots"
+# The manifest goes last, so that a half-cleared folder is still known for a run.
+OWN_FILES = (INDEX, PICTURE, SERIES, MESH, MODEL, MANIFEST)
+PARTIAL = ".partial"
+
+
+def snapshot_name(index: int) -> str:
+    return f"{SNAPSHOTS}/{index:06d}.h5"
+
+
+def claim_folder(path: PathLike, comm: MPI.Comm, overwrite: bool = False) -> Path:
+    """Check that a run may be stored at `path`, and return it as an absolute path. Collective.
+
+    Nothing on disk changes: an old run stays until a `Recorder` has something to put in its place.
+    """
+    return from_root(comm, lambda: _check(path, overwrite))
+
+
+def clear_folder(folder: Path, overwrite: bool) -> None:
+    """Make `folder` ready for a new run. Files that are not a run's own stay."""
+    _check(folder, overwrite)  # Another run may have taken it since it was claimed.
+    if _holds_run(folder):
+        for file in (folder / SNAPSHOTS).glob("*"):
+            if re.fullmatch(rf"\d{{6,}}\.h5({re.escape(PARTIAL)})?", file.name):
+                file.unlink()
+        with suppress(OSError):
+            (folder / SNAPSHOTS).rmdir()
+        for name in OWN_FILES:
+            (folder / (name + PARTIAL)).unlink(missing_ok=True)
+            (folder / name).unlink(missing_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
+
+
+def partial_path(path: Path) -> Path:
+    return path.with_name(path.name + PARTIAL)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Give a temporary path, and rename it to `path` once the block has written it whole."""
+    partial = partial_path(path)
+    try:
+        with writing(path):
+            yield partial
+            partial.replace(path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ComputationError(f"Cannot write {path}: {error.strerror or error}.") from error
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever goes wrong in reading one of a run's files into an error that names it."""
+    try:
+        yield
+    except FemturingError:
+        raise
+    except FileNotFoundError as error:
+        raise InputError(f"The run is incomplete: {path} is missing.") from error
+    except PermissionError as error:
+        raise InputError(f"Cannot read {path}: permission denied.") from error
+    except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
+        cause = f"an entry is missing: {error}" if isinstance(error, KeyError) else error
+        raise InputError(f"{path} is damaged: {cause}.") from error
+
+
+def _check(path: PathLike, overwrite: bool) -> Path:
+    if not os.fspath(path):
+        raise InputError("The name of the output folder is empty.")
+    folder = Path(path).expanduser().absolute()
+    try:
+        nearest = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
+        if not nearest.is_dir():
+            raise InputError(f"Cannot store a run in {path}: {nearest} is not a folder.")
+        if nearest == folder and any(folder.iterdir()):
+            _check_occupied(folder, os.fspath(path), overwrite)
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(f"Cannot store a run in {path}: {error.strerror or error}.") from error
+    return folder
+
+
+def _check_occupied(folder: Path, shown: str, overwrite: bool) -> None:
+    advice = "Choose another folder, or pass --overwrite (overwrite=True in Python)"
+    if _holds_run(folder):
+        if not overwrite:
+            raise InputError(f"{shown} already holds a run. {advice} to replace it.")
+    elif clashes := [name for name in (*OWN_FILES, SNAPSHOTS) if os.path.lexists(folder / name)]:
+        raise InputError(
+            f"{shown} is not a femturing run, and a run would replace its {', '.join(clashes)}. "
+            "Choose another folder."
+        )
+    elif not overwrite:
+        raise InputError(f"{shown} is not empty. {advice} to store the run beside its files.")
+
+
+def _holds_run(folder: Path) -> bool:
+    try:
+        return bool(json.loads((folder / MANIFEST).read_bytes())["kind"] == KIND)
+    except (OSError, ValueError, KeyError, TypeError):
+        return False

@@ -1,0 +1,83 @@
+"""Read a run folder back, on any number of ranks."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from femturing.domain import Domain
+from femturing.errors import InputError
+from femturing.fem.space import Space
+from femturing.model import Model, model_from_toml
+from femturing.parallel import collectively, from_root, on_root
+from femturing.results import folder as files
+from femturing.results.manifest import read_manifest
+from femturing.results.mesh_file import read_grid
+from femturing.results.run import Run
+from femturing.results.series import MEASURES, Series, Statistics, read_series, statistics_at
+from femturing.results.snapshots import FileSnapshots
+
+
+def load_run(path: files.PathLike, comm: MPI.Comm | None = None) -> Run:
+    """The run stored in the folder `path`. Collective.
+
+    A run that was killed, or is still going, has the status "unfinished" and its last snapshot.
+    """
+    comm = MPI.COMM_WORLD if comm is None else comm
+    folder = Path(path).expanduser().absolute()
+    if folder.name in (files.MANIFEST, files.INDEX):
+        folder = folder.parent
+    manifest = from_root(comm, lambda: read_manifest(folder))
+    results, times = manifest["results"], manifest["times"]
+    if not times:
+        raise InputError(f"The run in {folder} has not stored a snapshot.")
+    model = _read_model(folder, manifest, comm)
+    series = from_root(
+        comm, lambda: read_series(folder / files.SERIES, model.species, results.get("rows"))
+    )
+    with files.reading(folder / files.MANIFEST):
+        description = manifest["domain"]["description"]
+        species = _last_statistics(results["species"], series, model, times[-1])
+    grid = on_root(comm, lambda: read_grid(folder / files.MESH))
+    space = Space(Domain.from_grid(grid, comm, description), manifest["degree"])
+    snapshots = FileSnapshots(folder, space, model.species, manifest["id"])
+    return Run(
+        model=model,
+        space=space,
+        settings=manifest["settings"],
+        t=times[-1],
+        species=species,
+        folder=folder,
+        state=snapshots.read(len(times) - 1),
+        series=series,
+        times=np.array(times),
+        _read_state=snapshots.read,
+        **{name: results[name] for name in ("status", "message", "notes", "work", "seconds")},
+    )
+
+
+def _read_model(folder: Path, manifest: dict[str, Any], comm: MPI.Comm) -> Model:
+    path = folder / files.MODEL
+
+    def read() -> str:
+        with files.reading(path):
+            return path.read_text(encoding="utf-8-sig")
+
+    text = from_root(comm, read)
+    with collectively(comm):
+        return model_from_toml(text, str(path))
+
+
+def _last_statistics(
+    stored: dict[str, Any], series: Series, model: Model, t: float
+) -> dict[str, Statistics]:
+    rows = np.flatnonzero(series["t"] == t)
+    if not stored and len(rows):
+        return statistics_at(series, model.species, rows[-1])
+    species = {}
+    for name in model.species:
+        numbers = [stored[name][measure] if stored else None for measure in MEASURES]
+        species[name] = Statistics(*(math.nan if x is None else float(x) for x in numbers))
+    return species

@@ -1,0 +1,60 @@
+"""mesh.h5: the domain's grid, and the skeleton on which ParaView shows the snapshots."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from femturing.domain import Grid
+from femturing.fem.skeleton import Skeleton
+from femturing.results.folder import reading, replacing
+
+# ParaView may be built on a much older HDF5 than h5py is.
+HDF5_VERSIONS = ("earliest", "v108")
+
+
+def write_mesh(path: Path, grid: Grid, skeleton: Skeleton) -> None:
+    with replacing(path) as partial, h5py.File(partial, "w", libver=HDF5_VERSIONS) as file:
+        file.attrs.update(cell_type=grid.cell_type, order=grid.order)
+        write_array(file, "points", grid.points)
+        write_array(file, "cells", grid.cells)
+        _write_parts(file.create_group("regions"), grid.regions)
+        _write_parts(file.create_group("boundaries"), grid.boundaries)
+        for name, array, twin, twin_name in (
+            ("skeleton/points", skeleton.points, grid.points, "points"),
+            ("skeleton/simplices", skeleton.simplices, grid.cells, "cells"),
+        ):
+            if np.array_equal(array, twin):
+                file[name] = file[twin_name]  # A link, not a second copy.
+            else:
+                write_array(file, name, array)
+
+
+def read_grid(path: Path) -> Grid:
+    with reading(path), h5py.File(path, "r", locking=False) as file:
+        return Grid(
+            points=file["points"][()],
+            cells=file["cells"][()],
+            cell_type=file.attrs["cell_type"],
+            order=int(file.attrs["order"]),
+            regions=_read_parts(file["regions"]),
+            boundaries=_read_parts(file["boundaries"]),
+        )
+
+
+def write_array(group: h5py.Group, name: str, array: NDArray[Any]) -> h5py.Dataset:
+    return group.create_dataset(name, data=array, fletcher32=np.size(array) > 0)
+
+
+def _write_parts(group: h5py.Group, parts: Mapping[str, NDArray[Any]]) -> None:
+    # A part's name may hold any character; a dataset's may not.
+    for index, (name, members) in enumerate(parts.items()):
+        write_array(group, str(index), members).attrs["name"] = name
+
+
+def _read_parts(group: h5py.Group) -> dict[str, NDArray[Any]]:
+    parts = (group[str(index)] for index in range(len(group)))
+    return {part.attrs["name"]: part[()] for part in parts}

@@ -1,0 +1,160 @@
+"""Store a run as it goes."""
+
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from femturing.errors import ComputationError
+from femturing.fem.space import Space
+from femturing.model import Model
+from femturing.parallel import from_root, on_root
+from femturing.results import folder as files
+from femturing.results.manifest import ENDINGS, UNFINISHED, versions, write_manifest
+from femturing.results.mesh_file import write_mesh
+from femturing.results.run import Run
+from femturing.results.series import BUFFERED_ROWS, SeriesBuffer, Statistics, read_series
+from femturing.results.snapshots import FileSnapshots, MemorySnapshots, State
+from femturing.results.xdmf import XdmfIndex
+
+
+class Recorder:
+    """Takes a run's rows and snapshots, and keeps them in `folder`, or in memory if that is None.
+
+    Every rank makes every call. The folder is not touched before there is something to store.
+    """
+
+    def __init__(
+        self,
+        folder: files.PathLike | None,
+        model: Model,
+        space: Space,
+        settings: Mapping[str, Any],
+        overwrite: bool = False,
+    ) -> None:
+        self.folder = None if folder is None else files.claim_folder(folder, space.comm, overwrite)
+        self._model, self._space, self._comm = model, space, space.comm
+        self._settings = dict(settings)
+        self._overwrite = overwrite
+        self._id = self._comm.bcast(uuid.uuid4().hex)
+        self._times: list[float] = []
+        self._rows = SeriesBuffer(model.species)
+        self._row_count = 0
+        self._started = False
+        self._index: XdmfIndex | None = None
+        self._snapshots = (
+            MemorySnapshots()
+            if self.folder is None
+            else FileSnapshots(self.folder, space, model.species, self._id)
+        )
+
+    def row(self, t: float, dt: float, stats: Mapping[str, Statistics]) -> None:
+        self._rows.add(t, dt, stats)
+        self._row_count += 1
+        if self.folder is not None and len(self._rows) >= BUFFERED_ROWS:
+            self._flush(self.folder)
+
+    def snapshot(self, t: float, state: State) -> None:
+        """Store the state at time t. A second one at the same time replaces the first."""
+        t = float(t)
+        index = len(self._times) - (self._times[-1:] == [t])
+        if self.folder is not None:
+            self._flush(self.folder)
+        self._snapshots.write(index, t, state)
+        self._times[index:] = [t]
+        on_root(self._comm, lambda: self._list_snapshot(index, t))
+
+    def finish(
+        self,
+        t: float,
+        state: State,
+        stats: Mapping[str, Statistics],
+        *,
+        status: str,
+        message: str = "",
+        work: Mapping[str, int],
+        seconds: Mapping[str, float],
+        notes: Sequence[str] = (),
+    ) -> Run:
+        """Store the last state and the outcome."""
+        if status not in (*ENDINGS, UNFINISHED):
+            raise ComputationError(f"A run cannot end with the status {status!r}.")
+        self.snapshot(t, state)
+        outcome: dict[str, Any] = {
+            "t": float(t),
+            "status": status,
+            "message": message or "",
+            "notes": list(notes),
+            "work": dict(work),
+            "seconds": dict(seconds),
+        }
+        series = self._rows.series()
+        if (folder := self.folder) is not None:
+            species = {name: asdict(stats[name]) for name in self._model.species}
+            results = outcome | {"species": species, "rows": self._row_count}
+            on_root(self._comm, lambda: self._write_manifest(folder, results))
+            path, names = folder / files.SERIES, self._model.species
+            series = from_root(self._comm, lambda: read_series(path, names, self._row_count))
+        return Run(
+            model=self._model,
+            space=self._space,
+            settings=self._settings,
+            species=dict(stats),
+            folder=self.folder,
+            state=np.array(state, order="C"),
+            series=series,
+            times=np.array(self._times),
+            _read_state=self._snapshots.read,
+            **outcome,
+        )
+
+    def _flush(self, folder: Path) -> None:
+        if not self._started:
+            skeleton = self._space.skeleton()
+
+            def start() -> None:
+                grid, species = self._space.domain.grid, self._model.species
+                assert skeleton is not None and grid is not None
+                with files.writing(folder):
+                    files.clear_folder(folder, self._overwrite)
+                    self._write_manifest(folder)
+                    (folder / files.SNAPSHOTS).mkdir(exist_ok=True)
+                files.write_text(folder / files.MODEL, self._model.to_toml())
+                write_mesh(folder / files.MESH, grid, skeleton)
+                self._rows.create_file(folder / files.SERIES)
+                self._index = XdmfIndex(folder / files.INDEX, skeleton, species)
+
+            on_root(self._comm, start)
+            self._started = True
+        on_root(self._comm, lambda: self._rows.append_to(folder / files.SERIES))
+        self._rows.clear()
+
+    def _list_snapshot(self, index: int, t: float) -> None:
+        if self.folder is not None and self._index is not None:
+            self._write_manifest(self.folder)
+            self._index.add(index, t)
+
+    def _write_manifest(self, folder: Path, results: dict[str, Any] | None = None) -> None:
+        so_far = {
+            "status": UNFINISHED,
+            "message": "The run is still going, or it was killed. This is its last snapshot.",
+            "notes": [],
+            "species": {},
+            "work": {},
+            "seconds": {},
+        }
+        entries = {
+            "id": self._id,
+            "versions": versions(),
+            "ranks": self._comm.size,
+            "model": {"name": self._model.name, "preset": self._model.preset},
+            "domain": {"description": self._space.domain.description},
+            "degree": self._space.degree,
+            "settings": self._settings,
+            "results": results or so_far,
+            "times": self._times,
+        }
+        write_manifest(folder, entries)

@@ -1,0 +1,89 @@
+"""The time series: a row of statistics for each step, in memory or in series.csv."""
+
+from array import array
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femturing.results.folder import reading, write_text, writing
+
+type Series = dict[str, NDArray[np.float64]]
+
+BUFFERED_ROWS = 256
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """One species at one time. The mean and standard deviation are weighted by volume."""
+
+    mean: float
+    std: float
+    min: float
+    max: float
+
+
+MEASURES = tuple(field.name for field in fields(Statistics))
+
+
+def column_names(species: Iterable[str]) -> list[str]:
+    return ["t", "dt", *(f"{name}_{measure}" for name in species for measure in MEASURES)]
+
+
+def statistics_at(series: Series, species: Iterable[str], row: int) -> dict[str, Statistics]:
+    return {
+        name: Statistics(*(float(series[f"{name}_{measure}"][row]) for measure in MEASURES))
+        for name in species
+    }
+
+
+class SeriesBuffer:
+    """The rows that are not in a file yet."""
+
+    def __init__(self, species: Sequence[str]) -> None:
+        self._species = species
+        self._columns = column_names(species)
+        self._numbers = array("d")
+
+    def __len__(self) -> int:
+        return len(self._numbers) // len(self._columns)
+
+    def add(self, t: float, dt: float, stats: Mapping[str, Statistics]) -> None:
+        numbers = [getattr(stats[name], measure) for name in self._species for measure in MEASURES]
+        self._numbers.extend([t, dt, *numbers])
+
+    def series(self) -> Series:
+        return dict(zip(self._columns, self._table().T, strict=True))
+
+    def create_file(self, path: Path) -> None:
+        write_text(path, ",".join(self._columns) + "\n")
+
+    def append_to(self, path: Path) -> None:
+        with writing(path), path.open("a", encoding="utf-8") as file:
+            file.writelines(",".join(map(repr, row)) + "\n" for row in self._table().tolist())
+
+    def clear(self) -> None:
+        del self._numbers[:]
+
+    def _table(self) -> NDArray[np.float64]:
+        return np.array(self._numbers).reshape(-1, len(self._columns))
+
+
+def read_series(path: Path, species: Sequence[str], rows: int | None) -> Series:
+    """Read series.csv. `rows` is how many it must have, or None if the run did not end."""
+    columns = column_names(species)
+    with reading(path):
+        lines = path.read_text(encoding="utf-8-sig").split("\n")
+        if rows is None:
+            lines.pop()  # A kill may have cut the last line short.
+        lines = [line for line in lines if line.strip(", ")]
+        if not lines or [name.strip('" ') for name in lines[0].split(",")] != columns:
+            raise ValueError(f"its first line should be {','.join(columns)}")
+        table = np.empty((0, len(columns)))
+        if lines[1:]:
+            table = np.loadtxt(lines[1:], delimiter=",", quotechar='"', ndmin=2)
+        if rows not in (None, len(table)) or table.shape[1] != len(columns):
+            raise ValueError(f"it should have {rows or len(table)} rows of {len(columns)} numbers")
+        return dict(zip(columns, table.T, strict=True))
