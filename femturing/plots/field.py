@@ -1,0 +1,135 @@
+"""Draw one nodal field in one Axes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from femturing.errors import InputError
+from femturing.plots.scene import Array, Scene, make_scene, outline, subdivide
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+
+    from femturing.fem.skeleton import Skeleton
+
+INK = "#30343b"
+# Matplotlib blends colours, not values, so large triangles would show colours off the scale.
+FEWEST_TRIANGLES = 12_000
+
+
+def draw_field(
+    axes: Axes,
+    skeleton: Skeleton,
+    values: Array,
+    *,
+    limits: tuple[float, float] | None = None,
+    cmap: str = "viridis",
+) -> ScalarMappable | None:
+    """Draw a value for each node: a graph, a map, a shaded surface, or slices of a volume.
+
+    Returns what a colour bar needs, or None for a graph.
+    """
+    values = np.asarray(values, dtype=float)
+    if values.shape != (len(skeleton.points),):
+        raise InputError(f"Expected {len(skeleton.points)} nodal values, not {values.shape}.")
+    scene = make_scene(skeleton, values[:, None])
+    return draw_scene(axes, scene, 0, limits or value_limits(values), cmap)
+
+
+def uniform_value(values: Array, scale: float = 0) -> float | None:
+    """The field's value if it is flat but for rounding. `scale` is a size that it once had."""
+    finite = values[np.isfinite(values)]
+    if not len(finite):
+        return float("nan")
+    size = np.abs(finite).max()
+    if size <= 1e-10 * scale:
+        return 0.0
+    return float(finite[0]) if np.ptp(finite) <= 1e-8 * size else None
+
+
+def value_limits(values: Array, scale: float = 0) -> tuple[float, float]:
+    level = uniform_value(values, scale)
+    if level is None:
+        finite = values[np.isfinite(values)]
+        return float(finite.min()), float(finite.max())
+    if level == 0 or np.isnan(level):
+        return 0.0, scale or 1.0
+    return level - 0.1 * abs(level), level + 0.1 * abs(level)
+
+
+def draw_scene(
+    axes: Axes, scene: Scene, column: int, limits: tuple[float, float], cmap: str
+) -> ScalarMappable | None:
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[:].set_color(INK)
+    axes.tick_params(color=INK, labelcolor=INK, labelsize=9)
+    if scene.is_graph:
+        _draw_graph(axes, scene, scene.values[:, column], limits)
+        return None
+    colours = ScalarMappable(Normalize(*limits), cmap)
+    if scene.cells.shape[1] == 2:
+        _draw_segments(axes, scene, column, colours)
+    else:
+        _draw_triangles(axes, scene, column, colours)
+    low, high = scene.points.min(axis=0), scene.points.max(axis=0)
+    margin = min(0.02 * (high - low).max(), 0.1 * (high - low).min())
+    axes.set_xlim(low[0] - margin, high[0] + margin)
+    axes.set_ylim(low[1] - margin, high[1] + margin)
+    axes.set_aspect("equal")
+    if scene.axes:
+        axes.set_xlabel(scene.axes[0], color=INK, style="italic")
+        axes.set_ylabel(scene.axes[1], color=INK, style="italic", rotation=0, va="center")
+        axes.locator_params(nbins="auto", min_n_ticks=1)
+    else:
+        axes.set_axis_off()
+    for x, y, text in scene.labels:
+        axes.annotate(
+            text, (x, y), (-4, 0), textcoords="offset points", ha="right", va="center", size=9
+        )
+    return colours
+
+
+def _draw_graph(axes: Axes, scene: Scene, values: Array, limits: tuple[float, float]) -> None:
+    x = scene.points[:, 0]
+    segments = np.take_along_axis(scene.cells, np.argsort(x[scene.cells], axis=1), axis=1)
+    segments = segments[np.argsort(x[segments[:, 0]])]
+    gaps = np.flatnonzero(segments[1:, 0] != segments[:-1, 1]) + 1
+    for piece in np.split(segments, gaps):
+        nodes = np.append(piece[:, 0], piece[-1, 1])
+        axes.plot(x[nodes], values[nodes], color="#2a6f8e", linewidth=1.6)
+    margin = 0.06 * (limits[1] - limits[0])
+    axes.set_xlim(x.min(), x.max())
+    axes.set_ylim(limits[0] - margin, limits[1] + margin)
+    axes.set_xlabel(scene.axes, color=INK, style="italic")
+    axes.grid(color="0.92")
+
+
+def _draw_segments(axes: Axes, scene: Scene, column: int, colours: ScalarMappable) -> None:
+    from matplotlib.collections import LineCollection
+
+    rgba = colours.to_rgba(scene.values[scene.cells, column].mean(axis=1))
+    segments = list(scene.points[scene.cells])
+    axes.add_collection(LineCollection(segments, colors=rgba, linewidths=4, capstyle="round"))
+
+
+def _draw_triangles(axes: Axes, scene: Scene, column: int, colours: ScalarMappable) -> None:
+    from matplotlib.collections import LineCollection, TriMesh
+    from matplotlib.tri import Triangulation
+
+    if scene.axes:
+        shore = list(scene.points[outline(scene.cells)])
+        axes.add_collection(LineCollection(shore, colors=INK, linewidths=0.7, capstyle="round"))
+    while len(scene.cells) < FEWEST_TRIANGLES:
+        scene = subdivide(scene)
+    rgba = colours.to_rgba(scene.values[:, column])
+    if scene.light is not None:
+        rgba[:, :3] *= scene.light[:, None]
+    triangles = Triangulation(scene.points[:, 0], scene.points[:, 1], scene.cells)
+    # As an image, so that a PDF or SVG stays small and shows no seams.
+    axes.add_collection(TriMesh(triangles, facecolors=rgba, rasterized=True), autolim=False)

@@ -1,0 +1,135 @@
+"""A figure with a panel for each field."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from femturing.errors import InputError
+from femturing.plots.field import INK, draw_scene, uniform_value, value_limits
+from femturing.plots.scene import Array, Scene, make_scene
+from femturing.results.folder import PathLike, replacing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.figure import Figure
+
+    from femturing.fem.skeleton import Skeleton
+
+FORMATS = ("png", "pdf", "svg")
+COLOUR_MAPS = ("viridis", "magma", "cividis", "plasma")
+DOTS_PER_INCH = 160
+# Room around a panel for its ticks, labels and colour bar, in inches.
+LEFT, RIGHT, BELOW, ABOVE, HEADING = 0.85, 1.0, 0.55, 0.4, 0.4
+
+
+def plot_fields(
+    skeleton: Skeleton,
+    fields: Mapping[str, Array],
+    *,
+    title: str = "",
+    scales: Mapping[str, float] | None = None,
+    path: PathLike | None = None,
+) -> Figure:
+    """Draw named nodal fields side by side, and save them if there is a path.
+
+    A field that has fallen to rounding size beside its entry in `scales` is shown as zero.
+    """
+    if path is not None:
+        _picture_format(path)
+    scene = make_scene(skeleton, np.column_stack(list(fields.values())))
+    width, height = _panel_size(scene)
+    pitch_x, pitch_y = LEFT + width + (0.3 if scene.is_graph else RIGHT), BELOW + height + ABOVE
+    columns = 1 if scene.is_graph and len(fields) < 5 else _columns(len(fields), pitch_x, pitch_y)
+    rows = math.ceil(len(fields) / columns)
+    size = columns * pitch_x, rows * pitch_y + HEADING
+    figure = _new_figure(size, shown=path is None)
+    figure.suptitle(
+        title, y=1 - 0.15 / size[1], size=13, color=INK, parse_math=False, usetex=False
+    )
+    for index, (name, values) in enumerate(fields.items()):
+        row, column = divmod(index, columns)
+        left, bottom = column * pitch_x + LEFT, (rows - 1 - row) * pitch_y + BELOW
+        axes = figure.add_axes(
+            (left / size[0], bottom / size[1], width / size[0], height / size[1])
+        )
+        scale = (scales or {}).get(name, 0)
+        cmap = COLOUR_MAPS[index % len(COLOUR_MAPS)]
+        colours = draw_scene(axes, scene, index, value_limits(values, scale), cmap)
+        level = uniform_value(values, scale)
+        label = name if level is None else f"{name} = {level:.6g} everywhere"
+        axes.set_title(label, size=12, weight="bold", color=INK, parse_math=False, usetex=False)
+        if colours is not None:
+            _add_colour_bar(figure, axes, colours, width, height)
+    if path is not None:
+        save_figure(figure, path)
+    return figure
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    kind, file = _picture_format(path), Path(path).expanduser()
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make a folder for {path}: {error.strerror}.") from error
+    with replacing(file) as partial:
+        figure.savefig(partial, format=kind, dpi=DOTS_PER_INCH if kind == "png" else 300)
+
+
+def _picture_format(path: PathLike) -> str:
+    kind = Path(path).suffix.lower().removeprefix(".")
+    if kind not in FORMATS:
+        raise InputError(f"Cannot save a picture as {path}: end the name in .png, .pdf or .svg.")
+    return kind
+
+
+def _new_figure(size: tuple[float, float], shown: bool) -> Figure:
+    if shown:
+        from matplotlib import pyplot
+
+        return pyplot.figure(figsize=size, layout="none")
+    # A figure that pyplot does not know needs no display, and is freed like any object.
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=size, layout="none")
+
+
+def _panel_size(scene: Scene) -> tuple[float, float]:
+    """Width and height in inches: the same area for any shape, within limits."""
+    if scene.is_graph:
+        return 7.5, 1.9
+    extent = np.ptp(scene.points, axis=0)
+    aspect = float(extent[0] / extent[1])
+    width = min(math.sqrt(15 * aspect), 9, 6 * aspect)
+    return max(width, 0.8), max(width / aspect, 0.9)
+
+
+def _columns(count: int, width: float, height: float) -> int:
+    """The number of columns that gives a full, landscape figure."""
+
+    def misfit(columns: int) -> float:
+        rows = math.ceil(count / columns)
+        empty = 1 - count / (rows * columns)
+        return abs(math.log(columns * width / (rows * height) / 1.8)) + 3 * empty
+
+    return min(range(1, count + 1), key=misfit)
+
+
+def _add_colour_bar(
+    figure: Figure, axes: Axes, colours: ScalarMappable, width: float, height: float
+) -> None:
+    box = axes.get_position(original=True)
+    length = box.height * min(1, max(0.8, 1.5 / height))
+    inch = box.width / width
+    place = (box.x1 + 0.14 * inch, box.y0 + (box.height - length) / 2, 0.13 * inch, length)
+    bar = figure.colorbar(colours, cax=figure.add_axes(place))
+    bar.ax.spines[:].set_visible(False)
+    bar.ax.tick_params(color=INK, labelcolor=INK, labelsize=9, length=2)
+    bar.ax.ticklabel_format(axis="y", scilimits=(-3, 5))
+    bar.ax.yaxis.set_offset_position("left")
+    bar.ax.yaxis.get_offset_text().set(size=8, color=INK)

@@ -1,0 +1,146 @@
+"""Flatten a skeleton onto the page: as it lies, seen from an angle, or cut into slices."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from femturing.fem.skeleton import Skeleton
+
+type Array = NDArray[Any]
+
+SLICE_HEIGHTS = (1 / 6, 1 / 2, 5 / 6)
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Segments or triangles on the page, back to front, with a row of `values` for each point.
+
+    `axes` names the coordinates that the page shows: one for a graph, none for a view in space.
+    """
+
+    points: Array
+    cells: Array
+    values: Array
+    axes: str = ""
+    light: Array | None = None
+    labels: list[tuple[float, float, str]] = field(default_factory=list)
+
+    @property
+    def is_graph(self) -> bool:
+        return len(self.axes) == 1
+
+
+def make_scene(skeleton: Skeleton, values: Array) -> Scene:
+    points, cells = skeleton.points, skeleton.simplices
+    if skeleton.dim == 3:
+        return _slices(points, cells, values)
+    extent = np.ptp(points, axis=0)
+    spanned = np.flatnonzero(extent > 1e-9 * extent.max())
+    if len(spanned) < 3:
+        return Scene(points[:, spanned], cells, values, "".join("xyz"[axis] for axis in spanned))
+    # Of two viewpoints, take the one that sees more, so that no flat sheet is met edge-on.
+    views = [points @ _camera(azimuth, 32).T for azimuth in (-58, 32)]
+    if skeleton.dim == 1:
+        return Scene(views[0][:, :2], cells, values)
+    areas = [np.abs(_normals(view, cells)[:, 2]).sum() for view in views]
+    seen = views[int(areas[1] > 2 * areas[0])]
+    cells = cells[np.argsort(seen[cells, 2].sum(axis=1))]
+    return Scene(seen[:, :2], cells, values, light=_light(seen, cells))
+
+
+def outline(triangles: Array) -> Array:
+    """The edges that belong to one triangle only."""
+    ends = np.roll(triangles, 1, axis=1)
+    base = int(triangles.max()) + 1
+    keys = np.minimum(triangles, ends) * base + np.maximum(triangles, ends)
+    unique, counts = np.unique(keys, return_counts=True)
+    return np.column_stack(np.divmod(unique[counts == 1], base))
+
+
+def subdivide(scene: Scene) -> Scene:
+    """Split each triangle in four, keeping their order."""
+
+    def with_midpoints(array: Array) -> Array:
+        middle = (array[scene.cells] + array[np.roll(scene.cells, -1, axis=1)]) / 2
+        return np.concatenate([array, middle.reshape(-1, *array.shape[1:])])
+
+    new = len(scene.points) + np.arange(scene.cells.size).reshape(-1, 3)
+    quarters = np.hstack([scene.cells, new])[:, [0, 3, 5, 1, 4, 3, 2, 5, 4, 3, 4, 5]]
+    return replace(
+        scene,
+        points=with_midpoints(scene.points),
+        cells=quarters.reshape(-1, 3),
+        values=with_midpoints(scene.values),
+        light=None if scene.light is None else with_midpoints(scene.light),
+    )
+
+
+def _camera(azimuth: float, elevation: float) -> Array:
+    """Rows: right, up, and towards the viewer."""
+    a, e = np.radians([azimuth, elevation])
+    right = np.array([-np.sin(a), np.cos(a), 0])
+    towards = np.array([np.cos(a) * np.cos(e), np.sin(a) * np.cos(e), np.sin(e)])
+    return np.array([right, np.cross(towards, right), towards])
+
+
+def _normals(points: Array, triangles: Array) -> Array:
+    a, b, c = points[triangles.T]
+    return np.cross(b - a, c - a)
+
+
+def _light(seen: Array, triangles: Array) -> Array:
+    """Each point's brightness. Triangles may be wound either way, so the lamp is at the eye."""
+    normals = _normals(seen, triangles)
+    facing, area = (
+        np.bincount(triangles.ravel(), np.repeat(weights, 3), len(seen))
+        for weights in (np.abs(normals[:, 2]), np.linalg.norm(normals, axis=1))
+    )
+    return 0.45 + 0.55 * facing / np.maximum(area, np.finfo(float).tiny)
+
+
+def _slices(points: Array, tetrahedra: Array, values: Array) -> Scene:
+    """Parallel cuts across the thinnest direction, drawn apart so that none hides another."""
+    extent = np.ptp(points, axis=0)
+    across = int(np.flatnonzero(extent <= 1.05 * extent.min())[-1])
+    height = points[:, across]
+    page = np.delete(points, across, axis=1) @ np.array([[1, 0], [0.35, 0.5]])
+    spacing = 1.12 * np.ptp(page[:, 1])
+    nodal = np.hstack([page, values])
+    levels = height.min() + extent[across] * np.array(SLICE_HEIGHTS)
+    if not any(len(_cut(height - level, tetrahedra, nodal)) for level in levels):
+        levels = np.array([height[tetrahedra[0]].mean()])  # They all fell between the pieces.
+    cuts, labels = [], []
+    for level in levels:
+        corners = _cut(height - level, tetrahedra, nodal)
+        if len(corners):
+            corners[:, 1] += len(labels) * spacing
+            cuts.append(corners)
+            shown = 0 if abs(level) < 1e-9 * extent[across] else level
+            middle = (corners[:, 1].min() + corners[:, 1].max()) / 2
+            labels.append((page[:, 0].min(), middle, f"{'xyz'[across]} = {shown:.4g}"))
+    corners = np.concatenate(cuts)
+    triangles = np.arange(len(corners)).reshape(-1, 3)
+    return Scene(corners[:, :2], triangles, corners[:, 2:], labels=labels)
+
+
+def _cut(height: Array, tetrahedra: Array, nodal: Array) -> Array:
+    """`nodal` where the height is zero: three rows for each triangle of the cut."""
+    below = (height < 0)[tetrahedra].sum(axis=1)
+    rows = []
+    # With a tetrahedron's vertices sorted by height, these edges cross the plane.
+    for count, edges in (
+        (1, [(0, 1), (0, 2), (0, 3)]),
+        (2, [(0, 2), (0, 3), (1, 3), (0, 2), (1, 3), (1, 2)]),
+        (3, [(0, 3), (1, 3), (2, 3)]),
+    ):
+        crossed = tetrahedra[below == count]
+        crossed = np.take_along_axis(crossed, np.argsort(height[crossed], axis=1), axis=1)
+        low, high = crossed[:, edges].reshape(-1, 2).T
+        share = (height[low] / (height[low] - height[high]))[:, None]
+        rows.append((1 - share) * nodal[low] + share * nodal[high])
+    return np.concatenate(rows)
