@@ -51,9 +51,14 @@ def _group(*decorators: Callable[[Function], Function]) -> Callable[[Function], 
     return decorate
 
 
+def _start_ranks(_ctx: click.Context, _option: click.Parameter, count: int | None) -> None:
+    if count is not None:
+        require_ranks(count)
+
+
 def _loading_model(function: Function) -> Function:
     @functools.wraps(function)
-    def load(model: str, changes: dict[str, float] | None, **others: Any) -> Any:
+    def load(model: str, changes: dict[str, str] | None, **others: Any) -> Any:
         from femturing.model import load_model
 
         loaded = load_model(model)
@@ -70,7 +75,7 @@ model_options = _group(
         "changes",
         metavar="NAME=VALUE",
         multiple=True,
-        callback=assignments(number, ","),
+        callback=assignments(str, ","),
         help="Change a parameter. Repeatable.",
     ),
     click.option(
@@ -107,7 +112,7 @@ meshing_options = _group(
         type=click.IntRange(min=1),
         metavar="N",
         expose_value=False,
-        callback=lambda _ctx, _option, count: count and require_ranks(count),
+        callback=_start_ranks,
         help="Run on N MPI processes.",
     ),
 )

@@ -51,7 +51,9 @@ class Output:
             console().print(answer.text)
 
     def error(self, kind: str, message: str) -> None:
-        print(message if kind == "interrupted" else f"Error: {message}", file=sys.stderr, flush=True)
+        print(
+            message if kind == "interrupted" else f"Error: {message}", file=sys.stderr, flush=True
+        )
         if self.as_json:
             self.write_json({"error": {"kind": kind, "message": message}})
 

@@ -77,8 +77,13 @@ def command(model: "Model", out: Path | None, **options: Any) -> Answer:
     given = {name: value for name, value in options.items() if value is not None}
     with showing_progress("t") as progress:
         from femturing.cli.folders import fresh_folder
+        from femturing.results.folder import INDEX, PICTURE
         from femturing.simulation import simulate
 
         with nullcontext(out.expanduser()) if out else fresh_folder(model.name) as folder:
             run = simulate(model, out=folder, progress=progress, **given)
-    return Answer(run.to_dict(), str(run))
+    picture, paraview = folder / PICTURE, folder / INDEX
+    return Answer(
+        run.to_dict() | {"picture": picture.absolute(), "paraview": paraview.absolute()},
+        f"{run}\nPicture: {picture}\nParaView: {paraview}",
+    )
