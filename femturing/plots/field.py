@@ -35,7 +35,7 @@ def draw_field(
     values = np.asarray(values, dtype=float)
     if values.shape != (len(skeleton.points),):
         raise InputError(f"Expected {len(skeleton.points)} nodal values, not {values.shape}.")
-    scene = make_scene(skeleton, values[:, None])
+    scene = make_scene(skeleton, without_rounding(values)[:, None])
     return draw_scene(axes, scene, 0, limits or value_limits(values), cmap)
 
 
@@ -48,6 +48,12 @@ def uniform_value(values: Array, scale: float = 0) -> float | None:
     if size <= 1e-10 * scale:
         return 0.0
     return float(finite[0]) if np.ptp(finite) <= 1e-8 * size else None
+
+
+def without_rounding(values: Array, scale: float = 0) -> Array:
+    """Flatten a uniform field, whose noise could still straddle two colours of the scale."""
+    level = uniform_value(values, scale)
+    return values if level is None else np.where(np.isfinite(values), level, values)
 
 
 def value_limits(values: Array, scale: float = 0) -> tuple[float, float]:

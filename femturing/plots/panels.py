@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from femturing.errors import InputError
-from femturing.plots.field import INK, draw_scene, uniform_value, value_limits
+from femturing.plots.field import INK, draw_scene, uniform_value, value_limits, without_rounding
 from femturing.plots.scene import Array, Scene, make_scene
 from femturing.results.folder import PathLike, replacing
 
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 FORMATS = ("png", "pdf", "svg")
 COLOUR_MAPS = ("viridis", "magma", "cividis", "plasma")
 DOTS_PER_INCH = 160
+INCHES_PER_LETTER = 0.11
 # Room around a panel for its ticks, labels and colour bar, in inches.
 LEFT, RIGHT, BELOW, ABOVE, HEADING = 0.85, 1.0, 0.55, 0.4, 0.4
 
@@ -42,23 +43,24 @@ def plot_fields(
     """
     if path is not None:
         _picture_format(path)
-    scene = make_scene(skeleton, np.column_stack(list(fields.values())))
+    scales = {name: (scales or {}).get(name, 0) for name in fields}
+    shown = [without_rounding(values, scales[name]) for name, values in fields.items()]
+    scene = make_scene(skeleton, np.column_stack(shown))
     width, height = _panel_size(scene)
     pitch_x, pitch_y = LEFT + width + (0.3 if scene.is_graph else RIGHT), BELOW + height + ABOVE
     columns = 1 if scene.is_graph and len(fields) < 5 else _columns(len(fields), pitch_x, pitch_y)
     rows = math.ceil(len(fields) / columns)
-    size = columns * pitch_x, rows * pitch_y + HEADING
+    size = max(columns * pitch_x, INCHES_PER_LETTER * len(title)), rows * pitch_y + HEADING
+    indent = LEFT + (size[0] - columns * pitch_x) / 2
     figure = _new_figure(size, shown=path is None)
-    figure.suptitle(
-        title, y=1 - 0.15 / size[1], size=13, color=INK, parse_math=False, usetex=False
-    )
+    figure.suptitle(title, y=1 - 0.15 / size[1], size=13, color=INK, parse_math=False, usetex=False)
     for index, (name, values) in enumerate(fields.items()):
         row, column = divmod(index, columns)
-        left, bottom = column * pitch_x + LEFT, (rows - 1 - row) * pitch_y + BELOW
+        left, bottom = column * pitch_x + indent, (rows - 1 - row) * pitch_y + BELOW
         axes = figure.add_axes(
             (left / size[0], bottom / size[1], width / size[0], height / size[1])
         )
-        scale = (scales or {}).get(name, 0)
+        scale = scales[name]
         cmap = COLOUR_MAPS[index % len(COLOUR_MAPS)]
         colours = draw_scene(axes, scene, index, value_limits(values, scale), cmap)
         level = uniform_value(values, scale)

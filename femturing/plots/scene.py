@@ -125,6 +125,9 @@ def _slices(points: Array, tetrahedra: Array, values: Array) -> Scene:
             labels.append((page[:, 0].min(), middle, f"{'xyz'[across]} = {shown:.4g}"))
     corners = np.concatenate(cuts)
     triangles = np.arange(len(corners)).reshape(-1, 3)
+    # A cut through vertices leaves triangles without area, which Matplotlib draws as spikes.
+    areas = np.abs(_normals(corners[:, :3], triangles)[:, 2])
+    triangles = triangles[areas > 1e-9 * areas.max()]
     return Scene(corners[:, :2], triangles, corners[:, 2:], labels=labels)
 
 
@@ -142,5 +145,5 @@ def _cut(height: Array, tetrahedra: Array, nodal: Array) -> Array:
         crossed = np.take_along_axis(crossed, np.argsort(height[crossed], axis=1), axis=1)
         low, high = crossed[:, edges].reshape(-1, 2).T
         share = (height[low] / (height[low] - height[high]))[:, None]
-        rows.append((1 - share) * nodal[low] + share * nodal[high])
+        rows.append(nodal[low] + share * (nodal[high] - nodal[low]))
     return np.concatenate(rows)

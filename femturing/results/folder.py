@@ -55,14 +55,10 @@ def clear_folder(folder: Path, overwrite: bool) -> None:
     folder.mkdir(parents=True, exist_ok=True)
 
 
-def partial_path(path: Path) -> Path:
-    return path.with_name(path.name + PARTIAL)
-
-
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Give a temporary path, and rename it to `path` once the block has written it whole."""
-    partial = partial_path(path)
+    partial = path.with_name(path.name + PARTIAL)
     try:
         with writing(path):
             yield partial

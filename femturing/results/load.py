@@ -11,13 +11,14 @@ from femturing.domain import Domain
 from femturing.errors import InputError
 from femturing.fem.space import Space
 from femturing.model import Model, model_from_toml
-from femturing.parallel import collectively, from_root, on_root
+from femturing.parallel import from_root, on_root
 from femturing.results import folder as files
 from femturing.results.manifest import read_manifest
 from femturing.results.mesh_file import read_grid
 from femturing.results.run import Run
 from femturing.results.series import MEASURES, Series, Statistics, read_series, statistics_at
 from femturing.results.snapshots import FileSnapshots
+from femturing.text import read_text
 
 
 def load_run(path: files.PathLike, comm: MPI.Comm | None = None) -> Run:
@@ -33,7 +34,7 @@ def load_run(path: files.PathLike, comm: MPI.Comm | None = None) -> Run:
     results, times = manifest["results"], manifest["times"]
     if not times:
         raise InputError(f"The run in {folder} has not stored a snapshot.")
-    model = _read_model(folder, manifest, comm)
+    model = _read_model(folder / files.MODEL, comm)
     series = from_root(
         comm, lambda: read_series(folder / files.SERIES, model.species, results.get("rows"))
     )
@@ -58,16 +59,9 @@ def load_run(path: files.PathLike, comm: MPI.Comm | None = None) -> Run:
     )
 
 
-def _read_model(folder: Path, manifest: dict[str, Any], comm: MPI.Comm) -> Model:
-    path = folder / files.MODEL
-
-    def read() -> str:
-        with files.reading(path):
-            return path.read_text(encoding="utf-8-sig")
-
-    text = from_root(comm, read)
-    with collectively(comm):
-        return model_from_toml(text, str(path))
+def _read_model(path: Path, comm: MPI.Comm) -> Model:
+    text = from_root(comm, lambda: read_text(path))
+    return model_from_toml(text, str(path))
 
 
 def _last_statistics(

@@ -17,13 +17,13 @@ from petsc4py import PETSc
 
 from femturing.errors import InputError
 from femturing.results.folder import KIND, MANIFEST, reading, write_text
+from femturing.text import read_text
 
 FORMAT = 1
 UNFINISHED = "unfinished"
 ENDINGS = ("finished", "steady", "failed", "interrupted")
 _ENTRIES = {
     "id": str,
-    "model": dict,
     "domain": dict,
     "degree": int,
     "settings": dict,
@@ -66,7 +66,7 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     if not path.is_file():
         raise InputError(f"{folder} is not a run folder: it holds no {MANIFEST}.")
     with reading(path):
-        entries = json.loads(path.read_bytes(), object_hook=_restore_infinite)
+        entries = json.loads(read_text(path), object_hook=_restore_infinite)
         if not isinstance(entries, dict) or entries.get("kind") != KIND:
             raise InputError(f"{folder} is not a run folder: femturing did not write {MANIFEST}.")
         if entries["format"] > FORMAT:

@@ -150,7 +150,6 @@ class Recorder:
             "id": self._id,
             "versions": versions(),
             "ranks": self._comm.size,
-            "model": {"name": self._model.name, "preset": self._model.preset},
             "domain": {"description": self._space.domain.description},
             "degree": self._space.degree,
             "settings": self._settings,

@@ -9,10 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femturing.results.folder import reading, write_text, writing
+from femturing.text import read_text
 
 type Series = dict[str, NDArray[np.float64]]
 
 BUFFERED_ROWS = 256
+# A run that is still going may add rows while the file is read.
+GROWTH_BYTES = 1 << 24
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,7 @@ def read_series(path: Path, species: Sequence[str], rows: int | None) -> Series:
     """Read series.csv. `rows` is how many it must have, or None if the run did not end."""
     columns = column_names(species)
     with reading(path):
-        lines = path.read_text(encoding="utf-8-sig").split("\n")
+        lines = read_text(path, max_bytes=path.stat().st_size + GROWTH_BYTES).split("\n")
         if rows is None:
             lines.pop()  # A kill may have cut the last line short.
         lines = [line for line in lines if line.strip(", ")]
