@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from femturing.domain.distributed import Domain
 from femturing.domain.grid import Grid
+from femturing.domain.readers import read_grid
 from femturing.domain.shapes import looks_like_shape, shape_grid
 from femturing.domain.sizing import Sizing
 from femturing.errors import InputError
@@ -46,4 +47,4 @@ def load_domain(
 def _make_grid(source: str | os.PathLike[str], sizing: Sizing) -> Grid:
     if isinstance(source, str) and looks_like_shape(source) and not os.path.isfile(source):
         return shape_grid(source, sizing)
-    raise InputError(f"Cannot read {Path(source)}.")
+    return read_grid(Path(os.path.expanduser(source)), sizing)

@@ -1,0 +1,79 @@
+"""Cells as a file lists them, and how to cut a mixture of them into simplices."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from femturing.domain import cells as reference
+from femturing.domain.cells import Floats, Indices
+
+
+class Block(NamedTuple):
+    """Cells of one kind, in DOLFINx's node order, that share their group names.
+
+    Any Basix cell type will do, points, prisms and pyramids included.
+    """
+
+    cell_type: str
+    cells: Indices
+    names: tuple[str, ...] = ()
+    order: int = 1
+
+    @property
+    def dim(self) -> int:
+        return reference.dimension(self.cell_type)
+
+    def straightened(self) -> "Block":
+        corners = self.cells[:, : reference.corner_count(self.cell_type)]
+        return self._replace(cells=corners, order=1)
+
+    def is_complete(self) -> bool:
+        """Whether the cells have every Lagrange node, which 8-node quadrilaterals do not."""
+        return bool(
+            self.cells.shape[1] == reference.geometry_element(self.cell_type, self.order).dim
+        )
+
+
+def as_simplices(block: Block, points: Floats, mesh_dim: int) -> Block:
+    """Cut straight cells of a mesh, or of its boundary, so that neighbours still match."""
+    if block.cell_type in reference.SIMPLICES:
+        return block
+    if block.dim == 3:
+        cells = _tetrahedra(block)
+    elif mesh_dim == 3:
+        cells = _halve_at_lowest_vertex(block.cells)
+    else:
+        cells = _halve_well(block.cells, points)
+    return Block(reference.SIMPLICES[block.dim], cells, block.names)
+
+
+def _halve(quadrilaterals: Indices, from_first: np.ndarray) -> Indices:
+    """Two triangles for each quadrilateral, cut from vertex 0 to 3 or else from 1 to 2."""
+    one, other = quadrilaterals[:, [0, 1, 3, 0, 3, 2]], quadrilaterals[:, [0, 1, 2, 1, 3, 2]]
+    return np.where(from_first[:, None], one, other).reshape(-1, 3)
+
+
+def _halve_at_lowest_vertex(quadrilaterals: Indices) -> Indices:
+    return _halve(quadrilaterals, np.isin(quadrilaterals.argmin(axis=1), (0, 3)))
+
+
+def _halve_well(quadrilaterals: Indices, points: Floats) -> Indices:
+    """Cut along the shorter diagonal, unless it lies outside a concave cell."""
+    a, b, c, d = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])[quadrilaterals.T]
+    first_inside = (np.cross(b - a, d - a) * np.cross(d - a, c - a)).sum(axis=1) > 0
+    other_inside = (np.cross(b - a, c - a) * np.cross(d - b, c - b)).sum(axis=1) > 0
+    shorter = np.linalg.norm(d - a, axis=1) <= np.linalg.norm(c - b, axis=1)
+    return _halve(quadrilaterals, first_inside & (shorter | ~other_inside))
+
+
+def _tetrahedra(block: Block) -> Indices:
+    """Join each cell's lowest-numbered vertex to the faces that do not hold it."""
+    apex = block.cells.min(axis=1)
+    pieces = []
+    for face in reference.entities(block.cell_type, 2):
+        opposite = block.cells[:, face].min(axis=1) > apex
+        bases, tips = block.cells[opposite][:, face], apex[opposite]
+        if len(face) == 4:
+            bases, tips = _halve_at_lowest_vertex(bases), tips.repeat(2)
+        pieces.append(np.column_stack([tips, bases]))
+    return np.concatenate(pieces)

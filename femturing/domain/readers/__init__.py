@@ -1,0 +1,57 @@
+"""Domain files. To support another format, write a module with its reader and add it to FORMATS."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from femturing.domain.grid import Grid
+from femturing.domain.readers import gmsh_files
+from femturing.domain.sizing import Sizing
+from femturing.errors import InputError, warn
+
+_HEAD_BYTES = 65536
+
+
+class Format(NamedTuple):
+    name: str
+    recognises: Callable[[Path, bytes], bool]
+    """Given the path and the file's first bytes."""
+    read: Callable[[Path, Sizing], Grid]
+    """Runs on rank 0. `read_grid` puts the file's name in front of its InputErrors."""
+    is_meshed: bool
+
+
+# The first match wins, so formats known by their content come before those known by their suffix.
+FORMATS = (
+    Format("Gmsh meshes (.msh)", gmsh_files.is_msh, gmsh_files.read_msh, is_meshed=True),
+    Format("Gmsh scripts (.geo)", gmsh_files.is_geo, gmsh_files.read_geo, is_meshed=False),
+)
+
+
+def read_grid(path: Path, sizing: Sizing) -> Grid:
+    try:
+        found = _format_of(path)
+        grid = found.read(path, sizing)
+    except InputError as error:
+        raise InputError(f"Cannot use {str(path)!r} as a domain. {error}") from None
+    if found.is_meshed and sizing.asked is not None:
+        warn(f"{path.name}: the mesh size is ignored, because a mesh file is used as it is.")
+    return grid
+
+
+def _format_of(path: Path) -> Format:
+    if not os.path.isfile(path):
+        raise InputError("It is not a file." if os.path.exists(path) else "There is no such file.")
+    try:
+        with path.open("rb") as file:
+            head = file.read(_HEAD_BYTES)
+    except OSError as error:
+        raise InputError(f"{error.strerror}.") from None
+    if not head.strip():
+        raise InputError("The file is empty.")
+    for candidate in FORMATS:
+        if candidate.recognises(path, head):
+            return candidate
+    known = ", ".join(candidate.name for candidate in FORMATS)
+    raise InputError(f"Its content is in none of the known formats: {known}.")

@@ -1,0 +1,128 @@
+"""Gmsh meshes and geometry scripts.
+
+Gmsh is only shown checked copies in a scratch folder, because it runs any file that it does not
+recognise as a script, and also any `.opt` file beside the one that it opens.
+"""
+
+import json
+import os
+import pickle
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from femturing.domain import cells as reference
+from femturing.domain.blocks import Block
+from femturing.domain.cells import Floats, Indices
+from femturing.domain.grid import Grid
+from femturing.domain.readers.geo_script import checked_script
+from femturing.domain.repair import repair
+from femturing.domain.sizing import CELLS_ACROSS, Sizing, most_cells, require_room
+from femturing.errors import ComputationError, InputError, warn
+
+_MSH_HEADER = re.compile(
+    rb"(?:\xef\xbb\xbf)?\s*(?:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+(\d))", re.DOTALL
+)
+_APT_COMMAND = (
+    "sudo apt-get install -y libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxext6 "
+    "libxft2 libxinerama1 libfontconfig1 libgomp1"
+)
+# For each of Gmsh's families: the cell type, and which of Gmsh's vertices DOLFINx lists in turn.
+_FAMILIES = {
+    "Point": ("point", [0]),
+    "Line": ("interval", [0, 1]),
+    "Triangle": ("triangle", [0, 1, 2]),
+    "Quadrilateral": ("quadrilateral", [0, 1, 3, 2]),
+    "Tetrahedron": ("tetrahedron", [0, 1, 2, 3]),
+    "Hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
+    "Prism": ("prism", [0, 1, 2, 3, 4, 5]),
+    "Pyramid": ("pyramid", [0, 1, 3, 2, 4]),
+}
+
+
+def is_msh(path: Path, head: bytes) -> bool:
+    return _MSH_HEADER.match(head) is not None
+
+
+def is_geo(path: Path, head: bytes) -> bool:
+    return path.suffix.lower() in (".geo", ".geo_unrolled")
+
+
+def read_msh(path: Path, sizing: Sizing) -> Grid:
+    content = path.read_bytes()
+    header = _MSH_HEADER.match(content)
+    if header is None or b"$EndElements" not in content:
+        raise InputError("It lacks $EndElements: it is cut short, or was saved before meshing.")
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "domain.msh")
+        copy.write_bytes(content[header.start(1) :])
+        return _run_gmsh(copy, path.name, {"groups_on_elements": header[2] == b"2"})
+
+
+def read_geo(path: Path, sizing: Sizing) -> Grid:
+    with tempfile.TemporaryDirectory() as folder:
+        return mesh_script(checked_script(path, Path(folder)), sizing, path.name)
+
+
+def mesh_script(script: str, sizing: Sizing, source: str) -> Grid:
+    """Mesh a Gmsh script that is known to be harmless."""
+    request = {
+        "asked": sizing.asked and float(sizing.asked),
+        "suggested": sizing.suggested and float(sizing.suggested),
+        "cells_across": list(CELLS_ACROSS.values()),
+        "most_cells": most_cells(),
+        "counts_cells": re.search(r"\b(Transfinite|Layers)\b", script) is not None,
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "domain.geo")
+        file.write_text(script + "\n", encoding="utf-8")
+        return _run_gmsh(file, source, request)
+
+
+def _run_gmsh(file: Path, source: str, request: dict[str, Any]) -> Grid:
+    answer_file = file.with_name("answer.pickle")
+    worker = Path(__file__).with_name("gmsh_process.py")
+    done = subprocess.run(
+        [sys.executable, "-P", worker, file, answer_file, json.dumps(request)],
+        env=dict(os.environ),
+        stdin=subprocess.DEVNULL,
+        capture_output=True,
+        check=False,
+    )
+    if done.returncode or not answer_file.exists():
+        last_words = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        raise InputError(f"Gmsh crashed on it (status {done.returncode}). {last_words}".strip())
+    match pickle.loads(answer_file.read_bytes()):
+        case ("unavailable", reason):
+            raise ComputationError(
+                f"Gmsh cannot start: {reason}. It needs the Python package gmsh and some system "
+                f"libraries. On Debian or Ubuntu, install these with: {_APT_COMMAND}"
+            )
+        case ("too large", cells, size):
+            require_room(cells, size)
+        case ("failed", reason):
+            raise InputError(f"Gmsh says: {reason.replace(str(file), source)}")
+        case ("mesh", points, found, notes):
+            for note in notes:
+                warn(f"{source}: {note}.")
+            return repair(points, [_block(*fields) for fields in found], source)
+    raise ComputationError("Gmsh gave no mesh.")
+
+
+def _block(family: str, order: int, nodes: Floats, cells: Indices, names: list[str]) -> Block:
+    """Put Gmsh's elements, whose reference `nodes` are given, into DOLFINx's node order."""
+    if family not in _FAMILIES:
+        raise InputError(f"It has {family} elements, which are not supported.")
+    cell_type, corners = _FAMILIES[family]
+    block = Block(cell_type, cells, tuple(names), max(order, 1))
+    if order <= 1 or cell_type not in reference.CELL_TYPES or not block.is_complete():
+        return block._replace(cells=cells[:, corners])
+    nodes = (nodes - nodes.min()) / np.ptp(nodes)  # some of Gmsh's reference cells span [-1, 1]
+    wanted = reference.geometry_element(cell_type, order).points
+    nearest = np.linalg.norm(wanted[:, None] - nodes, axis=2).argmin(axis=1)
+    return block._replace(cells=cells[:, nearest])
