@@ -1,0 +1,18 @@
+"""All that needs no mesh: equilibria, their stability and the dispersion relation."""
+
+from femturing.theory.dispersion import Dispersion, Mode
+from femturing.theory.equilibria import Equilibria, Equilibrium, find_equilibria
+from femturing.theory.positivity import nonnegative_species
+from femturing.theory.selection import select_equilibrium
+from femturing.theory.wellposed import check_diffusion
+
+__all__ = [
+    "Dispersion",
+    "Equilibria",
+    "Equilibrium",
+    "Mode",
+    "check_diffusion",
+    "find_equilibria",
+    "nonnegative_species",
+    "select_equilibrium",
+]

@@ -1,0 +1,159 @@
+"""How fast each wavenumber grows about a uniform state: the eigenvalues of J - k² D."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from math import inf, pi, sqrt
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femturing.errors import InputError
+from femturing.theory.crossings import crossings
+
+Regime = Literal["stable", "turing", "hopf", "turing-hopf", "wave", "saddle", "unstable"]
+Band = tuple[float, float]
+
+ROUNDING = 1e-14  # of an eigenvalue, relative to the matrix
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A Fourier mode; it evolves as exp((growth + i frequency) t)."""
+
+    k2: float
+    growth: float
+    frequency: float
+
+    @property
+    def wavelength(self) -> float:
+        return 2 * pi / sqrt(self.k2) if self.k2 else inf
+
+
+class _Stretch(NamedTuple):
+    low: float
+    high: float
+    unstable: int  # how many eigenvalues grow throughout
+
+
+class Dispersion:
+    """The dispersion relation of the kinetics' Jacobian J and the transport matrix D."""
+
+    def __init__(self, jacobian: ArrayLike, transport: ArrayLike) -> None:
+        self.jacobian = np.array(jacobian, dtype=float, ndmin=2)
+        self.transport = np.array(transport, dtype=float, ndmin=2)
+        if not self.jacobian.shape == self.transport.shape == (len(self.jacobian),) * 2:
+            raise InputError("The Jacobian and the diffusion matrix must be square and alike.")
+        if not (np.isfinite(self.jacobian).all() and np.isfinite(self.transport).all()):
+            raise InputError("The Jacobian and the diffusion matrix must be finite.")
+
+    def eigenvalues(self, k2: ArrayLike) -> np.ndarray:
+        """The eigenvalues at each k² along a last axis, by descending real part."""
+        return np.sort_complex(np.linalg.eigvals(self._matrix(k2)))[..., ::-1]
+
+    def growth(self, k2: ArrayLike) -> np.ndarray:
+        """The largest real part of an eigenvalue at each k²."""
+        return np.linalg.eigvals(self._matrix(k2)).real.max(axis=-1)
+
+    def mode(self, k2: float) -> Mode:
+        leading = self.eigenvalues(k2)[0]
+        return Mode(float(k2), float(leading.real), float(abs(leading.imag)))
+
+    @cached_property
+    def kinetic_regime(self) -> Regime:
+        """The regime without diffusion. A neutral state counts as stable."""
+        values, noise = self.eigenvalues(0.0), self._noise(0.0)
+        growing = values[values.real > noise]
+        if not growing.size:
+            return "stable"
+        if (growing.imag != 0).all():
+            return "hopf"
+        return "saddle" if (values.real < -noise).any() else "unstable"
+
+    @cached_property
+    def regime(self) -> Regime:
+        if self.kinetic_regime == "stable" and self._peak is not None:
+            return "wave" if self._peak[1].frequency > 0 else "turing"
+        if self.kinetic_regime == "hopf" and any(s.unstable % 2 for s in self._stretches):
+            return "turing-hopf"
+        return self.kinetic_regime
+
+    @cached_property
+    def bands(self) -> tuple[Band, ...]:
+        """Every interval of k² that grows, ascending. The last may end at infinity."""
+        return _join([stretch for stretch in self._stretches if stretch.unstable])
+
+    @property
+    def band(self) -> Band | None:
+        """The band that diffusion destabilises; among several, the one that grows fastest.
+
+        Long waves that grow only because the kinetics are unstable are not such a band.
+        """
+        return None if self._peak is None else self._peak[0]
+
+    @property
+    def fastest(self) -> Mode | None:
+        """The fastest mode of `band`. None too if ever shorter waves grow ever faster."""
+        if self._peak is None:
+            return None
+        band, mode = self._peak
+        return None if band[1] == inf and mode.k2 > self._search_range(band)[1] / 2 else mode
+
+    @cached_property
+    def _stretches(self) -> list[_Stretch]:
+        # Below this k², diffusion is lost in the rounding of J, as when mass is conserved.
+        edges = [k2 for k2 in crossings(self.jacobian, self.transport) if k2 > self._scale * 1e-14]
+        stretches = []
+        for low, high in pairwise([0.0, *edges, inf]):
+            k2 = (2 * low or self._scale) if high == inf else (sqrt(low * high) or high / 2)
+            unstable = int((self.eigenvalues(k2).real > self._noise(k2)).sum())
+            stretches.append(_Stretch(low, high, unstable))
+        return stretches
+
+    @cached_property
+    def _peak(self) -> tuple[Band, Mode] | None:
+        bands = self.bands
+        if self.kinetic_regime != "stable":
+            # An odd count of growing eigenvalues has a real one: a stationary pattern.
+            stationary = _join([stretch for stretch in self._stretches if stretch.unstable % 2])
+            bands = tuple(b for b in stationary if b[0] > 0) or tuple(b for b in bands if b[0] > 0)
+        peaks = [(band, self._maximise(band)) for band in bands]
+        return max(peaks, key=lambda peak: peak[1].growth, default=None)
+
+    def _maximise(self, band: Band) -> Mode:
+        low, high = np.log(self._search_range(band))
+        points = 129
+        while high - low > 1e-8:
+            grid = np.linspace(low, high, points)
+            best = int(np.argmax(self.growth(np.exp(grid))))
+            low, high, points = grid[max(best - 1, 0)], grid[min(best + 1, points - 1)], 33
+        return self.mode(np.exp((low + high) / 2))
+
+    def _search_range(self, band: Band) -> Band:
+        low, high = band
+        if high == inf:
+            high = 1e6 * max(low, self._scale)
+        return low or 1e-8 * min(high, self._scale), high
+
+    @cached_property
+    def _scale(self) -> float:
+        """The k² at which the fastest diffusion matches the fastest reaction."""
+        return float((np.abs(self.jacobian).max() or 1) / (np.abs(self.transport).max() or 1))
+
+    def _matrix(self, k2: ArrayLike) -> np.ndarray:
+        return self.jacobian - np.asarray(k2, dtype=float)[..., None, None] * self.transport
+
+    def _noise(self, k2: float) -> float:
+        # Products across the diagonal do not change with the units of a species.
+        sizes = np.abs(self._matrix(k2))
+        return float(ROUNDING * np.sqrt(sizes * sizes.T).max())
+
+
+def _join(stretches: list[_Stretch]) -> tuple[Band, ...]:
+    bands: list[Band] = []
+    for low, high, _ in stretches:
+        if bands and bands[-1][1] == low:
+            low = bands.pop()[0]
+        bands.append((low, high))
+    return tuple(bands)

@@ -1,0 +1,105 @@
+"""A model's reaction and transport as numerical functions of a uniform state."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+
+import numpy as np
+import sympy
+
+from femturing.errors import InputError
+from femturing.model import COORDINATES, TIME, Equations, Model, derivative, evaluator
+
+PLACE = (*COORDINATES, TIME)
+
+
+class Kinetics:
+    """Functions of states with shape (count, n), frozen at one place and time (x, y, z, t)."""
+
+    def __init__(self, model: Model, at: Sequence[float] | None = None) -> None:
+        self.names = tuple(model.species)
+        self.equations = equations = model.reduced()
+        if at is None and (equations.depends_on_space or equations.depends_on_time):
+            raise InputError(
+                "The model's coefficients vary in space or time, so it has no uniform equilibrium."
+                " Freeze them with at=(x, y, z, t), or start a run from --initial."
+            )
+        place = (0.0,) * len(PLACE) if at is None else tuple(map(float, at))
+        if len(place) != len(PLACE):
+            raise InputError(f"at must be the four numbers (x, y, z, t), not {at}.")
+        self.parameters = [model.parameters[symbol.name] for symbol in equations.parameters]
+        self.constants = dict(
+            zip((*equations.parameters, *PLACE), (*self.parameters, *place), strict=True)
+        )
+        self._place = place
+
+    def reaction(self, states: np.ndarray, place: Sequence | None = None) -> np.ndarray:
+        return self._evaluate(_reaction, states, place)
+
+    def jacobian(self, states: np.ndarray) -> np.ndarray:
+        return self._evaluate(_jacobian, states).reshape(*states.shape, len(self.names))
+
+    def transport(self, states: np.ndarray, place: Sequence | None = None) -> np.ndarray:
+        return self._evaluate(_transport, states, place).reshape(*states.shape, len(self.names))
+
+    def drift(self, states: np.ndarray, place: Sequence | None = None) -> np.ndarray:
+        """The gradient of each potential in space at a fixed state: shape (count, n, 3)."""
+        return self._evaluate(_drift, states, place).reshape(*states.shape, len(COORDINATES))
+
+    def imbalance(self, states: np.ndarray) -> np.ndarray:
+        """The largest rate, as a fraction of the terms that should cancel in it."""
+        rates, sizes = np.split(self._evaluate(_balance, states), 2, axis=-1)
+        with np.errstate(all="ignore"):
+            shifts = np.abs(self.jacobian(states) * states[:, None, :])
+            sizes = sizes + np.where(np.isfinite(shifts), shifts, 0).sum(axis=-1)
+            ratios = np.where(rates == 0, 0, np.abs(rates) / sizes)
+        return np.where(np.isfinite(ratios) & np.isfinite(sizes), ratios, np.inf).max(axis=-1)
+
+    def describe(self, state: np.ndarray) -> str:
+        return ",".join(f"{n}={value:.6g}" for n, value in zip(self.names, state, strict=True))
+
+    def _evaluate(
+        self, part: Callable, states: np.ndarray, place: Sequence | None = None
+    ) -> np.ndarray:
+        function = _compiled(part, self.equations)
+        with np.errstate(all="ignore"):
+            values = function(*states.T, *self.parameters, *(place or self._place))
+        return np.moveaxis(values, 0, -1)
+
+
+@lru_cache(maxsize=128)
+def _compiled(part: Callable, equations: Equations) -> Callable:
+    return evaluator(part(equations), (*equations.species, *equations.parameters, *PLACE))
+
+
+def _reaction(equations: Equations) -> list[sympy.Expr]:
+    return list(equations.reaction)
+
+
+def _jacobian(equations: Equations) -> list[sympy.Expr]:
+    return [derivative(rate, u) for rate in equations.reaction for u in equations.species]
+
+
+def _transport(equations: Equations) -> list[sympy.Expr]:
+    return [entry for row in equations.transport for entry in row]
+
+
+def _drift(equations: Equations) -> list[sympy.Expr]:
+    return [derivative(potential, x) for potential in equations.potential for x in COORDINATES]
+
+
+def _balance(equations: Equations) -> list[sympy.Expr]:
+    # An exponential that underflows to zero would pass for a root.
+    rates = [
+        rate.replace(sympy.exp, lambda power: sympy.exp(sympy.Max(power, -200, evaluate=False)))
+        for rate in equations.reaction
+    ]
+    return rates + [_size(rate) for rate in rates]
+
+
+def _size(expr: sympy.Expr) -> sympy.Expr:
+    """What the expression would be if none of its terms cancelled."""
+    if expr.is_Add or expr.is_Mul:
+        return expr.func(*map(_size, expr.args))
+    if expr.is_Pow and expr.exp.is_positive:
+        return _size(expr.base) ** expr.exp
+    return abs(expr) if expr.is_Number else sympy.Abs(expr, evaluate=False)

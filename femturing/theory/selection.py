@@ -1,0 +1,120 @@
+"""Which equilibrium a run starts from and an analysis is about."""
+
+from collections.abc import Mapping, Sequence
+from math import isfinite
+
+import numpy as np
+
+from femturing.errors import InputError, unknown, warn
+from femturing.model import Model
+from femturing.theory.continuum import distances, is_determined, nearest_on_continuum
+from femturing.theory.equilibria import Equilibrium, find_roots
+from femturing.theory.kinetics import Kinetics
+from femturing.theory.positivity import kept_nonnegative
+
+ADVICE = "with --near or an [equilibrium] table, or start a run from --initial."
+
+
+def select_equilibrium(
+    model: Model, near: Mapping[str, float] | None = None, at: Sequence[float] | None = None
+) -> Equilibrium:
+    """The equilibrium nearest to a guess, else the only positive one that is not a saddle.
+
+    The guess is `near`, else the model's own; it may name only some species.
+    `at=(x, y, z, t)` freezes coefficients that vary in space or time.
+    """
+    kinetics = Kinetics(model, at)
+    guess = _as_vector(near or model.equilibrium or {}, kinetics.names)
+    signed = np.array([name in model.signed for name in model.species])
+    roots, samples, complete = find_roots(kinetics, signed)
+
+    def coexists() -> bool:
+        return bool(((np.vstack([roots, samples]) > 0) | signed).all(axis=1).any())
+
+    if (guess < 0).any() or not coexists():
+        # Reactions such as FitzHugh-Nagumo's take a species below zero, declared or not.
+        crossing = ~kept_nonnegative(kinetics, signed, with_transport=False)
+        if (crossing != signed).any():
+            signed = crossing
+            roots, samples, complete = find_roots(kinetics, signed)
+
+    if not coexists() and not (len(roots) + len(samples) and (near or (guess <= 0).any())):
+        raise _no_positive(kinetics, roots, signed, complete)
+    if np.isnan(guess).all():
+        if ((samples > 0) | signed).all(axis=1).any():
+            raise InputError(
+                "The equilibria form a continuum, as when mass is conserved or nothing reacts."
+                f" Pick one {ADVICE}"
+            )
+        return _only_choice(kinetics, roots[((roots > 0) | signed).all(axis=1)], signed)
+    chosen = _nearest(kinetics, roots, samples, guess, signed)
+    if not chosen.positive and not (guess <= 0).any():
+        state = kinetics.describe(np.array(list(chosen.state.values())))
+        warn(f"The equilibrium nearest to the guess is {state}, where a species is absent.")
+    return chosen
+
+
+def _as_vector(guess: Mapping[str, float], names: tuple[str, ...]) -> np.ndarray:
+    for name, value in guess.items():
+        if name not in names:
+            raise unknown("species", name, names)
+        if not isfinite(value):
+            raise InputError(f"The guess for {name} must be a finite number, not {value}.")
+    return np.array([guess.get(name, np.nan) for name in names], dtype=float)
+
+
+def _nearest(
+    kinetics: Kinetics,
+    roots: np.ndarray,
+    samples: np.ndarray,
+    guess: np.ndarray,
+    signed: np.ndarray,
+) -> Equilibrium:
+    if len(samples):
+        point = nearest_on_continuum(kinetics, samples, guess, signed)
+        if distances(point, guess) < distances(roots, guess).min(initial=np.inf):
+            if not is_determined(kinetics, point, guess):
+                raise InputError(
+                    "The equilibria form a continuum, and the guess fits many of them."
+                    f" Name more species {ADVICE}"
+                )
+            return Equilibrium(kinetics, point, signed)
+    gaps = distances(roots, guess)
+    tied = roots[gaps <= gaps.min() * (1 + 1e-12)]
+    if len(tied) == 1:
+        return Equilibrium(kinetics, tied[0], signed)
+    return _only_choice(kinetics, tied, signed, "are equally near the guess")
+
+
+def _only_choice(
+    kinetics: Kinetics, roots: np.ndarray, signed: np.ndarray, why: str = "could be meant"
+) -> Equilibrium:
+    choices = [Equilibrium(kinetics, root, signed) for root in roots]
+    fit = [each for each in choices if each.positive and each.kinetic_regime != "saddle"]
+    if len(fit) == 1:
+        return fit[0]
+    problem = f"Several equilibria {why}"
+    if all(each.positive for each in choices) and not fit:
+        problem = "Every equilibrium that could be meant is a saddle"
+    raise InputError(f"{problem}:{_listing(kinetics, roots, signed)}\nPick one {ADVICE}")
+
+
+def _no_positive(
+    kinetics: Kinetics, roots: np.ndarray, signed: np.ndarray, complete: bool
+) -> InputError:
+    verdict = "The model has no" if complete else "A numerical search found no"
+    problem = f"{verdict} positive equilibrium at these parameter values."
+    if not len(roots):
+        return InputError(f"{problem} Change them, or start a run from --initial.")
+    return InputError(
+        f"{problem} In these a species is absent:{_listing(kinetics, roots, signed)}\n"
+        "Change the parameters, pick one of these with --near, or start a run from --initial."
+    )
+
+
+def _listing(kinetics: Kinetics, roots: np.ndarray, signed: np.ndarray, most: int = 12) -> str:
+    lines = [
+        f"\n  {kinetics.describe(root)}  ({Equilibrium(kinetics, root, signed).regime})"
+        for root in roots[:most]
+    ]
+    return "".join(lines) + (f"\n  and {len(roots) - most} more" if len(roots) > most else "")

@@ -1,0 +1,99 @@
+"""Whether transport smooths, as diffusion must for the equations to have a solution."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femturing.errors import InputError
+from femturing.model import Model
+from femturing.theory.kinetics import Kinetics
+
+CHUNK = 16384  # states at a time: small enough to stay in the cache
+ROUNDING = 1e-12
+
+
+def check_diffusion(
+    model: Model, states: ArrayLike, points: ArrayLike | None = None, time: float = 0.0
+) -> None:
+    """Raise InputError if the transport matrix is not finite or is ill-posed at any state.
+
+    `states` has shape (count, species) and `points` (count, 3); the default is the origin.
+    This is not collective.
+    """
+    kinetics = Kinetics(model, (0, 0, 0, time))
+    states = np.asarray(states, dtype=float).reshape(-1, len(model.species))
+    places = np.broadcast_to(np.asarray(0.0 if points is None else points), (len(states), 3))
+    equations = kinetics.equations
+    used = set().union(*(entry.free_symbols for row in equations.transport for entry in row))
+    if used <= set(equations.parameters):
+        states = states[:1]
+
+    def where(index: int) -> str:
+        text = kinetics.describe(states[index])
+        if points is not None and equations.depends_on_space:
+            text += " and the point ({:.6g}, {:.6g}, {:.6g})".format(*places[index])
+        return text
+
+    for start in range(0, len(states), CHUNK):
+        chunk = slice(start, min(start + CHUNK, len(states)))
+        matrices = kinetics.transport(states[chunk], (*places[chunk].T, time))
+        if not np.isfinite(matrices).all():
+            index, row, _ = np.argwhere(~np.isfinite(matrices))[0]
+            raise InputError(
+                f"The diffusion of {model.species[row]} is not finite at {where(start + index)}."
+                " Look for a division by zero, or a root or logarithm of a negative number."
+            )
+        for group in _coupled_groups(matrices):
+            if found := _backward(matrices[:, group[:, None], group]):
+                names = ", ".join(model.species[member] for member in group)
+                cause = (
+                    f"The diffusion coefficient of {names} is negative ({found[1]:.4g})"
+                    if len(group) == 1
+                    else f"The diffusion matrix of {names} has an eigenvalue with negative real"
+                    f" part ({found[1]:.4g})"
+                )
+                raise InputError(
+                    f"{cause} at {where(start + found[0])}. The problem is ill-posed:"
+                    " the shorter a wave, the faster it grows."
+                )
+
+
+def _coupled_groups(matrices: np.ndarray) -> list[np.ndarray]:
+    """Species that move each other both ways; the eigenvalues are those of their blocks."""
+    n = matrices.shape[1]
+    reaches = np.linalg.matrix_power(matrices.any(axis=0) | np.eye(n, dtype=bool), n)
+    return [np.flatnonzero(row) for row in np.unique(reaches & reaches.T, axis=0)]
+
+
+def _backward(blocks: np.ndarray) -> tuple[int, float] | None:
+    """The index and real part of the first eigenvalue in the left half-plane."""
+    doubtful = np.flatnonzero(~_surely_forward(blocks))
+    values = np.linalg.eigvals(blocks[doubtful])
+    lowest = values.real.min(axis=1)
+    bad = np.flatnonzero(lowest < -ROUNDING * np.abs(blocks[doubtful]).max(axis=(1, 2)))
+    return (int(doubtful[bad[0]]), float(lowest[bad[0]])) if bad.size else None
+
+
+def _surely_forward(blocks: np.ndarray) -> np.ndarray:
+    """Routh's test, which is many times quicker than eigenvalues."""
+    count, n, _ = blocks.shape
+    if n == 1:
+        return blocks[:, 0, 0] >= 0
+    with np.errstate(all="ignore"):
+        if n == 2:
+            (a, b), (c, d) = blocks.transpose(1, 2, 0)
+            return (a + d >= 0) & (a * d >= b * c)
+        # The characteristic polynomial of -D, by Faddeev and LeVerrier.
+        blocks = np.ascontiguousarray(blocks)
+        coefficients, product = [np.ones(count)], -blocks
+        for k in range(1, n + 1):
+            coefficients.append(-np.einsum("cii->c", product) / k)
+            if k < n:
+                np.einsum("cii->ci", product)[...] += coefficients[-1][:, None]
+                product = -(blocks @ product)
+        upper, lower = coefficients[::2], coefficients[1::2]
+        forward = np.ones(count, dtype=bool)
+        while lower:
+            forward &= lower[0] > 0
+            ratio, padded = upper[0] / lower[0], [*lower[1:], 0.0]
+            upper, lower = lower, [u - ratio * v for u, v in zip(upper[1:], padded, strict=False)]
+    return forward
