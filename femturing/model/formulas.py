@@ -50,7 +50,8 @@ class Formulas:
         for name in species:
             if name not in (reactions or potentials | rows):
                 raise InputError(
-                    f"[reaction] has no equation for {name}. If it does not react, write {name} = 0."
+                    f"[reaction] has no equation for {name}. "
+                    f"If it does not react, write {name} = 0."
                 )
         return cls(species, parameters, reactions, potentials, rows)
 

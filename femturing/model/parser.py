@@ -125,6 +125,8 @@ class _Parser:
         ]
         if products:
             message = f"Unknown name {token.text!r}. For a product, write {products[0]}."
+        elif name[0] == "Δ" and name[1:] in ("", *self.names):
+            message += " Transport belongs in [diffusion] or [potential]."
         elif name == "e":
             message += " For e^a, write exp(a)."
         raise self.error(token, message)
@@ -132,6 +134,8 @@ class _Parser:
     def call(self, token: Token) -> Expr:
         name = spelling(token.text)
         function = FUNCTIONS.get(name)
+        if function is None and name == "Δ":
+            raise self.error(token, "Δ(...) belongs in [potential], written without the Δ.")
         if function is None and name in BUILT_IN_NAMES | self.names:
             raise self.error(token, f"{name} is not a function. For a product, write {name}*(...).")
         if function is None:

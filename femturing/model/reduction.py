@@ -51,7 +51,8 @@ def _cancelled(expr: Expr) -> Expr:
 
 def _cancelled_product(product: Expr) -> Expr:
     """Take common factors out of each sum, if one of them then cancels across the fraction."""
-    above, below = set(), set()
+    above: set[Expr] = set()
+    below: set[Expr] = set()
     factors = []
     for factor in product.args:
         base, exponent = factor.as_base_exp()
