@@ -98,7 +98,7 @@ def _new_figure(size: tuple[float, float], shown: bool) -> Figure:
     # A figure that pyplot does not know needs no display, and is freed like any object.
     from matplotlib.figure import Figure
 
-    return Figure(figsize=size, layout="none")
+    return Figure(figsize=size)
 
 
 def _panel_size(scene: Scene) -> tuple[float, float]:

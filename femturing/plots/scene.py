@@ -114,7 +114,8 @@ def _slices(points: Array, tetrahedra: Array, values: Array) -> Scene:
     levels = height.min() + extent[across] * np.array(SLICE_HEIGHTS)
     if not any(len(_cut(height - level, tetrahedra, nodal)) for level in levels):
         levels = np.array([height[tetrahedra[0]].mean()])  # They all fell between the pieces.
-    cuts, labels = [], []
+    cuts = []
+    labels: list[tuple[float, float, str]] = []
     for level in levels:
         corners = _cut(height - level, tetrahedra, nodal)
         if len(corners):

@@ -25,7 +25,7 @@ def write_mesh(path: Path, grid: Grid, skeleton: Skeleton) -> None:
         _write_parts(file.create_group("boundaries"), grid.boundaries)
         for name, array, twin, twin_name in (
             ("skeleton/points", skeleton.points, grid.points, "points"),
-            ("skeleton/simplices", skeleton.simplices, grid.cells, "cells"),
+            ("skeleton/simplices", _right_handed(skeleton), grid.cells, "cells"),
         ):
             if np.array_equal(array, twin):
                 file[name] = file[twin_name]  # A link, not a second copy.
@@ -47,6 +47,18 @@ def read_grid(path: Path) -> Grid:
 
 def write_array(group: h5py.Group, name: str, array: NDArray[Any]) -> h5py.Dataset:
     return group.create_dataset(name, data=array, fletcher32=np.size(array) > 0)
+
+
+def _right_handed(skeleton: Skeleton) -> NDArray[np.int64]:
+    """The simplices, with tetrahedra turned so that ParaView finds their volumes positive."""
+    if skeleton.dim < 3:
+        return skeleton.simplices
+    simplices = skeleton.simplices.copy()
+    for part in np.array_split(simplices, 1 + len(simplices) // 100_000):
+        corners = skeleton.points[part]
+        inverted = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
+        part[inverted] = part[inverted][:, [1, 0, 2, 3]]
+    return simplices
 
 
 def _write_parts(group: h5py.Group, parts: Mapping[str, NDArray[Any]]) -> None:

@@ -19,6 +19,11 @@ type State = NDArray[np.float64]
 CHUNK_NODES = 1 << 13
 
 
+def dataset_name(species: str) -> str:
+    """The name with escapes, as in %u03b2: VTK's XDMF reader crashes on any but an ASCII path."""
+    return species.encode("ascii", "backslashreplace").decode().replace("\\", "%")
+
+
 class MemorySnapshots:
     def __init__(self) -> None:
         self._states: dict[int, State] = {}
@@ -36,7 +41,7 @@ class FileSnapshots:
     def __init__(self, folder: Path, space: Space, species: Sequence[str], run_id: str) -> None:
         self._folder = folder
         self._space = space
-        self._species = species
+        self._names = [dataset_name(name) for name in species]
         self._run_id = run_id
 
     def write(self, index: int, t: float, state: State) -> None:
@@ -49,7 +54,7 @@ class FileSnapshots:
             chunk = (min(size, CHUNK_NODES),)
             return [
                 file.create_dataset(name, (size,), "f8", chunks=chunk, fletcher32=True)
-                for name in self._species
+                for name in self._names
             ]
 
         def store(rows: slice, slab: State) -> None:
@@ -70,9 +75,9 @@ class FileSnapshots:
                 file = stack.enter_context(h5py.File(path, "r", locking=False))
                 if file.attrs["run"] != self._run_id:
                     raise InputError(f"{path} belongs to another run.")
-                if any(file[name].shape != (size,) for name in self._species):
+                if any(file[name].shape != (size,) for name in self._names):
                     raise ValueError(f"it should hold {size} values of each species")
-                return [file[name] for name in self._species]
+                return [file[name] for name in self._names]
 
         def fetch(rows: slice) -> State:
             with reading(path):

@@ -6,6 +6,7 @@ from xml.sax.saxutils import escape, quoteattr
 
 from femturing.fem.skeleton import Skeleton
 from femturing.results.folder import MESH, snapshot_name, write_text
+from femturing.results.snapshots import dataset_name
 
 _TOPOLOGIES = {2: "Polyline", 3: "Triangle", 4: "Tetrahedron"}
 _HEAD = """<?xml version="1.0" encoding="UTF-8"?>
@@ -33,7 +34,7 @@ class XdmfIndex:
     def add(self, index: int, t: float) -> None:
         attributes = "".join(
             f'  <Attribute Name={quoteattr(name)} AttributeType="Scalar" Center="Node">'
-            f"{_data(f'{snapshot_name(index)}:/{name}', str(self._nodes))}</Attribute>\n"
+            f"{_data(f'{snapshot_name(index)}:/{dataset_name(name)}', str(self._nodes))}</Attribute>\n"
             for name in self._species
         )
         self._grids[index] = (

@@ -82,6 +82,7 @@ def test_the_index_leads_to_each_snapshot_on_its_points(tmp_path):
 
     def data(element):
         item = element.find("DataItem")
+        assert item.text.isascii()  # Anything else crashes VTK's reader.
         name, dataset = item.text.split(":")
         with h5py.File(tmp_path / name) as file:
             assert item.get("Dimensions") == " ".join(map(str, file[dataset].shape))
@@ -94,6 +95,13 @@ def test_the_index_leads_to_each_snapshot_on_its_points(tmp_path):
         values = np.column_stack([data(field) for field in grid.findall("Attribute")])
         assert values == pytest.approx(exact(points, t))
         assert data(grid.find("Topology")).max() == len(points) - 1
+
+
+def test_stored_tetrahedra_have_positive_volumes(tmp_path):
+    record(tmp_path, make_space("box:2x1x1"))
+    with h5py.File(tmp_path / "mesh.h5") as file:
+        corners = file["skeleton/points"][()][file["skeleton/simplices"][()]]
+    assert np.linalg.det(corners[:, 1:] - corners[:, :1]).sum() / 6 == pytest.approx(2)
 
 
 def test_summaries_are_strict_json_and_readable():
