@@ -41,6 +41,8 @@ def watch_for_interrupt() -> None:
         signal.signal(number, signal.SIG_DFL)
         raise _stop
 
+    # PETSc would take SIGTERM over when it loads, and report it as a crash.
+    os.environ["PETSC_OPTIONS"] = f"-no_signal_handler 1 {os.environ.get('PETSC_OPTIONS', '')}"
     signal.signal(signal.SIGINT, interrupt)
     signal.signal(signal.SIGTERM, interrupt)
 

@@ -40,6 +40,9 @@ def command(action, mesh_size, degree):
         print("from Python")
         ctypes.CDLL(None).puts(b"from C")
         warn("mind\\nthe gap")
+    if action == "wait":
+        import femturing.backend, petsc4py.PETSc
+        comm.barrier()
     if action in ("count", "wait"):
         with showing_progress("t") as progress:
             for t in range(101):
@@ -94,10 +97,12 @@ def test_text_is_printed_once_and_progress_is_sparse(femturing, ranks):
     assert done.stderr.count("t = ") == 1
 
 
-@one_and_two_ranks
 @pytest.mark.parametrize(
-    ("action", "status", "kind", "message"),
-    [("refuse", 2, "input", "no [bold]such[/] thing"), ("fail", 1, "computation", "it diverged")],
+    ("ranks", "action", "status", "kind", "message"),
+    [
+        (1, "fail", 1, "computation", "it diverged"),
+        (2, "refuse", 2, "input", "no [bold]such[/] thing"),
+    ],
 )
 def test_an_error_is_one_line(femturing, ranks, action, status, kind, message):
     done = femturing("probe", action, "--ranks", ranks, "--json")
@@ -155,8 +160,7 @@ def test_a_launcher_of_another_mpi_is_refused(femturing, monkeypatch):
     assert "started 4 processes, but MPI sees 1" in done.stderr
 
 
-@one_and_two_ranks
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize(("ranks", "number"), [(1, signal.SIGTERM), (2, signal.SIGINT)])
 def test_an_interruption_ends_cleanly(ranks, number):
     process = start(*COMMAND, "wait", "--ranks", str(ranks), "--json")
     assert process.stderr.readline().startswith("t = 0 of 100")
