@@ -139,15 +139,19 @@ class Dispersion:
     @cached_property
     def _scale(self) -> float:
         """The k² at which the fastest diffusion matches the fastest reaction."""
-        return float((np.abs(self.jacobian).max() or 1) / (np.abs(self.transport).max() or 1))
+        return (_size(self.jacobian) or 1) / (_size(self.transport) or 1)
 
     def _matrix(self, k2: ArrayLike) -> np.ndarray:
         return self.jacobian - np.asarray(k2, dtype=float)[..., None, None] * self.transport
 
     def _noise(self, k2: float) -> float:
-        # Products across the diagonal do not change with the units of a species.
-        sizes = np.abs(self._matrix(k2))
-        return float(ROUNDING * np.sqrt(sizes * sizes.T).max())
+        return ROUNDING * _size(self._matrix(k2))
+
+
+def _size(matrix: np.ndarray) -> float:
+    """The largest entry, in a measure that does not change with the units of a species."""
+    roots = np.sqrt(np.abs(matrix))
+    return float((roots * roots.T).max())
 
 
 def _join(stretches: list[_Stretch]) -> tuple[Band, ...]:

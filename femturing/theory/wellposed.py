@@ -60,7 +60,7 @@ def check_diffusion(
 def _coupled_groups(matrices: np.ndarray) -> list[np.ndarray]:
     """Species that move each other both ways; the eigenvalues are those of their blocks."""
     n = matrices.shape[1]
-    reaches = np.linalg.matrix_power(matrices.any(axis=0) | np.eye(n, dtype=bool), n)
+    reaches = np.linalg.matrix_power(matrices.any(axis=0) | np.eye(n, dtype=bool), n) > 0
     return [np.flatnonzero(row) for row in np.unique(reaches & reaches.T, axis=0)]
 
 
@@ -94,6 +94,6 @@ def _surely_forward(blocks: np.ndarray) -> np.ndarray:
         forward = np.ones(count, dtype=bool)
         while lower:
             forward &= lower[0] > 0
-            ratio, padded = upper[0] / lower[0], [*lower[1:], 0.0]
+            ratio, padded = upper[0] / lower[0], [*lower[1:], np.zeros(count)]
             upper, lower = lower, [u - ratio * v for u, v in zip(upper[1:], padded, strict=False)]
     return forward

@@ -63,6 +63,11 @@ def test_conserved_mass_has_a_band_from_zero():
     assert dispersion.band == pytest.approx((0, 0.2))
 
 
+def test_units_of_a_species_do_not_matter():
+    dispersion = Dispersion([[1, -2e18], [2e-18, -3]], np.diag([1, 10]))
+    assert dispersion.band == pytest.approx((0.2, 0.5))
+
+
 def test_two_bands():
     jacobian = np.kron(np.diag([1, 2]), ACTIVATOR_INHIBITOR)
     dispersion = Dispersion(jacobian, np.diag([1, 10, 2e-6, 2e-5]))
