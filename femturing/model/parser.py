@@ -7,7 +7,6 @@ signed     = ("+" | "-") signed | atom [superscript | "^" signed]
 atom       = number | name | name "(" comparison {"," comparison} ")" | "(" comparison ")"
 """
 
-import operator
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 
@@ -69,13 +68,11 @@ class _Parser:
         return self.build(first, sympy.Add, *terms) if terms[1:] else terms[0]
 
     def product(self) -> Expr:
-        result = self.signed()
+        first, factors = self.next, [self.signed()]
         while token := self.accept("*", "/"):
             factor = self.signed()
-            if token.text == "/":
-                factor = self.build(token, reciprocal, factor)
-            result = self.build(token, operator.mul, result, factor)
-        return result
+            factors.append(factor if token.text == "*" else self.build(token, reciprocal, factor))
+        return self.build(first, sympy.Mul, *factors) if factors[1:] else factors[0]
 
     def signed(self) -> Expr:
         self.nesting += 1
