@@ -32,9 +32,10 @@ class XdmfIndex:
         self._grids: dict[int, str] = {}
 
     def add(self, index: int, t: float) -> None:
+        file = snapshot_name(index)
         attributes = "".join(
             f'  <Attribute Name={quoteattr(name)} AttributeType="Scalar" Center="Node">'
-            f"{_data(f'{snapshot_name(index)}:/{dataset_name(name)}', str(self._nodes))}</Attribute>\n"
+            f"{_data(f'{file}:/{dataset_name(name)}', str(self._nodes))}</Attribute>\n"
             for name in self._species
         )
         self._grids[index] = (

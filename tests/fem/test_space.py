@@ -86,3 +86,32 @@ print(int(shared.owned < shared.size))
 
 def test_numbering_does_not_depend_on_the_partition(on_ranks):
     assert on_ranks(2, SAME_ON_ONE_RANK, timeout=90) == 1
+
+
+CURVED_AND_TENSOR_CELLS = """
+import numpy as np
+import femturing.backend
+from dolfinx import mesh
+from mpi4py import MPI
+from femturing.domain import Domain, Grid, load_domain
+from femturing.fem.space import Space
+world = MPI.COMM_WORLD
+boxes = load_domain(mesh.create_unit_cube(world, 3, 2, 2, mesh.CellType.hexahedron))
+squares = load_domain(mesh.create_unit_square(world, 4, 3, mesh.CellType.quadrilateral))
+flat = Space(load_domain("rectangle:4x3", mesh_size=1, comm=MPI.COMM_SELF), 2)
+points = flat.points[:, :2] + 0.1 * np.sin(flat.points[:, 1::-1])
+curved = Domain.from_grid(Grid(points, flat.scalar.dofmap.list, "triangle", 2), world)
+errors = []
+for domain in (boxes, squares, curved):
+    for degree in (1, 2):
+        shared = Space(domain, degree)
+        found = shared.gather(shared.points)
+        if world.rank == 0:
+            alone = Space(Domain.from_grid(domain.grid, MPI.COMM_SELF), degree)
+            errors.append(np.abs(found[alone.ids] - alone.scalar.tabulate_dof_coordinates()).max())
+print(max(errors, default=0))
+"""
+
+
+def test_numbering_of_curved_and_tensor_cells_survives_repartitioning(on_ranks):
+    assert on_ranks(2, CURVED_AND_TENSOR_CELLS, timeout=90) < 1e-12
