@@ -3,6 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 
 class FemturingError(Exception):
@@ -15,6 +16,11 @@ class InputError(FemturingError, ValueError):
 
 class ComputationError(FemturingError, RuntimeError):
     """Valid input led to a computation that failed. Commands exit with status 1."""
+
+    def __init__(self, message: str, run: Any = None) -> None:
+        super().__init__(message)
+        self.run = run
+        """What a simulation had reached when it stopped, else None."""
 
 
 class FemturingWarning(UserWarning):

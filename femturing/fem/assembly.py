@@ -1,0 +1,30 @@
+"""Choose how a system is assembled."""
+
+from collections.abc import Collection
+
+from femturing.errors import InputError, unknown
+from femturing.fem.form_system import FormSystem
+from femturing.fem.nodal_system import NodalSystem
+from femturing.fem.space import Space
+from femturing.fem.system import System
+from femturing.model import Model
+
+_SYSTEMS = {"nodal": NodalSystem, "form": FormSystem}
+
+
+def choose_assembly(assembly: str | None, degree: int) -> str:
+    if assembly is None:
+        return "nodal" if degree == 1 else "form"
+    if assembly not in _SYSTEMS:
+        raise unknown("assembly", str(assembly), _SYSTEMS)
+    if assembly == "nodal" and degree != 1:
+        raise InputError(f"Nodal assembly needs degree 1. At degree {degree}, use 'form'.")
+    return assembly
+
+
+def build_system(
+    model: Model, space: Space, assembly: str | None = None, varying: Collection[str] = ()
+) -> System:
+    """`varying` names the parameters that `set_parameter` will change. Collective."""
+    system: System = _SYSTEMS[choose_assembly(assembly, space.degree)](model, space, varying)
+    return system

@@ -1,0 +1,75 @@
+"""The system assembled from its weak form, cell by cell, at any degree."""
+
+from collections.abc import Collection
+
+import numpy as np
+from dolfinx import fem, la
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from femturing.fem.compiler import compile_form
+from femturing.fem.forms import build_weak_form
+from femturing.fem.space import Space
+from femturing.fem.system import TINY_DENSITY, State, System
+from femturing.model import Model
+
+
+class FormSystem(System):
+    def __init__(self, model: Model, space: Space, varying: Collection[str] = ()) -> None:
+        super().__init__(model, space)
+        mesh = space.domain.mesh
+        self._form = form = build_weak_form(model, model.reduced(varying), mesh, space.degree)
+        assert np.array_equal(form.space.dofmap.list, space.scalar.dofmap.list)
+        self._shift = fem.Constant(mesh, 0.0)
+        self._rate = compile_form(form.rate)
+        self._operator = compile_form(self._shift * form.mass - form.jacobian)
+        self._rates = fem.Function(form.space).x
+        self._matrix = petsc.create_matrix(self._operator)
+        self._mass = petsc.assemble_matrix(compile_form(form.mass))
+        self._mass.assemble()
+        self._x, self._y = self.vector(), self.vector()
+
+    def rate(self, t: float, state: State, out: State) -> None:
+        self._load(t, state)
+        self._rates.array[:] = 0
+        fem.assemble_vector(self._rates.array, self._rate)
+        self._rates.scatter_reverse(la.InsertMode.add)
+        out[:] = self._rates.array[: out.size].reshape(self.shape)
+
+    @property
+    def mass_diagonal(self) -> State:
+        self._mass.getDiagonal(self._y)
+        return self.view(self._y, readonly=True).copy()
+
+    def mass_times(self, values: State) -> State:
+        return self._multiply(self._mass, values).copy()
+
+    def linearise(self, t: float, state: State, shift: float) -> None:
+        self._load(t, state)
+        self._shift.value = self.shift = shift
+        self._matrix.zeroEntries()
+        petsc.assemble_matrix(self._matrix, self._operator)
+        self._matrix.assemble()
+
+    def apply(self, values: State, out: State) -> None:
+        out[:] = self._multiply(self._matrix, values)
+
+    def matrix(self) -> PETSc.Mat:
+        return self._matrix
+
+    def set_parameter(self, name: str, value: float) -> None:
+        self._form.parameters[name].value = value
+
+    def close(self) -> None:
+        for item in (self._matrix, self._mass, self._x, self._y):
+            item.destroy()
+
+    def _load(self, t: float, state: State) -> None:
+        self._form.time.value = t
+        self._form.state.x.array[: state.size] = np.where(state == 0, TINY_DENSITY, state).ravel()
+        self._form.state.x.scatter_forward()
+
+    def _multiply(self, matrix: PETSc.Mat, values: State) -> State:
+        self.view(self._x)[:] = values
+        matrix.mult(self._x, self._y)
+        return self.view(self._y, readonly=True)

@@ -1,0 +1,114 @@
+"""The C source of a model's pointwise functions, which nodal.c calls."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import resources
+from typing import Any
+
+import sympy
+from sympy.printing.c import C99CodePrinter
+
+from femturing.fem.channels import split_transport
+from femturing.fem.system import TINY_DENSITY
+from femturing.model import COORDINATES, TIME, Equations, derivative
+
+_AT_NODE = "const double *u, const double *p, const double *s"
+_FROZEN = "const double *c, const double *p, const double *v"
+
+
+@dataclass(frozen=True)
+class Kernels:
+    source: str
+    channels: int
+    coefficients: int
+    """How many numbers a linearisation stores per node for the transport."""
+    site: tuple[sympy.Symbol, ...]
+    """What each node must supply beside its state."""
+
+
+@functools.lru_cache(maxsize=32)
+def generate_kernels(equations: Equations, nonnegative: tuple[bool, ...]) -> Kernels:
+    """Parameters, then the time, are run-time values in `p`. No user's name enters the source."""
+    species, channels = equations.species, split_transport(equations)
+    site = tuple(COORDINATES) if equations.depends_on_space else ()
+    mass = sympy.Dummy()
+    stiff = [sympy.Dummy() for _ in channels.values]
+    given = [sympy.Dummy() for _ in range(max(len(species), len(stiff)))]
+    stored: dict[sympy.Expr, sympy.Symbol] = {}
+
+    def frozen(expression: sympy.Expr) -> sympy.Expr:
+        varies = expression.has(*species, *site)
+        return stored.setdefault(expression, sympy.Dummy()) if varies else expression
+
+    rates = [
+        mass * reaction - _dot(weights, stiff)
+        for reaction, weights in zip(equations.reaction, channels.weights, strict=True)
+    ]
+    slopes = [derivative(rate, each) for rate in rates for each in species]
+    to_channels = [
+        _dot([frozen(derivative(value, each)) for each in species], given)
+        for value in channels.values
+    ]
+    from_channels = [_dot([frozen(weight) for weight in row], given) for row in channels.weights]
+
+    arrays = {
+        "u": species,
+        "p": (*equations.parameters, TIME),
+        "s": site,
+        "k": stiff,
+        "v": given,
+        "c": stored.values(),
+    }
+    names = {each: f"{name}[{i}]" for name, row in arrays.items() for i, each in enumerate(row)}
+    function = functools.partial(_function, names | {mass: "m"})
+    with_stiffness = f"{_AT_NODE}, double m, const double *k"
+    parts = [
+        "#include <math.h>",
+        f"enum {{ SPECIES = {len(species)}, CHANNELS = {len(stiff)}, SITE = {len(site)},",
+        f"       PARAMETERS = {len(equations.parameters) + 1}, COEFFICIENTS = {len(stored)} }};",
+        f"static const double TINY = {TINY_DENSITY};",
+        f"static const int NONNEGATIVE[] = {{{', '.join(str(int(n)) for n in nonnegative)}}};",
+        function("channel_values", _AT_NODE, channels.values),
+        function("node_rates", with_stiffness, rates),
+        function("node_slopes", with_stiffness, slopes),
+        function("transport_coefficients", _AT_NODE, list(stored)),
+        function("to_channels", _FROZEN, to_channels),
+        function("from_channels", _FROZEN, from_channels),
+        resources.files(__package__).joinpath("nodal.c").read_text(),
+    ]
+    return Kernels("\n".join(parts), len(stiff), len(stored), site)
+
+
+def _dot(left: Sequence[sympy.Expr], right: Sequence[sympy.Expr]) -> sympy.Expr:
+    return sympy.Add(*(a * b for a, b in zip(left, right, strict=False)))
+
+
+def _function(
+    names: dict[sympy.Symbol, str], name: str, arguments: str, results: Sequence[sympy.Expr]
+) -> str:
+    # Renaming first makes the text, and so the cache key, the same in every process.
+    renamed = {old: sympy.Symbol(new, real=True) for old, new in names.items()}
+    expressions = [result.xreplace(renamed) for result in results]
+    shared, reduced = sympy.cse(expressions, sympy.numbered_symbols("e", real=True), order="none")
+    text = _Printer({"order": "none"}).doprint
+    lines = [f"const double {each} = {text(value)};" for each, value in shared]
+    lines += [f"out[{i}] = {text(value)};" for i, value in enumerate(reduced)]
+    body = "".join(f"  {line}\n" for line in lines)
+    return f"static inline void {name}({arguments}, double *out) {{\n{body}}}"
+
+
+class _Printer(C99CodePrinter):
+    def _print_Integer(self, number: Any) -> str:
+        return repr(float(number))
+
+    _print_Rational = _print_Half = _print_NumberSymbol = _print_Integer
+
+    def _print_Pow(self, power: Any) -> str:
+        if not power.exp.is_Integer or abs(power.exp) > 8:
+            return str(super()._print_Pow(power))
+        product = "*".join([f"({self._print(power.base)})"] * abs(int(power.exp)))
+        return f"({product})" if power.exp > 0 else f"(1.0/({product}))"
+
+    def _print_cot(self, cot: Any) -> str:
+        return f"(1.0/tan({self._print(cot.args[0])}))"

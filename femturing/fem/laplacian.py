@@ -1,0 +1,94 @@
+"""The stiffness and mass matrices of one species, and the stiffness as a graph on one rank."""
+
+import numpy as np
+import ufl
+from dolfinx.fem import petsc
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from femturing.fem.compiler import compile_form
+from femturing.fem.forms import pointwise_measure, transport_measure
+from femturing.fem.space import Space
+
+
+def stiffness_matrix(space: Space) -> PETSc.Mat:
+    trial, test = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
+    measure = transport_measure(space.domain.mesh, space.degree)
+    return _assemble(ufl.inner(ufl.grad(trial), ufl.grad(test)) * measure)
+
+
+def mass_matrix(space: Space) -> PETSc.Mat:
+    """Lumped at degree 1."""
+    trial, test = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
+    return _assemble(trial * test * pointwise_measure(space.domain.mesh, space.degree))
+
+
+def _assemble(form: ufl.Form) -> PETSc.Mat:
+    matrix = petsc.assemble_matrix(compile_form(form))
+    matrix.assemble()
+    return matrix
+
+
+class Graph:
+    """This rank's rows of the stiffness matrix, as links from each node to its neighbours.
+
+    Neighbours are numbered locally: owned nodes first, then `ghosts`.
+    """
+
+    def __init__(self, space: Space) -> None:
+        stiffness, mass = stiffness_matrix(space), mass_matrix(space)
+        lumped = mass.getDiagonal()
+        self.comm = space.comm
+        self.count = space.owned
+        self.mass = np.array(lumped.array_r)
+        self.first, last = stiffness.getOwnershipRange()
+        starts, columns, values = stiffness.getValuesCSR()
+        for item in (stiffness, mass, lumped):
+            item.destroy()
+
+        rows = np.repeat(np.arange(self.count, dtype=np.int32), np.diff(starts))
+        on_diagonal = columns == rows + self.first
+        # A right angle gives the opposite edge no weight, up to rounding.
+        kept = ~on_diagonal & (np.abs(values) > 1e-12 * values[on_diagonal][rows])
+        columns = columns[kept]
+        self.links = -values[kept]
+        self.starts = np.zeros(self.count + 1, dtype=np.int32)
+        np.cumsum(np.bincount(rows[kept], minlength=self.count), out=self.starts[1:])
+        foreign = (columns < self.first) | (columns >= last)
+        self.ghosts, places = np.unique(columns[foreign], return_inverse=True)
+        self.neighbours = (columns - self.first).astype(np.int32)
+        self.neighbours[foreign] = self.count + places
+
+    def block_pattern(self, size: int) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
+        """Row starts and global columns with `size` unknowns a node, each row's own node first."""
+        owned = np.arange(self.first, self.first + self.count, dtype=PETSc.IntType)
+        neighbours = np.concatenate([owned, self.ghosts])[self.neighbours]
+        nodes = np.insert(neighbours, self.starts[:-1], owned)
+        within = np.arange(size, dtype=PETSc.IntType)
+        node_columns = (nodes[:, None] * size + within).ravel()
+        widths = np.repeat((np.diff(self.starts) + 1) * size, size)
+        starts = np.concatenate([[0], np.cumsum(widths)]).astype(PETSc.IntType)
+        sources = np.repeat((self.starts[:-1] + np.arange(self.count)) * size, size)
+        offsets = np.repeat(sources - starts[:-1], widths)
+        return starts, node_columns[np.arange(starts[-1]) + offsets]
+
+
+class Halo:
+    """Nodal values with rows for a graph's ghosts, which `update` fetches from their owners."""
+
+    def __init__(self, graph: Graph, width: int) -> None:
+        self.array = np.zeros((graph.count + len(graph.ghosts), width))
+        self.address = self.array.ctypes.data
+        self._vector = None
+        if graph.comm.size > 1 and width > 0:
+            self._vector = PETSc.Vec().createGhostWithArray(
+                graph.ghosts, self.array, (graph.count * width, None), width, graph.comm
+            )
+
+    def update(self) -> None:
+        if self._vector is not None:
+            self._vector.ghostUpdate()
+
+    def close(self) -> None:
+        if self._vector is not None:
+            self._vector.destroy()

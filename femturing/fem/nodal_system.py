@@ -1,0 +1,154 @@
+"""The fast system for degree 1: pointwise C kernels around one stiffness matrix."""
+
+import ctypes
+from collections.abc import Collection
+
+import numpy as np
+from petsc4py import PETSc
+
+from femturing.fem.compiler import load_library
+from femturing.fem.kernels import generate_kernels
+from femturing.fem.laplacian import Graph, Halo
+from femturing.fem.space import Space
+from femturing.fem.system import State, System
+from femturing.model import Model, symbol
+
+# The arguments of each function in nodal.c after its first: pointers, then numbers.
+_SIGNATURES = {
+    "channels": (2, 0),
+    "rates": (3, 0),
+    "linearise": (2, 1),
+    "entries": (1, 0),
+    "spread": (2, 0),
+    "product": (3, 0),
+    "first_sweep": (4, 1),
+    "sweep": (5, 2),
+}
+
+
+class NodalSystem(System):
+    def __init__(self, model: Model, space: Space, varying: Collection[str] = ()) -> None:
+        super().__init__(model, space)
+        equations = model.reduced(varying)
+        kernels = generate_kernels(equations, tuple(self.nonnegative))
+        self._c = load_library(kernels.source, self.comm)
+        for name, (pointers, numbers) in _SIGNATURES.items():
+            function = getattr(self._c, name)
+            function.argtypes = [ctypes.c_void_p] * (pointers + 1) + [ctypes.c_double] * numbers
+            function.restype = ctypes.c_double if name == "linearise" else None
+
+        self.graph = graph = Graph(space)
+        self._places = {name: equations.parameters.index(symbol(name)) for name in model.parameters}
+        self._parameters = np.zeros(len(self._places) + 1)
+        for name, value in model.parameters.items():
+            self.set_parameter(name, value)
+        self._channels = Halo(graph, kernels.channels)
+        self._next_channels = Halo(graph, kernels.channels)
+        self._coefficients = Halo(graph, kernels.coefficients)
+        self._change = np.zeros(self.shape)
+        self._masses = np.repeat(graph.mass, self.shape[1]).reshape(self.shape)
+        self._matrix: PETSc.Mat | None = None
+        self._stiffness = 0.0
+
+        # In the order of the struct Nodes, whose members are all eight bytes wide.
+        blocks = (*self.shape, self.shape[1])
+        self._arrays = (
+            graph.starts,
+            graph.neighbours,
+            graph.links,
+            graph.mass,
+            np.ascontiguousarray(space.points) if kernels.site else np.zeros(0),
+            self._parameters,
+            np.zeros_like(self._parameters),
+            self._coefficients.array,
+            np.zeros(blocks),
+            np.zeros(blocks),
+        )
+        members = [graph.count, *(array.ctypes.data for array in self._arrays)]
+        self._nodes = (ctypes.c_uint64 * len(members))(*members)
+
+    def rate(self, t: float, state: State, out: State) -> None:
+        self._load(t, state)
+        self._c.rates(self._nodes, self._at(state), self._channels.address, self._at(out))
+
+    @property
+    def mass_diagonal(self) -> State:
+        return self._masses
+
+    def mass_times(self, values: State) -> State:
+        return self._masses * values
+
+    def linearise(self, t: float, state: State, shift: float) -> None:
+        self._load(t, state)
+        self.shift = shift
+        self._stiffness = self._c.linearise(
+            self._nodes, self._at(state), self._channels.address, shift
+        )
+
+    def apply(self, values: State, out: State) -> None:
+        self._spread(values)
+        self._c.product(self._nodes, self._at(values), self._channels.address, self._at(out))
+
+    def stiffness(self) -> float:
+        """The typical rate at which transport evens out neighbouring nodes, as last linearised."""
+        return float(self.reduce(np.array([self._stiffness]))[0]) / self.measure
+
+    def smooth(self, b: State, x: State, sweeps: int, lowest: float, *, from_zero: bool) -> None:
+        """Chebyshev-Jacobi sweeps on A x = b, aimed at scaled eigenvalues from `lowest` to 2."""
+        centre, radius = (2.05 + lowest) / 2, (2.05 - lowest) / 2
+        arrays = (self._nodes, self._at(b), self._at(x), self._at(self._change))
+        momentum, gain, ratio = 0.0, 1 / centre, radius / centre
+        for sweep in range(sweeps):
+            now, following = self._channels, self._next_channels
+            if sweep == 0 and from_zero:
+                self._c.first_sweep(*arrays, following.address, gain)
+            else:
+                if sweep == 0:
+                    self._change[:] = 0
+                    self._spread(x)
+                else:
+                    now.update()
+                self._c.sweep(*arrays, now.address, following.address, momentum, gain)
+            self._channels, self._next_channels = following, now
+            previous, ratio = ratio, 1 / (2 * centre / radius - ratio)
+            momentum, gain = previous * ratio, 2 * ratio / radius
+
+    def matrix(self) -> PETSc.Mat:
+        count, species = self.shape
+        if self._matrix is None:
+            starts, columns = self.graph.block_pattern(species)
+            rows = np.arange(count * species, dtype=PETSc.IntType) + self.graph.first * species
+            sizes = (count * species, self.size)
+            self._matrix = PETSc.Mat().create(self.comm)
+            self._matrix.setSizes((sizes, sizes), species)
+            self._matrix.setType(PETSc.Mat.Type.AIJ)
+            self._matrix.setPreallocationCOO(np.repeat(rows, np.diff(starts)), columns)
+        values = np.empty((len(self.graph.links) + count) * species**2)
+        self._coefficients.update()
+        self._c.entries(self._nodes, values.ctypes.data)
+        self._matrix.setValuesCOO(values)
+        return self._matrix
+
+    def set_parameter(self, name: str, value: float) -> None:
+        self._parameters[self._places[name]] = value
+
+    def close(self) -> None:
+        for halo in (self._channels, self._next_channels, self._coefficients):
+            halo.close()
+        if self._matrix is not None:
+            self._matrix.destroy()
+
+    def _load(self, t: float, state: State) -> None:
+        self._parameters[-1] = t
+        self._c.channels(self._nodes, self._at(state), self._channels.address)
+        self._channels.update()
+
+    def _spread(self, values: State) -> None:
+        self._c.spread(self._nodes, self._at(values), self._channels.address)
+        self._channels.update()
+
+    def _at(self, values: State) -> int:
+        """The address of a state, checked because C would trust it."""
+        assert values.shape == self.shape and values.dtype == np.float64
+        assert values.flags.c_contiguous
+        return int(values.ctypes.data)

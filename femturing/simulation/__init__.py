@@ -1,0 +1,137 @@
+"""Simulate a model on a domain."""
+
+import os
+import time
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import asdict
+from typing import Literal
+
+import femturing.backend  # noqa: F401
+
+from mpi4py import MPI
+
+from femturing.domain import Domain
+from femturing.errors import ComputationError
+from femturing.fem.assembly import build_system
+from femturing.fem.options import options_in_force
+from femturing.fem.space import Space
+from femturing.fem.system import State
+from femturing.model import Model, load_model
+from femturing.parallel import from_root, warn_once
+from femturing.results import Recorder, Run, claim_folder
+from femturing.results.folder import PICTURE
+from femturing.simulation.driver import Driver, Progress
+from femturing.simulation.interrupts import Interrupts
+from femturing.simulation.meshing import DomainSource, domain_for
+from femturing.simulation.settings import Settings, check_settings
+from femturing.stepping.start import initial_state, needs_equilibrium
+from femturing.stepping.stepper import Stepper
+from femturing.theory import select_equilibrium
+
+__all__ = ["simulate"]
+
+
+def simulate(
+    model: Model | str | os.PathLike[str],
+    domain: DomainSource | None = None,
+    *,
+    until: float | Literal["steady"] | None = None,
+    mesh_size: float | None = None,
+    degree: int = 1,
+    assembly: Literal["nodal", "form"] | None = None,
+    method: str = "implicit",
+    initial: Mapping[str, str | float] | None = None,
+    near: Mapping[str, float] | None = None,
+    noise: float | None = None,
+    seed: int = 0,
+    tolerance: float = 1e-4,
+    step: float | None = None,
+    allow_negative: bool = False,
+    snapshots: int = 50,
+    petsc_options: str | Mapping[str, object] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    comm: MPI.Comm | None = None,
+) -> Run:
+    """Run a model from its equilibrium with 2% noise, or from `initial`. Collective.
+
+    Args:
+        model: A model, a built-in name such as "weak-allee:stripes", or a model file.
+        domain: A shape such as "disk:10", a file, a Domain or a DOLFINx mesh.
+        until: The end time, or "steady". The default is the preset's, else "steady".
+        mesh_size: The edge length, for a domain that is not yet meshed.
+        degree: Of the Lagrange elements, 1 or 2.
+        assembly: "nodal" (the default at degree 1) or "form".
+        method: The time stepping method.
+        initial: A formula in x, y and z for some or all species. The others start at the
+            equilibrium.
+        near: A guess that picks one equilibrium among several.
+        noise: Relative uniform noise on the start. There is none by default with `initial`.
+        seed: Of the noise, which is the same on any number of ranks.
+        tolerance: The relative error allowed in one step.
+        step: A fixed step, in place of error control.
+        allow_negative: Let every species go negative.
+        snapshots: How many states to store after the first.
+        petsc_options: Such as "-ksp_monitor -pc_type lu".
+        out: The folder for the results. Without one they stay in memory.
+        overwrite: Replace the results that `out` holds.
+        progress: Called after each step with the time and the end time, if there is one.
+        comm: The ranks to run on. The default is the domain's, else all.
+
+    Raises:
+        InputError: Before any long work, if an argument cannot be used.
+        ComputationError: If the run cannot go on. Its `run` holds the last good state.
+    """
+    began = time.perf_counter()
+    model = load_model(model)
+    settings = check_settings(model, locals())
+    if out is not None:
+        claim_folder(out, comm or getattr(domain, "comm", MPI.COMM_WORLD), overwrite)
+    space = Space(domain_for(model, domain, mesh_size, settings.near, comm), settings.degree)
+    state = _start(model, space, settings)
+
+    with (
+        options_in_force(settings.petsc_options, space.comm),
+        closing(build_system(model, space, settings.assembly)) as system,
+        closing(
+            Stepper(
+                system,
+                state,
+                tolerance=settings.tolerance,
+                step=settings.step,
+                allow_negative=settings.allow_negative,
+            )
+        ) as stepper,
+        Interrupts(space.comm) as interrupts,
+    ):
+        recorder = Recorder(out, model, space, asdict(settings), overwrite)
+        run = Driver(stepper, recorder, settings, progress).run(interrupts, began)
+    return _conclude(run)
+
+
+def _start(model: Model, space: Space, settings: Settings) -> State:
+    equilibrium = None
+    if needs_equilibrium(model, settings.initial):
+        equilibrium = _equilibrium(model, space.domain, settings.near)
+    return initial_state(model, space, settings.initial, equilibrium, settings.noise, settings.seed)
+
+
+def _equilibrium(
+    model: Model, domain: Domain, near: Mapping[str, float] | None
+) -> dict[str, float]:
+    """Coefficients that vary are taken at the domain's centre, at time zero."""
+    at = (*domain.bounds.mean(axis=0), 0.0)
+    return from_root(domain.comm, lambda: dict(select_equilibrium(model, near, at).state))
+
+
+def _conclude(run: Run) -> Run:
+    for note in run.notes:
+        warn_once(run.space.comm, note)
+    if run.folder is not None:
+        run.plot(run.folder / PICTURE)
+    if run.status == "failed":
+        kept = "" if run.folder is None else f" Its last good state is in {run.folder}."
+        raise ComputationError(run.message + kept, run)
+    return run

@@ -1,0 +1,49 @@
+"""The domain and mesh size that suit a model, where the user gave none."""
+
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+
+from femturing.domain import Domain, load_domain
+from femturing.errors import InputError
+from femturing.model import Model
+from femturing.theory import select_equilibrium
+
+type DomainSource = str | os.PathLike[str] | Domain | Mesh
+
+CELLS_PER_WAVELENGTH = 10
+WAVELENGTHS_ACROSS = 8
+
+
+def domain_for(
+    model: Model,
+    source: DomainSource | None,
+    mesh_size: float | None,
+    near: Mapping[str, float] | None,
+    comm: MPI.Comm | None,
+) -> Domain:
+    """Collective."""
+    source = model.defaults.domain if source is None else source
+    suggestion = model.defaults.mesh_size
+    if source is None or (suggestion is None and mesh_size is None):
+        if (wavelength := _fastest_wavelength(model, near)) is not None:
+            suggestion = suggestion or wavelength / CELLS_PER_WAVELENGTH
+            side = float(f"{WAVELENGTHS_ACROSS * wavelength:.2g}")
+            source = f"rectangle:{side:g}x{side:g}" if source is None else source
+    if source is None:
+        raise InputError(
+            "Give a domain, such as --domain rectangle:50x50 or a mesh file. The model has no "
+            "default one, and no unstable wavelength to size one by."
+        )
+    return load_domain(source, mesh_size=mesh_size, default_size=suggestion, comm=comm)
+
+
+def _fastest_wavelength(model: Model, near: Mapping[str, float] | None) -> float | None:
+    # A run from a given start needs no equilibrium.
+    with suppress(InputError):
+        if fastest := select_equilibrium(model, near, at=(0, 0, 0, 0)).fastest:
+            return fastest.wavelength
+    return None

@@ -1,0 +1,73 @@
+"""Any of PETSc's own implicit schemes, for users who give -ts_type."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from femturing.errors import InputError
+from femturing.fem.options import PREFIX, blaming_options
+from femturing.fem.preconditioners import use_lu
+from femturing.fem.system import State, System
+from femturing.stepping.newton import StepFailed, Work
+from femturing.stepping.tolerance import Tolerance
+
+_EXPLICIT = ("euler", "rk", "ssp", "basicsymplectic")
+
+
+class PetscScheme:
+    """PETSc picks and rejects the steps here, with the assembled Jacobian and LU by default."""
+
+    def __init__(
+        self, system: System, ts: PETSc.TS, t: float, state: State, tolerance: Tolerance
+    ) -> None:
+        self._system, self._ts, self._tolerance = system, ts, tolerance
+        self._residual, self._scale = system.vector(), system.vector()
+        system.linearise(t, state, 1.0)
+        ts.setIFunction(self._evaluate, self._residual)
+        ts.setIJacobian(self._linearise, system.matrix())
+        ts.setEquationType(PETSc.TS.EquationType.IMPLICIT)
+        ts.setMaxSNESFailures(-1 if tolerance.controls_steps else 1)
+        ts.setMaxStepRejections(40)
+        ts.setErrorIfStepFails(False)
+        snes = ts.getSNES()
+        snes.setForceIteration(True)
+        snes.getKSP().setOperators(system.matrix())
+        if PETSc.Options(PREFIX).getString("pc_type", "lu") == "lu":
+            use_lu(snes.getKSP().getPC())
+        if not tolerance.controls_steps:
+            PETSc.Options(PREFIX)["ts_adapt_type"] = "none"
+        try:
+            with blaming_options():
+                ts.setFromOptions()
+        finally:
+            if not tolerance.controls_steps:
+                del PETSc.Options(PREFIX)["ts_adapt_type"]
+        if ts.getType() in _EXPLICIT:
+            raise InputError(f"-ts_type {ts.getType()} is explicit; only implicit types work here.")
+
+    def step(self, work: Work) -> None:
+        ts = self._ts
+        self._system.view(self._scale)[:] = self._tolerance.scale
+        ts.setTolerances(rtol=0.0, atol=self._scale)
+        ts.step()
+        work.rejected = ts.getStepRejections()
+        work.newton, work.linear = ts.getSNESIterations(), ts.getKSPIterations()
+        if ts.getConvergedReason() < 0:
+            raise StepFailed(f"PETSc's {ts.getType()} scheme could not take a step")
+
+    def close(self) -> None:
+        self._residual.destroy()
+        self._scale.destroy()
+
+    def _evaluate(
+        self, _: PETSc.TS, t: float, state: PETSc.Vec, slope: PETSc.Vec, residual: PETSc.Vec
+    ) -> None:
+        system = self._system
+        out = system.view(residual)
+        system.rate(t, system.view(state, readonly=True), out)
+        np.subtract(system.mass_times(system.view(slope, readonly=True)), out, out=out)
+
+    def _linearise(
+        self, _: PETSc.TS, t: float, state: PETSc.Vec, slope: PETSc.Vec, shift: float, *_m: object
+    ) -> None:
+        self._system.linearise(t, self._system.view(state, readonly=True), shift)
+        self._system.matrix()

@@ -1,0 +1,67 @@
+"""Decide when a run has settled, or that it never will."""
+
+import numpy as np
+
+from femturing.stepping.stepper import Stepper
+from femturing.stepping.summary import root_mean_square
+
+SETTLED = 0.01  # of the pattern's deviation
+UNIFORM = 1e-8  # of a species' peak
+WINDOW = 1000  # steps between looks for an oscillation
+PATIENCE = 1e6  # slowest times
+
+
+class Settling:
+    """Settled: at its present speed, the state would move by under 1% of the pattern's amplitude
+    in as long again as the run has lasted, or in the problem's slowest time if that is longer.
+    """
+
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper = stepper
+        self._slowest = self._slowest_time()
+        self._calm_steps = 0
+        self._anchor = stepper.state.copy()
+        self._path = np.zeros(stepper.system.shape[1])
+        self._last_path = np.full_like(self._path, np.inf)
+        self._restless_windows = 0
+
+    def settled(self) -> bool:
+        """Call after each step."""
+        stepper = self._stepper
+        growth = stepper.growth.predicted
+        horizon = max(stepper.t, self._slowest, 1 / growth if growth else 0.0)
+        # An unstable uniform state has settled only if no mode of this domain grows.
+        floor = (1e-13 if growth else UNIFORM) * stepper.tolerance.peaks
+        allowed = np.maximum(SETTLED * stepper.summary.std, floor)
+        rounding = 1e-13 * stepper.tolerance.peaks
+        calm = (stepper.change <= np.maximum(allowed * stepper.dt / horizon, rounding)).all()
+        self._calm_steps = self._calm_steps + 1 if calm else 0
+        return self._calm_steps >= 3 and stepper.t * (growth or 1 / self._slowest) >= 1
+
+    def hopeless(self) -> str | None:
+        """Call after each step. Says why the run will not settle. Collective."""
+        stepper = self._stepper
+        self._path += stepper.change
+        if stepper.work.steps % WINDOW == 0:
+            moved = root_mean_square(stepper.system, stepper.state - self._anchor)
+            circling = (moved < 0.1 * self._path) & (self._path > 0.8 * self._last_path)
+            visible = self._path > WINDOW * UNIFORM * stepper.tolerance.peaks
+            restless = (circling & visible).any()
+            self._restless_windows = self._restless_windows + 1 if restless else 0
+            self._anchor = stepper.state.copy()
+            self._last_path, self._path = self._path, np.zeros_like(self._path)
+            if self._restless_windows >= 3:
+                return "it keeps oscillating"
+        return "it keeps drifting" if stepper.t > PATIENCE * self._slowest else None
+
+    def _slowest_time(self) -> float:
+        """Of diffusion across the domain and of the kinetics, about the starting mean."""
+        dispersion = self._stepper.growth.dispersion
+        if dispersion is None:
+            return 1.0
+        width = np.ptp(self._stepper.system.space.domain.bounds, axis=0).max()
+        times = []
+        for matrix in (dispersion.jacobian, dispersion.transport * (np.pi / width) ** 2):
+            rates = np.abs(np.linalg.eigvals(matrix))
+            times += list(1 / rates[rates > 1e-9 * rates.max()])
+        return float(max(times, default=1.0))

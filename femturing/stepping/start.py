@@ -1,0 +1,61 @@
+"""The state that a run starts from."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femturing.errors import InputError
+from femturing.fem.space import Space
+from femturing.fem.system import State
+from femturing.model import COORDINATES, TIME, Model, evaluator, symbol
+from femturing.parallel import collectively
+from femturing.theory import check_diffusion
+
+
+def needs_equilibrium(model: Model, initial: Mapping[str, str]) -> bool:
+    """A species with no expression starts at its equilibrium value, which its name also means."""
+    species = model.equations.species
+    return any(
+        name not in initial or model.parse(initial[name]).has(*species) for name in model.species
+    )
+
+
+def initial_state(
+    model: Model,
+    space: Space,
+    initial: Mapping[str, str],
+    equilibrium: Mapping[str, float] | None,
+    noise: float,
+    seed: int,
+) -> State:
+    """Collective."""
+    expressions = [model.parse(initial.get(name, name)) for name in model.species]
+    constants = {**(equilibrium or {}), **model.parameters}
+    values = evaluator(expressions, [*map(symbol, constants), *COORDINATES, TIME])
+    state = np.ascontiguousarray(values(*constants.values(), *space.points.T, 0.0).T)
+    state *= 1 + noise * uniform_noise(seed, space.ids, len(model.species))
+
+    with collectively(space.comm):
+        for name, column in zip(model.species, state.T, strict=True):
+            if not (finite := np.isfinite(column)).all():
+                place = ", ".join(f"{value:.4g}" for value in space.points[finite.argmin()])
+                raise InputError(f"The initial value of {name} is not finite at ({place}).")
+            # sin(pi) is not quite zero, and must not make a density count as signed.
+            column[(column < 0) & (column > -1e-14 * np.abs(column).max(initial=0))] = 0
+        check_diffusion(model, state, space.points)
+    return state
+
+
+def uniform_noise(seed: int, ids: NDArray[np.int64], species: int) -> State:
+    """Values in [-1, 1) that depend on the seed, the node and the species alone.
+
+    This is the SplitMix64 sequence, which can be entered at any place.
+    """
+    key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
+    places = ids.astype(np.uint64)[:, None] * np.uint64(species)
+    bits = key + (places + np.arange(species, dtype=np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    bits ^= bits >> np.uint64(31)
+    return np.asarray((bits >> np.uint64(11)) * 2.0**-52 - 1)

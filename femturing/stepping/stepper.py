@@ -1,0 +1,214 @@
+"""Take one good step after another, on a PETSc TS."""
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from femturing.errors import ComputationError, InputError
+from femturing.fem.options import PREFIX, blaming_options
+from femturing.fem.system import State, System
+from femturing.stepping.bdf import HIGHEST_ORDER, Bdf
+from femturing.stepping.growth import Growth
+from femturing.stepping.invariants import Invariants
+from femturing.stepping.newton import StepFailed, Work
+from femturing.stepping.petsc_scheme import PetscScheme
+from femturing.stepping.positivity import Positivity
+from femturing.stepping.summary import root_mean_square, summarise
+from femturing.stepping.tolerance import Tolerance
+
+SHORTEST_STEP = 1e-13  # relative to the time
+MOST_TRIES = 60
+BLOW_UP = 1e6  # relative to the start
+
+
+class Stepper:
+    """`t`, `state` and `summary` always describe the last good step. All methods are collective."""
+
+    def __init__(
+        self,
+        system: System,
+        state: State,
+        *,
+        t: float = 0.0,
+        tolerance: float = 1e-4,
+        step: float | None = None,
+        allow_negative: bool = False,
+    ) -> None:
+        self.system, self.t, self.dt = system, t, 0.0
+        self.state = np.array(state, order="C")
+        self.summary = self._start = summarise(system, self.state)
+        self.change = np.zeros(system.shape[1])
+        """The root mean square change of each species in the last step."""
+        self.work = Work()
+        self.growth = Growth(system)
+        self.positivity = Positivity(system, self.summary, allow_negative)
+        # With fixed steps the tolerance serves Newton alone, whose error must not show.
+        relative = tolerance if step is None else tolerance * 1e-3
+        self.tolerance = Tolerance(system, relative, controls_steps=step is None)
+        self._invariants = Invariants(system, self.state)
+        self._fixed, self._origin, self._end = step, t, math.inf
+        self._previous = self.state.copy()
+        self._failure: str | None = None
+        self._follow()
+
+        self._solution = system.vector()
+        system.view(self._solution)[:] = self.state
+        self._ts = ts = PETSc.TS().create(system.comm)
+        ts.setOptionsPrefix(PREFIX)
+        ts.setSolution(self._solution)
+        ts.setTime(t)
+        ts.setTimeStep(step or self._first_step())
+        ts.setMaxTime(PETSc.INFINITY)
+        ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
+        self._scheme = self._make_scheme()
+        self._wanted = ts.getTimeStep()
+
+    def advance(self, end: float = math.inf) -> None:
+        """Take one step, not beyond `end`. Raises ComputationError if none can be taken."""
+        ts, self._end = self._ts, end
+        if self.work.steps == 0:
+            ts.monitor(0, self.t, self._solution)
+        if self.work.steps >= ts.getMaxSteps():
+            raise self._stopped("it reached -ts_max_steps")
+        with np.errstate(all="ignore"):
+            if isinstance(self._scheme, Bdf):
+                ts.step()
+            else:
+                self._step_with_petsc(self._scheme)
+            if self._failure is not None:
+                raise self._stopped(self._failure)
+            self.work.steps += 1
+            self.dt, self.t = ts.getTime() - self.t, ts.getTime()
+            self._previous, self.state = self.state, self._previous
+            self.state[:] = self.system.view(self._solution, readonly=True)
+            self.summary = summarise(self.system, self.state)
+            self.change = root_mean_square(self.system, self.state - self._previous)
+            self._follow()
+        self.growth.observe(self.dt, float((self.change / (self.tolerance.peaks + 1e-300)).max()))
+        ts.monitor(self.work.steps, self.t, self._solution)
+        if cause := self.positivity.follow(self.t, self.summary, self.tolerance):
+            raise self._stopped(cause)
+
+    def interpolate(self, t: float) -> State:
+        """The state at a time within the last step."""
+        if isinstance(self._scheme, Bdf):
+            return self.positivity.lift(self._scheme.interpolate(t))
+        return self.state + (t - self.t) / self.dt * (self.state - self._previous)
+
+    def close(self) -> None:
+        self._ts.viewFromOptions("-ts_view")
+        self._ts.destroy()
+        self._scheme.close()
+        self._solution.destroy()
+
+    def _make_scheme(self) -> Bdf | PetscScheme:
+        options, ts = PETSc.Options(PREFIX), self._ts
+        if options.hasName("ts_type"):
+            return PetscScheme(self.system, ts, self.t, self.state, self.tolerance)
+        ts.setType(PETSc.TS.Type.PYTHON)
+        ts.setPythonContext(_OwnScheme(self))
+        with blaming_options():
+            # Above order 2, fixed steps would be held back by the first step's error.
+            order = options.getInt("ts_bdf_order", HIGHEST_ORDER if self._fixed is None else 2)
+        if not 1 <= order <= HIGHEST_ORDER:
+            raise InputError(f"-ts_bdf_order must be from 1 to {HIGHEST_ORDER}, not {order}.")
+        snes = PETSc.SNES().create(self.system.comm)
+        snes.setOptionsPrefix(PREFIX)
+        scheme = Bdf(self.system, snes, self.t, self.state, self.tolerance, self.work, order)
+        with blaming_options():
+            ts.setFromOptions()
+        return scheme
+
+    def _step_with_retries(self) -> None:
+        scheme, tolerance = self._scheme, self.tolerance
+        assert isinstance(scheme, Bdf)
+        dt, cause = self._wanted, "the step became too short"
+        for _ in range(MOST_TRIES):
+            t = self._target(dt)
+            dt = t - self.t
+            if dt <= SHORTEST_STEP * abs(self.t) and t != self._end:
+                break
+            try:
+                state = scheme.attempt(t)
+                shrinkage = scheme.shrinkage() if tolerance.controls_steps else None
+                if shrinkage is None:
+                    self.positivity.enforce(t, state, tolerance)
+                    self._invariants.restore(state)
+                    factor = scheme.accept(t, state)
+                    self._wanted = dt * (factor if tolerance.controls_steps else 2)
+                    self.system.view(self._solution)[:] = state
+                    self._ts.setTime(t)
+                    self._ts.setTimeStep(self._wanted)
+                    return
+                cause = "the error could not be kept within the tolerance"
+            except StepFailed as failure:
+                scheme.retreat()
+                shrinkage, cause = 0.25, str(failure)
+            self.work.rejected += 1
+            dt *= shrinkage
+        self._failure = cause
+
+    def _step_with_petsc(self, scheme: PetscScheme) -> None:
+        ts = self._ts
+        t = self._target(self._fixed or ts.getTimeStep())
+        ts.setTimeStep(t - self.t)
+        try:
+            scheme.step(self.work)
+            if abs(ts.getTime() - t) <= SHORTEST_STEP * abs(t):
+                ts.setTime(t)
+            if ts.getTime() - self.t <= SHORTEST_STEP * abs(self.t):
+                raise StepFailed("the step became too short")
+            self.positivity.enforce(ts.getTime(), self.system.view(self._solution), self.tolerance)
+        except StepFailed as failure:
+            self._failure = str(failure)
+
+    def _target(self, dt: float) -> float:
+        """Where a step of about dt should end."""
+        if self._fixed is None:
+            dt = min(dt, self.growth.longest_step, self._ts.getStepLimits()[1])
+            stop = self._end
+        else:
+            # After a failure, shorter steps lead back to the regular grid of times.
+            taken = math.floor((self.t - self._origin) / self._fixed + 1e-6)
+            stop = self._origin + (taken + 1) * self._fixed
+            stop = self._end if stop > self._end - 1e-6 * self._fixed else stop
+        left = stop - self.t
+        if left <= dt * (1 + 1e-6):
+            return stop
+        return self.t + min(dt, left / 2)
+
+    def _follow(self) -> None:
+        self.growth.follow(self.t, self.summary)
+        perturbation = None
+        if self.growth.predicted and self.tolerance.controls_steps:
+            # The distance from the uniform state, or from rest if the mean is still moving.
+            drift = self.change / (self.dt * self.growth.predicted) if self.dt else np.inf
+            perturbation = self.summary.std + drift
+        self.tolerance.follow(self.state, self.summary, perturbation)
+
+    def _first_step(self) -> float:
+        """A step that changes the state by about half the tolerance."""
+        rates = np.empty(self.system.shape)
+        self.system.rate(self.t, self.state, rates)
+        speed = self.tolerance.norm(rates / self.system.mass_diagonal)
+        if not math.isfinite(speed):
+            raise InputError("The equations have no finite value at the initial state.")
+        return min(0.5 / speed if speed else math.inf, 1e-3)
+
+    def _stopped(self, cause: str) -> ComputationError:
+        blown = self.summary.size > BLOW_UP * (self._start.size.max() or 1.0)
+        if blown.any():
+            name, size = self.system.model.species[blown.argmax()], self.summary.size.max()
+            cause = f"{name} blows up (it has reached {size:.3g})"
+        return ComputationError(f"The run stopped at t = {self.t:.8g}: {cause}.")
+
+
+class _OwnScheme:
+    """What PETSc asks of a TS of type python."""
+
+    def __init__(self, stepper: Stepper) -> None:
+        self._stepper = stepper
+
+    def step(self, _: PETSc.TS) -> None:
+        self._stepper._step_with_retries()
