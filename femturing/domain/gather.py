@@ -64,6 +64,6 @@ def _join(
     grid = Grid(points[point_order], cells[cell_order], cell_type, order)
     if order > 2:  # a Grid's nodes are equally spaced, and the user's need not be
         nodes = np.asarray(geometry_element(cell_type, order).points)
-        theirs = mesh.ufl_domain().ufl_coordinate_element().basix_element  # type: ignore[union-attr]
+        theirs = mesh.ufl_domain().ufl_coordinate_element().basix_element
         grid.points[grid.cells] = theirs.tabulate(0, nodes)[0, :, :, 0] @ grid.points[grid.cells]
     return grid, [(point_ids[piece.local_points], cell_ids[piece.local_cells]) for piece in pieces]

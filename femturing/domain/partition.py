@@ -21,7 +21,7 @@ def distribute(grid: Grid | None, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
         points, cells = np.empty((0, gdim)), np.empty((0, element.dim // gdim), dtype=np.int64)
     else:
         points, cells = grid.points, grid.cells
-    owners = on_root(comm, lambda: grid and cell_owners(grid, comm.size))
+    owners = on_root(comm, lambda: cell_owners(grid, comm.size) if grid else None)
     destinations = dolfinx.cpp.graph.AdjacencyList_int32(
         (np.empty(0, dtype=np.int32) if owners is None else owners).reshape(-1, 1)
     )
@@ -33,7 +33,7 @@ def distribute(grid: Grid | None, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
         ufl.Mesh(element),
         points,
         partitioner=(lambda *_: destinations) if comm.size > 1 else None,
-        max_facet_to_cell_links=None if may_branch else 2,  # type: ignore[arg-type]
+        max_facet_to_cell_links=None if may_branch else 2,
     )
 
 

@@ -40,6 +40,8 @@ def repair(points: Floats, blocks: Sequence[Block], source: str) -> Grid:
     cells, regions = _distinct_cells(points, body, report)
     boundaries = _boundaries(body[0]._replace(cells=cells), lower, report)
     used = np.unique(cells)
+    if doubles := _coincident(points[used]):
+        report(f"{doubles} node(s) lie on others and are not joined, so nothing flows between them")
     return Grid(
         _without_zero_axes(points[used], dim),
         np.searchsorted(used, cells),
@@ -118,6 +120,12 @@ def _boundaries(body: Block, lower: list[Block], report: Report) -> dict[str, In
     return {
         name: np.unique(np.sort(rows, axis=1), axis=0) for name, rows in named.items() if len(rows)
     }
+
+
+def _coincident(points: Floats) -> int:
+    rounded = np.rint((points - points[0]) / (1e-9 * np.ptp(points, axis=0).max()))
+    rounded = rounded[np.lexsort(rounded.T)]
+    return int(np.count_nonzero((rounded[1:] == rounded[:-1]).all(axis=1)))
 
 
 def _by_name(blocks: list[Block], arrays: list[Indices]) -> dict[str, Indices]:

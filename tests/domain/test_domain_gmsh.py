@@ -14,6 +14,11 @@ pytestmark = pytest.mark.filterwarnings("error::femturing.errors.FemturingWarnin
 MESHES = Path(__file__).parents[2] / "meshes"
 OCC = 'SetFactory("OpenCASCADE");\n'
 SQUARE = OCC + "Rectangle(1) = {0, 0, 0, 1, 1};\n"
+BOW_TIE = """Point(1)={0,0,0}; Point(2)={1,1,0}; Point(3)={1,0,0}; Point(4)={0,1.2,0};
+For i In {1:4}
+  Line(i) = {i, i % 4 + 1};
+EndFor
+Curve Loop(1) = {1:4}; Plane Surface(1) = {1};"""
 # Format 2.2, with one entity in two groups.
 TWO_GROUPS = """$MeshFormat
 2.2 0 8
@@ -96,6 +101,7 @@ def test_scripts_of_each_dimension(write, script, shape, measure):
     domain = load_domain(write(script), default_size=100)
     assert (domain.dim, domain.mesh.geometry.dim) == shape
     assert domain.measure == pytest.approx(measure, rel=0.01)
+    assert domain.grid.order == 1 + ("ElementOrder" in script)
 
 
 def test_partial_and_overlapping_groups_lose_nothing(write):
@@ -151,6 +157,7 @@ def test_option_files_and_program_settings_have_no_effect(write, tmp_path):
         ("a.geo", "size = 1;", None, "no curve"),
         ("a.geo", SQUARE, 1e-6, "mesh.*memory"),
         ("a.geo", SQUARE + "MeshSize{:} = 1e-6;", None, "mesh.*memory"),
+        ("a.geo", BOW_TIE, None, "crosses itself"),
         ("a.msh", "", None, "empty"),
         ("a.msh", TWO_GROUPS[:-30], None, "cut short"),
         ("a.msh", TWO_GROUPS.replace("20 5 30", "20 6 30"), None, r"a\.msh"),
@@ -159,6 +166,15 @@ def test_option_files_and_program_settings_have_no_effect(write, tmp_path):
 def test_bad_files_name_their_cause(write, name, text, size, message):
     with pytest.raises(InputError, match=message):
         load_domain(write(text, name), mesh_size=size)
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [("Rectangle(2) = {1, 0, 0, 1, 1};", "not joined"), ("Circle(9) = {5, 5, 0, 1};", "stray")],
+)
+def test_loose_parts_are_reported(write, extra, message):
+    with pytest.warns(FemturingWarning, match=message):
+        load_domain(write(SQUARE + extra), mesh_size=0.5)
 
 
 def test_format_2_groups_belong_to_elements(write):
@@ -183,7 +199,7 @@ def test_all_four_mesh_formats_agree(write, tmp_path):
                 gmsh.option.setNumber("Mesh.MshFileVersion", version)
                 gmsh.option.setNumber("Mesh.Binary", binary)
                 gmsh.write(f"{version}-{binary}.msh")"""
-    subprocess.run([sys.executable, "-c", program, write(script)], cwd=tmp_path, check=True)
+    subprocess.run([sys.executable, "-c", program, write(script + "\n")], cwd=tmp_path, check=True)
     domains = [load_domain(file) for file in tmp_path.glob("*.msh")]
     assert [areas(domain)["a"] for domain in domains] == pytest.approx([math.pi] * 4, rel=1e-4)
     (edges,) = {len(domain.boundary("rim")) for domain in domains}

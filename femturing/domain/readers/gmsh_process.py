@@ -7,9 +7,12 @@ of its own. This file imports nothing from femturing, which would start MPI.
 import functools
 import json
 import math
+import os
 import pickle
 import re
 import sys
+import threading
+import time
 from pathlib import Path
 from typing import Any
 
@@ -32,17 +35,16 @@ def answer(file: str, request: dict[str, Any]) -> tuple[Any, ...]:
     except (ImportError, OSError, AttributeError) as error:
         return ("unavailable", str(error))
     gmsh.option.setNumber("General.Terminal", 0)
-    by_group = request.get("groups_on_elements", False)
     is_script = file.endswith(".geo")
     gmsh.logger.start()
     try:
-        if by_group:
+        if request.get("groups_on_elements"):
             make_groups_entities(gmsh, Path(file))
         gmsh.merge(file)
         raise_logged_error(gmsh)
         notes = generate(gmsh, request) if is_script else []
         raise_logged_error(gmsh)
-        return ("mesh", *extract(gmsh, is_script, by_group), notes)
+        return ("mesh", *extract(gmsh, is_script), notes)
     except TooLarge as error:
         return ("too large", *error.args)
     except Exception as error:  # Gmsh raises nothing narrower
@@ -58,13 +60,16 @@ def raise_logged_error(gmsh: Any) -> None:
 def make_groups_entities(gmsh: Any, file: Path) -> None:
     """Format 2 gives each element its own group, but Gmsh keeps groups only by entity."""
     content = bytearray(file.read_bytes())
-    if content[:100].split()[2] == b"0":
-        gmsh.option.setNumber("Mesh.SwitchElementTags", 1)  # has no effect on binary files
-        return
     section = re.search(rb"\$Elements\s+(\d+)\s*?\n", content)
     if section is None:
         raise RuntimeError("the mesh has no elements.")
     start, remaining = section.end(), int(section[1])
+    if content[:100].split()[2] == b"0":
+        end = content.index(b"$EndElements")
+        group_then_entity = rb"(?m)^( *\d+ +\d+ +(?![01] )\d+ +)(\d+) +\d+"
+        content[start:end] = re.sub(group_then_entity, rb"\1\2 \2", content[start:end])
+        file.write_bytes(content)
+        return
     order = "<" if b"\n\x01\0\0\0" in content[:40] else ">"
     words = np.frombuffer(content, f"{order}i4", (len(content) - start) // 4, start)
     node_count = functools.cache(lambda kind: gmsh.model.mesh.getElementProperties(kind)[3])
@@ -87,9 +92,7 @@ def generate(gmsh: Any, request: dict[str, Any]) -> list[str]:
     if dim == 0:
         raise RuntimeError("the script defines no curve, surface or volume.")
     notes = []
-    if dim == 1 and all(
-        len(model.getAdjacencies(*point)[0]) != 1 for point in model.getEntities(0)
-    ):
+    if dim == 1 and not model.getBoundary(model.getEntities(1)):
         notes.append("the curves bound no Plane Surface, so the domain is the curves themselves")
     asked = request["asked"]
     if not asked and any(len(tags) for tags in model.mesh.getElements(dim)[1]):
@@ -110,16 +113,42 @@ def generate(gmsh: Any, request: dict[str, Any]) -> list[str]:
     cells_per_measure = _CELLS_PER_CUBE[dim] * math.prod([1 / size] * dim)
     # A box can hold far more than a thin shape does, or less than a folded one, so look closer.
     if 10 * box_measure * cells_per_measure > request["most_cells"]:
-        cells = rough_measure(gmsh, dim, float(extents[0]) / 20) * cells_per_measure
+        coarse = float(extents[0]) / (20 if dim == 3 else 150)
+        cells = rough_measure(gmsh, dim, coarse) * cells_per_measure
         if cells > request["most_cells"]:
             raise TooLarge(cells, size)
     option.setNumber("General.NumThreads", 1)  # the same mesh every time
-    model.mesh.generate(dim)
+    mesh_checked(gmsh, dim)
     for _, tag in model.getEntities(dim):
         if not any(len(tags) for tags in model.mesh.getElements(dim, tag)[1]):
             kind = ("curve", "surface", "volume")[dim - 1]
             raise RuntimeError(f"{kind} {tag} got no cells. Does its boundary cross itself?")
     return notes
+
+
+def mesh_checked(gmsh: Any, dim: int) -> None:
+    """Mesh the curves first, since Gmsh never finishes a surface whose outline crosses itself."""
+    import shapely
+
+    model = gmsh.model
+    planes = [face for face in model.getEntities(2) if model.getType(*face) == "Plane"]
+    if planes:
+        order = gmsh.option.getNumber("Mesh.ElementOrder")
+        gmsh.option.setNumber("Mesh.ElementOrder", 1)
+        model.mesh.generate(1)
+        gmsh.option.setNumber("Mesh.ElementOrder", order)
+    for face in planes:
+        curves = {abs(tag) for _, tag in model.getBoundary([face], combined=False)}
+        ends = [model.mesh.getNodesByElementType(1, tag, False)[1] for tag in curves]
+        points = np.concatenate([[], *ends]).reshape(-1, 3)
+        if len(points) > 2:
+            axes = np.linalg.eigh(np.cov(points.T))[1][:, 1:]
+            if not shapely.multilinestrings((points @ axes).reshape(-1, 2, 2)).is_simple:
+                raise RuntimeError(
+                    f"the outline of surface {face[1]} crosses itself. "
+                    "If only its mesh does, choose a smaller mesh size."
+                )
+    model.mesh.generate(dim)
 
 
 def override_sizes(gmsh: Any, size: float, counts_cells: bool) -> None:
@@ -155,7 +184,7 @@ def rough_measure(gmsh: Any, dim: int, size: float) -> float:
     for name, value in coarse.items():
         gmsh.option.setNumber(name, value)
     mesh = gmsh.model.mesh
-    mesh.generate(dim)
+    mesh_checked(gmsh, dim)
     measure = sum(
         abs(mesh.getElementQualities(t, "volume")).sum() for t in mesh.getElements(dim)[1]
     )
@@ -165,15 +194,15 @@ def rough_measure(gmsh: Any, dim: int, size: float) -> float:
     return float(measure)
 
 
-def extract(gmsh: Any, is_script: bool, by_group: bool) -> tuple[Any, list[Any]]:
+def extract(gmsh: Any, is_script: bool) -> tuple[Any, list[Any]]:
     """The points, and for each block its family, order, reference nodes, cells and names."""
     model = gmsh.model
-    blocks = []
+    blocks: list[Any] = []
     for dim, tag in model.getEntities():
-        groups = [tag] * (tag > 0) if by_group else model.getPhysicalGroupsForEntity(dim, tag)
+        groups = model.getPhysicalGroupsForEntity(dim, tag)
         names = [group_name(gmsh, dim, abs(int(group))) for group in groups]
-        if is_script and dim < model.getDimension() and not names:
-            continue  # construction points and lines
+        if is_script and not names and (dim == 0 or len(model.getAdjacencies(dim, tag)[0])):
+            continue  # construction points, and the borders of other entities
         kinds, _, node_tags = model.mesh.getElements(dim, tag)
         for kind, nodes in zip(kinds, node_tags, strict=True):
             name, _, order, count, reference, _ = model.mesh.getElementProperties(kind)
@@ -199,5 +228,12 @@ def group_name(gmsh: Any, dim: int, tag: int) -> str:
         return error.object.decode("cp1252", errors="replace")
 
 
+def end_with(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(1)
+    os._exit(1)
+
+
 if __name__ == "__main__":
+    threading.Thread(target=end_with, args=[os.getppid()], daemon=True).start()
     Path(sys.argv[2]).write_bytes(pickle.dumps(answer(sys.argv[1], json.loads(sys.argv[3]))))
