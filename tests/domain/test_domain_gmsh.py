@@ -178,8 +178,9 @@ def test_loose_parts_are_reported(write, extra, message):
 
 
 def test_format_2_groups_belong_to_elements(write):
+    text = TWO_GROUPS.replace("0\n", "0\r").replace("s\n", "s\r\n")
     with pytest.warns(FemturingWarning, match="mesh size is ignored"):
-        domain = load_domain(write(TWO_GROUPS, "a.txt", "utf-8-sig"), mesh_size=0.1)
+        domain = load_domain(write(text, "a.txt", "utf-8-sig"), mesh_size=0.1)
     assert areas(domain) == {"forêt": 1, "8": 0.5}
 
 

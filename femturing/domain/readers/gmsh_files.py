@@ -58,9 +58,12 @@ def read_msh(path: Path, sizing: Sizing) -> Grid:
     header = _MSH_HEADER.match(content)
     if header is None or b"$EndElements" not in content:
         raise InputError("It lacks $EndElements: it is cut short, or was saved before meshing.")
+    content = content[header.start(1) :]
+    if content[:100].split()[2:3] == [b"0"]:  # ASCII
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "domain.msh")
-        copy.write_bytes(content[header.start(1) :])
+        copy.write_bytes(content)
         return _run_gmsh(copy, path.name, {"groups_on_elements": header[2] == b"2"})
 
 
