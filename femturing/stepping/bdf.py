@@ -13,6 +13,7 @@ from femturing.stepping.tolerance import Tolerance
 HIGHEST_ORDER = 5
 # The most that a step may grow, by order. High orders are unstable if steps change quickly.
 _GROWTH = {1: 5.0, 2: 2.0, 3: 1.6, 4: 1.4, 5: 1.3}
+UNRESOLVED = 0.65  # the ratio of two successive differences
 
 
 class Bdf:
@@ -50,7 +51,7 @@ class Bdf:
         """The factor for a second try, if the last attempt was not accurate enough."""
         if self._error <= 1:
             return None
-        factor = max(0.2, min(0.8, self._factor(self._error, self._order)))
+        factor = max(0.2, min(0.8, _factor(self._error, self._order)))
         if factor < 0.5:
             self.retreat()
         return factor
@@ -61,24 +62,18 @@ class Bdf:
 
     def accept(self, t: float, state: State) -> float:
         """Keep the state and pick the next order. Returns the factor for the next step."""
-        times, order = self.history.times, self._order
-        self._used_order = order
+        order = self._used_order = self._order
         self._steps_at_order += 1
-        factors = {order: self._factor(self._error, order)}
+        errors = {order: self._error}
         if not self._tolerance.controls_steps:
-            self._order = min(len(times), self._highest)
+            self._order = min(len(self.history.times), self._highest)
         elif self._steps_at_order >= 2:
-            others = [q for q in (order - 1, order + 1) if 1 <= q <= self._highest]
-            others = [q for q in others if q < len(times)]
-            guesses = self.history.combine(*(value_weights(times[: q + 1], t) for q in others))
-            for other, guess in zip(others, guesses, strict=True):
-                error = self._estimate(t, np.subtract(state, guess, out=guess), other)
-                factors[other] = self._factor(error, other) / 1.03
-            self._order = max(factors, key=factors.__getitem__)
+            errors |= self._errors_at_nearby_orders(t, state)
+            self._order = _best_order(order, errors)
             if self._order != order:
                 self._steps_at_order = 0
         self.history.add(t, state)
-        return factors.get(self._order, 1.0)
+        return _factor(errors.get(self._order, 0.0), self._order)
 
     def interpolate(self, t: float) -> State:
         weights = value_weights(self.history.times[: self._used_order + 1], t)
@@ -93,7 +88,32 @@ class Bdf:
         times = self.history.times[: order + 1]
         return self._tolerance.norm(surprise) * (t - times[0]) / (t - times[-1])
 
-    @staticmethod
-    def _factor(error: float, order: int) -> float:
-        wanted = (0.4 / error) ** (1 / (order + 1)) if error > 0 else math.inf
-        return min(wanted, _GROWTH[order])
+    def _errors_at_nearby_orders(self, t: float, state: State) -> dict[int, float]:
+        times, highest = self.history.times, min(self._highest, len(self.history.times) - 1)
+        orders = [q for q in (self._order - 1, self._order + 1) if 1 <= q <= highest]
+        guesses = self.history.combine(*(value_weights(times[: q + 1], t) for q in orders))
+        return {
+            order: self._estimate(t, np.subtract(state, guess, out=guess), order)
+            for order, guess in zip(orders, guesses, strict=True)
+        }
+
+
+def _factor(error: float, order: int) -> float:
+    wanted = (0.4 / error) ** (1 / (order + 1)) if error > 0 else math.inf
+    return min(wanted, _GROWTH[order])
+
+
+def _best_order(order: int, errors: dict[int, float]) -> int:
+    """The order that allows the longest step, among those that resolve what they see.
+
+    Above order 2 the formulas amplify a lightly damped oscillation, as near a Hopf point, until it
+    fills the tolerance and pins the step. Successive differences then stop shrinking.
+    """
+
+    def resolved(q: int, limit: float) -> bool:
+        return q <= 2 or (q + 1) * errors[q] <= limit * q * errors[q - 1]
+
+    if not resolved(order, UNRESOLVED):
+        return order - 1
+    choices = [q for q in errors if q <= order or resolved(q, 0.8 * UNRESOLVED)]
+    return max(choices, key=lambda q: _factor(errors[q], q) * (1.03 if q == order else 1))
