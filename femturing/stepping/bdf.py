@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from femturing.fem.system import State, System
 from femturing.stepping.history import History, slope_weights, value_weights
-from femturing.stepping.newton import Newton, StepFailed, Work
+from femturing.stepping.newton import Newton, Work
 from femturing.stepping.tolerance import Tolerance
 
 HIGHEST_ORDER = 5

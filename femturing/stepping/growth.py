@@ -43,10 +43,9 @@ class Growth:
         if not uniform:
             self._linearised_at, self.predicted = None, 0.0
             return
-        known = self._linearised_at
-        if self._timeless and known is not None:
-            if (np.abs(summary.mean - known) <= 1e-3 * np.abs(known)).all():
-                return
+        known = self._linearised_at if self._timeless else None
+        if known is not None and (np.abs(summary.mean - known) <= 1e-3 * np.abs(known)).all():
+            return
         self._linearised_at = summary.mean
         count = len(summary.mean)
         matrices = self._matrices(*summary.mean, *self._constants, t).reshape(2, count, count)
