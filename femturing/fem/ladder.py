@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from petsc4py import PETSc
 
+from femturing.fem.multigrid import Multigrid
 from femturing.fem.nodal_system import NodalSystem
 from femturing.fem.options import PREFIX
 from femturing.fem.preconditioners import (
@@ -11,10 +12,9 @@ from femturing.fem.preconditioners import (
     Polynomial,
     Preconditioner,
     use_lu,
-    use_multigrid,
+    use_gamg,
 )
 from femturing.fem.system import System
-from femturing.fem.two_level import TwoLevel
 
 SMALL = 3000  # unknowns; below this a factorisation is as cheap as anything
 LARGEST_FACTORED = {1: 10**8, 2: 10**6, 3: 60_000}  # unknowns, by dimension
@@ -104,10 +104,10 @@ class Ladder:
         rungs: list[Callable[[], Preconditioner]] = []
         if isinstance(system, NodalSystem) and system.size > SMALL and dim > 1:
             self._polynomial = Polynomial(system)
-            rungs.append(lambda: TwoLevel(system))
+            rungs.append(lambda: Multigrid(system))
         if system.size <= LARGEST_FACTORED[dim]:
             rungs.append(lambda: Assembled(system, use_lu, 2 if dim == 1 else 5 * dim))
-        return rungs or [lambda: Assembled(system, use_multigrid, refresh_cost=8)]
+        return rungs or [lambda: Assembled(system, use_gamg, refresh_cost=8)]
 
 
 def _as_the_user_says(pc: PETSc.PC) -> None:

@@ -83,15 +83,18 @@ def use_lu(pc: PETSc.PC) -> None:
     if (small and pc.comm.size == 1) or not PETSc.Sys.hasExternalPackage("mumps"):
         return
     pc.setFactorSolverType("mumps")
-    options = PETSc.Options(pc.getOptionsPrefix())
     # Approximate minimum fill, and room for pivoting.
-    for name, value in (("mat_mumps_icntl_7", 2), ("mat_mumps_icntl_14", 60)):
+    set_defaults(pc, mat_mumps_icntl_7=2, mat_mumps_icntl_14=60)
+
+
+def use_gamg(pc: PETSc.PC) -> None:
+    pc.setType(PETSc.PC.Type.GAMG)
+    set_defaults(pc, mg_levels_pc_type="pbjacobi")
+
+
+def set_defaults(pc: PETSc.PC, **values: object) -> None:
+    """For settings that petsc4py reaches only through options. The user's own stay."""
+    options = PETSc.Options(pc.getOptionsPrefix())
+    for name, value in values.items():
         if not options.hasName(name):
             options[name] = value
-
-
-def use_multigrid(pc: PETSc.PC) -> None:
-    pc.setType(PETSc.PC.Type.GAMG)
-    options = PETSc.Options(pc.getOptionsPrefix())
-    if not options.hasName("mg_levels_pc_type"):
-        options["mg_levels_pc_type"] = "pbjacobi"

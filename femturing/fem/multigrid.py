@@ -1,0 +1,66 @@
+"""A multigrid V-cycle: the nodal kernels smooth the finest level, PETSc does the others.
+
+Late in a run each spot or stripe can drift, which leaves eigenvalues near zero that smoothers
+cannot reach. Galerkin coarse operators carry them, as they hold the reactions too.
+"""
+
+import numpy as np
+from petsc4py import PETSc
+
+from femturing.fem.aggregation import prolongations
+from femturing.fem.nodal_system import NodalSystem
+from femturing.fem.options import PREFIX
+from femturing.fem.preconditioners import set_defaults, use_lu
+
+SWEEPS = 3
+LOWEST = 0.12
+
+
+class Multigrid:
+    refresh_cost = 10.0
+
+    def __init__(self, system: NodalSystem) -> None:
+        self._system = system
+        self._prolongation, *self._lower = prolongations(system.graph, system.shape[1])
+        self._coarse = system.matrix().ptap(self._prolongation)
+        self._coarse_x, self._coarse_b = self._coarse.createVecs()
+        self._defect = system.vector()
+        self._pc = pc = PETSc.PC().create(system.comm)
+        pc.setOptionsPrefix(f"{PREFIX}coarse_")
+        pc.setOperators(self._coarse)
+        if self._lower:
+            pc.setType(PETSc.PC.Type.MG)
+            pc.setMGLevels(len(self._lower) + 1)
+            for level, prolongation in enumerate(reversed(self._lower), 1):
+                pc.setMGInterpolation(level, prolongation)
+            set_defaults(
+                pc,
+                pc_mg_galerkin="both",
+                mg_levels_pc_type="pbjacobi",
+                mg_levels_ksp_max_it=2,
+                mg_levels_ksp_chebyshev_esteig="0,0.15,0,1.1",
+            )
+        else:
+            use_lu(pc)
+        pc.setFromOptions()
+
+    def refresh(self) -> None:
+        self._system.matrix().ptap(self._prolongation, result=self._coarse)
+        self._pc.setUp()
+
+    def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        system = self._system
+        given = system.view(b, readonly=True)
+        system.smooth(given, system.view(x), SWEEPS, LOWEST, from_zero=True)
+        defect = system.view(self._defect)
+        system.apply(system.view(x), defect)
+        np.subtract(given, defect, out=defect)
+        self._prolongation.multTranspose(self._defect, self._coarse_b)
+        self._pc.apply(self._coarse_b, self._coarse_x)
+        self._prolongation.multAdd(self._coarse_x, x, x)
+        system.smooth(given, system.view(x), SWEEPS, LOWEST, from_zero=False)
+
+    def close(self) -> None:
+        vectors = (self._coarse_x, self._coarse_b, self._defect)
+        for item in (self._pc, self._coarse, self._prolongation, *self._lower, *vectors):
+            item.destroy()
