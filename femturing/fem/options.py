@@ -18,10 +18,13 @@ type Options = dict[str, str | None]
 def parse_options(given: str | Mapping[str, object] | None) -> Options:
     """Read '-ksp_type gmres -snes_monitor', or the same as a mapping."""
     if isinstance(given, Mapping):
+        # A monitor takes no "True", and any flag is on if it stands alone.
         return {
-            str(name).lstrip("-"): None if value is None else str(value)
+            str(name).lstrip("-"): None if value is None or value is True else str(value)
             for name, value in given.items()
         }
+    if given is not None and not isinstance(given, str):
+        raise InputError(f"The PETSc options must be text or a mapping, not {given!r}.")
     try:
         words = shlex.split(given or "")
     except ValueError as error:
@@ -45,7 +48,8 @@ def options_in_force(options: Options, comm: MPI.Comm) -> Iterator[None]:
         database[name] = value
     try:
         yield
-        if unused := [f"-{name}" for name in options if not database.used(name)]:
+        # Unlike the other methods, `used` does not add the prefix.
+        if unused := [f"-{name}" for name in options if not PETSc.Options().used(PREFIX + name)]:
             warn_once(comm, f"PETSc did not use {', '.join(unused)}. Check the spelling.")
     finally:
         for name in options:
@@ -58,5 +62,12 @@ def blaming_options() -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
-        reason = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+        first: BaseException = error
+        while first.__cause__ is not None:  # through Python callbacks
+            first = first.__cause__
+        if isinstance(first, InputError):
+            raise first from None
+        if not isinstance(first, PETSc.Error):
+            raise
+        reason = str(first).strip().splitlines()[-1].split("] ", 1)[-1]
         raise InputError(f"PETSc refused an option: {reason}") from error

@@ -69,6 +69,7 @@ def simulate(
             equilibrium.
         near: A guess that picks one equilibrium among several.
         noise: Relative uniform noise on the start. There is none by default with `initial`.
+            It is absolute for a signed species that is zero everywhere.
         seed: Of the noise, which is the same on any number of ranks.
         tolerance: The relative error allowed in one step.
         step: A fixed step, in place of error control.

@@ -3,11 +3,14 @@
 import math
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import asdict
 
 from femturing.errors import ComputationError, InputError
+from femturing.fem.options import blaming_options
 from femturing.parallel import collectively
 from femturing.results import Recorder, Run, Statistics
+from femturing.simulation.forcing import Forcing
 from femturing.simulation.interrupts import Interrupts
 from femturing.simulation.settings import Settings
 from femturing.stepping.settling import Settling
@@ -24,6 +27,8 @@ class Driver:
         self._stepper, self._recorder, self._progress = stepper, recorder, progress
         self._end = math.inf if settings.until == "steady" else settings.until
         self._settling = Settling(stepper) if settings.until == "steady" else None
+        self._forcing = Forcing(stepper.system.model, self._end)
+        self._settings = settings
         self._snapshots = settings.snapshots
         self._stored = 0
         self._stored_at = 0.0
@@ -57,10 +62,10 @@ class Driver:
         while stepper.t < self._end:
             if interrupts.requested():
                 return "interrupted", f"The run was interrupted at t = {stepper.t:.8g}."
-            stepper.advance(self._end)
+            self._advance()
             self._record_row()
             self._record_snapshots()
-            if settling is None:
+            if settling is None or stepper.t < 2 * self._forcing.last_switch:
                 continue
             if settling.settled():
                 return "steady", ""
@@ -68,6 +73,14 @@ class Driver:
                 self._notes.append(f"The run did not settle: {why}. Give it an end time instead.")
                 break
         return "finished", ""
+
+    def _advance(self) -> None:
+        stepper, settings = self._stepper, self._settings
+        stop = self._forcing.next_stop(stepper.t) if settings.step is None else self._end
+        # PETSc finds some options at fault only when it first solves with them.
+        on_trial = settings.petsc_options and stepper.work.steps == 0
+        with blaming_options() if on_trial else nullcontext():
+            stepper.advance(stop)
 
     def _record_row(self) -> None:
         stepper = self._stepper
@@ -85,10 +98,13 @@ class Driver:
                     break
                 self._recorder.snapshot(t, stepper.interpolate(t))
                 self._stored += 1
-        elif self._snapshots > 1 and stepper.work.steps >= 20:
-            if stepper.t >= self._stored_at * 10 ** (6 / self._snapshots):
-                self._recorder.snapshot(stepper.t, stepper.state)
-                self._stored_at = stepper.t
+        elif (
+            self._snapshots > 1
+            and stepper.work.steps >= 20
+            and stepper.t >= self._stored_at * 10 ** (6 / self._snapshots)
+        ):
+            self._recorder.snapshot(stepper.t, stepper.state)
+            self._stored_at = stepper.t
 
     def _statistics(self) -> dict[str, Statistics]:
         summary = self._stepper.summary

@@ -28,11 +28,11 @@ def domain_for(
     """Collective."""
     source = model.defaults.domain if source is None else source
     suggestion = model.defaults.mesh_size
-    if source is None or (suggestion is None and mesh_size is None):
-        if (wavelength := _fastest_wavelength(model, near)) is not None:
-            suggestion = suggestion or wavelength / CELLS_PER_WAVELENGTH
-            side = float(f"{WAVELENGTHS_ACROSS * wavelength:.2g}")
-            source = f"rectangle:{side:g}x{side:g}" if source is None else source
+    unsized = source is None or (suggestion is None and mesh_size is None)
+    if unsized and (wavelength := _fastest_wavelength(model, near)) is not None:
+        suggestion = suggestion or wavelength / CELLS_PER_WAVELENGTH
+        side = float(f"{WAVELENGTHS_ACROSS * wavelength:.2g}")
+        source = f"rectangle:{side:g}x{side:g}" if source is None else source
     if source is None:
         raise InputError(
             "Give a domain, such as --domain rectangle:50x50 or a mesh file. The model has no "

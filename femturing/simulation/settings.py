@@ -49,7 +49,7 @@ def check_settings(model: Model, given: Mapping[str, Any]) -> Settings:
         raise unknown("method", str(given["method"]), METHODS)
     degree = _whole("degree", given["degree"], 1, 2)
     return Settings(
-        until=until if until == "steady" else _real("end time (or 'steady')", until, 0),
+        until="steady" if until == "steady" else _real("end time (or 'steady')", until, 0),
         degree=degree,
         assembly=choose_assembly(given["assembly"], degree),
         method=given["method"],
@@ -59,7 +59,7 @@ def check_settings(model: Model, given: Mapping[str, Any]) -> Settings:
         seed=_whole("seed", given["seed"], 0, 2**63),
         tolerance=_real("tolerance", given["tolerance"], 1e-12, 0.1),
         step=None if given["step"] is None else _real("step", given["step"], 1e-300),
-        allow_negative=bool(given["allow_negative"]),
+        allow_negative=_flag("allow_negative", given["allow_negative"]),
         snapshots=_whole("number of snapshots", given["snapshots"], 0, MOST_SNAPSHOTS),
         petsc_options=parse_options(given["petsc_options"]),
     )
@@ -72,6 +72,12 @@ def _by_species(model: Model, what: str, values: Any) -> dict[str, Any]:
         if name not in model.species:
             raise unknown("species", str(name), model.species)
     return dict(values or {})
+
+
+def _flag(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise InputError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
 
 
 def _real(what: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:

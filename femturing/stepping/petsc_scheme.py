@@ -11,6 +11,7 @@ from femturing.stepping.newton import StepFailed, Work
 from femturing.stepping.tolerance import Tolerance
 
 _EXPLICIT = ("euler", "rk", "ssp", "basicsymplectic")
+_THETA = ("beuler", "cn", "theta")
 
 
 class PetscScheme:
@@ -33,14 +34,19 @@ class PetscScheme:
         snes.getKSP().setOperators(system.matrix())
         if PETSc.Options(PREFIX).getString("pc_type", "lu") == "lu":
             use_lu(snes.getKSP().getPC())
-        if not tolerance.controls_steps:
-            PETSc.Options(PREFIX)["ts_adapt_type"] = "none"
+        options = PETSc.Options(PREFIX)
+        # Left alone, PETSc's theta methods would keep the tiny first step for the whole run.
+        adapt = "basic" if options.getString("ts_type", "") in _THETA else None
+        adapt = adapt if tolerance.controls_steps else "none"
+        ours = adapt is not None and not options.hasName("ts_adapt_type")
+        if ours:
+            options["ts_adapt_type"] = adapt
         try:
             with blaming_options():
                 ts.setFromOptions()
         finally:
-            if not tolerance.controls_steps:
-                del PETSc.Options(PREFIX)["ts_adapt_type"]
+            if ours:
+                del options["ts_adapt_type"]
         if ts.getType() in _EXPLICIT:
             raise InputError(f"-ts_type {ts.getType()} is explicit; only implicit types work here.")
 

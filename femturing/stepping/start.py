@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from femturing.errors import InputError
@@ -10,7 +11,7 @@ from femturing.fem.space import Space
 from femturing.fem.system import State
 from femturing.model import COORDINATES, TIME, Model, evaluator, symbol
 from femturing.parallel import collectively
-from femturing.theory import check_diffusion
+from femturing.theory import check_diffusion, nonnegative_species
 
 
 def needs_equilibrium(model: Model, initial: Mapping[str, str]) -> bool:
@@ -34,7 +35,8 @@ def initial_state(
     constants = {**(equilibrium or {}), **model.parameters}
     values = evaluator(expressions, [*map(symbol, constants), *COORDINATES, TIME])
     state = np.ascontiguousarray(values(*constants.values(), *space.points.T, 0.0).T)
-    state *= 1 + noise * uniform_noise(seed, space.ids, len(model.species))
+    draws = noise * uniform_noise(seed, space.ids, len(model.species))
+    state = np.where(_signed_and_zero(model, space, state), draws, state * (1 + draws))
 
     with collectively(space.comm):
         for name, column in zip(model.species, state.T, strict=True):
@@ -47,6 +49,15 @@ def initial_state(
     return state
 
 
+def _signed_and_zero(model: Model, space: Space, state: State) -> NDArray[np.bool_]:
+    """The species that take absolute noise, since relative noise would leave them at rest."""
+    present = state.any(axis=0)
+    space.comm.Allreduce(MPI.IN_PLACE, present, MPI.LOR)
+    if not present.any():
+        return ~np.array(nonnegative_species(model))
+    return np.array([name in model.signed for name in model.species]) & ~present
+
+
 def uniform_noise(seed: int, ids: NDArray[np.int64], species: int) -> State:
     """Values in [-1, 1) that depend on the seed, the node and the species alone.
 
@@ -54,7 +65,8 @@ def uniform_noise(seed: int, ids: NDArray[np.int64], species: int) -> State:
     """
     key = np.random.SeedSequence(seed).generate_state(1, np.uint64)
     places = ids.astype(np.uint64)[:, None] * np.uint64(species)
-    bits = key + (places + np.arange(species, dtype=np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+    places = places + np.arange(species, dtype=np.uint64)
+    bits = np.asarray(key + places * np.uint64(0x9E3779B97F4A7C15), dtype=np.uint64)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
     bits ^= bits >> np.uint64(31)
