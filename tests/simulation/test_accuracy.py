@@ -147,7 +147,7 @@ def test_the_paths_grow_the_same_pattern(simulate):
     model = ft.load_model("cross-diffusion")
     length = select_equilibrium(model).fastest.wavelength
     start = {"u": f"u*(1 + cos(2*pi*x/{length})/10)"}
-    options = {"mesh_size": length / 200, "until": 500, "initial": start}
+    options = {"mesh_size": length / 200, "until": 4000, "initial": start}
     nodal, form = (
         simulate(model, f"interval:{length}", assembly=a, **options) for a in ("nodal", "form")
     )

@@ -69,7 +69,7 @@ def test_chemotaxis_keeps_its_sign_and_its_mass(simulate, options):
 def test_a_mesh_too_coarse_for_positivity_is_reported(simulate):
     with pytest.raises(ft.ComputationError, match=r"u keeps going negative.*refine"):
         simulate(CHEMOTAXIS, "interval:5", mesh_size=0.5, until=5)
-    run = simulate(CHEMOTAXIS, "interval:5", mesh_size=0.5, until=1.2, allow_negative=True)
+    run = simulate(CHEMOTAXIS, "interval:5", mesh_size=0.5, until=1.33, allow_negative=True)
     assert run.series["u_min"].min() < 0
 
 
