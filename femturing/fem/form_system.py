@@ -44,6 +44,9 @@ class FormSystem(System):
     def mass_times(self, values: State) -> State:
         return self._multiply(self._mass, values).copy()
 
+    def mass_matrix(self) -> PETSc.Mat:
+        return self._mass.copy()
+
     def linearise(self, t: float, state: State, shift: float) -> None:
         self._load(t, state)
         self._shift.value = self.shift = shift

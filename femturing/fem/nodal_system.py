@@ -78,6 +78,16 @@ class NodalSystem(System):
     def mass_times(self, values: State) -> State:
         return self._masses * values
 
+    def mass_matrix(self) -> PETSc.Mat:
+        diagonal = self.vector()
+        self.view(diagonal)[:] = self._masses
+        sizes = diagonal.getSizes()
+        mass = PETSc.Mat().createAIJ((sizes, sizes), self.shape[1], nnz=(1, 0), comm=self.comm)
+        mass.setDiagonal(diagonal)
+        mass.assemble()
+        diagonal.destroy()
+        return mass
+
     def linearise(self, t: float, state: State, shift: float) -> None:
         self._load(t, state)
         self.shift = shift

@@ -43,6 +43,10 @@ class System(ABC):
         """M values, as a new array."""
 
     @abstractmethod
+    def mass_matrix(self) -> PETSc.Mat:
+        """M, as a new matrix whose entries are among those of `matrix`."""
+
+    @abstractmethod
     def linearise(self, t: float, state: State, shift: float) -> None: ...
 
     @abstractmethod

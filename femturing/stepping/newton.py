@@ -13,6 +13,7 @@ from femturing.fem.system import State, System
 # A predictor of order five multiplies what a solve leaves behind by about 30.
 LINEAR_TOLERANCE = 0.02
 NEWTON_TOLERANCE = 0.05
+LINEAR_RETRIES = 4  # each with a fresher or stronger preconditioner
 
 
 @dataclass
@@ -66,7 +67,7 @@ class Newton:
         """The new state, in an array that the next solve reuses. Raises StepFailed."""
         self._t, self._shift = t, shift
         self._guess, self._slope, self._scale = guess, slope, scale
-        while True:
+        for _ in range(LINEAR_RETRIES):
             self._unknown.zeroEntries()
             self._snes.solve(None, self._unknown)
             reason = self._snes.getConvergedReason()
@@ -80,7 +81,8 @@ class Newton:
             if not linear:
                 raise StepFailed("Newton's method did not converge")
             if not self._ladder.strengthen():
-                raise StepFailed("the linear solver did not converge")
+                break
+        raise StepFailed("the linear solver did not converge")
 
     def close(self) -> None:
         self._ladder.close()

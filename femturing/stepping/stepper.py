@@ -197,9 +197,13 @@ class Stepper:
         return min(0.5 / speed if speed else math.inf, 1e-3)
 
     def _stopped(self, cause: str) -> ComputationError:
-        blown = self.summary.size > BLOW_UP * (self._start.size.max() or 1.0)
-        if blown.any():
-            name, size = self.system.model.species[blown.argmax()], self.summary.size.max()
+        start = self._start.size
+        grown = self.summary.size / np.where(start > 0, start, start.max() or 1.0)
+        if grown.max() > BLOW_UP:
+            name, size = (
+                self.system.model.species[grown.argmax()],
+                self.summary.size[grown.argmax()],
+            )
             cause = f"{name} blows up (it has reached {size:.3g})"
         return ComputationError(f"The run stopped at t = {self.t:.8g}: {cause}.")
 

@@ -10,7 +10,6 @@ import femturing as ft
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*lifted to zero")
 
-ENDLESS_RETRIES = pytest.mark.xfail(run=False, reason="Newton.solve retries without end")
 PATHS = [{}, {"assembly": "form"}, {"degree": 2}]
 
 
@@ -171,7 +170,7 @@ def test_a_late_source_is_not_stepped_over(simulate, source, added, start):
     assert run.species["u"].mean == pytest.approx(start + added, rel=5e-3)
 
 
-@pytest.mark.parametrize("options", [{}, pytest.param({"step": 0.01}, marks=ENDLESS_RETRIES)])
+@pytest.mark.parametrize("options", [{}, {"step": 0.01}])
 def test_a_blow_up_stops_with_its_time_and_keeps_its_state(simulate, tmp_path, options):
     model = ft.Model(["u"], reaction={"u": "u^2"}, diffusion={"u": 1}, initial={"u": 2})
     with pytest.raises(ft.ComputationError, match="u blows up") as caught:
