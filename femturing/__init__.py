@@ -10,13 +10,25 @@ __version__ = "0.1.0"
 # Loaded on first use, so that `import femturing` starts neither DOLFINx nor SymPy.
 # A new export needs a line here, and one below for type checkers.
 _HOMES = {
+    "Amplitudes": "theory.amplitudes",
+    "Analysis": "theory.analysis",
     "Domain": "domain",
     "Model": "model",
+    "RegimeMap": "theory.regimes",
     "Run": "results",
+    "Spectrum": "spectra.laplacian",
+    "Stability": "spectra.coupled",
+    "Thresholds": "theory.thresholds",
+    "amplitude": "theory.amplitudes",
+    "analyze": "theory.analysis",
     "load_domain": "domain",
     "load_model": "model",
     "load_run": "results",
+    "regime_map": "theory.regimes",
     "simulate": "simulation",
+    "spectrum": "spectra.laplacian",
+    "stability": "spectra.coupled",
+    "threshold": "theory.thresholds",
     "weak_form": "fem.forms",
 }
 
@@ -29,6 +41,18 @@ if TYPE_CHECKING:
     from femturing.results import Run as Run
     from femturing.results import load_run as load_run
     from femturing.simulation import simulate as simulate
+    from femturing.spectra.coupled import Stability as Stability
+    from femturing.spectra.coupled import stability as stability
+    from femturing.spectra.laplacian import Spectrum as Spectrum
+    from femturing.spectra.laplacian import spectrum as spectrum
+    from femturing.theory.amplitudes import Amplitudes as Amplitudes
+    from femturing.theory.amplitudes import amplitude as amplitude
+    from femturing.theory.analysis import Analysis as Analysis
+    from femturing.theory.analysis import analyze as analyze
+    from femturing.theory.regimes import RegimeMap as RegimeMap
+    from femturing.theory.regimes import regime_map as regime_map
+    from femturing.theory.thresholds import Thresholds as Thresholds
+    from femturing.theory.thresholds import threshold as threshold
 else:
 
     def __getattr__(name: str) -> object:

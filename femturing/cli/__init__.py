@@ -16,6 +16,12 @@ from femturing.errors import unknown
 COMMANDS = {
     "models": "List the built-in models, or show one.",
     "run": "Simulate a model on a domain.",
+    "analyze": "Find the equilibria, their stability and the unstable band.",
+    "threshold": "Find the bifurcations as one parameter varies.",
+    "map": "Map the regimes over two parameters.",
+    "amplitude": "Derive the amplitude equations at the Turing onset.",
+    "spectrum": "Find the modes of a domain, and which of them grow.",
+    "stability": "Find the rightmost eigenvalues about a pattern or a habitat.",
 }
 
 
