@@ -1,0 +1,50 @@
+"""The options that name a parameter and the range over which it varies."""
+
+import functools
+from typing import Any
+
+import click
+
+from femturing.cli.options import Function, number
+
+
+def vary_option(function: Function) -> Function:
+    """Passes `vary`, a name, and `range`, a pair of numbers."""
+
+    @functools.wraps(function)
+    def single(names: tuple[str, ...], ranges: tuple, **others: Any) -> Any:
+        if len(names) != 1 or len(ranges) != 1:
+            raise click.UsageError("Give --vary P --range LO HI once.")
+        return function(vary=names[0], range=ranges[0], **others)
+
+    return _repeatable(single, "The parameter to vary.")
+
+
+def vary_two_options(function: Function) -> Function:
+    """Passes `x` and `y`, each (name, low, high)."""
+
+    @functools.wraps(function)
+    def paired(names: tuple[str, ...], ranges: tuple, **others: Any) -> Any:
+        if len(names) != 2 or len(ranges) != 2:
+            raise click.UsageError("Give --vary P --range LO HI twice: for x, then for y.")
+        return function(x=(names[0], *ranges[0]), y=(names[1], *ranges[1]), **others)
+
+    return _repeatable(paired, "A parameter to vary. Give it twice: for x, then for y.")
+
+
+def _repeatable(function: Function, description: str) -> Function:
+    # Click would keep only the last of a repeated single option, without a word.
+    names = click.option(
+        "--vary", "names", metavar="P", multiple=True, required=True, help=description
+    )
+    ranges = click.option(
+        "--range",
+        "ranges",
+        type=number,
+        nargs=2,
+        metavar="LO HI",
+        multiple=True,
+        required=True,
+        help="Its lowest and highest value.",
+    )
+    return names(ranges(function))

@@ -1,0 +1,187 @@
+"""A model's equilibria as some of its parameters vary."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import isfinite
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from femturing.errors import FemturingWarning, InputError, unknown
+from femturing.model import Model, derivative, evaluator
+from femturing.theory.selection import select_equilibrium
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A parameter's range."""
+
+    name: str
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, model: Model, name: str, ends: Sequence[float]) -> "Axis":
+        if name not in model.parameters:
+            raise unknown("parameter", str(name), model.parameters)
+        try:
+            low, high = map(float, () if isinstance(ends, str) else ends)
+        except (TypeError, ValueError):
+            raise InputError(f"The range of {name} must be two numbers, not {ends!r}.") from None
+        if not (isfinite(high - low) and low != high):
+            raise InputError(
+                f"The range of {name} needs two different finite ends, not {low:g} and {high:g}."
+            )
+        return cls(name, min(low, high), max(low, high))
+
+    @property
+    def logarithmic(self) -> bool:
+        """Whether the range is wide enough to be shown by decades."""
+        return self.low > 0 and self.high >= 50 * self.low
+
+    def at(self, fractions: ArrayLike) -> np.ndarray:
+        """The values at these fractions of the way, as shown."""
+        t = np.asarray(fractions)
+        if self.logarithmic:
+            return self.low ** (1 - t) * self.high**t
+        return self.low * (1 - t) + self.high * t
+
+    def __str__(self) -> str:
+        return f"{self.name} from {self.low:g} to {self.high:g}"
+
+
+def seeds(
+    model: Model, axes: Sequence[Axis], near: Mapping[str, float] | None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """(values, state) of the selected equilibrium: at the model's values, then across the ranges.
+
+    When none is left, raises the error that best says why.
+    """
+    names = [axis.name for axis in axes]
+    guess = near or model.equilibrium
+    if model.equations.depends_on_space or model.equations.depends_on_time:
+        raise InputError("The model varies in space or time, so it has no uniform equilibrium.")
+    parts = 16 if len(axes) == 1 else 4
+    order = sorted(range(parts + 1), key=lambda i: -(i % parts & -(i % parts)))  # middle first
+    inside = product(*(axis.at(np.array(order) / parts) for axis in axes))
+    where = " and ".join(map(str, axes))
+    problem = InputError(f"Found no positive equilibrium for {where}. Try another range.")
+    for values in (tuple(model.parameters[name] for name in names), *inside):
+        changes = dict(zip(names, map(float, values), strict=True))
+        try:
+            with warnings.catch_warnings(action="ignore", category=FemturingWarning):
+                chosen = select_equilibrium(model.with_parameters(changes), near)
+        except InputError as error:
+            if "no positive equilibrium" not in str(error) and "Found no" in str(problem):
+                settings = ", ".join(f"{name} = {value:g}" for name, value in changes.items())
+                problem = InputError(f"At {settings}: {error}")
+            continue
+        if chosen.positive or any(value <= 0 for value in guess.values()):
+            yield np.array(values), np.array(list(chosen.state.values()))
+    raise problem
+
+
+class Family:
+    """Functions of states (count, n) and of the varied parameters' values (count, varied).
+
+    Newton's method works in coordinates: the logarithm of a species that is positive in the
+    `reference` state, so that it stays so at any scale, and the asinh of any other.
+    """
+
+    def __init__(
+        self, model: Model, names: Sequence[str], values: np.ndarray, reference: np.ndarray
+    ) -> None:
+        equations = model.reduced(keep=names)
+        by_name = {symbol.name: symbol for symbol in equations.parameters}
+        varied = [by_name.pop(name) for name in names]
+        symbols = (*equations.species, *varied, *by_name.values())
+        unknowns = (*equations.species, *varied)
+        terms = [e for f in equations.reaction for e in (f, *(derivative(f, u) for u in unknowns))]
+        self._reaction = evaluator(terms, symbols)
+        self._transport = evaluator([d for row in equations.transport for d in row], symbols)
+        self._fixed = [model.parameters[name] for name in by_name]
+        self.species, self.reference = model.species, reference
+        signed = np.array([name in model.signed for name in model.species])
+        self.positive = (reference > 0) & ~signed & (reference >= 0).all(where=~signed)
+        self._scale = np.where(reference == 0, np.abs(reference).max() or 1, np.abs(reference))
+        self._laws = self._conservation_laws(values)
+        self.conserved = len(self._laws)
+
+    def states(self, coordinates: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return self._scale * np.where(self.positive, np.exp(coordinates), np.sinh(coordinates))
+
+    def coordinates(self, states: np.ndarray) -> np.ndarray:
+        ratios = states / self._scale
+        with np.errstate(all="ignore"):
+            return np.where(self.positive, np.log(ratios), np.arcsinh(ratios))
+
+    def matrices(self, states: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The kinetics' Jacobian and the transport matrix."""
+        n = len(self.species)
+        transport = self._transport(*states.T, *values.T, *self._fixed).T.reshape(-1, n, n)
+        return self._terms(states, values)[:, :, 1 : n + 1], transport
+
+    def system(
+        self, coordinates: np.ndarray, values: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The residual, and its derivatives in the coordinates and in the parameters."""
+        n, states = len(self.species), self.states(coordinates)
+        terms = self._terms(states, values)
+        with np.errstate(all="ignore"):
+            if self.conserved:
+                # The rates are orthogonal to the laws, so this term holds each total constant.
+                pin = self._laws.T @ self._laws
+                terms[:, :, 0] -= (states - self.reference) @ pin
+                terms[:, :, 1 : n + 1] -= pin
+            stretch = np.where(self.positive, states, np.hypot(states, self._scale))
+            return terms[:, :, 0], terms[:, :, 1 : n + 1] * stretch[:, None], terms[:, :, n + 1 :]
+
+    def settle(self, coordinates: np.ndarray, values: np.ndarray, steps: int = 25) -> np.ndarray:
+        """Newton's method at fixed parameter values; NaN where it does not converge."""
+        result = np.full_like(coordinates, np.nan)
+        active, current = np.arange(len(result)), coordinates
+        for _ in range(steps):
+            if not active.size:
+                break
+            rates, slopes, _ = self.system(current, values[active])
+            change = solve(slopes, -rates)
+            length = np.abs(change).max(axis=1)
+            current = current + change / np.maximum(length, 1)[:, None]
+            result[active[length < 1e-8]] = current[length < 1e-8]
+            active, current = active[length >= 1e-8], current[length >= 1e-8]
+        return result
+
+    def _terms(self, states: np.ndarray, values: np.ndarray) -> np.ndarray:
+        n = len(self.species)
+        terms = self._reaction(*states.T, *values.T, *self._fixed)
+        return terms.T.reshape(len(states), n, 1 + n + values.shape[1])
+
+    def _conservation_laws(self, values: np.ndarray) -> np.ndarray:
+        """Orthonormal rows w with w·reaction = 0 at every state and parameter value."""
+        random, n = np.random.default_rng(0), len(self.species)
+        states = self.states(random.uniform(-1, 1, (8 * n, n)))
+        nearby = np.where(values == 0, 1, values) * random.uniform(0.5, 1, (8 * n, len(values)))
+        rates = self._terms(states, nearby)[:, :, 0]
+        rates = rates[np.isfinite(rates).all(axis=1)]
+        if len(rates) <= n:
+            return np.zeros((0, n))
+        sizes = np.where(rates.any(axis=0), np.abs(rates).max(axis=0), 1)
+        _, weights, rows = np.linalg.svd(rates / sizes)
+        return np.linalg.qr((rows[weights < 1e-12] / sizes).T)[0].T
+
+
+def solve(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """Solve many small systems. One that is singular or not finite gives NaN."""
+    with np.errstate(all="ignore"):
+        sizes = np.abs(matrices).max(axis=2)
+        matrices, scaled = matrices / sizes[:, :, None], sides / sizes
+        usable = np.abs(np.linalg.det(matrices)) > 0
+    usable &= np.isfinite(scaled).all(axis=1)
+    result = np.full_like(sides, np.nan)
+    result[usable] = np.linalg.solve(matrices[usable], scaled[usable, :, None])[:, :, 0]
+    result[np.isinf(result)] = np.nan
+    result[~sides.any(axis=1)] = 0
+    return result

@@ -1,0 +1,176 @@
+"""Test functions whose zeros are bifurcations, for many uniform states at once."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+NOISE = 1e-14  # a margin this small has no sign
+AT_ZERO = 1e-7  # a sign change that leaves more than this is a jump
+
+
+class Margin(NamedTuple):
+    value: np.ndarray
+    k2: np.ndarray  # of the mode that decides it; infinite for ever shorter waves
+    genuine: np.ndarray  # whether a zero here would be the bifurcation that is tested for
+
+
+class Margins:
+    """Of Jacobians and transport matrices (count, n, n), for all modes or for the one at `k2`.
+
+    The kinetics have `conserved` eigenvalues that are always zero, and these are ignored.
+    A state whose matrices are not finite has NaN margins.
+    """
+
+    def __init__(
+        self, jacobian: np.ndarray, transport: np.ndarray, conserved: int, k2: float | None = None
+    ) -> None:
+        self.finite = np.isfinite(jacobian).all(axis=(1, 2)) & np.isfinite(transport).all((1, 2))
+        self.jacobian = np.where(self.finite[:, None, None], jacobian, 0)
+        self.transport = np.where(self.finite[:, None, None], transport, 0)
+        self.conserved, self.k2 = conserved, k2
+        self._count, self._n = jacobian.shape[:2]
+        self._rates, self._spreads = _row_sizes(self.jacobian), _row_sizes(self.transport)
+        self._rates += 1e-12 * self._rates.max(axis=1, keepdims=True) + 1e-100
+
+    def of(self, kind: str) -> Margin:
+        """The margin for a "fold", "hopf", "turing" or "wave" threshold."""
+        if kind == "fold":
+            margin = _real_crossing(self._eigenvalues(0), 0)
+        elif kind == "hopf":
+            margin = _pair_crossing(self._eigenvalues(self.k2 or 0), self.k2 or 0)
+        elif kind == "wave":
+            margin = self._wave
+        else:
+            margin = (
+                _real_crossing(self._eigenvalues(self.k2), self.k2) if self.k2 else self._turing
+            )
+        return margin._replace(value=np.where(self.finite, margin.value, np.nan))
+
+    def regimes(self) -> np.ndarray:
+        """The regime of each state, as `Dispersion.regime` defines it, or "none"."""
+        values = self._eigenvalues(0)
+        grows, decays = values.real > NOISE, values.real < -NOISE
+        turing = self._turing.value < -NOISE
+        wave = np.zeros(self._count, bool)
+        if self._n > 2:
+            wave = self._wave.value < -NOISE
+            both = np.flatnonzero(wave & turing & ~grows.any(axis=1))
+            modes = np.linalg.eigvals(self._matrices(both, self._grid(4, 64)[both]))
+            modes = modes.reshape(len(both), 64 * self._n)
+            wave[both] = modes[np.arange(len(both)), modes.real.argmax(axis=1)].imag != 0
+        stable, real = ~grows.any(axis=1), (grows & (values.imag == 0)).any(axis=1)
+        cases = {
+            "none": ~self.finite,
+            "wave": stable & wave,
+            "turing": stable & turing,
+            "stable": stable,
+            "saddle": real & decays.any(axis=1),
+            "unstable": real,
+            "turing-hopf": turing,
+        }
+        return np.select(list(cases.values()), list(cases), "hopf")
+
+    @cached_property
+    def _turing(self) -> Margin:
+        """The least det(k² D - J), each row scaled: negative if a stationary mode grows."""
+
+        def determinant(rows: np.ndarray, logs: np.ndarray) -> np.ndarray:
+            k2 = np.exp(logs)[..., None]
+            sizes = self._rates[rows, None] + k2 * self._spreads[rows, None]
+            values = np.linalg.det(-self._matrices(rows, logs) / sizes[..., None])
+            return values * (1 + np.exp(grid[rows, :1] + 8 * np.log(10) - logs)) ** self.conserved
+
+        grid = self._grid(8, 48 + 16 * min(self._n, 6))
+        sampled = determinant(np.arange(self._count), grid)
+        value, k2 = _lowest_dip(determinant, grid, sampled)
+        for end, limit in ((-1, np.inf), (0, 0)):
+            lower = sampled[:, end] < value
+            value, k2 = np.where(lower, sampled[:, end], value), np.where(lower, limit, k2)
+        # The longest waves turn at a fold, unless a conservation law keeps them neutral.
+        return Margin(value, k2, (k2 > 0) | (self.conserved > 0))
+
+    @cached_property
+    def _wave(self) -> Margin:
+        """The decay rate at the highest peak that an oscillating mode has at some k² > 0."""
+
+        def decay(rows: np.ndarray, logs: np.ndarray) -> np.ndarray:
+            values = np.linalg.eigvals(self._matrices(rows, logs))
+            size = self._rates[rows].max(axis=1)[:, None, None]
+            rates = np.where(np.abs(values.imag) > 1e-9 * size, -values.real / size, np.inf)
+            return rates.min(axis=2)
+
+        grid = self._grid(2.5, 56)
+        value, k2 = _lowest_dip(decay, grid, decay(np.arange(self._count), grid))
+        return Margin(np.minimum(value, 1), k2, np.isfinite(value))
+
+    def _grid(self, decades: float, points: int) -> np.ndarray:
+        """log k², to some decades beyond where each species' diffusion matches its reaction."""
+        moves = self._spreads > 0
+        logs = np.log(self._rates / np.where(moves, self._spreads, 1))
+        moves |= ~moves.any(axis=1, keepdims=True)
+        low, high = logs.min(1, where=moves, initial=1e3), logs.max(1, where=moves, initial=-1e3)
+        return np.linspace(low - decades * np.log(10), high + decades * np.log(10), points, axis=1)
+
+    def _matrices(self, rows: np.ndarray, logs: np.ndarray) -> np.ndarray:
+        k2 = np.exp(logs)[..., None, None]
+        return self.jacobian[rows, None] - k2 * self.transport[rows, None]
+
+    def _eigenvalues(self, k2: float) -> np.ndarray:
+        """Relative to the size of the matrix."""
+        values = np.linalg.eigvals(self.jacobian - k2 * self.transport)
+        values = np.take_along_axis(values, np.abs(values).argsort(axis=1), axis=1)
+        sizes = (self._rates + k2 * self._spreads).max(axis=1, keepdims=True)
+        return values[:, 0 if k2 else self.conserved :] / sizes
+
+
+def _row_sizes(matrices: np.ndarray) -> np.ndarray:
+    """In a measure that does not change with the units of a species."""
+    roots = np.sqrt(np.abs(matrices))
+    return (roots * roots.swapaxes(1, 2)).sum(axis=2)
+
+
+def _signed_least(factors: np.ndarray) -> np.ndarray:
+    """The size of the smallest factor with the sign of the product, which cannot underflow."""
+    return np.sign(-factors).prod(axis=1).real * np.abs(factors).min(axis=1, initial=2)
+
+
+def _real_crossing(values: np.ndarray, k2: float) -> Margin:
+    return Margin(_signed_least(values), np.full(len(values), k2), np.ones(len(values), bool))
+
+
+def _pair_crossing(values: np.ndarray, k2: float) -> Margin:
+    """Two eigenvalues sum to zero at a Hopf point, but also at a neutral saddle."""
+    first, second = np.triu_indices(values.shape[1], 1)
+    sums = values[:, first] + values[:, second]
+    conjugate = (values[:, first] == values[:, second].conj()) & (values[:, first].imag != 0)
+    genuine = (conjugate & (np.abs(sums) == np.abs(sums).min(1, keepdims=True, initial=2))).any(1)
+    return Margin(_signed_least(sums), np.full(len(values), k2), genuine)
+
+
+def _lowest_dip(
+    function: Callable, grid: np.ndarray, sampled: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The value and k² of each row's lowest smooth local minimum; an infinite value if none."""
+    left, middle, right = sampled[:, :-2], sampled[:, 1:-1], sampled[:, 2:]
+    depth = 1e-12 * np.minimum(np.abs(middle), 1) + NOISE / 10
+    dips = (middle <= left) & (middle < right) & (middle + depth < np.maximum(left, right))
+    rows, columns = np.nonzero(dips)
+    each = np.arange(len(rows))[:, None]
+    centre, width = grid[rows, columns + 1], grid[rows, 1] - grid[rows, 0]
+    three = np.column_stack([left[dips], middle[dips], right[dips]])
+    for _ in range(12):
+        width = width / 2
+        halves = function(rows, centre[:, None] + width[:, None] * [-1, 1])
+        five = np.column_stack([three[:, 0], halves[:, 0], three[:, 1], halves[:, 1], three[:, 2]])
+        best = five[:, 1:4].argmin(axis=1)
+        centre, three = centre + (best - 1) * width, five[each, best[:, None] + np.arange(3)]
+    smooth = np.isfinite(three).all(axis=1)
+    rows, centre, width, (a, b, c) = rows[smooth], centre[smooth], width[smooth], three[smooth].T
+    shift = np.clip((a - c) / np.maximum(2 * (a - 2 * b + c), 1e-300), -1, 1)
+    lowest, where = b - shift * (a - c) / 4, np.exp(centre + shift * width)
+    value, k2 = np.full(len(grid), np.inf), np.zeros(len(grid))
+    np.minimum.at(value, rows, lowest)
+    k2[rows[lowest == value[rows]]] = where[lowest == value[rows]]
+    return value, k2

@@ -1,0 +1,141 @@
+"""Find and name the thresholds along a branch of equilibria."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from femturing.errors import warn
+from femturing.theory.branch import Branch
+from femturing.theory.margins import AT_ZERO, NOISE, Margins
+from femturing.theory.zeros import sign_changes
+
+SAMPLES = 600
+Kind = Literal["turing", "hopf", "wave", "fold", "branch"]
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """A bifurcation of the uniform state. At a "branch", another equilibrium crosses this one."""
+
+    kind: Kind
+    value: float
+    k2: float | None
+    """Of the critical mode; None if ever shorter waves turn first."""
+    state: dict[str, float]
+    below: str | None
+    """The regime just below `value`; None on the side of a fold that has no equilibrium."""
+    above: str | None
+    frequency: float
+    """Angular frequency of the critical mode."""
+
+
+class Profile(NamedTuple):
+    values: np.ndarray
+    states: np.ndarray
+    regimes: np.ndarray
+
+
+def scan(branch: Branch, k2: float | None) -> tuple[list[Threshold], list[Profile]]:
+    """The thresholds and samples of the parts in the range, for all modes or the one at `k2`."""
+    kinds: list[Kind] = ["fold", "hopf"]
+    if k2 != 0:
+        kinds.append("turing")
+    if k2 is None and len(branch.family.species) > 2:
+        kinds.append("wave")
+    found, profiles = [], []
+    for piece in branch.pieces(SAMPLES):
+        samples = _resolved(branch, piece)
+        zeros = [
+            (float(position), kind)
+            for kind in kinds
+            for position in sign_changes(partial(_test, branch, k2, kind), samples)
+        ]
+        marks = np.array([samples[0], *(position for position, _ in zeros), samples[-1]])
+        for position, kind in zeros:
+            gaps = np.abs(marks - position)
+            reach = gaps[gaps > 1e-7].min(initial=2e-3) / 2
+            sides = np.clip(position + min(reach, 1e-3) * np.array([-1, 1]), *samples[[0, -1]])
+            if (each := _describe(branch, k2, kind, position, sides)) is not None:
+                found.append(each)
+                samples = np.union1d(samples, sides)
+        states, values = branch.at(samples)
+        margins = _margins(branch, k2, samples)
+        profiles.append(Profile(values[:, 0], states, _regimes(margins)))
+        spreads = np.linalg.eigvals(margins.transport)
+        if (backward := spreads.real.min(axis=1) < -1e-12 * np.abs(spreads).max(axis=1)).any():
+            low, high = values[backward].min(), values[backward].max()
+            warn(f"Diffusion runs backwards from about {low:.3g} to {high:.3g}: it is ill-posed.")
+    return found, profiles
+
+
+def _margins(branch: Branch, k2: float | None, positions: np.ndarray) -> Margins:
+    family = branch.family
+    return Margins(*family.matrices(*branch.at(positions)), family.conserved, k2)
+
+
+def _test(branch: Branch, k2: float | None, kind: Kind, positions: np.ndarray) -> np.ndarray:
+    return _margins(branch, k2, positions).of(kind).value.reshape(np.shape(positions))
+
+
+def _resolved(branch: Branch, samples: np.ndarray) -> np.ndarray:
+    """More samples, until every entry of the matrices is nearly linear between neighbours."""
+    # The extra two let a dip in the first or last interval show.
+    samples = np.union1d(samples, samples[[0, -1]] + 1e-3 * (samples[[1, -2]] - samples[[0, -1]]))
+    left, right = samples[:-1], samples[1:]
+    for _ in range(10):
+        middle = (left + right) / 2
+        matrices = np.stack(branch.family.matrices(*branch.at(np.hstack([left, middle, right]))), 1)
+        a, b, c = np.split(np.where(np.isfinite(matrices), matrices, 0), 3)
+        size = np.abs(a) + np.abs(c) + 1e-8 * np.abs(b).max(axis=(2, 3), keepdims=True)
+        bent = (np.abs(a - 2 * b + c) > 0.01 * size).any(axis=(1, 2, 3))
+        if not 0 < bent.sum() < 4 * SAMPLES:
+            break
+        samples = np.union1d(samples, middle[bent])
+        left, right = np.append(left[bent], middle[bent]), np.append(middle[bent], right[bent])
+    return samples
+
+
+def _describe(
+    branch: Branch, k2: float | None, kind: Kind, position: float, sides: np.ndarray
+) -> Threshold | None:
+    positions = np.array([sides[0], position, sides[1]])
+    margins = _margins(branch, k2, positions)
+    size, mode, genuine = (part[1] for part in margins.of(kind))
+    if not (genuine and abs(size) < AT_ZERO):
+        return None
+    states, values = branch.at(positions)
+    before, value, after = values[:, 0]
+    first, _, last = map(str, _regimes(margins))
+    below: str | None
+    above: str | None
+    below, above = (first, last) if before < after else (last, first)
+    if kind == "fold" and (before - value) * (after - value) < 0:
+        kind = "branch"
+    elif kind == "fold":
+        # Two equilibria meet here: name the one that is no saddle, or has fewer growing modes.
+        growing = (np.linalg.eigvals(margins.jacobian).real > 0).sum(axis=1)
+        regime = first if growing[0] <= growing[2] else last
+        below, above = (regime, None) if before + after < 2 * value else (None, regime)
+    frequency = 0.0
+    if kind in ("hopf", "wave"):
+        modes = np.linalg.eigvals(margins.jacobian[1] - mode * margins.transport[1])
+        modes = modes[modes.imag > 0]
+        frequency = float(modes[np.abs(modes.real).argmin()].imag) if modes.size else 0.0
+        kind = "wave" if k2 and "wave" in (first, last) else kind
+    state = dict(zip(branch.family.species, map(float, states[1]), strict=True))
+    critical = float(mode) if np.isfinite(mode) else None
+    return Threshold(kind, float(value), critical, state, below, above, frequency)
+
+
+def _regimes(margins: Margins) -> np.ndarray:
+    """The regime of each state; for a single mode, what that mode does."""
+    if not margins.k2:
+        still = margins.transport * (margins.k2 is None)
+        return Margins(margins.jacobian, still, margins.conserved).regimes()
+    values = np.linalg.eigvals(margins.jacobian - margins.k2 * margins.transport)
+    grows = values.real > NOISE * np.abs(values).max(axis=1, keepdims=True)
+    kinetics = Margins(margins.jacobian, 0 * margins.transport, margins.conserved).regimes()
+    cases = [~grows.any(axis=1), (grows & (values.imag == 0)).any(axis=1), kinetics == "stable"]
+    return np.select(cases, ["stable", "turing", "wave"], "hopf")
