@@ -24,7 +24,7 @@ def select_equilibrium(
     `at=(x, y, z, t)` freezes coefficients that vary in space or time.
     """
     kinetics = Kinetics(model, at)
-    guess = _as_vector(near or model.equilibrium or {}, kinetics.names)
+    guess = as_guess(near or model.equilibrium or {}, kinetics.names)
     signed = np.array([name in model.signed for name in model.species])
     roots, samples, complete = find_roots(kinetics, signed)
 
@@ -54,7 +54,7 @@ def select_equilibrium(
     return chosen
 
 
-def _as_vector(guess: Mapping[str, float], names: tuple[str, ...]) -> np.ndarray:
+def as_guess(guess: Mapping[str, float], names: tuple[str, ...]) -> np.ndarray:
     for name, value in guess.items():
         if name not in names:
             raise unknown("species", name, names)

@@ -1,0 +1,212 @@
+"""The result of `amplitude`."""
+
+import os
+import textwrap
+from dataclasses import asdict, dataclass, replace
+from math import pi, sqrt
+from typing import TYPE_CHECKING, Any
+
+from femturing.theory.amplitudes.states import Kind, SteadyPattern, steady_patterns
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FAR = 0.2  # of |mu|
+
+
+@dataclass(frozen=True)
+class PapersForm:
+    """tau0 dA1/dt = mu A1 + h conj(A2 A3) - (g1 |A1|² + g2 (|A2|² + |A3|²)) A1.
+
+    mu is the relative distance from the onset, positive on the unstable side. mu1 to mu4 are
+    None unless g2 > g1 > 0.
+    """
+
+    tau0: float
+    mu: float
+    h: float
+    g1: float
+    g2: float
+    mu1: float | None
+    mu2: float | None
+    mu3: float | None
+    mu4: float | None
+
+
+@dataclass(frozen=True)
+class Amplitudes:
+    """dA1/dt = slope (p - critical) A1 + h conj(A2 A3) - (g1 |A1|² + g2 (|A2|² + |A3|²)) A1."""
+
+    parameter: str
+    critical: float
+    k2: float
+    slope: float
+    h: float
+    g1: float
+    g2: float
+    state: dict[str, float]
+    """The equilibrium at the onset."""
+    eigenvector: dict[str, float]
+    value: float
+    """The parameter's value for `states`, `pattern` and mu."""
+    other_onsets: tuple[float, ...]
+    first_instability: bool
+    """Whether every other mode decays at the onset."""
+    obstacle: str | None
+    """Why the expansion says nothing about `value`, whatever its coefficients."""
+
+    @property
+    def wavelength(self) -> float:
+        return 2 * pi / sqrt(self.k2)
+
+    @property
+    def subcritical(self) -> bool:
+        """Whether stripes branch off towards the stable side."""
+        return self.g1 < 0
+
+    @property
+    def limits(self) -> tuple[float, ...] | None:
+        """The parameter's values at mu1 to mu4, if g2 > g1 > 0."""
+        rates = self._limiting_rates()
+        return rates and tuple(self.critical + rate / self.slope for rate in rates)
+
+    @property
+    def papers(self) -> PapersForm | None:
+        """None if the onset is at zero, where a relative distance has no meaning."""
+        if not self.critical:
+            return None
+        tau0 = 1 / abs(self.slope * self.critical)
+        rates = self._limiting_rates()
+        mu1, mu2, mu3, mu4 = (tau0 * rate for rate in rates) if rates else (None,) * 4
+        mu = tau0 * self.slope * (self.value - self.critical)
+        h, g1, g2 = tau0 * self.h, tau0 * self.g1, tau0 * self.g2
+        return PapersForm(tau0, mu, h, g1, g2, mu1, mu2, mu3, mu4)
+
+    @property
+    def states(self) -> tuple[SteadyPattern, ...]:
+        return self.states_at(self.value)
+
+    def states_at(self, value: float) -> tuple[SteadyPattern, ...]:
+        """The steady states of the cubic equations at a value of the parameter."""
+        found = steady_patterns(self.slope * (value - self.critical), self.h, self.g1, self.g2)
+        return found if self.first_instability else tuple(replace(s, stable=False) for s in found)
+
+    @property
+    def pattern(self) -> Kind | None:
+        """What small noise grows into; "mixed" where stripes and spots are both stable.
+
+        None where the cubic equations cannot decide.
+        """
+        if self.obstacle or not self.limits:
+            return None
+        stable = [each.kind for each in self.states if each.stable]
+        if "uniform" in stable or not stable:
+            return "uniform"
+        return stable[0] if len(stable) == 1 else "mixed"
+
+    @property
+    def verdict(self) -> str:
+        where = f"At {self.parameter} = {self.value:.6g}"
+        if self.pattern is None:
+            causes = " ".join(filter(None, [self.obstacle, self._indecision()]))
+            return f"{where} the cubic equations cannot decide, and predict no pattern. {causes}"
+        spots = "hot spots" if self.h > 0 else "cold spots"
+        outcome = {
+            "uniform": "the uniform state",
+            "stripes": "stripes",
+            "mixed": f"stripes, {spots} or a mixture: both are stable, so the start decides",
+        }.get(self.pattern, f"{spots} on a hexagonal lattice")
+        text = f"{where} the cubic equations predict {outcome}."
+        if self.pattern == "uniform" and sum(each.stable for each in self.states) > 1:
+            text += f" A large disturbance can still leave {spots}, which are stable too."
+        if self.papers and abs(self.papers.mu) > FAR:
+            text += f" This is far from the onset (mu = {self.papers.mu:.3g}): check it by a run."
+        return text
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "parameter": self.parameter,
+            "critical": self.critical,
+            "k2": self.k2,
+            "wavelength": self.wavelength,
+            "slope": self.slope,
+            "h": self.h,
+            "g1": self.g1,
+            "g2": self.g2,
+            "subcritical": self.subcritical,
+            "papers": self.papers and asdict(self.papers),
+            "limits": self.limits and list(self.limits),
+            "state": dict(self.state),
+            "eigenvector": dict(self.eigenvector),
+            "other_onsets": list(self.other_onsets),
+            "first_instability": self.first_instability,
+            "value": self.value,
+            "states": [asdict(s) | {"amplitudes": list(s.amplitudes)} for s in self.states],
+            "pattern": self.pattern,
+            "verdict": self.verdict,
+        }
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """The bifurcation diagram of the cubic equations."""
+        from femturing.plots.amplitudes import plot_amplitudes
+
+        return plot_amplitudes(self, path)
+
+    def __str__(self) -> str:
+        p, papers = self.parameter, self.papers
+        cubic = "h conj(A2 A3) - (g1 |A1|² + g2 (|A2|² + |A3|²)) A1"
+        lines = [
+            f"Turing onset at {p} = {self.critical:.7g}, unstable"
+            f" {'above' if self.slope > 0 else 'below'}; k² = {self.k2:.6g},"
+            f" wavelength {self.wavelength:.6g}",
+            f"  equilibrium: {_listing(self.state)}",
+            f"  critical mode: {_listing(self.eigenvector)}",
+        ]
+        if self.other_onsets:
+            others = ", ".join(f"{each:.7g}" for each in self.other_onsets)
+            lines.append(f"  other onsets in the range: {others} (narrow the range to pick one)")
+        lines += [
+            f"\ndA1/dt = slope ({p} - critical) A1 + {cubic}",
+            "  " + _listing({"slope": self.slope, "h": self.h, "g1": self.g1, "g2": self.g2}),
+        ]
+        if papers:
+            lines += [
+                f"tau0 dA1/dt = mu A1 + {cubic}",
+                "  " + _listing(dict(list(asdict(papers).items())[:5])),
+            ]
+        if papers and self.limits:
+            events = "hexagons appear", "onset", "stripes turn stable", "hexagons turn unstable"
+            for n, (limit, event) in enumerate(zip(self.limits, events, strict=True), 1):
+                mu = getattr(papers, f"mu{n}")
+                lines.append(f"  mu{n} = {mu:<13.6g} {p} = {limit:<13.6g} {event}")
+        lines.append(f"\nSteady states of these equations at {p} = {self.value:.6g} (A1, A2, A3)")
+        for each in self.states:
+            numbers = "".join(f"{a:>13.6g}" for a in each.amplitudes)
+            lines.append(f"  {each.kind:<11}{numbers}  {'stable' if each.stable else 'unstable'}")
+        return "\n".join([*lines, "", textwrap.fill(self.verdict, 100)])
+
+    def _limiting_rates(self) -> tuple[float, ...] | None:
+        h, g1, g2 = self.h, self.g1, self.g2
+        if not g2 > g1 > 0:
+            return None
+        lone = (h / (g2 - g1)) ** 2
+        return -(h**2) / (4 * (g1 + 2 * g2)), 0.0, lone * g1, lone * (2 * g1 + g2)
+
+    def _indecision(self) -> str | None:
+        if self.subcritical:
+            return (
+                "The onset is subcritical (g1 < 0): terms of higher order set the amplitude, and a"
+                " pattern may persist where the uniform state is stable."
+            )
+        if self.g1 == 0:
+            return "The cubic term vanishes (g1 = 0), so nothing at this order limits stripes."
+        if self.g2 <= self.g1:
+            return (
+                "Selection needs g2 > g1 > 0, but g2 ≤ g1: crossing waves do not suppress each"
+                " other. On an interval, the stripes' amplitude still holds near the onset."
+            )
+        return None
+
+
+def _listing(values: dict[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())

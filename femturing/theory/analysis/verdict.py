@@ -1,0 +1,123 @@
+"""What the linear analysis of one equilibrium means, in plain words."""
+
+from collections.abc import Mapping
+from itertools import combinations
+from math import inf, pi, sqrt
+
+import numpy as np
+
+from femturing.theory.analysis.attraction import is_neutral
+from femturing.theory.analysis.remedies import Remedy
+from femturing.theory.equilibria import Equilibrium
+
+MOST_REMEDIES = 4
+MOST_SPECIES_TO_GROUP = 12
+
+
+def describe(state: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in state.items())
+
+
+def verdict(equilibrium: Equilibrium, remedies: tuple[Remedy, ...]) -> str:
+    if equilibrium.kinetic_regime != "stable":
+        return _unstable_kinetics(equilibrium)
+    neutral = is_neutral(equilibrium)
+    kinetics = "neutral (an eigenvalue has zero real part)" if neutral else "stable"
+    if equilibrium.regime == "stable":
+        return (
+            f"No Turing instability. The equilibrium is {kinetics} without diffusion, and no mode"
+            f" grows with it. {_failed_condition(equilibrium)}{_advice(remedies)}"
+        )
+    name = "Turing instability" if equilibrium.regime == "turing" else "Wave instability"
+    return f"{name}. The equilibrium is {kinetics} without diffusion. {_band(equilibrium)}"
+
+
+def _band(equilibrium: Equilibrium) -> str:
+    assert equilibrium.band is not None
+    (low, high), fastest = equilibrium.band, equilibrium.fastest
+    modes = f"k² above {low:.6g}" if high == inf else f"k² between {low:.6g} and {high:.6g}"
+    text = f"Diffusion makes the modes with {modes} grow."
+    if fastest is None:
+        return f"{text} Ever shorter waves grow faster, so no wavelength is selected."
+    text += f" The fastest has wavelength {fastest.wavelength:.6g} and rate {fastest.growth:.6g}."
+    if fastest.frequency:
+        text += f" It oscillates with period {2 * pi / fastest.frequency:.6g}."
+    if high < inf:
+        text += f" An interval shorter than {pi / sqrt(high):.6g} holds none of these modes."
+    return text
+
+
+def _unstable_kinetics(equilibrium: Equilibrium) -> str:
+    leading = equilibrium.mode(0.0)
+    if equilibrium.kinetic_regime == "hopf":
+        cause = (
+            f"uniform oscillations of period {2 * pi / leading.frequency:.6g} grow at rate"
+            f" {leading.growth:.6g}"
+        )
+        change = "a reaction parameter must cross a Hopf threshold"
+    else:
+        kind = "a saddle" if equilibrium.kinetic_regime == "saddle" else "a source"
+        cause = f"it is {kind}, which uniform disturbances leave at rate {leading.growth:.6g}"
+        change = "select another equilibrium, or change the reaction parameters"
+    if equilibrium.regime == "turing-hopf" and equilibrium.band:
+        return (
+            f"Turing-Hopf instability. Without diffusion, {cause}. {_band(equilibrium)} Patterns"
+            f" and oscillations compete. For a pure Turing instability, {change}."
+        )
+    return (
+        "No Turing instability. The condition that fails: the equilibrium must be stable without"
+        f" diffusion, but {cause}. For a stable one, {change}."
+    )
+
+
+def _failed_condition(equilibrium: Equilibrium) -> str:
+    transport, names = equilibrium.transport, list(equilibrium.state)
+    lead = "The condition that fails:"
+    if len(names) == 1:
+        return f"{lead} there must be at least two species."
+    if not transport.any():
+        return f"{lead} something must diffuse, and nothing does."
+    if np.array_equal(transport, transport[0, 0] * np.eye(len(names))):
+        unequal = (
+            f"the species must diffuse at different rates, but all have {transport[0, 0]:.6g}."
+        )
+    else:
+        unequal = ""
+    if np.count_nonzero(transport - np.diag(np.diag(transport))):
+        return (
+            f"{lead} det(k² D - J) must turn negative for some k², but the self- and"
+            " cross-diffusion in D keep it from doing so."
+        )
+    group = _activators(equilibrium.jacobian)
+    if group is None and len(names) <= MOST_SPECIES_TO_GROUP:
+        return (
+            f"{lead} a species or a group of species must promote its own growth, and none does."
+            " No choice of self-diffusion alone gives a stationary pattern."
+        )
+    if unequal or group is None:
+        return f"{lead} {unequal or 'det(k² D - J) must turn negative for some k².'}"
+    activators = " and ".join(names[i] for i in group)
+    rest = ", ".join(name for i, name in enumerate(names) if i not in group)
+    return (
+        f"{lead} what promotes its own growth ({activators}) must diffuse slowly enough beside"
+        f" what holds it in check ({rest}), and it does not."
+    )
+
+
+def _activators(jacobian: np.ndarray) -> tuple[int, ...] | None:
+    """The smallest group that runs away if the others are held fixed: a negative minor of -J."""
+    n = len(jacobian)
+    for size in range(1, n if n <= MOST_SPECIES_TO_GROUP else 2):
+        for group in combinations(range(n), size):
+            # Scaled by the whole rows, so that the rounding of a zero entry does not count.
+            rows = np.abs(jacobian[list(group)]).max(axis=1).prod()
+            if np.linalg.det(-jacobian[np.ix_(group, group)]) < -1e-14 * rows:
+                return group
+    return None
+
+
+def _advice(remedies: tuple[Remedy, ...]) -> str:
+    if not remedies:
+        return ""
+    changes = "; or ".join(map(str, remedies[:MOST_REMEDIES]))
+    return f" For a Turing instability at this equilibrium, {changes}."
