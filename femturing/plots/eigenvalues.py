@@ -1,0 +1,75 @@
+"""Eigenvalues in the complex plane, beside the shapes of the leading modes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from femturing.plots.field import INK, draw_field
+from femturing.plots.panels import _new_figure, save_figure
+from femturing.plots.scene import Array
+from femturing.results.folder import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from femturing.fem.skeleton import Skeleton
+
+
+def plot_eigenvalues(
+    values: Array,
+    unstable: int,
+    skeleton: Skeleton,
+    shapes: Mapping[int, tuple[str, Array]],
+    *,
+    title: str = "",
+    path: PathLike | None = None,
+) -> Figure:
+    """The first `unstable` values grow. `shapes` gives a species and its field for some values."""
+    rows = 2 if len(shapes) > 2 else 1
+    columns = max(math.ceil(len(shapes) / rows), 1)
+    figure = _new_figure((5.2 + 2.9 * columns, 2.4 + 1.7 * rows), shown=path is None)
+    figure.set_layout_engine("constrained")
+    figure.suptitle(title, size=13, color=INK, parse_math=False, usetex=False)
+    left, right = figure.add_gridspec(1, 2, width_ratios=[4.4, 2.9 * columns], wspace=0.06)
+    _draw_plane(figure.add_subplot(left), values, unstable)
+    grid, panels, colours = right.subgridspec(rows, columns), [], None
+    for place, (index, (name, field)) in enumerate(shapes.items()):
+        panels.append(axes := figure.add_subplot(grid[place]))
+        colours = draw_field(axes, skeleton, field, limits=(-1, 1), cmap="RdBu_r")
+        value = values[index]
+        text = f"{value.real:.3g}" + (f" ± {value.imag:.3g}i" if value.imag else "")
+        label = f"{name} in mode {index + 1}\nλ = {text.replace('-', '−')}"
+        axes.set_title(label, size=10, color=INK, parse_math=False, usetex=False)
+    if colours is not None:
+        bar = figure.colorbar(colours, ax=panels, shrink=0.6, ticks=[-1, 0, 1])
+        bar.ax.spines[:].set_visible(False)
+    if path is not None:
+        save_figure(figure, path)
+    return figure
+
+
+def _draw_plane(axes: Axes, values: Array, unstable: int) -> None:
+    axes.axvline(0, color=INK, linewidth=0.8)
+    axes.axhline(0, color="0.85", linewidth=0.8)
+    for part, label, colour, marker in (
+        (values[:unstable], "growing", "#c2452d", "^"),
+        (values[unstable:], "not growing", "#2a6f8e", "o"),
+    ):
+        if len(part):
+            label = f"{label} ({len(part)})"
+            axes.plot(part.real, part.imag, marker, color=colour, alpha=0.8, label=label)
+    height = 1.25 * (np.abs(values.imag).max(initial=0) or np.abs(values).max(initial=0) or 1)
+    axes.set_ylim(-height, height)
+    axes.set_xlabel("growth rate, Re λ", color=INK)
+    axes.set_ylabel("frequency, Im λ", color=INK)
+    axes.locator_params(axis="x", nbins=5)
+    axes.ticklabel_format(scilimits=(-3, 4))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.tick_params(color=INK, labelcolor=INK, labelsize=9)
+    if len(values):
+        axes.legend(frameon=False, fontsize=9, ncols=2, loc="lower left", bbox_to_anchor=(0.1, 1))

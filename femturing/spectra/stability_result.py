@@ -1,0 +1,179 @@
+"""The result of a stability analysis."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femturing.parallel import on_root
+from femturing.results.folder import PathLike
+from femturing.results.manifest import plain
+from femturing.spectra.stability_files import write_stability_folder
+
+if TYPE_CHECKING:
+    from dolfinx.fem import Function
+    from matplotlib.figure import Figure
+
+    from femturing.domain import Domain
+    from femturing.fem.space import Space
+    from femturing.model import Model
+
+MOST_ROWS = 30
+MOST_SHAPES = 6
+
+
+@dataclass(frozen=True, eq=False)
+class CoupledMode:
+    """The perturbation Re[(fields + i imaginary) exp((growth + i frequency) t)].
+
+    Its largest value is 1. `residual` is the misfit of the eigenpair, as a rate.
+    """
+
+    growth: float
+    frequency: float
+    residual: float
+    fields: dict[str, Function] = field(repr=False)
+    imaginary: dict[str, Function] | None = field(repr=False)
+    """None for a real eigenvalue."""
+
+    @classmethod
+    def from_vector(
+        cls,
+        space: Space,
+        species: Sequence[str],
+        value: complex,
+        residual: float,
+        vector: NDArray[np.complex128],
+    ) -> CoupledMode:
+        """Collective."""
+        peaks = space.comm.allgather(_largest(vector.ravel()))
+        vector = vector / _largest(np.array(peaks))
+
+        def functions(part: NDArray[np.float64]) -> dict[str, Function]:
+            return {name: space.function(part[:, i], name) for i, name in enumerate(species)}
+
+        imaginary = functions(vector.imag) if value.imag else None
+        numbers = float(value.real), float(value.imag), float(residual)
+        return cls(*numbers, functions(vector.real), imaginary)
+
+
+def _largest(values: NDArray[np.complex128]) -> complex:
+    return complex(values[np.abs(values).argmax()]) if len(values) else 0j
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Stability:
+    """The rightmost eigenvalues about the state in `fields`.
+
+    `modes` runs from right to left, with repeats and both members of each complex pair. Of them,
+    `unstable` grow and `neutral` have no growth beyond rounding. `complete` is False if the search
+    gave up. `drift` is the state's relative rate of change, which is zero for a steady one.
+    """
+
+    model: Model
+    space: Space
+    about: str
+    fields: dict[str, Function]
+    modes: list[CoupledMode]
+    unstable: int
+    neutral: int
+    complete: bool
+    drift: float
+    notes: list[str]
+
+    @property
+    def domain(self) -> Domain:
+        return self.space.domain
+
+    @property
+    def eigenvalues(self) -> NDArray[np.complex128]:
+        return np.array([complex(mode.growth, mode.frequency) for mode in self.modes], complex)
+
+    @property
+    def verdict(self) -> str:
+        """One of unstable, neutral, stable, and undecided (an unfinished search found none)."""
+        if self.unstable:
+            return "unstable"
+        if not self.complete:
+            return "undecided"
+        return "neutral" if self.neutral else "stable"
+
+    def plot(self, path: PathLike | None = None) -> Figure | None:
+        """Draw the eigenvalues and the leading modes. Collective; rank 0 gets the figure."""
+        from femturing.plots.eigenvalues import plot_eigenvalues
+
+        skeleton = self.space.skeleton()
+        leading = [i for i, mode in enumerate(self.modes) if mode.frequency >= 0][:MOST_SHAPES]
+        shapes = {index: self._shape(self.modes[index]) for index in leading}
+
+        def draw() -> Figure:
+            assert skeleton is not None
+            return plot_eigenvalues(
+                self.eigenvalues,
+                self.unstable,
+                skeleton,
+                shapes,
+                title=f"{self._title()}: {self.verdict}",
+                path=path,
+            )
+
+        return on_root(self.space.comm, draw)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
+        """Store the numbers, the picture, and the modes for ParaView in a folder. Collective."""
+        return write_stability_folder(self, path, overwrite)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The outcome in JSON's types."""
+        outcome = ("verdict", "unstable", "neutral", "complete", "drift", "about", "notes")
+        summary = {name: getattr(self, name) for name in outcome} | {
+            "modes": [
+                {"growth": mode.growth, "frequency": mode.frequency, "residual": mode.residual}
+                for mode in self.modes
+            ],
+            "model": {name: getattr(self.model, name) for name in ("name", "preset", "parameters")},
+            "domain": {
+                name: getattr(self.domain, name)
+                for name in ("description", "dim", "cells", "vertices", "measure", "mesh_size")
+            },
+        }
+        return dict(plain(summary))
+
+    def __str__(self) -> str:
+        least = "" if self.complete else "at least "
+        lines = [
+            f"{self._title()} ({self.domain.vertices:,} vertices), about {self.about}",
+            f"{self.verdict.capitalize()}: {least}{self.unstable} growing and "
+            f"{self.neutral} neutral.",
+            "",
+            f"  {'mode':>4}{'growth':>15}{'frequency':>15}{'residual':>11}",
+        ]
+        shown = self.modes[: MOST_ROWS if self.unstable > MOST_ROWS else None]
+        for number, mode in enumerate(shown, 1):
+            kind = "grows" if number <= self.unstable else ""
+            kind = "neutral" if 0 < number - self.unstable <= self.neutral else kind
+            numbers = f"{mode.growth:>15.6g}{mode.frequency:>15.6g}{mode.residual:>11.0e}"
+            lines.append(f"  {number:>4}{numbers}  {kind}".rstrip())
+        if len(shown) < len(self.modes):
+            lines.append(f"  and {len(self.modes) - len(shown)} more")
+        lines += ["", f"Relative rate of change of the state: {self.drift:.2g}"]
+        return "\n".join(lines + [f"Note: {note}" for note in self.notes])
+
+    def __repr__(self) -> str:
+        return f"<Stability of {self._title()}: {self.verdict}, {self.unstable} growing>"
+
+    def _title(self) -> str:
+        name = ":".join(part for part in (self.model.name, self.model.preset) if part)
+        return f"{name} on {self.domain.description}"
+
+    def _shape(self, mode: CoupledMode) -> tuple[str, Any]:
+        """The species that the mode moves most, and its values on rank 0. Collective."""
+        owned = {name: part.x.array[: self.space.owned] for name, part in mode.fields.items()}
+        peaks = self.space.comm.allgather([np.abs(v).max(initial=0) for v in owned.values()])
+        name = self.model.species[int(np.max(peaks, axis=0).argmax())]
+        return name, self.space.gather(owned[name])

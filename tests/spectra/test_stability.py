@@ -1,0 +1,94 @@
+import json
+
+import h5py
+import numpy as np
+import pytest
+
+import femturing as ft
+
+HABITAT = {"species": ["u"], "reaction": {"u": "u*(1 + 0.8*cos(x) - u)"}, "diffusion": {"u": 0.3}}
+
+
+@pytest.fixture(scope="module")
+def pattern():
+    return ft.simulate("weak-allee", "interval:6", mesh_size=0.1, until="steady")
+
+
+def test_a_habitat_matches_finite_differences():
+    result = ft.stability(ft.Model(**HABITAT), "interval:8", mesh_size=0.02, count=4)
+    order = np.argsort(result.space.points[:, 0])
+    x, u = result.space.points[order, 0], result.fields["u"].x.array[order]
+    laplacian = np.eye(len(x), k=1) + np.eye(len(x), k=-1) - 2 * np.eye(len(x))
+    laplacian[0, 1] = laplacian[-1, -2] = 2
+    spread, growth = 0.3 * laplacian / 0.02**2, 1 + 0.8 * np.cos(x)
+    assert np.abs(spread @ u + u * (growth - u)).max() < 1e-8
+    expected = np.sort(np.linalg.eigvals(spread + np.diag(growth - 2 * u)).real)[::-1]
+    assert result.eigenvalues == pytest.approx(expected[:4], abs=1e-8)
+    assert (result.verdict, result.notes) == ("stable", [])
+    leading = result.modes[0].fields["u"].x.array
+    assert leading.min() > 0 and leading.max() == pytest.approx(1)
+
+
+def test_a_settled_pattern_is_stable_and_its_uniform_state_is_not(pattern):
+    result = ft.stability(pattern)
+    assert (result.verdict, result.notes) == ("stable", [])
+    assert ft.stability(pattern.model, pattern.domain).verdict == "unstable"
+
+
+def test_a_state_on_the_move_draws_a_warning():
+    run = ft.simulate(ft.Model(**HABITAT), "interval:8", initial={"u": 0.1}, until=1)
+    with pytest.warns(ft.FemturingWarning, match="not steady"):
+        assert ft.stability(run).drift > 0.1
+
+
+def test_bad_input_is_refused(pattern, tmp_path):
+    seasonal = ft.Model(["u"], reaction={"u": "sin(t) - u"}, diffusion={"u": 1})
+    (tmp_path / "notes.txt").write_text("mine")
+    for arguments, options, cause in [
+        ((pattern, "disk:1"), {}, "leave out the domain"),
+        ((pattern,), {"count": 0}, "count"),
+        ((pattern,), {"count": 2.5}, "count"),
+        ((pattern,), {"out": tmp_path, "overwrite": True}, "other files"),
+        ((seasonal, "interval:1"), {}, "vary in time"),
+        ((tmp_path,), {}, "run"),
+    ]:
+        with pytest.raises(ft.InputError, match=cause):
+            ft.stability(*arguments, **options)
+
+
+def test_the_command_stores_the_modes_of_a_run(pattern, femturing, tmp_path):
+    pattern.save(tmp_path / "run")
+    done = femturing("stability", "run", "--count", "3", "--out", "modes", "--json")
+    assert done.returncode == 0, done.stderr
+    answer, result = json.loads(done.stdout), ft.stability(pattern, count=3)
+    assert [mode["growth"] for mode in answer["modes"]] == pytest.approx(result.eigenvalues.real)
+    with h5py.File(tmp_path / "modes/snapshots/000001.h5") as file:
+        expected = pattern.space.gather(result.modes[0].fields["u"].x.array)
+        assert np.abs(file["u"][()]) == pytest.approx(np.abs(expected), abs=1e-6)
+    assert (tmp_path / "modes/modes.xdmf").read_text().count("<Time") == len(result.modes) + 1
+    with pytest.raises(ft.InputError, match="already holds"):
+        result.save(tmp_path / "modes")
+
+
+def test_two_ranks_agree_with_one(on_ranks):
+    script = """
+        import json
+        import femturing as ft
+
+        answers = [
+            ft.stability("weak-allee:spiral", "rectangle:30x30", mesh_size=1.5, out="modes"),
+            ft.stability("weak-allee", "interval:3", mesh_size=0.2, degree=2),
+            ft.stability("weak-allee", "interval:1", mesh_size=1),
+        ]
+        print(json.dumps([answer.to_dict() for answer in answers]))
+    """
+    alone = [
+        ft.stability("weak-allee:spiral", "rectangle:30x30", mesh_size=1.5),
+        ft.stability("weak-allee", "interval:3", mesh_size=0.2, degree=2),
+        ft.stability("weak-allee", "interval:1", mesh_size=1),
+    ]
+    for one, two in zip(alone, on_ranks(2, script, timeout=60), strict=True):
+        values = np.array([complex(mode["growth"], mode["frequency"]) for mode in two["modes"]])
+        assert two["unstable"] == one.unstable
+        assert values.real == pytest.approx(one.eigenvalues.real, abs=1e-8)
+        assert np.abs(values.imag) == pytest.approx(np.abs(one.eigenvalues.imag), abs=1e-8)
