@@ -1,0 +1,158 @@
+"""The result of `spectrum`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femturing.errors import InputError
+from femturing.parallel import on_root
+from femturing.results.folder import PathLike
+from femturing.results.manifest import plain
+from femturing.spectra.mode_files import save_spectrum
+from femturing.spectra.mode_text import describe
+
+if TYPE_CHECKING:
+    from dolfinx.fem import Function
+    from matplotlib.figure import Figure
+
+    from femturing.domain import Domain
+    from femturing.fem.space import Space
+    from femturing.model import Model
+    from femturing.spectra.index import Index
+    from femturing.spectra.onsets import Onset
+    from femturing.theory import Equilibrium, Mode
+
+GALLERY = 12
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Spectrum:
+    """The lowest modes of a domain, and which of its modes grow. Only `vectors` differs by rank."""
+
+    model: Model
+    space: Space
+    equilibrium: Equilibrium
+    modes: tuple[Mode, ...]
+    """Ascending from the constant one, which is number 0, with repeats."""
+    growing: tuple[tuple[int, int], ...]
+    """The numbers of all growing modes, computed or not, as ranges (start, stop)."""
+    pieces: int
+    """Of the domain. Each has a constant mode."""
+    index: Index
+    smallest_scale: float | None
+    """The factor on all lengths below which no pattern grows; None if none grows at any size."""
+    vary: str | None
+    thresholds: tuple[Onset, ...]
+    notes: tuple[str, ...]
+    vectors: NDArray[np.float64]
+    """A row for each mode, with its values at this rank's nodes."""
+
+    @property
+    def domain(self) -> Domain:
+        return self.space.domain
+
+    @property
+    def title(self) -> str:
+        name = ":".join(part for part in (self.model.name, self.model.preset) if part)
+        return f"{name} on {self.domain.description}"
+
+    @property
+    def unstable(self) -> int:
+        """How many modes of the domain grow, however few were computed."""
+        return sum(stop - start for start, stop in self.growing)
+
+    @property
+    def fastest(self) -> int | None:
+        """The number of the fastest mode; None if none grows, or not all those were computed."""
+        if not self.growing or self.growing[-1][1] > len(self.modes):
+            return None
+        return int(np.argmax([mode.growth for mode in self.modes]))
+
+    def grows(self, number: int) -> bool:
+        return any(start <= number < stop for start, stop in self.growing)
+
+    def shape(self, number: int) -> Function:
+        """A mode's shape, with a root mean square of one. Collective."""
+        number = self._position(number)
+        return self.space.function(self.vectors[number], f"mode_{number}")
+
+    def to_dict(self) -> dict[str, Any]:
+        entries = {
+            "model": self.model.name,
+            "preset": self.model.preset,
+            "parameters": self.model.parameters,
+            "domain": self.domain.description,
+            "mesh_size": self.domain.mesh_size,
+            "degree": self.space.degree,
+            "nodes": self.space.size,
+            "pieces": self.pieces,
+            "state": self.equilibrium.state,
+            "regime": self.equilibrium.regime,
+            "bands": self.equilibrium.bands,
+            "modes": [asdict(mode) | {"wavelength": mode.wavelength} for mode in self.modes],
+            "unstable": self.unstable,
+            "growing": self.growing,
+            "fastest": self.fastest,
+            "index": asdict(self.index),
+            "smallest_scale": self.smallest_scale,
+            "vary": self.vary,
+            "thresholds": [asdict(each) for each in self.thresholds],
+            "notes": self.notes,
+        }
+        return dict(plain(entries))
+
+    def plot(self, path: PathLike | None = None) -> Figure | None:
+        """The modes on the dispersion curve, above the shapes of the fastest.
+
+        Collective; rank 0 gets the figure. With a path (.png, .pdf or .svg) it is saved.
+        """
+        return self._draw(self._leading(GALLERY // 3), path, with_curve=True)
+
+    def plot_shapes(
+        self, path: PathLike | None = None, modes: Sequence[int] | None = None
+    ) -> Figure | None:
+        """A gallery of the modes with these numbers, else of the fastest. Like `plot`."""
+        numbers = self._leading(GALLERY) if modes is None else [self._position(n) for n in modes]
+        if not numbers:
+            raise InputError("A gallery needs at least one mode.")
+        return self._draw(numbers, path, with_curve=False)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
+        """Store JSON, CSV, pictures and ParaView files in a folder, and return it. Collective."""
+        return save_spectrum(self, path, overwrite)
+
+    def __str__(self) -> str:
+        return describe(self)
+
+    def __repr__(self) -> str:
+        return f"<Spectrum of {self.title}: {len(self.modes)} modes, {self.unstable} unstable>"
+
+    def _position(self, number: int) -> int:
+        count = len(self.modes)
+        if not isinstance(number, int | np.integer) or not -count <= number < count:
+            raise InputError(f"There is no mode {number!r}: give a number from 0 to {count - 1}.")
+        return int(number) % count
+
+    def _leading(self, count: int) -> list[int]:
+        """The numbers of the non-constant modes that grow fastest or decay slowest, ascending."""
+        numbers = range(self.pieces, len(self.modes)) or range(len(self.modes))
+        return sorted(sorted(numbers, key=lambda number: -self.modes[number].growth)[:count])
+
+    def _draw(self, numbers: list[int], path: PathLike | None, with_curve: bool) -> Figure | None:
+        from femturing.plots.modes import plot_modes
+
+        skeleton, shapes = self.space.skeleton(), self.space.gather(self.vectors[numbers].T)
+
+        def draw() -> Figure:
+            assert skeleton is not None and shapes is not None
+            return plot_modes(
+                self, skeleton, dict(zip(numbers, shapes.T, strict=True)), with_curve, path
+            )
+
+        return on_root(self.space.comm, draw)
