@@ -53,6 +53,7 @@ class Branch:
         closed = len(forward) > 1 and forward[-1] is first
         backward = [first] if closed else self._trace(first, -tangent)
         self.nodes = np.array(backward[:0:-1] + forward)
+        self.origin = len(backward) - 1  # the position of the reference state
 
     def at(self, positions: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The states (count, n) and the parameter's values (count, 1) at these positions."""

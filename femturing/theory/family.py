@@ -147,9 +147,13 @@ class Family:
             if not active.size:
                 break
             rates, slopes, _ = self.system(current, values[active])
-            change = solve(slopes, -rates)
+            # Rates per capita keep a rare species from sliding to zero.
+            with np.errstate(invalid="ignore"):
+                change = solve(slopes - rates[:, :, None] * np.diag(self.positive), -rates)
             length = np.abs(change).max(axis=1)
-            current = current + change / np.maximum(length, 1)[:, None]
+            excess = np.where(self.positive & (change > 0), change / 5, np.abs(change) / 0.8)
+            change /= np.maximum(excess.max(axis=1), 1)[:, None]
+            current = current + np.where(self.positive, np.log1p(change), change)
             result[active[length < 1e-8]] = current[length < 1e-8]
             active, current = active[length >= 1e-8], current[length >= 1e-8]
         return result

@@ -119,8 +119,8 @@ class Margins:
 
     def _eigenvalues(self, k2: float) -> np.ndarray:
         """Relative to the size of the matrix."""
-        values = np.linalg.eigvals(self.jacobian - k2 * self.transport)
-        values = np.take_along_axis(values, np.abs(values).argsort(axis=1), axis=1)
+        found = np.linalg.eigvals(self.jacobian - k2 * self.transport)
+        values = np.take_along_axis(found, np.abs(found).argsort(axis=1), axis=1)
         sizes = (self._rates + k2 * self._spreads).max(axis=1, keepdims=True)
         return values[:, 0 if k2 else self.conserved :] / sizes
 

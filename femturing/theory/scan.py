@@ -1,7 +1,6 @@
 """Find and name the thresholds along a branch of equilibria."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -47,19 +46,15 @@ def scan(branch: Branch, k2: float | None) -> tuple[list[Threshold], list[Profil
     found, profiles = [], []
     for piece in branch.pieces(SAMPLES):
         samples = _resolved(branch, piece)
-        zeros = [
-            (float(position), kind)
-            for kind in kinds
-            for position in sign_changes(partial(_test, branch, k2, kind), samples)
-        ]
-        marks = np.array([samples[0], *(position for position, _ in zeros), samples[-1]])
+        zeros = [(each, kind) for kind in kinds for each in _zeros(branch, k2, kind, samples)]
         for position, kind in zeros:
-            gaps = np.abs(marks - position)
-            reach = gaps[gaps > 1e-7].min(initial=2e-3) / 2
-            sides = np.clip(position + min(reach, 1e-3) * np.array([-1, 1]), *samples[[0, -1]])
-            if (each := _describe(branch, k2, kind, position, sides)) is not None:
-                found.append(each)
-                samples = np.union1d(samples, sides)
+            sides = _beside(position, [each for each, _ in zeros], samples)
+            folds = [each for each, other in zeros if other == "fold"]
+            if kind == "fold":
+                before, value, after = branch.at(_beside(position, folds, samples))[1][:, 0]
+                kind = "branch" if (before - value) * (after - value) < 0 else "fold"
+            found.append(_describe(branch, k2, kind, sides))
+            samples = np.union1d(samples, sides)
         states, values = branch.at(samples)
         margins = _margins(branch, k2, samples)
         profiles.append(Profile(values[:, 0], states, _regimes(margins)))
@@ -75,8 +70,22 @@ def _margins(branch: Branch, k2: float | None, positions: np.ndarray) -> Margins
     return Margins(*family.matrices(*branch.at(positions)), family.conserved, k2)
 
 
-def _test(branch: Branch, k2: float | None, kind: Kind, positions: np.ndarray) -> np.ndarray:
-    return _margins(branch, k2, positions).of(kind).value.reshape(np.shape(positions))
+def _zeros(branch: Branch, k2: float | None, kind: Kind, samples: np.ndarray) -> list[float]:
+    def test(positions: np.ndarray) -> np.ndarray:
+        return _margins(branch, k2, positions).of(kind).value.reshape(np.shape(positions))
+
+    positions = sign_changes(test, samples)
+    if not positions.size:
+        return []
+    value, _, genuine = _margins(branch, k2, positions).of(kind)
+    return list(positions[genuine & (np.abs(value) < AT_ZERO)])
+
+
+def _beside(position: float, others: list[float], samples: np.ndarray) -> np.ndarray:
+    """The position between two close ones, with none of the others in between."""
+    gaps = np.abs(np.array(others) - position)
+    reach = gaps[gaps > 1e-7].min(initial=2e-3) / 2
+    return np.clip(position + reach * np.array([-1, 0, 1]), samples[0], samples[-1])
 
 
 def _resolved(branch: Branch, samples: np.ndarray) -> np.ndarray:
@@ -97,26 +106,19 @@ def _resolved(branch: Branch, samples: np.ndarray) -> np.ndarray:
     return samples
 
 
-def _describe(
-    branch: Branch, k2: float | None, kind: Kind, position: float, sides: np.ndarray
-) -> Threshold | None:
-    positions = np.array([sides[0], position, sides[1]])
+def _describe(branch: Branch, k2: float | None, kind: Kind, positions: np.ndarray) -> Threshold:
+    """The threshold at the middle one of three positions."""
     margins = _margins(branch, k2, positions)
-    size, mode, genuine = (part[1] for part in margins.of(kind))
-    if not (genuine and abs(size) < AT_ZERO):
-        return None
+    mode = 0.0 if kind == "branch" else margins.of(kind).k2[1]
     states, values = branch.at(positions)
     before, value, after = values[:, 0]
     first, _, last = map(str, _regimes(margins))
     below: str | None
     above: str | None
     below, above = (first, last) if before < after else (last, first)
-    if kind == "fold" and (before - value) * (after - value) < 0:
-        kind = "branch"
-    elif kind == "fold":
-        # Two equilibria meet here: name the one that is no saddle, or has fewer growing modes.
-        growing = (np.linalg.eigvals(margins.jacobian).real > 0).sum(axis=1)
-        regime = first if growing[0] <= growing[2] else last
+    if kind == "fold":
+        # Two equilibria meet here: name the one that is no saddle.
+        regime = last if first == "saddle" else first
         below, above = (regime, None) if before + after < 2 * value else (None, regime)
     frequency = 0.0
     if kind in ("hopf", "wave"):

@@ -67,8 +67,8 @@ class Thresholds:
         mode = "" if self.k2 is None else f", for the mode k² = {self.k2:g}"
         lines = [f"Thresholds of {self.model.name} in {Axis(self.vary, *self.range)}{mode}"]
         if self.thresholds:
-            rows = [("kind", self.vary, "k²", "wavelength", "below → above", "equilibrium")]
-            rows += map(_row, self)
+            head = ("kind", self.vary, "k²", "wavelength", "below → above", "equilibrium")
+            rows = [head, *map(_row, self)]
             widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
             lines += ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         else:
@@ -108,7 +108,8 @@ def threshold(
     found, profiles = scan(branch, k2)
     slack = 1e-9 * (axis.high - axis.low)
     endings = [e for e in branch.endings if axis.low - slack <= e.value <= axis.high + slack]
-    values = np.concatenate([*(p.values for p in profiles), [e.value for e in (*found, *endings)]])
+    marks = [each.value for each in found] + [each.value for each in endings]
+    values = np.concatenate([*(part.values for part in profiles), marks])
     low, high = float(values.min()), float(values.max())
     return Thresholds(
         model,

@@ -26,6 +26,7 @@ def command(plot: Path | None, **options: Any) -> Answer:
     from femturing.theory.thresholds import threshold
 
     result = threshold(**options)
-    if plot is not None:
-        result.plot(plot)
-    return Answer(result.to_dict(), str(result))
+    if plot is None:
+        return Answer(result.to_dict(), str(result))
+    result.plot(plot)
+    return Answer(result.to_dict() | {"picture": plot.absolute()}, f"{result}\n\nPicture: {plot}")

@@ -1,0 +1,67 @@
+import json
+from math import sqrt
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import femturing as ft
+from femturing.theory import select_equilibrium
+
+
+def curves(result, kind):
+    return [(np.array(b.x), np.array(b.y)) for b in result.boundaries if b.kind == kind]
+
+
+def test_brusselator_curves_are_the_closed_forms():
+    reaction = {"u": "a - (b + 1)*u + u^2*v", "v": "b*u - u^2*v"}
+    model = ft.Model(["u", "v"], {"a": 20, "b": 3}, reaction, diffusion={"u": 1, "v": 8})
+    result = ft.regime_map(model, ("a", 0, 3), ("b", 0, 6), resolution=31)
+    ((a, b),) = curves(result, "turing")
+    assert b == approx((1 + a / sqrt(8)) ** 2, rel=1e-8)
+    assert abs(np.sign(np.diff(a)).sum()) == len(a) - 1 > 30
+    ((a, b),) = curves(result, "hopf")
+    assert b == approx(1 + a**2, rel=1e-8)
+    assert len(result.boundaries) == 2
+
+
+def test_the_four_regions_of_wei_et_al():
+    model = ft.load_model("leslie-gower")
+    result = ft.regime_map(model, ("S", 0.02, 0.2), ("d11", 0.01, 1.2), resolution=41)
+    assert set(result.shares) == {"stable", "turing", "hopf", "turing-hopf"}
+    assert curves(result, "hopf")[0][0] == approx(0.0704984912, rel=1e-8)
+    for i, j in np.random.default_rng(0).integers(41, size=(12, 2)):
+        there = model.with_parameters(S=result.x_values[i], d11=result.y_values[j])
+        assert result.regimes[j, i] == select_equilibrium(there).regime
+
+
+def test_a_fold_bounds_the_region_without_an_equilibrium():
+    model = ft.load_model("quadratic-mortality")
+    result = ft.regime_map(model, ("delta", 0.5, 1.5), ("gamma", 1, 2), resolution=21)
+    ((delta, gamma),) = curves(result, "fold")
+    least = 1 / (1 - sqrt(0.02)) ** 2
+    assert delta * gamma == approx(least, rel=1e-7)
+    assert (
+        (result.regimes == "none") == (np.outer(result.y_values, result.x_values) < least)
+    ).all()
+
+
+def test_extinction_is_no_fold():
+    model = ft.load_model("cross-diffusion")
+    result = ft.regime_map(model, ("delta", 0.01, 1.2), ("c3", 1e-3, 1e3), resolution=31)
+    assert not curves(result, "fold")
+    assert sorted(x.mean() for x, _ in curves(result, "existence")) == approx([0.1, 1], rel=1e-6)
+    assert result.to_dict()["y"]["scale"] == "log"
+
+
+def test_a_parameter_cannot_be_both_axes():
+    with pytest.raises(ft.InputError, match="two different"):
+        ft.regime_map(ft.load_model("leslie-gower"), ("S", 0, 1), ("S", 0, 1))
+
+
+def test_map_command(femturing, tmp_path):
+    words = ["map", "leslie-gower", "--vary", "S", "--range", "0.02", "0.2"]
+    assert femturing(*words).returncode == 2
+    done = femturing(*words, "--vary", "d11", "--range", "0", "1", "--plot", "m.png", "--json")
+    assert {b["kind"] for b in json.loads(done.stdout)["boundaries"]} == {"turing", "hopf"}
+    assert (tmp_path / "m.png").stat().st_size > 10_000
