@@ -43,7 +43,8 @@ def draw_dispersion(axes: Axes, dispersion: Dispersion, k2_max: float | None = N
     low, high = min(growth.min(), 0), max(growth.max(), 0)
     if dispersion.bands and high > 0:
         # Steep damping would flatten the part that grows.
-        low = max(low, min(-4 * high, growth[0]))
+        trough = growth[: np.flatnonzero(growth > 0)[-1] + 1].min()
+        low = max(low, min(-2 * high, growth[0], max(trough, -12 * high)))
     margin = 0.1 * (high - low) or 1
     axes.set(xlim=(0, k2_max), ylim=(low - margin, high + margin))
     axes.set(xlabel="squared wavenumber $k^2$", ylabel="growth rate")

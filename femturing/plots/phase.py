@@ -65,7 +65,8 @@ class Portrait:
         for each, point in zip(self.analysis.equilibria, points, strict=True):
             attracts = each in self.analysis.attractors
             face, label = (INK, "attracts") if attracts else ("white", "does not attract")
-            axes.plot(*point, "o", color=INK, mfc=face, zorder=6, clip_on=False, label=label)
+            layer = 7 if attracts else 6
+            axes.plot(*point, "o", color=INK, mfc=face, zorder=layer, clip_on=False, label=label)
             if each is self.analysis.selected:
                 axes.plot(*point, "o", color="C3", mfc="none", ms=13, zorder=6, label="selected")
 
@@ -83,7 +84,7 @@ class Portrait:
         states[:, 0], states[:, 1] = x.ravel(), y.ravel()
         rates = np.ma.masked_invalid(self.kinetics.reaction(states).T[:2].reshape(2, *x.shape))
         if rates.any():
-            axes.streamplot(x, y, *rates, color="0.8", linewidth=0.6, density=0.9, arrowsize=0.8)
+            axes.streamplot(x, y, rates[0], rates[1], color="0.8", linewidth=0.6, arrowsize=0.8)
         for index, rate in enumerate(rates):
             if rate.count() and rate.min() < 0 < rate.max():
                 axes.contour(x, y, _without_poles(rate), [0], colors=f"C{index}", linewidths=1.8)
@@ -92,7 +93,7 @@ class Portrait:
         axes.set(xlim=(low[0] - 2 * margin[0], high[0]), ylim=(low[1] - 2 * margin[1], high[1]))
         title = "Nullclines and phase portrait"
         if len(self.names) > 2:
-            title += "\n(other species at equilibrium; points and orbit projected)"
+            title += "\n(projected; other species held at equilibrium)"
         axes.set(xlabel=self.names[0], ylabel=self.names[1], title=title)
 
 

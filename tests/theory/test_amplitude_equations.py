@@ -21,7 +21,7 @@ def chemotaxis(growth="u*(1 - u)"):
         ["u", "v"],
         {"chi": 4},
         {"u": growth, "v": "u - v"},
-        diffusion={"u": {"u": 1, "v": "-chi*u/(1 + u^2)*2"}, "v": 1},
+        diffusion={"u": {"u": 1, "v": "-chi*u*2/(1 + v)"}, "v": 1},
         equilibrium={"u": 1, "v": 1},
     )
 
@@ -39,8 +39,8 @@ def test_brusselator_has_its_closed_forms(a):
     assert (result.critical, result.k2) == approx(((1 + s) ** 2, s))
     assert papers.tau0 == approx((1 - 1 / 8) / (1 + s))
     assert papers.h == approx(2 * (1 - s) / (a * (1 + s)))
-    assert papers.g1 == approx((38 * s + 5 * s**2 - 8 - 8 * s**3) / (9 * a**2 * s * (1 + s) ** 2))
-    assert papers.g2 == approx((5 * s + 7 * s**2 - 3 - 3 * s**3) / (a**2 * s * (1 + s) ** 2))
+    assert papers.g1 == approx((38 * s + 5 * s**2 - 8 - 8 * s**3) / (9 * a**2 * s * (1 + s)))
+    assert papers.g2 == approx((5 * s + 7 * s**2 - 3 - 3 * s**3) / (a**2 * s * (1 + s)))
 
 
 def test_patterns_follow_each_other_between_the_limits(onset):

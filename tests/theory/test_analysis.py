@@ -89,7 +89,12 @@ def test_a_habitat_is_frozen_and_a_heuristic_search_is_declared():
 
 
 @pytest.mark.parametrize(
-    "model", [three_species(90), ft.Model(["u"], {}, {"u": "1 + u^2"}), ft.Model(["u", "v"])]
+    "model",
+    [
+        three_species(90),
+        ft.Model(["u"], {}, {"u": "1 + u^2"}),
+        ft.Model(["u", "v"], {}, {"u": 0, "v": 0}),
+    ],
 )
 def test_the_figure_is_saved(model, tmp_path):
     figure = ft.analyze(model).plot(tmp_path / "a.png")
