@@ -122,6 +122,8 @@ class Margins:
         found = np.linalg.eigvals(self.jacobian - k2 * self.transport)
         values = np.take_along_axis(found, np.abs(found).argsort(axis=1), axis=1)
         sizes = (self._rates + k2 * self._spreads).max(axis=1, keepdims=True)
+        if self._n == 1:  # the only eigenvalue, over its own size, would jump at zero
+            return values
         return values[:, 0 if k2 else self.conserved :] / sizes
 
 
@@ -169,7 +171,8 @@ def _lowest_dip(
     smooth = np.isfinite(three).all(axis=1)
     rows, centre, width, (a, b, c) = rows[smooth], centre[smooth], width[smooth], three[smooth].T
     shift = np.clip((a - c) / np.maximum(2 * (a - 2 * b + c), 1e-300), -1, 1)
-    lowest, where = b - shift * (a - c) / 4, np.exp(centre + shift * width)
+    centre = centre + shift * width
+    lowest, where = function(rows, centre[:, None])[:, 0], np.exp(centre)
     value, k2 = np.full(len(grid), np.inf), np.zeros(len(grid))
     np.minimum.at(value, rows, lowest)
     k2[rows[lowest == value[rows]]] = where[lowest == value[rows]]

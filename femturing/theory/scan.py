@@ -78,7 +78,8 @@ def _zeros(branch: Branch, k2: float | None, kind: Kind, samples: np.ndarray) ->
     if not positions.size:
         return []
     value, _, genuine = _margins(branch, k2, positions).of(kind)
-    return list(positions[genuine & (np.abs(value) < AT_ZERO)])
+    # The determinant can jump across zero, where a piecewise model folds at a corner.
+    return list(positions[genuine & ((np.abs(value) < AT_ZERO) | (kind == "fold"))])
 
 
 def _beside(position: float, others: list[float], samples: np.ndarray) -> np.ndarray:

@@ -44,9 +44,9 @@ def test_turing_threshold_where_the_kinetics_oscillate():
 
 
 def test_one_mode():
-    result = ft.threshold(BRUSSELATOR, "b", (1, 20), k2=0.25)
-    assert values(result, "turing") == approx([1.25 * (1 + 4 / 2)], rel=1e-11)
-    assert values(result, "hopf") == approx([5 + 9 * 0.25], rel=1e-11)
+    result = ft.threshold(BRUSSELATOR, "b", (1, 20), k2=0.05)
+    assert values(result, "turing") == approx([1.05 * (1 + 4 / 0.4)], rel=1e-11)
+    assert values(result, "hopf") == approx([5 + 9 * 0.05], rel=1e-11)
 
 
 @pytest.mark.parametrize("sign", "+-")
