@@ -40,7 +40,8 @@ class Subspace:
             return self.values[:0]
         old = len(self._rows)
         reduced = self._append(self.outside(rows))
-        return from_root(self.pencil.comm, lambda: np.linalg.eigvals(reduced[old:, old:]) + 0j)
+        values = from_root(self.pencil.comm, lambda: np.linalg.eigvals(reduced[old:, old:]))
+        return np.asarray(values, complex)
 
     def outside(self, rows: Real) -> Real:
         return np.asarray(rows - self._inner(rows, self._rows) @ self._rows)

@@ -35,9 +35,9 @@ def plot_eigenvalues(
     figure = _new_figure((5.2 + 2.9 * columns, 2.4 + 1.7 * rows), shown=path is None)
     figure.set_layout_engine("constrained")
     figure.suptitle(title, size=13, color=INK, parse_math=False, usetex=False)
-    left, right = figure.add_gridspec(1, 2, width_ratios=[4.4, 2.9 * columns], wspace=0.06)
-    _draw_plane(figure.add_subplot(left), values, unstable)
-    grid, panels, colours = right.subgridspec(rows, columns), [], None
+    halves = figure.add_gridspec(1, 2, width_ratios=[4.4, 2.9 * columns], wspace=0.06)
+    _draw_plane(figure.add_subplot(halves[0]), values, unstable)
+    grid, panels, colours = halves[1].subgridspec(rows, columns), [], None
     for place, (index, (name, field)) in enumerate(shapes.items()):
         panels.append(axes := figure.add_subplot(grid[place]))
         colours = draw_field(axes, skeleton, field, limits=(-1, 1), cmap="RdBu_r")

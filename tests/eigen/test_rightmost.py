@@ -92,7 +92,7 @@ def test_units_do_not_matter():
 
 @pytest.mark.parametrize(
     ("name", "domain", "until"),
-    [("weak-allee", "rectangle:5x5", 500), ("cross-diffusion", "interval:50", 100)],
+    [("weak-allee", "rectangle:5x5", 500), ("cross-diffusion", "interval:50", 2000)],
 )
 def test_a_pattern_has_the_dense_eigenpairs(name, domain, until):
     run = ft.simulate(name, domain, mesh_size=0.25, until=until)
