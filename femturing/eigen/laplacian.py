@@ -4,6 +4,8 @@ By Sylvester's law of inertia, the negative pivots of K - s M count the eigenval
 spectrum is cut into slices of known content, and each is searched until all of that is found.
 """
 
+from collections.abc import Iterator
+from itertools import batched, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +14,14 @@ from petsc4py import PETSc
 
 from femturing.eigen.laplacian_slice import Pairs, all_pairs, pairs_between, use_mumps
 from femturing.errors import ComputationError
+from femturing.parallel import collectively
 
 # Orthogonalising costs more in a larger slice, and factorising in a smaller one.
 SLICE = 40
 SLACK = 12
 DENSE_SIZE = 200
+# Up to this size each rank holds the whole problem and solves slices of its own, without messages.
+REPLICATED_SIZE = 100_000
 # In units where both matrices have a mean diagonal of one, rounding moves an eigenvalue less.
 ZERO = 2e-14
 # Eigenvalues this close, relatively, stay in one slice.
@@ -30,13 +35,23 @@ class Eigenpairs(NamedTuple):
     """A row for each value, with this rank's entries. They are orthonormal under M."""
 
 
+class _Slice(NamedTuple):
+    low: float
+    high: float
+    first: int
+    size: int
+
+
 class Pencil:
     """The eigenproblem of two PETSc matrices, which it copies. Every method is collective."""
 
     def __init__(self, stiffness: PETSc.Mat, mass: PETSc.Mat) -> None:
         self.size: int = mass.getSize()[0]
-        self._stiffness, stiffness_unit = _normalised(stiffness)
-        self._mass, self._mass_unit = _normalised(mass)
+        self._comm = mass.comm.tompi4py().Dup()  # The caller may destroy its matrices.
+        self._ranges = mass.getOwnershipRanges()
+        self._replicated = self._comm.size > 1 and self.size <= REPLICATED_SIZE
+        self._stiffness, stiffness_unit = _normalised(stiffness, self._replicated)
+        self._mass, self._mass_unit = _normalised(mass, self._replicated)
         self._unit = stiffness_unit / self._mass_unit
         self._shifted = self._stiffness.copy()
         self._shifted.axpy(1.0, self._mass)
@@ -58,20 +73,11 @@ class Pencil:
         """Those numbered from `start` up to `stop`, where the lowest is number 0."""
         stop = min(stop, self.size)
         values = np.empty(max(stop - start, 0))
-        vectors = np.empty((len(values), self._mass.getLocalSize()[0]))
-        done, low = start, None
-        while done < stop:
-            if self.size <= DENSE_SIZE:
-                first, (found, shapes) = 0, all_pairs(self._stiffness, self._mass)
-            else:
-                low = self._cut(start - SLACK, start)[0] if low is None else low
-                goal = stop if stop - done <= SLICE + SLACK else done + SLICE
-                high = self._cut(goal, goal + SLACK)[1]
-                first, (found, shapes), low = self._count(low), self._slice(low, high), high
-            end = min(stop, first + len(found))
-            values[done - start : end - start] = found[done - first : end - first]
-            vectors[done - start : end - start] = shapes[done - first : end - first]
-            done = end
+        vectors = np.empty((len(values), np.diff(self._ranges)[self._comm.rank]))
+        for first, (found, shapes) in self._solve(self._plan(start, stop)):
+            begin, end = max(start, first), min(stop, first + len(found))
+            values[begin - start : end - start] = found[begin - first : end - first]
+            vectors[begin - start : end - start] = shapes[begin - first : end - first]
         values[np.abs(values) < ZERO] = 0
         vectors /= np.sqrt(self._mass_unit)
         return Eigenpairs(values * self._unit, vectors)
@@ -79,6 +85,7 @@ class Pencil:
     def close(self) -> None:
         for item in (self._factor, self._shifted, self._stiffness, self._mass):
             item.destroy()
+        self._comm.Free()
 
     def _new_factor(self) -> PETSc.PC:
         factor = PETSc.PC().create(self._shifted.comm)
@@ -86,9 +93,39 @@ class Pencil:
         use_mumps(factor)
         return factor
 
-    def _slice(self, low: float, high: float) -> Pairs:
-        count = self._count(high) - self._count(low)
-        return pairs_between(self._stiffness, self._mass, low, high, count)
+    def _plan(self, start: int, stop: int) -> list[_Slice]:
+        if start >= stop:
+            return []
+        if self.size <= DENSE_SIZE:
+            return [_Slice(-np.inf, np.inf, 0, self.size)]
+        slices, done, low = [], start, self._cut(start - SLACK, start)[0]
+        while done < stop:
+            goal = stop if stop - done <= SLICE + SLACK else done + SLICE
+            high = self._cut(goal, goal + SLACK)[1]
+            first, done = self._count(low), self._count(high)
+            slices.append(_Slice(low, high, first, done - first))
+            low = high
+        return slices
+
+    def _solve(self, slices: list[_Slice]) -> Iterator[tuple[int, Pairs]]:
+        """The number of each slice's first pair, and its pairs with this rank's entries."""
+        comm = self._comm
+        if not self._replicated:
+            yield from ((each.first, self._pairs(each)) for each in slices)
+            return
+        for batch in batched(slices, comm.size):
+            shares = None
+            with collectively(comm):
+                if comm.rank < len(batch):
+                    values, vectors = self._pairs(batch[comm.rank])
+                    shares = [(values, vectors[:, a:b]) for a, b in pairwise(self._ranges)]
+            for owner, each in enumerate(batch):
+                yield each.first, comm.scatter(shares, root=owner)
+
+    def _pairs(self, part: _Slice) -> Pairs:
+        if self.size <= DENSE_SIZE:
+            return all_pairs(self._stiffness, self._mass)
+        return pairs_between(self._stiffness, self._mass, part.low, part.high, part.size)
 
     def _count(self, shift: float) -> int:
         if shift not in self._counts:
@@ -142,12 +179,22 @@ class Pencil:
             self._count(low + (high - low) * min(max(share, 0.0971), 0.8713))
 
 
-def _normalised(matrix: PETSc.Mat) -> tuple[PETSc.Mat, float]:
+def _normalised(matrix: PETSc.Mat, replicated: bool) -> tuple[PETSc.Mat, float]:
     """A copy with a mean diagonal of one, so that no tolerance depends on the units."""
     diagonal = matrix.getDiagonal()
     unit = float(diagonal.norm(PETSc.NormType.N1)) / diagonal.getSize()
     diagonal.destroy()
-    copy = matrix.copy()
+    copy = _on_every_rank(matrix) if replicated else matrix.copy()
     copy.scale(1 / unit)
     copy.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     return copy, unit
+
+
+def _on_every_rank(matrix: PETSc.Mat) -> PETSc.Mat:
+    starts, columns, values = matrix.getValuesCSR()
+    widths, columns, values = (
+        np.concatenate(matrix.comm.tompi4py().allgather(part))
+        for part in (np.diff(starts), columns, values)
+    )
+    rows = np.append(0, np.cumsum(widths)).astype(PETSc.IntType), columns, values
+    return PETSc.Mat().createAIJ(matrix.getSize(), csr=rows, comm=PETSc.COMM_SELF)

@@ -65,7 +65,7 @@ def spectrum(
     if vary is not None and range is not None:
         infinite = from_root(ranks, lambda: threshold(model, vary, range, near=near))
     space = Space(domain_for(model, domain, mesh_size, near, comm), degree)
-    coarse = warn_if_coarse(space, equilibrium.fastest and equilibrium.fastest.wavelength)
+    coarse = warn_if_coarse(space, equilibrium.fastest.wavelength if equilibrium.fastest else None)
 
     with closing(_pencil(space)) as pencil:
         pieces = pencil.count_zeros()
