@@ -41,8 +41,9 @@ def find_boundaries(sheet: Sheet) -> Iterator[Boundary]:
     last = sheet.margins(states[broken, 1], points[broken, 1])
     # A walk that only misses the map's rim, as where a parameter is zero, marks no curve.
     ended = np.abs(points[:, 1] - sheet.points[walks[:, 1]]).max(axis=1)[broken] > 1e-8
-    fold = np.abs(states[broken, 1] - states[broken, 0]).max(axis=1) < 5
-    for kind, chosen in (("fold", fold & ended), ("existence", ~fold & ended)):
+    far = np.abs(states[broken, 1] - states[broken, 0]).max(axis=1) > 5
+    fold = ~far & (np.abs(last.of("fold").value) < 0.01)
+    for kind, chosen in (("fold", fold & ended), ("existence", far & ended)):
         yield from _joined(sheet, kind, walks[broken][chosen], points[broken, 1][chosen])
 
     nodes = sheet.margins(sheet.coordinates, sheet.points)
@@ -58,20 +59,15 @@ def find_boundaries(sheet: Sheet) -> Iterator[Boundary]:
 
 def _furthest(sheet: Sheet, states: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The last point on each line that its equilibrium reaches, and the equilibrium there."""
-    here, step = lines[:, 0].copy(), lines[:, 1] - lines[:, 0]
-    left = np.ones((len(lines), 1))
-    for power in np.repeat(np.arange(1, 31), [2] * 4 + [1] * 26):
-        share = np.minimum(0.5**power, left)
-        moved = sheet.follow(states, here, here + share * step)
-        # A long way in a short step is a jump to another equilibrium, or a species vanishing.
-        change = np.abs(moved - states).max(axis=1, keepdims=True)
-        back = sheet.follow(moved, here + share * step, here)
-        good = np.abs(back - states).max(axis=1, keepdims=True) < 1e-3 * change + 1e-6
-        states, here, left = (
-            np.where(good, moved, states),
-            here + good * share * step,
-            left - good * share,
-        )
+    here, states, whole = lines[:, 0].copy(), states.copy(), lines[:, 1] - lines[:, 0]
+    left, step = np.ones(len(lines)), np.full(len(lines), 0.5)
+    while (rows := np.flatnonzero(step > 1e-9)).size:
+        there = here[rows] + step[rows, None] * whole[rows]
+        moved = sheet.follow(states[rows], here[rows], there)
+        good = ~np.isnan(moved[:, 0])
+        states[rows[good]], here[rows[good]] = moved[good], there[good]
+        left[rows] -= good * step[rows]
+        step[rows] = np.minimum(step[rows] * np.where(good, 0.9, 0.25), left[rows])
     return here, states
 
 

@@ -50,8 +50,12 @@ class Branch:
         tangent = np.linalg.svd(slopes / (np.abs(slopes).max(axis=1)[:, None] + 1e-300))[2][-1]
         tangent *= np.sign(tangent[-1]) or 1
         forward = self._trace(first, tangent)
-        closed = len(forward) > 1 and forward[-1] is first
-        backward = [first] if closed else self._trace(first, -tangent)
+        if len(forward) > 1 and forward[-1] is first:
+            # Cut a closed curve away from the start, which may be a threshold.
+            cut = len(forward) // 3
+            forward, backward = forward[: cut + 1], forward[cut:][::-1]
+        else:
+            backward = self._trace(first, -tangent)
         self.nodes = np.array(backward[:0:-1] + forward)
         self.origin = len(backward) - 1  # the position of the reference state
 

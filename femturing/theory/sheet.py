@@ -53,9 +53,12 @@ class Sheet:
 
     def follow(self, coordinates: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """Carry equilibria from their points to nearby ones; NaN where they do not get there."""
-        values = self.values(end)
-        moved = self.family.settle(coordinates, values)
-        same = self._side(moved, values) * self._side(coordinates, self.values(start)) >= 0
+        origin, target = self.values(start), self.values(end)
+        moved = self.family.settle(coordinates, target)
+        same = self._side(moved, target) * self._side(coordinates, origin) >= 0
+        # A step that cannot be taken back has jumped to another equilibrium.
+        miss = np.abs(self.family.settle(moved, origin) - coordinates).max(axis=1)
+        same &= miss < 1e-3 * np.abs(moved - coordinates).max(axis=1) + 1e-6
         return np.where(same[:, None], moved, np.nan)
 
     def margins(self, coordinates: np.ndarray, points: np.ndarray) -> Margins:
@@ -67,17 +70,15 @@ class Sheet:
     def _spread(self, nodes: np.ndarray, starts: np.ndarray, side: float) -> None:
         """Solve at these nodes, then at their neighbours, for as long as that finds more."""
         arrows = np.vstack([self.edges, self.edges[:, ::-1]])
+        found = self.family.settle(starts, self.values(self.points[nodes]))
         while nodes.size:
-            values = self.values(self.points[nodes])
-            found = self.family.settle(starts, values)
-            good = np.flatnonzero(self._side(found, values) == side)
-            good = good[np.abs(found - starts)[good].max(axis=1).argsort()]
+            good = np.flatnonzero(self._side(found, self.values(self.points[nodes])) == side)
             nodes, first = np.unique(nodes[good], return_index=True)
             self.coordinates[nodes] = found[good[first]]
             fresh = np.zeros(len(self.points), bool)
             fresh[nodes] = True
             sources, nodes = arrows[fresh[arrows[:, 0]] & ~self.exists[arrows[:, 1]]].T
-            starts = self.coordinates[sources]
+            found = self.follow(self.coordinates[sources], self.points[sources], self.points[nodes])
 
     def _side(self, coordinates: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The sign of the determinant, which tells apart the two equilibria of a fold."""
