@@ -123,5 +123,9 @@ def _doubled(
         j, i = sides[down][rows[todo]], sides[across][columns[todo]]
         origins = np.column_stack([i, j]) / (len(regimes) - 1)
         found[todo] = sheet.follow(states[j, i], origins, points[todo])
-    fine[mixed], starts[mixed] = sheet.margins(found, points).regimes(), found
+    # Between equilibria, a step that fails beside a fold is no gap: keep the neighbour's regime.
+    gap = np.any([regimes[corner][mixed] == "none" for corner in corners], axis=0)
+    solved = gap | ~np.isnan(found[:, 0])
+    fine[mixed] = np.where(solved, sheet.margins(found, points).regimes(), fine[mixed])
+    starts[mixed] = found
     return fine, starts

@@ -50,6 +50,7 @@ def test_the_selected_one_of_two_equilibria_is_mapped_up_to_its_fold():
     model = ft.load_model("weak-allee").with_parameters(m=0.45, a=0.5, q=0.4)
     result = ft.regime_map(model, ("delta", 0.1, 0.4), ("m", 0.2, 0.7), resolution=41)
     ((delta, m),) = curves(result, "fold")
+    assert "none" not in result.shares
     assert (m.min(), m.max()) == approx((0.2, 0.7))
     assert delta[np.abs(m - 0.45).argmin()] == approx(0.270451, abs=1e-6)
 
