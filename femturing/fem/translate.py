@@ -32,7 +32,21 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     sympy.cot: lambda angle: 1 / ufl.tan(angle),
     **{
         getattr(sympy, name): getattr(ufl, name)
-        for name in "exp sin cos tan asin acos atan atan2 sinh cosh tanh erf sign".split()
+        for name in [
+            "exp",
+            "sin",
+            "cos",
+            "tan",
+            "asin",
+            "acos",
+            "atan",
+            "atan2",
+            "sinh",
+            "cosh",
+            "tanh",
+            "erf",
+            "sign",
+        ]
     },
 }
 

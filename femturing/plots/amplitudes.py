@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from femturing.plots.field import INK
-from femturing.plots.panels import _new_figure, save_figure
+from femturing.plots.figures import new_figure, save_figure
 from femturing.plots.phase import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from femturing.results.folder import PathLike
+    from femturing.files import PathLike
     from femturing.theory.amplitudes import Amplitudes
 
 COLOURS = {
@@ -28,7 +28,7 @@ COLOURS = {
 
 
 def plot_amplitudes(result: Amplitudes, path: PathLike | None = None) -> Figure:
-    figure = _new_figure((8.5, 5), shown=path is None)
+    figure = new_figure((8.5, 5), shown=path is None)
     figure.set_layout_engine("constrained")
     axes = figure.subplots()
     low, high = _window(result)

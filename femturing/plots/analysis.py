@@ -5,18 +5,18 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from femturing.plots.dispersion import draw_dispersion
-from femturing.plots.panels import _new_figure, save_figure
+from femturing.plots.figures import new_figure, save_figure
 from femturing.plots.phase import Portrait, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from femturing.results.folder import PathLike
+    from femturing.files import PathLike
     from femturing.theory.analysis import Analysis
 
 
 def plot_analysis(analysis: Analysis, path: PathLike | None = None) -> Figure:
-    figure = _new_figure((13, 4.8), shown=path is None)
+    figure = new_figure((13, 4.8), shown=path is None)
     figure.set_layout_engine("constrained")
     phase, series, curve = figure.subplots(1, 3)
     portrait = Portrait(analysis)

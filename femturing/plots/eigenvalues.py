@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from femturing.files import PathLike
 from femturing.plots.field import INK, draw_field
-from femturing.plots.panels import _new_figure, save_figure
+from femturing.plots.figures import new_figure, save_figure
 from femturing.plots.scene import Array
-from femturing.results.folder import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +32,7 @@ def plot_eigenvalues(
     """The first `unstable` values grow. `shapes` gives a species and its field for some values."""
     rows = 2 if len(shapes) > 2 else 1
     columns = max(math.ceil(len(shapes) / rows), 1)
-    figure = _new_figure((5.2 + 2.9 * columns, 2.4 + 1.7 * rows), shown=path is None)
+    figure = new_figure((5.2 + 2.9 * columns, 2.4 + 1.7 * rows), shown=path is None)
     figure.set_layout_engine("constrained")
     figure.suptitle(title, size=13, color=INK, parse_math=False, usetex=False)
     halves = figure.add_gridspec(1, 2, width_ratios=[4.4, 2.9 * columns], wspace=0.06)

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from femturing.files import PathLike
 from femturing.plots.dispersion import CURVE, GROWING, draw_dispersion
 from femturing.plots.field import INK, draw_scene
-from femturing.plots.panels import _new_figure, save_figure
+from femturing.plots.figures import new_figure, save_figure
 from femturing.plots.scene import Array, make_scene
-from femturing.results.folder import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,7 +41,7 @@ def plot_modes(
     rows = math.ceil(len(shapes) / columns)
     row_height = min(0.85 * WIDTH / columns / aspect, 3) + LABEL_HEIGHT + 0.4 * scene.is_graph
     heights = [CURVE_HEIGHT] * with_curve + [rows * row_height]
-    figure = _new_figure((WIDTH, sum(heights) + 0.4), shown=path is None)
+    figure = new_figure((WIDTH, sum(heights) + 0.4), shown=path is None)
     figure.set_layout_engine("constrained")
     figure.suptitle(f"Modes of {spectrum.title}", color=INK, parse_math=False, usetex=False)
     parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from femturing.errors import InputError
+from femturing.files import PathLike
 from femturing.plots.field import INK, draw_scene, uniform_value, value_limits, without_rounding
+from femturing.plots.figures import new_figure, picture_format, save_figure
 from femturing.plots.scene import Array, Scene, make_scene
-from femturing.results.folder import PathLike, replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,9 +20,7 @@ if TYPE_CHECKING:
 
     from femturing.fem.skeleton import Skeleton
 
-FORMATS = ("png", "pdf", "svg")
 COLOUR_MAPS = ("viridis", "magma", "cividis", "plasma")
-DOTS_PER_INCH = 160
 INCHES_PER_LETTER = 0.11
 # Room around a panel for its ticks, labels and colour bar, in inches.
 LEFT, RIGHT, BELOW, ABOVE, HEADING = 0.85, 1.0, 0.55, 0.4, 0.4
@@ -42,7 +39,7 @@ def plot_fields(
     A field that has fallen to rounding size beside its entry in `scales` is shown as zero.
     """
     if path is not None:
-        _picture_format(path)
+        picture_format(path)
     scales = {name: (scales or {}).get(name, 0) for name in fields}
     shown = [without_rounding(values, scales[name]) for name, values in fields.items()]
     scene = make_scene(skeleton, np.column_stack(shown))
@@ -52,7 +49,7 @@ def plot_fields(
     rows = math.ceil(len(fields) / columns)
     size = max(columns * pitch_x, INCHES_PER_LETTER * len(title)), rows * pitch_y + HEADING
     indent = LEFT + (size[0] - columns * pitch_x) / 2
-    figure = _new_figure(size, shown=path is None)
+    figure = new_figure(size, shown=path is None)
     figure.suptitle(title, y=1 - 0.15 / size[1], size=13, color=INK, parse_math=False, usetex=False)
     for index, (name, values) in enumerate(fields.items()):
         row, column = divmod(index, columns)
@@ -71,34 +68,6 @@ def plot_fields(
     if path is not None:
         save_figure(figure, path)
     return figure
-
-
-def save_figure(figure: Figure, path: PathLike) -> None:
-    kind, file = _picture_format(path), Path(path).expanduser()
-    try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make a folder for {path}: {error.strerror}.") from error
-    with replacing(file) as partial:
-        figure.savefig(partial, format=kind, dpi=DOTS_PER_INCH if kind == "png" else 300)
-
-
-def _picture_format(path: PathLike) -> str:
-    kind = Path(path).suffix.lower().removeprefix(".")
-    if kind not in FORMATS:
-        raise InputError(f"Cannot save a picture as {path}: end the name in .png, .pdf or .svg.")
-    return kind
-
-
-def _new_figure(size: tuple[float, float], shown: bool) -> Figure:
-    if shown:
-        from matplotlib import pyplot
-
-        return pyplot.figure(figsize=size, layout="none")
-    # A figure that pyplot does not know needs no display, and is freed like any object.
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=size)
 
 
 def _panel_size(scene: Scene) -> tuple[float, float]:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from femturing.plots.panels import _new_figure, save_figure
-from femturing.results.folder import PathLike
+from femturing.files import PathLike
+from femturing.plots.figures import new_figure, save_figure
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -37,7 +37,7 @@ CURVES = {
 
 
 def plot_regime_map(result: RegimeMap, path: PathLike | None = None) -> Figure:
-    figure = _new_figure((8, 5.4), shown=path is None)
+    figure = new_figure((8, 5.4), shown=path is None)
     figure.set_layout_engine("constrained")
     axes = figure.add_subplot()
     handles = draw_regime_map(axes, result)

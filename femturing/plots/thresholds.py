@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from femturing.plots.panels import _new_figure, save_figure
+from femturing.files import PathLike
+from femturing.plots.figures import new_figure, save_figure
 from femturing.plots.regimes import REGIMES
-from femturing.results.folder import PathLike
 from femturing.theory.family import Axis
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ MOST_PANELS = 6
 
 def plot_thresholds(result: Thresholds, path: PathLike | None = None) -> Figure:
     species = result.model.species[:MOST_PANELS]
-    figure = _new_figure((8.5, 1.6 + 1.8 * len(species)), shown=path is None)
+    figure = new_figure((8.5, 1.6 + 1.8 * len(species)), shown=path is None)
     figure.set_layout_engine("constrained")
     panels = figure.subplots(len(species), sharex=True, squeeze=False)[:, 0]
     for index, axes in enumerate(panels):

@@ -10,10 +10,9 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from femturing.errors import ComputationError, FemturingError, InputError
+from femturing.errors import FemturingError, InputError
+from femturing.files import PARTIAL, PathLike
 from femturing.parallel import from_root
-
-type PathLike = str | os.PathLike[str]
 
 KIND = "femturing run"
 MANIFEST = "run.json"
@@ -25,7 +24,6 @@ PICTURE = "pattern.png"
 SNAPSHOTS = "snapshots"
 # The manifest goes last, so that a half-cleared folder is still known for a run.
 OWN_FILES = (INDEX, PICTURE, SERIES, MESH, MODEL, MANIFEST)
-PARTIAL = ".partial"
 
 
 def snapshot_name(index: int) -> str:
@@ -53,32 +51,6 @@ def clear_folder(folder: Path, overwrite: bool) -> None:
             (folder / (name + PARTIAL)).unlink(missing_ok=True)
             (folder / name).unlink(missing_ok=True)
     folder.mkdir(parents=True, exist_ok=True)
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Give a temporary path, and rename it to `path` once the block has written it whole."""
-    partial = path.with_name(path.name + PARTIAL)
-    try:
-        with writing(path):
-            yield partial
-            partial.replace(path)
-    finally:
-        with suppress(OSError):
-            partial.unlink()
-
-
-def write_text(path: Path, text: str) -> None:
-    with replacing(path) as partial:
-        partial.write_text(text, encoding="utf-8")
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise ComputationError(f"Cannot write {path}: {error.strerror or error}.") from error
 
 
 @contextmanager

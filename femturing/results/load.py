@@ -10,6 +10,7 @@ from mpi4py import MPI
 from femturing.domain import Domain
 from femturing.errors import InputError
 from femturing.fem.space import Space
+from femturing.files import PathLike
 from femturing.model import Model, model_from_toml
 from femturing.parallel import from_root, on_root
 from femturing.results import folder as files
@@ -21,7 +22,7 @@ from femturing.results.snapshots import FileSnapshots
 from femturing.text import read_text
 
 
-def load_run(path: files.PathLike, comm: MPI.Comm | None = None) -> Run:
+def load_run(path: PathLike, comm: MPI.Comm | None = None) -> Run:
     """The run stored in the folder `path`. Collective.
 
     A run that was killed, or is still going, has the status "unfinished" and its last snapshot.

@@ -16,7 +16,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from femturing.errors import InputError
-from femturing.results.folder import KIND, MANIFEST, reading, write_text
+from femturing.files import write_text
+from femturing.results.folder import KIND, MANIFEST, reading
 from femturing.text import read_text
 
 FORMAT = 1

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from femturing.domain import Grid
 from femturing.fem.skeleton import Skeleton
-from femturing.results.folder import reading, replacing
+from femturing.files import replacing
+from femturing.results.folder import reading
 
 # ParaView may be built on a much older HDF5 than h5py is.
 HDF5_VERSIONS = ("earliest", "v108")

@@ -10,6 +10,7 @@ import numpy as np
 
 from femturing.errors import ComputationError
 from femturing.fem.space import Space
+from femturing.files import PathLike, write_text, writing
 from femturing.model import Model
 from femturing.parallel import from_root, on_root
 from femturing.results import folder as files
@@ -29,7 +30,7 @@ class Recorder:
 
     def __init__(
         self,
-        folder: files.PathLike | None,
+        folder: PathLike | None,
         model: Model,
         space: Space,
         settings: Mapping[str, Any],
@@ -118,11 +119,11 @@ class Recorder:
             def start() -> None:
                 grid, species = self._space.domain.grid, self._model.species
                 assert skeleton is not None and grid is not None
-                with files.writing(folder):
+                with writing(folder):
                     files.clear_folder(folder, self._overwrite)
                     self._write_manifest(folder)
                     (folder / files.SNAPSHOTS).mkdir(exist_ok=True)
-                files.write_text(folder / files.MODEL, self._model.to_toml())
+                write_text(folder / files.MODEL, self._model.to_toml())
                 write_mesh(folder / files.MESH, grid, skeleton)
                 self._rows.create_file(folder / files.SERIES)
                 self._index = XdmfIndex(folder / files.INDEX, skeleton, species)

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femturing.errors import InputError
+from femturing.files import PathLike
 from femturing.parallel import from_root, on_root
-from femturing.results.folder import PathLike
 from femturing.results.manifest import plain
 from femturing.results.series import MEASURES, Series, Statistics, statistics_at
 

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from femturing.results.folder import reading, write_text, writing
+from femturing.files import write_text, writing
+from femturing.results.folder import reading
 from femturing.text import read_text
 
 type Series = dict[str, NDArray[np.float64]]

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from femturing.errors import InputError
 from femturing.fem.space import Space
+from femturing.files import replacing, writing
 from femturing.parallel import on_root
-from femturing.results.folder import reading, replacing, snapshot_name, writing
+from femturing.results.folder import reading, snapshot_name
 from femturing.results.mesh_file import HDF5_VERSIONS
 
 type State = NDArray[np.float64]

@@ -5,7 +5,8 @@ from pathlib import Path
 from xml.sax.saxutils import escape, quoteattr
 
 from femturing.fem.skeleton import Skeleton
-from femturing.results.folder import MESH, snapshot_name, write_text
+from femturing.files import write_text
+from femturing.results.folder import MESH, snapshot_name
 from femturing.results.snapshots import dataset_name
 
 _TOPOLOGIES = {2: "Polyline", 3: "Triangle", 4: "Tetrahedron"}

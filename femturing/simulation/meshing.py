@@ -29,7 +29,7 @@ def domain_for(
     source = model.defaults.domain if source is None else source
     suggestion = model.defaults.mesh_size
     unsized = source is None or (suggestion is None and mesh_size is None)
-    if unsized and (wavelength := _fastest_wavelength(model, near)) is not None:
+    if unsized and (wavelength := fastest_wavelength(model, near)) is not None:
         suggestion = suggestion or wavelength / CELLS_PER_WAVELENGTH
         side = float(f"{WAVELENGTHS_ACROSS * wavelength:.2g}")
         source = f"rectangle:{side:g}x{side:g}" if source is None else source
@@ -41,7 +41,7 @@ def domain_for(
     return load_domain(source, mesh_size=mesh_size, default_size=suggestion, comm=comm)
 
 
-def _fastest_wavelength(model: Model, near: Mapping[str, float] | None) -> float | None:
+def fastest_wavelength(model: Model, near: Mapping[str, float] | None) -> float | None:
     # A run from a given start needs no equilibrium.
     with suppress(InputError):
         if fastest := select_equilibrium(model, near, at=(0, 0, 0, 0)).fastest:

@@ -14,10 +14,11 @@ from femturing.errors import InputError
 from femturing.fem.assembly import build_system
 from femturing.fem.space import Space
 from femturing.fem.system import State, System
+from femturing.files import PathLike
 from femturing.model import Model, load_model
 from femturing.parallel import collectively, from_root, warn_once
 from femturing.results import Run, load_run
-from femturing.results.folder import INDEX, MANIFEST, PathLike
+from femturing.results.folder import INDEX, MANIFEST
 from femturing.simulation import simulate
 from femturing.simulation.meshing import DomainSource, domain_for
 from femturing.spectra import resting

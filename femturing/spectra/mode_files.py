@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femturing.errors import InputError
+from femturing.files import PathLike, replacing, write_text, writing
 from femturing.parallel import from_root, on_root
-from femturing.results.folder import PathLike, replacing, write_text, writing
 from femturing.results.manifest import versions
 from femturing.results.mesh_file import HDF5_VERSIONS, _right_handed, write_array
 from femturing.results.xdmf import _HEAD, _TAIL, _TOPOLOGIES, _data

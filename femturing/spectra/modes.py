@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femturing.errors import InputError
+from femturing.files import PathLike
 from femturing.parallel import on_root
-from femturing.results.folder import PathLike
 from femturing.results.manifest import plain
 from femturing.spectra.mode_files import save_spectrum
 from femturing.spectra.mode_text import describe

@@ -13,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from femturing.errors import InputError
+from femturing.files import PathLike, write_text, writing
 from femturing.parallel import from_root, on_root
 from femturing.results import folder as files
 from femturing.results.mesh_file import write_mesh
@@ -27,7 +28,7 @@ PICTURE = "stability.png"
 INDEX = "modes.xdmf"
 
 
-def claim_stability_folder(path: files.PathLike, comm: MPI.Comm, overwrite: bool) -> Path:
+def claim_stability_folder(path: PathLike, comm: MPI.Comm, overwrite: bool) -> Path:
     """Check that the results may go to `path`, and return it as an absolute path. Collective."""
 
     def check() -> Path:
@@ -51,7 +52,7 @@ def claim_stability_folder(path: files.PathLike, comm: MPI.Comm, overwrite: bool
     return from_root(comm, check)
 
 
-def write_stability_folder(result: Stability, path: files.PathLike, overwrite: bool) -> Path:
+def write_stability_folder(result: Stability, path: PathLike, overwrite: bool) -> Path:
     """Frame 0 is the state, and frame n is mode n. Collective."""
     space, species = result.space, result.model.species
     folder = claim_stability_folder(path, space.comm, overwrite)
@@ -64,12 +65,12 @@ def write_stability_folder(result: Stability, path: files.PathLike, overwrite: b
 
     def begin() -> None:
         assert skeleton is not None and grid is not None
-        with files.writing(folder):
+        with writing(folder):
             (folder / files.SNAPSHOTS).mkdir(parents=True, exist_ok=True)
             for old in (folder / files.SNAPSHOTS).iterdir():
                 if re.fullmatch(r"\d{6}\.h5", old.name):
                     old.unlink()
-        files.write_text(folder / NUMBERS, json.dumps(result.to_dict(), indent=2) + "\n")
+        write_text(folder / NUMBERS, json.dumps(result.to_dict(), indent=2) + "\n")
         write_mesh(folder / files.MESH, grid, skeleton)
 
     def end() -> None:

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from femturing.files import PathLike
 from femturing.parallel import on_root
-from femturing.results.folder import PathLike
 from femturing.results.manifest import plain
 from femturing.spectra.stability_files import write_stability_folder
 

@@ -91,14 +91,14 @@ def _check_outputs(plot: Path | None, out: Path | None, overwrite: bool) -> None
 
     from femturing.errors import InputError
     from femturing.parallel import on_root
-    from femturing.plots.panels import _picture_format
+    from femturing.plots.figures import picture_format
     from femturing.spectra.mode_files import check_folder
 
     def check() -> None:
         if out is not None:
             check_folder(out, overwrite)
         if plot is not None:
-            _picture_format(plot)
+            picture_format(plot)
             if plot.expanduser().exists() and not overwrite:
                 raise InputError(f"{plot} exists. Choose another name, or pass --overwrite.")
 
