@@ -119,6 +119,20 @@ meshing_options = _group(
 
 mesh_options = _group(domain_option, meshing_options)
 
+
+def _boundary_option(name: str, value: str, text: str) -> Callable[[Function], Function]:
+    return click.option(
+        name, metavar=f"[PART:]NAME={value}", multiple=True, callback=assignments(str), help=text
+    )
+
+
+boundary_options = _group(
+    click.option("--periodic", metavar="AXES", help="Join opposite sides along these, such as xy."),
+    _boundary_option("--dirichlet", "EXPR", "Fix a species on the boundary. Repeatable."),
+    _boundary_option("--flux", "EXPR", "A species' inflow per unit of boundary. Repeatable."),
+    _boundary_option("--robin", "RATE[, OUTSIDE]", "An inflow of RATE*(OUTSIDE - NAME)."),
+)
+
 # `main` reads this flag itself, and prints the command's Answer accordingly.
 json_option = click.option(
     "--json", is_flag=True, expose_value=False, help="Print one JSON object on standard output."

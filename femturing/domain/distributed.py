@@ -1,6 +1,6 @@
 """The Domain: a distributed mesh, with facts and numberings that no partition changes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import dolfinx
@@ -12,7 +12,7 @@ from femturing.domain.cells import Floats, Indices, found_among
 from femturing.domain.gather import gather
 from femturing.domain.grid import Grid
 from femturing.domain.partition import distribute
-from femturing.errors import unknown
+from femturing.errors import InputError, unknown
 from femturing.parallel import from_root
 
 
@@ -37,6 +37,8 @@ class Domain:
     """The length of a typical edge."""
     region_names: tuple[str, ...]
     boundary_names: tuple[str, ...]
+    periodic: str = ""
+    """The axes along which opposite sides are joined, such as "xy"."""
 
     @classmethod
     def from_grid(
@@ -84,6 +86,14 @@ class Domain:
     def cells(self) -> int:
         """The number of cells on all ranks together."""
         return int(self.mesh.topology.index_map(self.dim).size_global)
+
+    def with_periodic(self, axes: str) -> Self:
+        """The same mesh with the opposite sides joined along these axes, such as "xy"."""
+        known = "xyz"[: self.mesh.geometry.dim]
+        letters = set(str(axes).lower()) - {",", " "}
+        if not letters <= set(known):
+            raise InputError(f"The periodic axes must be letters of {known!r}, not {axes!r}.")
+        return replace(self, periodic="".join(sorted(letters)))
 
     def region(self, name: str) -> NDArray[np.int32]:
         """The local cells of a named region, in ascending order. Collective."""

@@ -1,6 +1,6 @@
 """Choose how a system is assembled."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from femturing.errors import InputError, unknown
 from femturing.fem.form_system import FormSystem
@@ -8,6 +8,7 @@ from femturing.fem.nodal_system import NodalSystem
 from femturing.fem.space import Space
 from femturing.fem.system import System
 from femturing.model import Model
+from femturing.model.conditions import Condition
 
 _SYSTEMS = {"nodal": NodalSystem, "form": FormSystem}
 
@@ -23,8 +24,13 @@ def choose_assembly(assembly: str | None, degree: int) -> str:
 
 
 def build_system(
-    model: Model, space: Space, assembly: str | None = None, varying: Collection[str] = ()
+    model: Model,
+    space: Space,
+    assembly: str | None = None,
+    varying: Collection[str] = (),
+    conditions: Sequence[Condition] = (),
 ) -> System:
     """`varying` names the parameters that `set_parameter` will change. Collective."""
-    system: System = _SYSTEMS[choose_assembly(assembly, space.degree)](model, space, varying)
+    kind = _SYSTEMS[choose_assembly(assembly, space.degree)]
+    system: System = kind(model, space, varying, conditions)
     return system

@@ -1,5 +1,6 @@
 """Any transport as Laplacians of pointwise functions: sum over c of weight[i][c] Δ channel[c]."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import sympy
@@ -14,13 +15,13 @@ class Channels:
     """A row for each species, a column for each channel."""
 
 
-def split_transport(equations: Equations) -> Channels:
+def split_transport(equations: Equations, habitat: Sequence[sympy.Symbol]) -> Channels:
     """A potential is one channel, and takes in constant diffusion.
 
     A coefficient that varies uses div(D grad u) = (Δ(D u) + D Δu - u ΔD)/2. With a graph Laplacian
     this averages D over each edge, so it conserves mass exactly.
     """
-    count = len(equations.species)
+    count, local = len(equations.species), (*equations.species, *COORDINATES, *habitat)
     columns: dict[sympy.Expr, list[sympy.Expr]] = {}
 
     def add(row: int, weight: sympy.Expr, value: sympy.Expr) -> None:
@@ -28,14 +29,10 @@ def split_transport(equations: Equations) -> Channels:
 
     for i, potential in enumerate(equations.potential):
         for species, coefficient in zip(equations.species, equations.diffusion[i], strict=True):
-            constant, varying = coefficient.as_independent(
-                *equations.species, *COORDINATES, as_Add=True
-            )
+            constant, varying = coefficient.as_independent(*local, as_Add=True)
             potential += (constant + varying / 2) * species
             if varying != 0:
-                factor, shape = varying.as_independent(
-                    *equations.species, *COORDINATES, as_Add=False
-                )
+                factor, shape = varying.as_independent(*local, as_Add=False)
                 add(i, varying / 2, species)
                 add(i, -factor * species / 2, shape)
         if potential != 0:

@@ -1,6 +1,6 @@
 """The system assembled from its weak form, cell by cell, at any degree."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from dolfinx import fem, la
@@ -12,22 +12,29 @@ from femturing.fem.forms import build_weak_form
 from femturing.fem.space import Space
 from femturing.fem.system import TINY_DENSITY, State, System
 from femturing.model import Model
+from femturing.model.conditions import Condition
 
 
 class FormSystem(System):
-    def __init__(self, model: Model, space: Space, varying: Collection[str] = ()) -> None:
-        super().__init__(model, space)
+    def __init__(
+        self, model: Model, space: Space, varying: Collection[str], conditions: Sequence[Condition]
+    ) -> None:
+        super().__init__(model, space, varying, conditions)
         mesh = space.domain.mesh
-        self._form = form = build_weak_form(model, model.reduced(varying), mesh, space.degree)
-        assert np.array_equal(form.space.dofmap.list, space.scalar.dofmap.list)
+        self._form = form = build_weak_form(model, self.equations, self.boundaries, self.habitat)
         self._shift = fem.Constant(mesh, 0.0)
         self._rate = compile_form(form.rate)
         self._operator = compile_form(self._shift * form.mass - form.jacobian)
         self._rates = fem.Function(form.space).x
         self._matrix = petsc.create_matrix(self._operator)
-        self._mass = petsc.assemble_matrix(compile_form(form.mass))
-        self._mass.assemble()
+        self._matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        self._gram = petsc.assemble_matrix(compile_form(form.mass))
+        self._gram.assemble()
         self._x, self._y = self.vector(), self.vector()
+        self._gram.getDiagonal(self._y)
+        self._diagonal = self.view(self._y, readonly=True).copy()
+        self._mass = self._gram.copy()
+        self._replace_fixed_rows(self._mass, 1.0)
 
     def rate(self, t: float, state: State, out: State) -> None:
         self._load(t, state)
@@ -35,11 +42,16 @@ class FormSystem(System):
         fem.assemble_vector(self._rates.array, self._rate)
         self._rates.scatter_reverse(la.InsertMode.add)
         out[:] = self._rates.array[: out.size].reshape(self.shape)
+        rate = self._pull_rate(t, state)
+        for index, (values, slopes) in self._fixed_values.at(t, self.parameters | self.habitat):
+            out[index] = self._diagonal[index] * (slopes - rate * (state[index] - values))
 
     @property
     def mass_diagonal(self) -> State:
-        self._mass.getDiagonal(self._y)
-        return self.view(self._y, readonly=True).copy()
+        return self._diagonal
+
+    def weigh(self, values: State) -> State:
+        return self._multiply(self._gram, values).copy()
 
     def mass_times(self, values: State) -> State:
         return self._multiply(self._mass, values).copy()
@@ -53,6 +65,7 @@ class FormSystem(System):
         self._matrix.zeroEntries()
         petsc.assemble_matrix(self._matrix, self._operator)
         self._matrix.assemble()
+        self._replace_fixed_rows(self._matrix, shift + self._pull_rate(t, state))
 
     def apply(self, values: State, out: State) -> None:
         out[:] = self._multiply(self._matrix, values)
@@ -61,16 +74,26 @@ class FormSystem(System):
         return self._matrix
 
     def set_parameter(self, name: str, value: float) -> None:
+        super().set_parameter(name, value)
         self._form.parameters[name].value = value
 
     def close(self) -> None:
-        for item in (self._matrix, self._mass, self._x, self._y):
+        for item in (self._matrix, self._mass, self._gram, self._x, self._y):
             item.destroy()
 
     def _load(self, t: float, state: State) -> None:
         self._form.time.value = t
         self._form.state.x.array[: state.size] = np.where(state == 0, TINY_DENSITY, state).ravel()
         self._form.state.x.scatter_forward()
+
+    def _replace_fixed_rows(self, matrix: PETSc.Mat, factor: float) -> None:
+        """By this multiple of the mass's diagonal."""
+        if self.boundaries.has_values:
+            fixed = self.boundaries.fixed
+            rows = np.flatnonzero(fixed) + matrix.getOwnershipRange()[0]
+            matrix.zeroRows(rows.astype(PETSc.IntType), 1.0)
+            self.view(self._x)[:] = np.where(fixed, factor * self._diagonal, 1.0)
+            matrix.diagonalScale(self._x)
 
     def _multiply(self, matrix: PETSc.Mat, values: State) -> State:
         self.view(self._x)[:] = values

@@ -1,15 +1,20 @@
 """The UFL weak form of a model, which defines the discrete problem."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
 
-from femturing.domain import Domain
+from femturing.domain import Domain, load_domain
+from femturing.fem.boundaries import Boundaries
+from femturing.fem.space import Space
 from femturing.fem.translate import to_ufl
-from femturing.model import COORDINATES, TIME, Equations, Model, symbol
+from femturing.model import COORDINATES, TIME, Equations, Model, load_model, symbol
 
 
 @dataclass(frozen=True)
@@ -32,13 +37,20 @@ def weak_form(model: Model, domain: Domain | Mesh, *, degree: int = 1) -> WeakFo
 
     At degree 1 the mass and the reactions are integrated at the vertices (lumped).
     """
-    mesh = domain.mesh if isinstance(domain, Domain) else domain
-    return build_weak_form(model, model.equations, mesh, degree)
+    model = load_model(model)
+    space = Space(load_domain(domain), degree)
+    return build_weak_form(model, model.equations, Boundaries(space, len(model.species)), {})
 
 
-def build_weak_form(model: Model, equations: Equations, mesh: Mesh, degree: int) -> WeakForm:
-    count = len(model.species)
-    space = fem.functionspace(mesh, ("Lagrange", degree, (count,)))
+def build_weak_form(
+    model: Model,
+    equations: Equations,
+    boundaries: Boundaries,
+    habitat: Mapping[str, NDArray[np.float64]],
+) -> WeakForm:
+    """With the inflows through the boundary. Fixed values are left to the caller."""
+    count, nodes = len(model.species), boundaries.space
+    mesh, degree, space = nodes.domain.mesh, nodes.degree, nodes.blocked(count)
     state, test = fem.Function(space, name="state"), ufl.TestFunction(space)
     time = fem.Constant(mesh, 0.0)
     parameters = {
@@ -49,6 +61,7 @@ def build_weak_form(model: Model, equations: Equations, mesh: Mesh, degree: int)
         **{symbol(name): constant for name, constant in parameters.items()},
         **{species: state[i] for i, species in enumerate(equations.species)},
         **dict(zip(COORDINATES, position, strict=False)),
+        **{symbol(name): nodes.function(values, name) for name, values in habitat.items()},
         TIME: time,
     }
     pointwise, integrated = pointwise_measure(mesh, degree), transport_measure(mesh, degree)
@@ -63,10 +76,14 @@ def build_weak_form(model: Model, equations: Equations, mesh: Mesh, degree: int)
             for j, coefficient in enumerate(equations.diffusion[i])
             if coefficient != 0
         ]
-        if equations.potential[i].has(*equations.species, *COORDINATES):
+        if equations.potential[i].has(*equations.species, *COORDINATES, *map(symbol, habitat)):
             fluxes.append(ufl.grad(to_ufl(equations.potential[i], symbols) + zero * state[i]))
         for flux in fluxes:
             rate -= ufl.inner(flux, ufl.grad(test[i])) * integrated
+    if inflows := [k for k, each in enumerate(boundaries.conditions) if each.kind == "inflow"]:
+        surface = boundaries.measure([boundaries.facets[k] for k in inflows], lumped=degree == 1)
+        for part, each in enumerate(boundaries.conditions[k] for k in inflows):
+            rate += (to_ufl(each.formula, symbols) + zero) * test[each.species] * surface(part)
 
     mass = ufl.inner(ufl.TrialFunction(space), test) * pointwise
     return WeakForm(space, state, time, parameters, mass, rate, ufl.derivative(rate, state))

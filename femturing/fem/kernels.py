@@ -12,6 +12,7 @@ from sympy.printing.c import C99CodePrinter
 from femturing.fem.channels import split_transport
 from femturing.fem.system import TINY_DENSITY
 from femturing.model import COORDINATES, TIME, Equations, derivative
+from femturing.model.conditions import Condition
 
 _AT_NODE = "const double *u, const double *p, const double *s"
 _FROZEN = "const double *c, const double *p, const double *v"
@@ -23,16 +24,23 @@ class Kernels:
     channels: int
     coefficients: int
     """How many numbers a linearisation stores per node for the transport."""
-    site: tuple[sympy.Symbol, ...]
-    """What each node must supply beside its state."""
+    uses_position: bool
+    """A node's site data is its position if so, then its habitat, then its boundary weights."""
 
 
 @functools.lru_cache(maxsize=32)
-def generate_kernels(equations: Equations, nonnegative: tuple[bool, ...]) -> Kernels:
-    """Parameters, then the time, are run-time values in `p`. No user's name enters the source."""
-    species, channels = equations.species, split_transport(equations)
-    site = tuple(COORDINATES) if equations.depends_on_space else ()
-    mass = sympy.Dummy()
+def generate_kernels(
+    equations: Equations,
+    nonnegative: tuple[bool, ...],
+    habitat: tuple[sympy.Symbol, ...],
+    conditions: tuple[Condition, ...],
+) -> Kernels:
+    """`p` holds the parameters, the time and the Dirichlet pull. No user's name enters the C."""
+    species, channels = equations.species, split_transport(equations, habitat)
+    placed = equations.depends_on_space or any(c.formula.has(*COORDINATES) for c in conditions)
+    shares = [sympy.Dummy(real=True) for _ in conditions]
+    site = (*(COORDINATES if placed else ()), *habitat, *shares)
+    mass, pull = sympy.Dummy(), sympy.Dummy()
     stiff = [sympy.Dummy() for _ in channels.values]
     given = [sympy.Dummy() for _ in range(max(len(species), len(stiff)))]
     stored: dict[sympy.Expr, sympy.Symbol] = {}
@@ -45,16 +53,25 @@ def generate_kernels(equations: Equations, nonnegative: tuple[bool, ...]) -> Ker
         mass * reaction - _dot(weights, stiff)
         for reaction, weights in zip(equations.reaction, channels.weights, strict=True)
     ]
+    weights = [list(row) for row in channels.weights]
+    for each, share in sorted(zip(conditions, shares, strict=True), key=lambda c: c[0].kind):
+        i, formula = each.species, each.formula
+        if each.kind == "inflow":
+            rates[i] += _where(share, share * formula, sympy.S.Zero)
+        else:
+            held = mass * (derivative(formula, TIME) - pull * (species[i] - formula))
+            rates[i] = _where(share, held, rates[i])
+            weights[i] = [weight * (1 - share) for weight in weights[i]]
     slopes = [derivative(rate, each) for rate in rates for each in species]
     to_channels = [
         _dot([frozen(derivative(value, each)) for each in species], given)
         for value in channels.values
     ]
-    from_channels = [_dot([frozen(weight) for weight in row], given) for row in channels.weights]
+    from_channels = [_dot([frozen(weight) for weight in row], given) for row in weights]
 
     arrays = {
         "u": species,
-        "p": (*equations.parameters, TIME),
+        "p": (*equations.parameters, TIME, pull),
         "s": site,
         "k": stiff,
         "v": given,
@@ -66,7 +83,7 @@ def generate_kernels(equations: Equations, nonnegative: tuple[bool, ...]) -> Ker
     parts = [
         "#include <math.h>",
         f"enum {{ SPECIES = {len(species)}, CHANNELS = {len(stiff)}, SITE = {len(site)},",
-        f"       PARAMETERS = {len(equations.parameters) + 1}, COEFFICIENTS = {len(stored)} }};",
+        f"       PARAMETERS = {len(equations.parameters) + 2}, COEFFICIENTS = {len(stored)} }};",
         f"static const double TINY = {TINY_DENSITY};",
         f"static const int NONNEGATIVE[] = {{{', '.join(str(int(n)) for n in nonnegative)}}};",
         function("channel_values", _AT_NODE, channels.values),
@@ -77,7 +94,12 @@ def generate_kernels(equations: Equations, nonnegative: tuple[bool, ...]) -> Ker
         function("from_channels", _FROZEN, from_channels),
         resources.files(__package__).joinpath("nodal.c").read_text(),
     ]
-    return Kernels("\n".join(parts), len(stiff), len(stored), site)
+    return Kernels("\n".join(parts), len(stiff), len(stored), placed)
+
+
+def _where(share: sympy.Symbol, there: sympy.Expr, elsewhere: sympy.Expr) -> sympy.Expr:
+    # Not a product: a boundary's formula may have no value inside the domain.
+    return sympy.Piecewise((there, share > 0), (elsewhere, True), evaluate=False)
 
 
 def _dot(left: Sequence[sympy.Expr], right: Sequence[sympy.Expr]) -> sympy.Expr:

@@ -11,8 +11,8 @@ from femturing.fem.preconditioners import (
     Assembled,
     Polynomial,
     Preconditioner,
-    use_lu,
     use_gamg,
+    use_lu,
 )
 from femturing.fem.system import System
 

@@ -1,7 +1,7 @@
 """The fast system for degree 1: pointwise C kernels around one stiffness matrix."""
 
 import ctypes
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from petsc4py import PETSc
@@ -12,6 +12,7 @@ from femturing.fem.laplacian import Graph, Halo
 from femturing.fem.space import Space
 from femturing.fem.system import State, System
 from femturing.model import Model, symbol
+from femturing.model.conditions import Condition
 
 # The arguments of each function in nodal.c after its first: pointers, then numbers.
 _SIGNATURES = {
@@ -27,10 +28,12 @@ _SIGNATURES = {
 
 
 class NodalSystem(System):
-    def __init__(self, model: Model, space: Space, varying: Collection[str] = ()) -> None:
-        super().__init__(model, space)
-        equations = model.reduced(varying)
-        kernels = generate_kernels(equations, tuple(self.nonnegative))
+    def __init__(
+        self, model: Model, space: Space, varying: Collection[str], conditions: Sequence[Condition]
+    ) -> None:
+        super().__init__(model, space, varying, conditions)
+        equations, habitat = self.equations, tuple(map(symbol, self.habitat))
+        kernels = generate_kernels(equations, tuple(self.nonnegative), habitat, tuple(conditions))
         self._c = load_library(kernels.source, self.comm)
         for name, (pointers, numbers) in _SIGNATURES.items():
             function = getattr(self._c, name)
@@ -39,7 +42,7 @@ class NodalSystem(System):
 
         self.graph = graph = Graph(space)
         self._places = {name: equations.parameters.index(symbol(name)) for name in model.parameters}
-        self._parameters = np.zeros(len(self._places) + 1)
+        self._parameters = np.zeros(len(self._places) + 2)
         for name, value in model.parameters.items():
             self.set_parameter(name, value)
         self._channels = Halo(graph, kernels.channels)
@@ -52,12 +55,14 @@ class NodalSystem(System):
 
         # In the order of the struct Nodes, whose members are all eight bytes wide.
         blocks = (*self.shape, self.shape[1])
+        position = space.points.T if kernels.uses_position else ()
+        site = [*position, *self.habitat.values(), *self.boundaries.weights]
         self._arrays = (
             graph.starts,
             graph.neighbours,
             graph.links,
             graph.mass,
-            np.ascontiguousarray(space.points) if kernels.site else np.zeros(0),
+            np.ascontiguousarray(np.transpose(site), dtype=np.float64),
             self._parameters,
             np.zeros_like(self._parameters),
             self._coefficients.array,
@@ -140,6 +145,7 @@ class NodalSystem(System):
         return self._matrix
 
     def set_parameter(self, name: str, value: float) -> None:
+        super().set_parameter(name, value)
         self._parameters[self._places[name]] = value
 
     def close(self) -> None:
@@ -149,7 +155,7 @@ class NodalSystem(System):
             self._matrix.destroy()
 
     def _load(self, t: float, state: State) -> None:
-        self._parameters[-1] = t
+        self._parameters[-2:] = t, self._pull_rate(t, state)
         self._c.channels(self._nodes, self._at(state), self._channels.address)
         self._channels.update()
 

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from femturing.errors import InputError
+from femturing.fem.periodic import join_sides, renumbered
 from femturing.fem.skeleton import Skeleton, split_reference_cell
 from femturing.parallel import from_root, on_root
 
@@ -26,6 +27,9 @@ class Space:
 
     Nodal values are arrays with a row for each of this rank's `owned` nodes. The canonical order
     (`ids`) lists the vertices as the domain's grid does, then the other nodes cell by cell.
+
+    On a periodic domain, nodes on the high sides are no unknowns, and no rank owns them. `plain`,
+    `size`, functions, skeletons and gathered or stored values still have them.
     """
 
     def __init__(self, domain: Domain, degree: int = 1) -> None:
@@ -34,30 +38,32 @@ class Space:
         self.domain = domain
         self.comm = domain.comm
         self.degree = int(degree)
-        self.scalar = fem.functionspace(domain.mesh, ("Lagrange", self.degree))
-        self.owned: int = self.scalar.dofmap.index_map.size_local
-        self.size: int = self.scalar.dofmap.index_map.size_global
+        self.plain = self.scalar = fem.functionspace(domain.mesh, ("Lagrange", self.degree))
+        self.size: int = self.plain.dofmap.index_map.size_global
+        self._plain_owned: int = self.plain.dofmap.index_map.size_local
         self._cells = domain.mesh.topology.index_map(domain.mesh.topology.dim).size_local
-        self.ids = self._number_nodes()
+        self._plain_ids = self._number_nodes()
+        self._kept: slice | NDArray[np.bool_] = slice(None)
+        if domain.periodic:
+            self.scalar, self._kept = join_sides(domain, self.plain, self._plain_points)
+        self.ids = self._plain_ids[self._kept]
+        self.owned = len(self.ids)
+        self.unknowns: int = self.scalar.dofmap.index_map.size_global
 
     @cached_property
     def points(self) -> NDArray[np.float64]:
         """The owned nodes' coordinates, (owned, 3)."""
-        # Copying the vertices is quicker than mapping them, and adds no rounding.
-        if self.degree == 1:
-            points = np.empty((self._local_size(), 3))
-        else:
-            points = np.array(self.scalar.tabulate_dof_coordinates(), dtype=np.float64)
-        corners = self._corners()
-        source = np.zeros(len(points), dtype=np.int32) - 1
-        source[self.scalar.dofmap.list[:, : corners.shape[1]]] = corners
-        points[source >= 0] = self.domain.mesh.geometry.x[source[source >= 0]]
-        return points[: self.owned]
+        return self._plain_points[self._kept]
+
+    def blocked(self, components: int) -> fem.FunctionSpace:
+        """The space of several species, with the nodes of `scalar`. Collective."""
+        space = fem.functionspace(self.domain.mesh, ("Lagrange", self.degree, (components,)))
+        return renumbered(space, self.scalar.dofmap.index_map, self.scalar.dofmap.list)
 
     def function(self, values: NDArray[Any], name: str = "f") -> fem.Function:
         """A DOLFINx function with a copy of these owned values. Collective."""
-        function = fem.Function(self.scalar, name=name)
-        function.x.array[: self.owned] = values
+        function = fem.Function(self.plain, name=name)
+        function.x.array[: self._plain_owned] = self._unfolded(values)
         function.x.scatter_forward()
         return function
 
@@ -78,8 +84,9 @@ class Space:
         self, values: NDArray[Any], write: Callable[[slice, NDArray[Any]], None]
     ) -> None:
         """Call `write(rows, slab)` on rank 0 for successive canonical rows. Collective."""
+        values = self._unfolded(values)
         for rows, mine in self._slabs():
-            parts = self.comm.gather((self.ids[mine] - rows.start, values[mine]))
+            parts = self.comm.gather((self._plain_ids[mine] - rows.start, values[mine]))
 
             def join_and_write(rows: slice = rows, parts: Any = parts) -> None:
                 slab = np.empty((rows.stop - rows.start, *values.shape[1:]), values.dtype)
@@ -94,39 +101,66 @@ class Space:
         parts = []
         for rows, mine in self._slabs():
             slab = from_root(self.comm, lambda rows=rows: read(rows))  # type: ignore[misc]
-            parts.append(slab[self.ids[mine] - rows.start])
+            parts.append(slab[self._plain_ids[mine] - rows.start])
         ascending = np.concatenate(parts)
         values = np.empty(ascending.shape, ascending.dtype)
         values[self._by_id] = ascending
-        return values
+        return values[self._kept]
 
     def skeleton(self) -> Skeleton | None:
         """Linear simplices over all nodes on rank 0; None elsewhere. Collective."""
-        ids = la.vector(self.scalar.dofmap.index_map, dtype=np.int64)
-        ids.array[: self.owned] = self.ids
+        ids = la.vector(self.plain.dofmap.index_map, dtype=np.int64)
+        ids.array[: self._plain_owned] = self._plain_ids
         ids.scatter_forward()
-        points = self.gather(self.points)
-        cells = _concatenate(self.comm, ids.array[self.scalar.dofmap.list[: self._cells]])
+        owned_ids = _concatenate(self.comm, self._plain_ids)
+        points = _concatenate(self.comm, self._plain_points)[np.argsort(owned_ids)]
+        cells = _concatenate(self.comm, ids.array[self.plain.dofmap.list[: self._cells]])
         cell_ids = _concatenate(self.comm, self.domain.cell_ids[: self._cells])
-        if points is None:
+        if self.comm.rank != 0:
             return None
-        pattern = split_reference_cell(self.scalar.element.interpolation_points, self.degree)
+        pattern = split_reference_cell(self.plain.element.interpolation_points, self.degree)
         cells = cells[np.argsort(cell_ids)]
         return Skeleton(points, cells[:, pattern].reshape(-1, pattern.shape[1]))
 
     @cached_property
+    def _plain_points(self) -> NDArray[np.float64]:
+        # Copying the vertices is quicker than mapping them, and adds no rounding.
+        if self.degree == 1:
+            points = np.empty((self._local_size(), 3))
+        else:
+            points = np.array(self.plain.tabulate_dof_coordinates(), dtype=np.float64)
+        corners = self._corners()
+        source = np.zeros(len(points), dtype=np.int32) - 1
+        source[self.plain.dofmap.list[:, : corners.shape[1]]] = corners
+        points[source >= 0] = self.domain.mesh.geometry.x[source[source >= 0]]
+        return points[: self._plain_owned]
+
+    def _unfolded(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Owned values, repeated on the high sides of a periodic domain. Collective."""
+        if self.scalar is self.plain:
+            return values
+        width = int(np.prod(values.shape[1:]))
+        ghosted = la.vector(self.scalar.dofmap.index_map, width, dtype=values.dtype)
+        ghosted.array[: values.size] = values.ravel()
+        ghosted.scatter_forward()
+        source = np.empty(self._local_size(), dtype=np.int32)
+        source[self.plain.dofmap.list] = self.scalar.dofmap.list
+        rows = ghosted.array.reshape(-1, *values.shape[1:])
+        return np.asarray(rows[source[: self._plain_owned]])
+
+    @cached_property
     def _by_id(self) -> NDArray[np.intp]:
-        return np.argsort(self.ids)
+        return np.argsort(self._plain_ids)
 
     def _slabs(self) -> Iterator[tuple[slice, NDArray[np.intp]]]:
         """Each range of canonical rows, with the owned nodes that lie in it."""
         for start in range(0, self.size, SLAB_NODES):
             stop = min(start + SLAB_NODES, self.size)
-            first, last = np.searchsorted(self.ids, [start, stop], sorter=self._by_id)
+            first, last = np.searchsorted(self._plain_ids, [start, stop], sorter=self._by_id)
             yield slice(start, stop), self._by_id[first:last]
 
     def _local_size(self) -> int:
-        return int(self.owned + self.scalar.dofmap.index_map.num_ghosts)
+        return int(self._plain_owned + self.plain.dofmap.index_map.num_ghosts)
 
     def _corners(self) -> NDArray[np.int32]:
         """Each local cell's vertices, as geometry nodes. Elements list their vertices first."""
@@ -136,7 +170,7 @@ class Space:
 
     def _number_nodes(self) -> NDArray[np.int64]:
         """Rank the nodes by a key: a vertex's grid index, else its first place in any cell."""
-        comm, dofs, corners = self.comm, self.scalar.dofmap.list, self._corners()
+        comm, dofs, corners = self.comm, self.plain.dofmap.list, self._corners()
         unseen = np.iinfo(np.int64).max
         keys = np.full(self._local_size(), unseen)
         keys[dofs[:, : corners.shape[1]]] = self.domain.point_ids[corners]
@@ -145,10 +179,10 @@ class Space:
             np.minimum.at(keys, dofs[: self._cells, column], places + column)
 
         # Rank 0 does the sorting: it holds the whole grid anyway.
-        counts = comm.gather(self.owned)
-        all_keys = _concatenate(comm, keys[: self.owned])
-        ghosts = _concatenate(comm, self.scalar.dofmap.index_map.ghosts)
-        ghost_keys = _concatenate(comm, keys[self.owned :])
+        counts = comm.gather(self._plain_owned)
+        all_keys = _concatenate(comm, keys[: self._plain_owned])
+        ghosts = _concatenate(comm, self.plain.dofmap.index_map.ghosts)
+        ghost_keys = _concatenate(comm, keys[self._plain_owned :])
         shares = None
         if counts is not None:
             np.minimum.at(all_keys, ghosts, ghost_keys)

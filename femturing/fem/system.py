@@ -1,6 +1,7 @@
 """The discrete system M u' = F(t, u) that stepping, spectra and continuation share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,8 +9,11 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from femturing.fem.boundaries import Boundaries
+from femturing.fem.boundary_values import FixedValues, drained_species, pull
 from femturing.fem.space import Space
 from femturing.model import Model
+from femturing.model.conditions import Condition
 from femturing.theory import nonnegative_species
 
 type State = NDArray[np.float64]
@@ -25,14 +29,29 @@ class System(ABC):
     `linearise` fixes the operator A = shift M - dF/du, which `apply` and `matrix` then give.
     """
 
-    def __init__(self, model: Model, space: Space) -> None:
+    def __init__(
+        self, model: Model, space: Space, varying: Collection[str], conditions: Sequence[Condition]
+    ) -> None:
         self.model = model
         self.space = space
         self.comm = space.comm
         self.shape = (space.owned, len(model.species))
-        self.size = space.size * len(model.species)
-        self.nonnegative = np.array(nonnegative_species(model), dtype=bool)
+        self.size = space.unknowns * len(model.species)
         self.shift = 0.0
+        self.habitat: dict[str, NDArray[np.float64]] = {}
+        """The owned nodal values of each parameter that varies in space."""
+        self.parameters = dict(model.parameters)
+        self.equations = model.reduced([*varying, *self.habitat])
+        self.boundaries = Boundaries(space, len(model.species), conditions)
+        drained = drained_species(model, self.boundaries, self.parameters | self.habitat)
+        self.nonnegative = np.array(nonnegative_species(model)) & ~drained
+        self._fixed_values = FixedValues(model, self.boundaries)
+        self._pull = 0.0
+
+    def constrain(self, t: float, state: State) -> None:
+        """Put the Dirichlet values into a state. Not collective."""
+        for index, (values, _) in self._fixed_values.at(t, self.parameters | self.habitat):
+            state[index] = values
 
     @abstractmethod
     def rate(self, t: float, state: State, out: State) -> None:
@@ -57,9 +76,9 @@ class System(ABC):
     def matrix(self) -> PETSc.Mat:
         """A, assembled. The system owns the matrix, and refills it on each call."""
 
-    @abstractmethod
     def set_parameter(self, name: str, value: float) -> None:
         """Change a parameter, which must be non-zero in the model or listed as varying."""
+        self.parameters[name] = value
 
     @abstractmethod
     def close(self) -> None:
@@ -72,7 +91,11 @@ class System(ABC):
     @cached_property
     def volumes(self) -> NDArray[np.float64]:
         """The integral of each owned basis function."""
-        return np.ascontiguousarray(self.mass_times(np.ones(self.shape))[:, 0])
+        return np.ascontiguousarray(self.weigh(np.ones(self.shape))[:, 0])
+
+    def weigh(self, values: State) -> State:
+        """The integral of the values against each basis function: M, but for Dirichlet rows."""
+        return self.mass_times(values)
 
     @property
     @abstractmethod
@@ -99,3 +122,10 @@ class System(ABC):
     def view(self, vector: PETSc.Vec, *, readonly: bool = False) -> State:
         """A vector's own memory as a state. Drop the view before PETSc uses the vector again."""
         return np.asarray(vector.getArray(readonly=readonly)).reshape(self.shape)
+
+    def _pull_rate(self, t: float, state: State) -> float:
+        """See boundary_values.py. It is sized once, on the first state."""
+        if not self._pull and self.boundaries.has_values:
+            typical = self.totals(state) / self.measure
+            self._pull = pull(self.model, self.boundaries, t, typical)
+        return self._pull

@@ -13,6 +13,8 @@ def _folded(pairwise: Callable[[Any, Any], Any]) -> Callable[..., Any]:
     return lambda *arguments: functools.reduce(pairwise, arguments)
 
 
+_CIRCULAR = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")
+_ALIKE = (*_CIRCULAR, "exp", "sinh", "cosh", "tanh", "erf", "sign")
 _OPERATIONS: dict[type, Callable[..., Any]] = {
     sympy.Add: _folded(operator.add),
     sympy.Mul: _folded(operator.mul),
@@ -30,10 +32,7 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     sympy.Abs: abs,
     sympy.log: ufl.ln,
     sympy.cot: lambda angle: 1 / ufl.tan(angle),
-    **{
-        getattr(sympy, name): getattr(ufl, name)
-        for name in "exp sin cos tan asin acos atan atan2 sinh cosh tanh erf sign".split()
-    },
+    **{getattr(sympy, name): getattr(ufl, name) for name in _ALIKE},
 }
 
 

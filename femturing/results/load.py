@@ -39,10 +39,12 @@ def load_run(path: files.PathLike, comm: MPI.Comm | None = None) -> Run:
         comm, lambda: read_series(folder / files.SERIES, model.species, results.get("rows"))
     )
     with files.reading(folder / files.MANIFEST):
-        description = manifest["domain"]["description"]
+        description, periodic = (manifest["domain"][key] for key in ("description", "periodic"))
         species = _last_statistics(results["species"], series, model, times[-1])
     grid = on_root(comm, lambda: read_grid(folder / files.MESH))
-    space = Space(Domain.from_grid(grid, comm, description), manifest["degree"])
+    space = Space(
+        Domain.from_grid(grid, comm, description).with_periodic(periodic), manifest["degree"]
+    )
     snapshots = FileSnapshots(folder, space, model.species, manifest["id"])
     return Run(
         model=model,

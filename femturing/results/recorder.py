@@ -150,7 +150,10 @@ class Recorder:
             "id": self._id,
             "versions": versions(),
             "ranks": self._comm.size,
-            "domain": {"description": self._space.domain.description},
+            "domain": {
+                "description": self._space.domain.description,
+                "periodic": self._space.domain.periodic,
+            },
             "degree": self._space.degree,
             "settings": self._settings,
             "results": results or so_far,

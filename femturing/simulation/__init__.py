@@ -18,6 +18,7 @@ from femturing.fem.options import options_in_force
 from femturing.fem.space import Space
 from femturing.fem.system import State
 from femturing.model import Model, load_model
+from femturing.model.conditions import Given, parse_conditions
 from femturing.parallel import from_root, warn_once
 from femturing.results import Recorder, Run, claim_folder
 from femturing.results.folder import PICTURE
@@ -43,6 +44,10 @@ def simulate(
     method: str = "implicit",
     initial: Mapping[str, str | float] | None = None,
     near: Mapping[str, float] | None = None,
+    periodic: str | None = None,
+    dirichlet: Given | None = None,
+    flux: Given | None = None,
+    robin: Given | None = None,
     noise: float | None = None,
     seed: int = 0,
     tolerance: float = 1e-4,
@@ -68,6 +73,10 @@ def simulate(
         initial: A formula in x, y and z for some or all species. The others start at the
             equilibrium.
         near: A guess that picks one equilibrium among several.
+        periodic: The axes along which opposite sides are joined, such as "xy".
+        dirichlet: Fixed values on the boundary, such as {"u": 0} or {"left:u": "sin(t)"}.
+        flux: Inflows per unit of boundary, keyed in the same way.
+        robin: RATE or (RATE, OUTSIDE), for an inflow of RATE (OUTSIDE - species).
         noise: Relative uniform noise on the start. There is none by default with `initial`.
             It is absolute for a signed species that is zero everywhere.
         seed: Of the noise, which is the same on any number of ranks.
@@ -90,12 +99,14 @@ def simulate(
     settings = check_settings(model, locals())
     if out is not None:
         claim_folder(out, comm or getattr(domain, "comm", MPI.COMM_WORLD), overwrite)
-    space = Space(domain_for(model, domain, mesh_size, settings.near, comm), settings.degree)
+    domain = domain_for(model, domain, mesh_size, settings.near, comm)
+    space = Space(domain if periodic is None else domain.with_periodic(periodic), settings.degree)
+    conditions = parse_conditions(model, settings.dirichlet, settings.flux, settings.robin)
     state = _start(model, space, settings)
 
     with (
         options_in_force(settings.petsc_options, space.comm),
-        closing(build_system(model, space, settings.assembly)) as system,
+        closing(build_system(model, space, settings.assembly, conditions=conditions)) as system,
         closing(
             Stepper(
                 system,

@@ -27,7 +27,7 @@ class Driver:
         self._stepper, self._recorder, self._progress = stepper, recorder, progress
         self._end = math.inf if settings.until == "steady" else settings.until
         self._settling = Settling(stepper) if settings.until == "steady" else None
-        self._forcing = Forcing(stepper.system.model, self._end)
+        self._forcing = Forcing(stepper.system, self._end)
         self._settings = settings
         self._snapshots = settings.snapshots
         self._stored = 0

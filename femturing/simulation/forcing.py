@@ -2,12 +2,13 @@
 
 import math
 from bisect import bisect_right
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import sympy
 from sympy.core.relational import Relational
 
-from femturing.model import TIME, Model, symbol
+from femturing.fem.system import System
+from femturing.model import TIME, symbol
 
 FEWEST_STEPS = 100  # in a run whose equations depend on time
 
@@ -15,12 +16,15 @@ FEWEST_STEPS = 100  # in a run whose equations depend on time
 class Forcing:
     """Error control sees the equations only where steps end, and at rest steps grow very long."""
 
-    def __init__(self, model: Model, end: float) -> None:
-        switches = _switch_times(model)
+    def __init__(self, system: System, end: float) -> None:
+        equations, conditions = system.equations, system.boundaries.conditions
+        rows = (equations.reaction, equations.potential, *equations.diffusion)
+        terms = sympy.Tuple(*chain(*rows), *(each.formula for each in conditions))
+        switches = _switch_times(terms, system.parameters)
         # At its two ends a pulse may be off.
         middles = [(first + second) / 2 for first, second in pairwise(switches)]
         self._stops = [*sorted(switches + middles), math.inf]
-        self._longest = end / FEWEST_STEPS if model.reduced().depends_on_time else math.inf
+        self._longest = end / FEWEST_STEPS if terms.has(TIME) else math.inf
         self._end = end
         self.last_switch = max(switches, default=0.0)
 
@@ -29,12 +33,9 @@ class Forcing:
         return stop if stop - t < 1.5 * self._longest else t + self._longest
 
 
-def _switch_times(model: Model) -> list[float]:
+def _switch_times(terms: sympy.Tuple, parameters: dict[str, float]) -> list[float]:
     """Of conditions that are linear in time, such as t > 100 and abs(t - 50) < 1."""
-    equations = model.reduced()
-    values = {symbol(name): sympy.Float(value) for name, value in model.parameters.items()}
-    rows = (equations.reaction, equations.potential, *equations.diffusion)
-    terms = sympy.Tuple(*(term for row in rows for term in row))
+    values = {symbol(name): sympy.Float(value) for name, value in parameters.items()}
     levels = [each.lhs - each.rhs for each in terms.atoms(Relational)]
     levels += [each.args[0] for each in terms.atoms(sympy.sign, sympy.Abs)]
     times = set()

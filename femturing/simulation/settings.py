@@ -10,6 +10,7 @@ from femturing.errors import InputError, unknown
 from femturing.fem.assembly import choose_assembly
 from femturing.fem.options import Options, parse_options
 from femturing.model import Model
+from femturing.model.conditions import as_text, parse_conditions
 
 METHODS = ("implicit",)
 DEFAULT_NOISE = 0.02
@@ -26,6 +27,9 @@ class Settings:
     method: str
     initial: dict[str, str]
     near: dict[str, float] | None
+    dirichlet: dict[str, str]
+    flux: dict[str, str]
+    robin: dict[str, str]
     noise: float
     seed: int
     tolerance: float
@@ -48,6 +52,7 @@ def check_settings(model: Model, given: Mapping[str, Any]) -> Settings:
     if given["method"] not in METHODS:
         raise unknown("method", str(given["method"]), METHODS)
     degree = _whole("degree", given["degree"], 1, 2)
+    parse_conditions(model, given["dirichlet"], given["flux"], given["robin"])
     return Settings(
         until="steady" if until == "steady" else _real("end time (or 'steady')", until, 0),
         degree=degree,
@@ -55,6 +60,9 @@ def check_settings(model: Model, given: Mapping[str, Any]) -> Settings:
         method=given["method"],
         initial={name: str(formula) for name, formula in initial.items()},
         near={name: _real(f"guess for {name}", value) for name, value in near.items()} or None,
+        dirichlet=as_text(given["dirichlet"]),
+        flux=as_text(given["flux"]),
+        robin=as_text(given["robin"]),
         noise=_real("noise", noise, 0, 1),
         seed=_whole("seed", given["seed"], 0, 2**63),
         tolerance=_real("tolerance", given["tolerance"], 1e-12, 0.1),

@@ -1,5 +1,7 @@
 """Hold the totals that the equations conserve, which inexact linear solves would let drift."""
 
+from collections.abc import Collection
+
 import numpy as np
 import sympy
 
@@ -10,7 +12,8 @@ from femturing.model import Equations
 class Invariants:
     def __init__(self, system: System, state: State) -> None:
         self._system = system
-        self._weights = conserved_weights(system.model.reduced())
+        open_species = {each.species for each in system.boundaries.conditions}
+        self._weights = conserved_weights(system.equations, open_species)
         self._totals = self._weights @ system.totals(state)
 
     def restore(self, state: State) -> None:
@@ -24,9 +27,11 @@ class Invariants:
         state += sizes * np.linalg.lstsq(response / norms[:, None], defect / norms)[0]
 
 
-def conserved_weights(equations: Equations) -> np.ndarray:
+def conserved_weights(equations: Equations, open_species: Collection[int] = ()) -> np.ndarray:
     """Rows c for which the terms of c · reaction cancel, whatever the parameters."""
     terms = [_terms(reaction) for reaction in equations.reaction]
+    for species in open_species:
+        terms[species][sympy.Dummy("inflow")] = sympy.S.One
     kinds = list(dict.fromkeys(kind for each in terms for kind in each))
     table = sympy.Matrix(len(kinds), len(terms), lambda i, j: terms[j].get(kinds[i], 0))
     return np.array([list(row) for row in table.nullspace()], dtype=float).reshape(-1, len(terms))

@@ -37,6 +37,7 @@ class Stepper:
     ) -> None:
         self.system, self.t, self.dt = system, t, 0.0
         self.state = np.array(state, order="C")
+        system.constrain(t, self.state)
         self.summary = self._start = summarise(system, self.state)
         self.change = np.zeros(system.shape[1])
         """The root mean square change of each species in the last step."""
@@ -133,6 +134,7 @@ class Stepper:
                 state = scheme.attempt(t)
                 shrinkage = scheme.shrinkage() if tolerance.controls_steps else None
                 if shrinkage is None:
+                    self.system.constrain(t, state)
                     self.positivity.enforce(t, state, tolerance)
                     self._invariants.restore(state)
                     factor = scheme.accept(t, state)

@@ -40,5 +40,5 @@ def root_mean_square(system: System, values: State) -> NDArray[np.float64]:
     if system.lumped:
         squares = system.volumes @ (values * values)
     else:
-        squares = (values * system.mass_times(values)).sum(axis=0)
+        squares = (values * system.weigh(values)).sum(axis=0)
     return np.sqrt(np.maximum(system.reduce(squares), 0) / system.measure)

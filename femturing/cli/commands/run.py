@@ -6,7 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from femturing.cli.options import assignments, json_option, mesh_options, model_options, number
+from femturing.cli.options import (
+    assignments,
+    boundary_options,
+    json_option,
+    mesh_options,
+    model_options,
+    number,
+)
 from femturing.cli.output import Answer
 from femturing.cli.progress import showing_progress
 
@@ -26,6 +33,7 @@ def _end_time(text: str) -> float | str:
 @click.command("run")
 @model_options
 @mesh_options
+@boundary_options
 @click.option(
     "--until",
     type=_end_time,

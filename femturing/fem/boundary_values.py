@@ -1,0 +1,79 @@
+"""The formulas of boundary conditions, as numbers.
+
+A Dirichlet value g is held by the equation u' = g' - pull (u - g) at its nodes, so the system stays
+an ordinary differential equation in all nodal values. The pull is as fast as the mesh's fastest
+diffusion, so its eigenvalues lie far from those that decide stability.
+"""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from femturing.errors import InputError
+from femturing.fem.boundaries import Boundaries
+from femturing.model import COORDINATES, TIME, Model, derivative, evaluator, symbol
+from femturing.parallel import collectively
+from femturing.theory.kinetics import Kinetics
+
+type Floats = NDArray[np.float64]
+type Nodes = NDArray[np.intp]
+type Parameters = Mapping[str, float | Floats]
+
+
+class FixedValues:
+    def __init__(self, model: Model, boundaries: Boundaries) -> None:
+        self._points = boundaries.space.points
+        symbols = [*map(symbol, model.parameters), *COORDINATES, TIME]
+        self._parts = [
+            (
+                np.flatnonzero(marks),
+                each.species,
+                evaluator([each.formula, derivative(each.formula, TIME)], symbols),
+            )
+            for each, marks in zip(boundaries.conditions, boundaries.weights, strict=True)
+            if each.kind == "value"
+        ]
+
+    def at(self, t: float, parameters: Parameters) -> Iterator[tuple[tuple[Nodes, int], Floats]]:
+        """For each condition, an index into a state, and there the rows g and g'."""
+        for nodes, species, formula in self._parts:
+            yield (nodes, species), formula(*_at(nodes, parameters), *self._points[nodes].T, t)
+
+
+def pull(model: Model, boundaries: Boundaries, t: float, typical: Floats) -> float:
+    domain = boundaries.space.domain
+    kinetics = Kinetics(model, (*domain.bounds.mean(axis=0), t))
+    transport, reaction = (
+        np.nan_to_num(np.abs(matrix[0].diagonal()), posinf=0).max()
+        for matrix in (kinetics.transport(typical[None]), kinetics.jacobian(typical[None]))
+    )
+    spacing = domain.mesh_size / boundaries.space.degree
+    return float(2 * domain.dim * transport / spacing**2 + reaction) or 1.0
+
+
+def drained_species(
+    model: Model, boundaries: Boundaries, parameters: Parameters
+) -> NDArray[np.bool_]:
+    """Those that a condition can take below zero, judged at sample times. Collective."""
+    space, species = boundaries.space, model.equations.species
+    symbols = [*species, *map(symbol, parameters), *COORDINATES, TIME]
+    times = np.append(0, np.geomspace(1e-3, 1e6, 50))[:, None]
+    drained = np.zeros(len(species), dtype=bool)
+    with collectively(space.comm):
+        for each, weights in zip(boundaries.conditions, boundaries.weights, strict=True):
+            nodes = np.flatnonzero(weights)
+            state = np.where(np.arange(len(species)) == each.species, 0.0, 1.0)
+            formula = evaluator([each.formula], symbols)
+            values = formula(*state, *_at(nodes, parameters), *space.points[nodes].T, times)[0]
+            if each.kind == "value" and not np.isfinite(values[0]).all():
+                name = model.species[each.species]
+                raise InputError(f"The fixed value of {name} is not finite all along its boundary.")
+            drained[each.species] |= (values < -1e-12 * np.abs(values[0]).max(initial=1e-3)).any()
+    space.comm.Allreduce(MPI.IN_PLACE, drained, MPI.LOR)
+    return drained
+
+
+def _at(nodes: Nodes, parameters: Parameters) -> list[float | Floats]:
+    return [p[nodes] if isinstance(p, np.ndarray) else p for p in parameters.values()]

@@ -1,0 +1,88 @@
+"""Boundary conditions other than zero flux, as the user gives them and as formulas."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from sympy import Expr
+
+from femturing.errors import InputError, unknown
+from femturing.model.model import Formula, Model
+from femturing.model.validation import formula_text, table, within
+
+type Given = Mapping[str, Formula | Sequence[Formula]]
+"""Keys are "SPECIES", for the whole boundary, or "PART:SPECIES"."""
+
+
+@dataclass(frozen=True)
+class Condition:
+    kind: Literal["value", "inflow"]
+    species: int
+    part: str | None
+    """A named boundary. None means all that no other condition on this species names."""
+    formula: Expr
+
+
+def as_text(given: Given | None) -> dict[str, str]:
+    """A pair of formulas becomes "first, second", as on the command line."""
+    return {
+        str(key): ", ".join(map(formula_text, value))
+        if isinstance(value, list | tuple)
+        else formula_text(value)
+        for key, value in table(given).items()
+    }
+
+
+def parse_conditions(
+    model: Model,
+    dirichlet: Given | None = None,
+    flux: Given | None = None,
+    robin: Given | None = None,
+) -> tuple[Condition, ...]:
+    """`flux` is the inflow per unit of boundary. `robin` is "RATE" or "RATE, OUTSIDE", for an
+    inflow of RATE (OUTSIDE - species).
+    """
+    conditions: dict[tuple[str | None, int], Condition] = {}
+    for kind, given in (("dirichlet", dirichlet), ("flux", flux), ("robin", robin)):
+        with within(f"The {kind} boundary"):
+            for key, text in as_text(given).items():
+                with within(key):
+                    condition = _condition(model, kind, key, text)
+                    if conditions.setdefault(
+                        (condition.part, condition.species), condition
+                    ) is not (condition):
+                        raise InputError("This part has another condition for this species.")
+    return tuple(conditions.values())
+
+
+def _condition(model: Model, kind: str, key: str, text: str) -> Condition:
+    part, _, name = (piece.strip() for piece in key.rpartition(":"))
+    if name not in model.species:
+        raise unknown("species", name, model.species)
+    index, species = model.species.index(name), model.equations.species
+    if not any(entry != 0 for entry in model.equations.transport[index]):
+        raise InputError(f"{name} does not move, so it can have no boundary condition.")
+    if kind == "robin":
+        rate, *outside = map(model.parse, _between_commas(text))
+        if len(outside) > 1:
+            raise InputError(f"Give RATE or RATE, OUTSIDE, not {text!r}.")
+        return Condition("inflow", index, part or None, rate * (sum(outside) - species[index]))
+    formula = model.parse(text)
+    if kind == "dirichlet" and formula.has(*species):
+        raise InputError("A fixed value may use parameters, x, y, z and t, but no species.")
+    return Condition("value" if kind == "dirichlet" else "inflow", index, part or None, formula)
+
+
+def _between_commas(text: str) -> Iterator[str]:
+    depth = start = 0
+    for place, letter in enumerate(text):
+        depth += (letter in "([") - (letter in ")]")
+        if letter == "," and depth == 0:
+            if text[place - 1 : place].isdigit() and text[place + 1 : place + 2].isdigit():
+                raise InputError(
+                    f"{text!r} could hold a decimal comma. Write decimals with a point, and a "
+                    "space after the comma between RATE and OUTSIDE."
+                )
+            yield text[start:place]
+            start = place + 1
+    yield text[start:]
