@@ -22,6 +22,7 @@ COMMANDS = {
     "amplitude": "Derive the amplitude equations at the Turing onset.",
     "spectrum": "Find the modes of a domain, and which of them grow.",
     "stability": "Find the rightmost eigenvalues about a pattern or a habitat.",
+    "mesh": "Report on a domain's mesh; draw, refine or save it.",
 }
 
 

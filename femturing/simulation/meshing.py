@@ -1,6 +1,7 @@
 """The domain and mesh size that suit a model, where the user gave none."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 
@@ -43,7 +44,7 @@ def domain_for(
 
 def fastest_wavelength(model: Model, near: Mapping[str, float] | None) -> float | None:
     # A run from a given start needs no equilibrium.
-    with suppress(InputError):
+    with suppress(InputError), warnings.catch_warnings(action="ignore"):
         if fastest := select_equilibrium(model, near, at=(0, 0, 0, 0)).fastest:
             return fastest.wavelength
     return None
