@@ -1,26 +1,15 @@
 """Domain files. To support another format, write a module with its reader and add it to FORMATS."""
 
 import os
-from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
 from femturing.domain.grid import Grid
 from femturing.domain.readers import gmsh_files
+from femturing.domain.readers.format import Format
 from femturing.domain.sizing import Sizing
 from femturing.errors import InputError, warn
 
 _HEAD_BYTES = 65536
-
-
-class Format(NamedTuple):
-    name: str
-    recognises: Callable[[Path, bytes], bool]
-    """Given the path and the file's first bytes."""
-    read: Callable[[Path, Sizing], Grid]
-    """Runs on rank 0. `read_grid` puts the file's name in front of its InputErrors."""
-    is_meshed: bool
-
 
 # The first match wins, so formats known by their content come before those known by their suffix.
 FORMATS = (
