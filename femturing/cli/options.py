@@ -95,8 +95,40 @@ domain_option = click.option(
     "Default: the preset's.",
 )
 
+
+def _describing_domain(function: Function) -> Function:
+    @functools.wraps(function)
+    def describe(lonlat: bool | None, scale: float | None, **others: Any) -> Any:
+        if lonlat is not None or scale is not None:
+            from femturing.domain.loading import DomainRequest
+
+            factor = 1 if scale is None else scale
+            others["domain"] = DomainRequest(others["domain"], lonlat, factor)
+        return function(**others)
+
+    return describe
+
+
+# Folds these into `domain`, an option or an argument, which then goes to `load_domain` as it is.
+unit_options = _group(
+    click.option(
+        "--lonlat/--no-lonlat",
+        default=None,
+        help="Whether an outline is in degrees, to be projected to km. Default: GeoJSON is, "
+        "a point list is not.",
+    ),
+    click.option(
+        "--scale",
+        type=number,
+        metavar="FACTOR",
+        help="Multiply the domain's lengths. The mesh size is in the new units.",
+    ),
+    _describing_domain,
+)
+
 # Passes `mesh_size` and `degree`, and starts the command again under MPI if --ranks asks for it.
 meshing_options = _group(
+    unit_options,
     click.option(
         "--mesh-size",
         type=number,

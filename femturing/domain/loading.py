@@ -1,11 +1,16 @@
 """From whatever the user calls a domain to a Domain."""
 
+import numbers
 import os
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, Protocol, runtime_checkable
 
 import dolfinx
+import numpy as np
 from mpi4py import MPI
 
+from femturing.domain import outlines
 from femturing.domain.distributed import Domain
 from femturing.domain.grid import Grid
 from femturing.domain.readers import read_grid
@@ -15,36 +20,126 @@ from femturing.errors import InputError
 from femturing.parallel import on_root, warn_once
 
 
+@runtime_checkable
+class Geometry(Protocol):
+    """A Shapely geometry, a GeoPandas table, or anything else that converts to GeoJSON."""
+
+    @property
+    def __geo_interface__(self) -> dict[str, Any]: ...
+
+
+type Points = np.ndarray | list[Any] | tuple[Any, ...]
+type Source = str | os.PathLike[str] | Domain | dolfinx.mesh.Mesh | Geometry | Points
+
+
+@dataclass(frozen=True)
+class DomainRequest:
+    """A source and how to read it, before the mesh size is known. None is the model's domain."""
+
+    source: Source | None
+    lonlat: bool | None = None
+    scale: float = 1
+
+
 def load_domain(
-    source: str | os.PathLike[str] | Domain | dolfinx.mesh.Mesh,
+    source: Source | DomainRequest,
     *,
     mesh_size: float | None = None,
     default_size: float | None = None,
+    lonlat: bool | None = None,
+    scale: float = 1,
+    periodic: str | None = None,
     comm: MPI.Comm | None = None,
 ) -> Domain:
-    """Mesh a shape such as "disk:10", read a file, or wrap a DOLFINx mesh. Collective.
+    """Mesh a shape such as "disk:10", a file, a polygon or an (N, 2) array. Collective.
 
     `mesh_size` is the edge length to mesh with. Without it, `default_size` is a suggestion, which
-    is reduced where it would lose the shape. What is a mesh already is used as it is. A Domain or
-    a DOLFINx mesh keeps its communicator; otherwise `comm` defaults to all ranks.
+    is reduced where it would lose the shape. What is a mesh already is used as it is. `lonlat`
+    says whether an outline is in degrees, to be projected to km. `scale` then multiplies every
+    length; mesh sizes are in the final units. `periodic` joins opposite sides, such as "xy".
+    A Domain or a DOLFINx mesh keeps its communicator; otherwise `comm` defaults to all ranks.
     """
-    sizing = Sizing(mesh_size, default_size)
-    if isinstance(source, Domain | dolfinx.mesh.Mesh):
-        if comm is not None and comm.Compare(source.comm) not in (MPI.IDENT, MPI.CONGRUENT):
-            raise InputError("The mesh lives on other ranks than those of `comm`.")
-        if mesh_size is not None:
-            warn_once(source.comm, "The mesh size is ignored: the domain is meshed already.")
-        return source if isinstance(source, Domain) else Domain.from_mesh(source)
-    if not isinstance(source, str | os.PathLike):
+    asked = source if isinstance(source, DomainRequest) else DomainRequest(source)
+    for factor in (scale, asked.scale):
+        if not (isinstance(factor, numbers.Real) and 1e-30 < factor < 1e30):
+            raise InputError(f"The scale must be a positive, finite number, not {factor!r}.")
+    scale *= asked.scale
+    sizing = Sizing(mesh_size, default_size, asked.lonlat if lonlat is None else lonlat)
+    origin = asked.source
+    if isinstance(origin, Domain | dolfinx.mesh.Mesh):
+        domain = _from_mesh(origin, sizing, scale, comm)
+    else:
+        description = _describe(origin, scale)
+        comm = MPI.COMM_WORLD if comm is None else comm
+        grid = on_root(comm, lambda: _scaled_grid(origin, sizing, scale))
+        domain = Domain.from_grid(grid, comm, description)
+    return domain if periodic is None else domain.with_periodic(periodic)
+
+
+def _describe(source: object, scale: float) -> str:
+    if isinstance(source, str | os.PathLike):
+        name = os.fspath(source)
+    elif isinstance(source, Domain):
+        name = source.description
+    elif isinstance(source, np.ndarray | list | tuple | Geometry):
+        name = "outline"
+    else:
         raise InputError(
-            f"A domain is a shape such as 'disk:10', a path or a DOLFINx mesh, not {source!r}."
+            "A domain is a shape such as 'disk:10', a path, a polygon, an (N, 2) array or a "
+            f"DOLFINx mesh, not {source!r}."
         )
-    comm = MPI.COMM_WORLD if comm is None else comm
-    grid = on_root(comm, lambda: _make_grid(source, sizing))
-    return Domain.from_grid(grid, comm, os.fspath(source))
+    return name if scale == 1 else f"{name} scaled by {scale:g}"
 
 
-def _make_grid(source: str | os.PathLike[str], sizing: Sizing) -> Grid:
+def _from_mesh(
+    source: Domain | dolfinx.mesh.Mesh, sizing: Sizing, scale: float, comm: MPI.Comm | None
+) -> Domain:
+    if comm is not None and comm.Compare(source.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise InputError("The mesh lives on other ranks than those of `comm`.")
+    _refuse_degrees(sizing)
+    if sizing.asked is not None:
+        warn_once(source.comm, "The mesh size is ignored: the domain is meshed already.")
+    domain = source if isinstance(source, Domain) else Domain.from_mesh(source)
+    if scale == 1:
+        return domain
+    grid = domain.grid and replace(domain.grid, points=scale * domain.grid.points)
+    scaled = Domain.from_grid(grid, domain.comm, _describe(domain, scale))
+    return scaled.with_periodic(domain.periodic)
+
+
+def _scaled_grid(source: Any, sizing: Sizing, scale: float) -> Grid:
+    if scale == 1:
+        return _make_grid(source, sizing)
+    asked, suggested = (size and size / scale for size in (sizing.asked, sizing.suggested))
+    try:
+        grid = _make_grid(source, Sizing(asked, suggested, sizing.lonlat))
+    except InputError as error:
+        if "mesh size" not in str(error):
+            raise
+        raise InputError(f"{error} (Lengths here are before scaling by {scale:g}.)") from None
+    return replace(grid, points=scale * grid.points)
+
+
+def _make_grid(source: Any, sizing: Sizing) -> Grid:
+    if not isinstance(source, str | os.PathLike):
+        from femturing.domain.outlines.objects import mesh_object
+
+        return mesh_object(source, sizing)
     if isinstance(source, str) and looks_like_shape(source) and not os.path.isfile(source):
+        _refuse_degrees(sizing)
         return shape_grid(source, sizing)
-    return read_grid(Path(os.path.expanduser(source)), sizing)
+    path = Path(os.path.expanduser(source))
+    if sizing.lonlat and os.access(path, os.R_OK) and path.is_file():
+        with path.open("rb") as file:
+            head = file.read(65536)
+        if not (outlines.is_geojson(path, head) or outlines.is_point_list(path, head)):
+            _refuse_degrees(sizing)
+    return read_grid(path, sizing)
+
+
+def _refuse_degrees(sizing: Sizing) -> None:
+    if sizing.lonlat:
+        raise InputError(
+            "--lonlat applies to GeoJSON, point lists and polygons, not to shapes, meshes or "
+            "images. To change their units, use --scale."
+        )

@@ -21,6 +21,8 @@ class Sizing:
 
     asked: float | None = None
     suggested: float | None = None
+    lonlat: bool | None = None
+    """Whether an outline is in degrees, so that sizes are in km. None leaves it to the format."""
 
     def __post_init__(self) -> None:
         for size in (self.asked, self.suggested):

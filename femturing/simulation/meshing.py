@@ -1,19 +1,19 @@
 """The domain and mesh size that suit a model, where the user gave none."""
 
-import os
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 
-from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from femturing.domain import Domain, load_domain
+from femturing.domain.loading import DomainRequest, Source
 from femturing.errors import InputError
 from femturing.model import Model
 from femturing.theory import select_equilibrium
 
-type DomainSource = str | os.PathLike[str] | Domain | Mesh
+type DomainSource = Source | DomainRequest
 
 CELLS_PER_WAVELENGTH = 10
 WAVELENGTHS_ACROSS = 8
@@ -27,7 +27,8 @@ def domain_for(
     comm: MPI.Comm | None,
 ) -> Domain:
     """Collective."""
-    source = model.defaults.domain if source is None else source
+    request = source if isinstance(source, DomainRequest) else DomainRequest(source)
+    source = model.defaults.domain if request.source is None else request.source
     suggestion = model.defaults.mesh_size
     unsized = source is None or (suggestion is None and mesh_size is None)
     if unsized and (wavelength := fastest_wavelength(model, near)) is not None:
@@ -39,7 +40,8 @@ def domain_for(
             "Give a domain, such as --domain rectangle:50x50 or a mesh file. The model has no "
             "default one, and no unstable wavelength to size one by."
         )
-    return load_domain(source, mesh_size=mesh_size, default_size=suggestion, comm=comm)
+    request = replace(request, source=source)
+    return load_domain(request, mesh_size=mesh_size, default_size=suggestion, comm=comm)
 
 
 def fastest_wavelength(model: Model, near: Mapping[str, float] | None) -> float | None:
