@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 INK = "#30343b"
 # Matplotlib blends colours, not values, so large triangles would show colours off the scale.
 FEWEST_TRIANGLES = 12_000
+FEWEST_SEGMENTS = 1000
 
 
 def draw_field(
@@ -119,9 +120,15 @@ def _draw_graph(axes: Axes, scene: Scene, values: Array, limits: tuple[float, fl
 def _draw_segments(axes: Axes, scene: Scene, column: int, colours: ScalarMappable) -> None:
     from matplotlib.collections import LineCollection
 
-    rgba = colours.to_rgba(scene.values[scene.cells, column].mean(axis=1))
-    segments = list(scene.points[scene.cells])
-    axes.add_collection(LineCollection(segments, colors=rgba, linewidths=4, capstyle="round"))
+    # Cut long segments, so that the colour changes smoothly along them.
+    shares = np.linspace(0, 1, 2 + FEWEST_SEGMENTS // len(scene.cells))[:, None]
+    ends = np.column_stack([scene.points, scene.values[:, column]])[scene.cells]
+    along = ends[:, :1] * (1 - shares) + ends[:, 1:] * shares
+    pieces = np.stack([along[:, :-1], along[:, 1:]], axis=2).reshape(-1, 2, 3)
+    rgba = colours.to_rgba(pieces[:, :, 2].mean(axis=1))
+    lines = LineCollection(list(pieces[:, :, :2]), colors=rgba, linewidths=6, capstyle="round")
+    lines.set_clip_on(False)
+    axes.add_collection(lines)
 
 
 def _draw_triangles(axes: Axes, scene: Scene, column: int, colours: ScalarMappable) -> None:

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from femturing.plots.view import brightness, face_normals, page_view, spanned_axes
+
 if TYPE_CHECKING:
     from femturing.fem.skeleton import Skeleton
 
@@ -39,17 +41,12 @@ def make_scene(skeleton: Skeleton, values: Array) -> Scene:
     points, cells = skeleton.points, skeleton.simplices
     if skeleton.dim == 3:
         return _slices(points, cells, values)
-    extent = np.ptp(points, axis=0)
-    spanned = np.flatnonzero(extent > 1e-9 * extent.max())
-    if len(spanned) < 3:
-        return Scene(points[:, spanned], cells, values, "".join("xyz"[axis] for axis in spanned))
-    # Of two viewpoints, take the one that sees more, so that no flat sheet is met edge-on.
-    views = [points @ _camera(azimuth, 32).T for azimuth in (-58, 32)]
-    if skeleton.dim == 1:
-        return Scene(views[0][:, :2], cells, values)
-    areas = [np.abs(_normals(view, cells)[:, 2]).sum() for view in views]
-    seen = views[int(areas[1] > 2 * areas[0])]
+    seen, names = page_view(points, cells), spanned_axes(points)
+    if len(names) < 3:
+        return Scene(seen[:, : len(names)], cells, values, names)
     cells = cells[np.argsort(seen[cells, 2].sum(axis=1))]
+    if skeleton.dim == 1:
+        return Scene(seen[:, :2], cells, values)
     return Scene(seen[:, :2], cells, values, light=_light(seen, cells))
 
 
@@ -80,27 +77,15 @@ def subdivide(scene: Scene) -> Scene:
     )
 
 
-def _camera(azimuth: float, elevation: float) -> Array:
-    """Rows: right, up, and towards the viewer."""
-    a, e = np.radians([azimuth, elevation])
-    right = np.array([-np.sin(a), np.cos(a), 0])
-    towards = np.array([np.cos(a) * np.cos(e), np.sin(a) * np.cos(e), np.sin(e)])
-    return np.array([right, np.cross(towards, right), towards])
-
-
-def _normals(points: Array, triangles: Array) -> Array:
-    a, b, c = points[triangles.T]
-    return np.cross(b - a, c - a)
-
-
 def _light(seen: Array, triangles: Array) -> Array:
-    """Each point's brightness. Triangles may be wound either way, so the lamp is at the eye."""
-    normals = _normals(seen, triangles)
-    facing, area = (
+    """Each point's brightness: the mean over the triangles around it."""
+    normals = face_normals(seen, triangles)
+    areas = np.linalg.norm(normals, axis=1)
+    lit, area = (
         np.bincount(triangles.ravel(), np.repeat(weights, 3), len(seen))
-        for weights in (np.abs(normals[:, 2]), np.linalg.norm(normals, axis=1))
+        for weights in (areas * brightness(normals), areas)
     )
-    return 0.45 + 0.55 * facing / np.maximum(area, np.finfo(float).tiny)
+    return lit / np.maximum(area, np.finfo(float).tiny)
 
 
 def _slices(points: Array, tetrahedra: Array, values: Array) -> Scene:
@@ -109,7 +94,7 @@ def _slices(points: Array, tetrahedra: Array, values: Array) -> Scene:
     across = int(np.flatnonzero(extent <= 1.05 * extent.min())[-1])
     height = points[:, across]
     page = np.delete(points, across, axis=1) @ np.array([[1, 0], [0.35, 0.5]])
-    spacing = 1.12 * np.ptp(page[:, 1])
+    gap, top = 0.1 * np.ptp(page[:, 1]), 0.0
     nodal = np.hstack([page, values])
     levels = height.min() + extent[across] * np.array(SLICE_HEIGHTS)
     if not any(len(_cut(height - level, tetrahedra, nodal)) for level in levels):
@@ -119,7 +104,8 @@ def _slices(points: Array, tetrahedra: Array, values: Array) -> Scene:
     for level in levels:
         corners = _cut(height - level, tetrahedra, nodal)
         if len(corners):
-            corners[:, 1] += len(labels) * spacing
+            corners[:, 1] += top + gap - corners[:, 1].min()
+            top = corners[:, 1].max()
             cuts.append(corners)
             shown = 0 if abs(level) < 1e-9 * extent[across] else level
             middle = (corners[:, 1].min() + corners[:, 1].max()) / 2
@@ -127,7 +113,7 @@ def _slices(points: Array, tetrahedra: Array, values: Array) -> Scene:
     corners = np.concatenate(cuts)
     triangles = np.arange(len(corners)).reshape(-1, 3)
     # A cut through vertices leaves triangles without area, which Matplotlib draws as spikes.
-    areas = np.abs(_normals(corners[:, :3], triangles)[:, 2])
+    areas = np.abs(face_normals(corners[:, :3], triangles)[:, 2])
     triangles = triangles[areas > 1e-9 * areas.max()]
     return Scene(corners[:, :2], triangles, corners[:, 2:], labels=labels)
 

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from femturing.model import Model
     from femturing.results.snapshots import State
 
+MOST_ROWS = 1000  # snapshots in a space-time plot
+
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Run:
@@ -103,22 +105,32 @@ class Run:
     def plot(self, path: PathLike | None = None) -> Figure | None:
         """Draw the last state, a panel for each species. Collective; rank 0 gets the figure.
 
+        On a line, the snapshots are drawn over space and time beside it.
         With a path (.png, .pdf or .svg) the picture is saved. Without one, pyplot can show it.
         """
         from femturing.plots import plot_fields
+        from femturing.plots.history import plot_history
+        from femturing.plots.view import spanned_axes
 
         skeleton, values = self.space.skeleton(), self.space.gather(self.state)
+        earlier = np.flatnonzero(self.times < self.t)
+        if len(spanned_axes(self.domain.bounds)) > 1:
+            earlier = earlier[:0]
+        earlier = earlier[:: 1 + len(earlier) // MOST_ROWS]
+        history = [self.space.gather(self._read_state(int(index))) for index in earlier]
 
         def draw() -> Figure:
             assert skeleton is not None and values is not None
             ending = "" if self.status == "finished" else f" ({self.status})"
-            return plot_fields(
-                skeleton,
-                dict(zip(self.model.species, values.T, strict=True)),
-                title=f"{self.title} at t = {self.t:g}{ending}",
-                scales={name: self._first_size(name) for name in self.model.species},
-                path=path,
-            )
+            names = self.model.species
+            scales = {name: self._first_size(name) for name in names}
+            if not history:
+                fields = dict(zip(names, values.T, strict=True))
+                title = f"{self.title} at t = {self.t:g}{ending}"
+                return plot_fields(skeleton, fields, title=title, scales=scales, path=path)
+            fields = dict(zip(names, np.array([*history, values]).transpose(2, 0, 1), strict=True))
+            times, title = np.append(self.times[earlier], self.t), self.title + ending
+            return plot_history(skeleton, times, fields, title=title, scales=scales, path=path)
 
         return on_root(self.space.comm, draw)
 

@@ -1,0 +1,159 @@
+"""Write a Grid, with its names, as a Gmsh, VTU or XDMF file."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from urllib.parse import quote
+
+import dolfinx
+import numpy as np
+
+from femturing.domain import cells as reference
+from femturing.domain.blocks import Block
+from femturing.domain.cells import Floats, Indices
+from femturing.domain.grid import Grid
+from femturing.errors import InputError
+from femturing.files import PathLike, replacing
+
+SUFFIXES = (".msh", ".vtu", ".xdmf")
+# By cell type, for orders 1, 2, ...
+_GMSH_TYPES = {
+    "point": (15,),
+    "interval": (1, 8, 26),
+    "triangle": (2, 9, 21),
+    "quadrilateral": (3, 10, 36),
+    "tetrahedron": (4, 11, 29),
+    "hexahedron": (5, 12, 92),
+}
+_MESHIO_TYPES = {
+    "point": ("vertex",),
+    "interval": ("line", "line3"),
+    "triangle": ("triangle", "triangle6"),
+    "quadrilateral": ("quad", "quad9"),
+    "tetrahedron": ("tetra", "tetra10"),
+    "hexahedron": ("hexahedron", "hexahedron27"),
+}
+_LONGEST_GMSH_NAME = 127
+
+
+def check_target(path: PathLike, overwrite: bool) -> Path:
+    file = Path(path).expanduser()
+    if file.suffix.lower() not in SUFFIXES:
+        raise InputError(f"Cannot save a mesh as {path}: end the name in .msh, .vtu or .xdmf.")
+    if file.is_dir():
+        raise InputError(f"{path} is a folder. Choose another name.")
+    if os.path.lexists(file) and not overwrite:
+        raise InputError(f"{path} exists. Choose another name, or pass --overwrite.")
+    return file
+
+
+def save_grid(grid: Grid, path: PathLike, overwrite: bool = False) -> Path:
+    file = check_target(path, overwrite)
+    kind = file.suffix.lower()[1:]
+    highest = len((_GMSH_TYPES if kind == "msh" else _MESHIO_TYPES)[grid.cell_type])
+    if grid.order > highest:
+        raise InputError(f"A .{kind} file takes cells up to order {highest}, not {grid.order}.")
+    try:
+        file.parent.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make a folder for {path}: {error.strerror}.") from error
+    points = np.pad(grid.points, [(0, 0), (0, 3 - grid.points.shape[1])])
+    with replacing(file) as partial:
+        if kind == "msh":
+            _write_gmsh(partial, points, _blocks(grid))
+        else:
+            _write_meshio(partial, kind, points, _blocks(grid))
+    return file
+
+
+def _blocks(grid: Grid) -> list[Block]:
+    """The cells and then the named facets, each once, grouped by the names that they have."""
+    blocks = _grouped(Block(grid.cell_type, _right_handed(grid), (), grid.order), grid.regions)
+    named = {name: facets for name, facets in grid.boundaries.items() if len(facets)}
+    if not named:
+        return blocks
+    facets = np.concatenate(list(named.values()))
+    labels = reference.vertex_set_labels(facets)
+    members = np.split(labels, np.cumsum([len(each) for each in named.values()])[:-1])
+    kind = "quadrilateral" if facets.shape[1] == 4 else reference.SIMPLICES[grid.dim - 1]
+    distinct = Block(kind, facets[np.unique(labels, return_index=True)[1]])
+    return blocks + _grouped(distinct, dict(zip(named, members, strict=True)))
+
+
+def _right_handed(grid: Grid) -> Indices:
+    """Other programs expect tetrahedra of positive volume."""
+    if grid.cell_type != "tetrahedron" or grid.order > 1:
+        return grid.cells
+    x = grid.points[grid.cells]
+    inverted = np.linalg.det(x[:, 1:] - x[:, :1]) < 0
+    return np.where(inverted[:, None], grid.cells[:, [2, 1, 0, 3]], grid.cells)
+
+
+def _grouped(block: Block, parts: Mapping[str, Indices]) -> list[Block]:
+    groups = np.zeros(len(block.cells), dtype=np.int64)
+    names: list[tuple[str, ...]] = [()]
+    for name, members in parts.items():
+        old, place = np.unique(groups[members], return_inverse=True)
+        groups[members] = len(names) + place
+        names += [(*names[group], name) for group in old]
+    return [
+        block._replace(cells=block.cells[groups == group], names=names[group])
+        for group in np.unique(groups)
+    ]
+
+
+def _reordered(block: Block, convention: str) -> Indices:
+    if block.dim == 0:
+        return block.cells
+    order_of = dolfinx.cpp.io.perm_gmsh if convention == "gmsh" else dolfinx.cpp.io.perm_vtk
+    order = order_of(dolfinx.mesh.to_type(block.cell_type), block.cells.shape[1])
+    return block.cells[:, np.argsort(order)]
+
+
+def _write_gmsh(path: Path, points: Floats, blocks: list[Block]) -> None:
+    """Format 4.1, in which one entity can have several names."""
+    groups = dict.fromkeys((block.dim, name) for block in blocks for name in block.names)
+    tags = {group: tag for tag, group in enumerate(groups, 1)}
+    for _, name in groups:
+        if '"' in name or not name.isprintable() or len(name.encode()) > _LONGEST_GMSH_NAME:
+            raise InputError(f"A .msh file cannot hold the name {name!r}. Save as .vtu or .xdmf.")
+    lines = ["$MeshFormat", "4.1 0 8", "$EndMeshFormat", "$PhysicalNames", str(len(tags))]
+    lines += [f'{dim} {tag} "{name}"' for (dim, name), tag in tags.items()]
+    lines += ["$EndPhysicalNames", "$Entities"]
+    lines.append(" ".join(str(sum(block.dim == dim for block in blocks)) for dim in range(4)))
+    for tag, block in sorted(enumerate(blocks, 1), key=lambda each: each[1].dim):
+        x = points[np.unique(block.cells)]
+        box = [*x.min(axis=0), *x.max(axis=0)] if block.dim else x[0]
+        own = [tags[block.dim, name] for name in block.names]
+        lines.append(" ".join(map(str, [tag, *box, len(own), *own, *[0] * (block.dim > 0)])))
+    nodes, cells = len(points), sum(len(block.cells) for block in blocks)
+    lines += ["$EndEntities", "$Nodes", f"1 {nodes} 1 {nodes}", f"{blocks[0].dim} 1 0 {nodes}"]
+    with path.open("w", encoding="utf-8") as file:
+        file.write("\n".join([*lines, *map(str, range(1, nodes + 1)), ""]))
+        np.savetxt(file, points, "%.17g")
+        file.write(f"$EndNodes\n$Elements\n{len(blocks)} {cells} 1 {cells}\n")
+        done = 0
+        for tag, block in enumerate(blocks, 1):
+            count, kind = len(block.cells), _GMSH_TYPES[block.cell_type][block.order - 1]
+            file.write(f"{block.dim} {tag} {kind} {count}\n")
+            rows = np.column_stack([done + np.arange(count), _reordered(block, "gmsh")])
+            np.savetxt(file, rows + 1, "%d")
+            done += count
+        file.write("$EndElements\n")
+
+
+def _write_meshio(path: Path, kind: str, points: Floats, blocks: list[Block]) -> None:
+    """Each name is a cell array of zeros and ones, such as "region:refuge"."""
+    import meshio
+
+    cells = [(_MESHIO_TYPES[b.cell_type][b.order - 1], _reordered(b, "vtk")) for b in blocks]
+    arrays = {}
+    for dim, name in dict.fromkeys((block.dim, name) for block in blocks for name in block.names):
+        # Escaped as in a URL: meshio writes names into XML as they are.
+        label = f"{'region' if dim == blocks[0].dim else 'boundary'}:{quote(name, safe=' ')}"
+        arrays[label] = [
+            np.full(len(block.cells), block.dim == dim and name in block.names, dtype=np.int32)
+            for block in blocks
+        ]
+    options = {"data_format": "XML"} if kind == "xdmf" else {}  # one file, with no .h5 beside it
+    meshio.write(path, meshio.Mesh(points, cells, cell_data=arrays), file_format=kind, **options)
