@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from femturing.fem.boundaries import Boundaries
 from femturing.fem.boundary_values import FixedValues, drained_species, pull
+from femturing.fem.habitat import habitat_values
 from femturing.fem.space import Space
 from femturing.model import Model
 from femturing.model.conditions import Condition
@@ -38,7 +39,7 @@ class System(ABC):
         self.shape = (space.owned, len(model.species))
         self.size = space.unknowns * len(model.species)
         self.shift = 0.0
-        self.habitat: dict[str, NDArray[np.float64]] = {}
+        self.habitat = habitat_values(model, space)
         """The owned nodal values of each parameter that varies in space."""
         self.parameters = dict(model.parameters)
         self.equations = model.reduced([*varying, *self.habitat])

@@ -19,6 +19,8 @@ class Equations:
     reaction: tuple[Expr, ...]
     potential: tuple[Expr, ...]
     diffusion: tuple[tuple[Expr, ...], ...]
+    fields: tuple[Symbol, ...] = ()
+    """The parameters that have a value at each node."""
 
     @cached_property
     def transport(self) -> tuple[tuple[Expr, ...], ...]:
@@ -30,7 +32,7 @@ class Equations:
 
     @cached_property
     def depends_on_space(self) -> bool:
-        return self._uses(*COORDINATES)
+        return self._uses(*COORDINATES, *self.fields)
 
     @cached_property
     def depends_on_time(self) -> bool:

@@ -1,6 +1,6 @@
 """The text of a model file, with its presets, to a Model."""
 
-from pathlib import PurePath
+from pathlib import Path
 from typing import Any
 
 from femturing.errors import InputError, unknown
@@ -16,9 +16,12 @@ _PRESET_KEYS = ("description", "parameters", "equilibrium", "initial", "run")
 
 
 def model_from_toml(text: str, origin: str = "model", preset: str | None = None) -> Model:
-    """The model in `text`. `origin` names the text in errors, and a model that has no name."""
+    """The model in `text`. `origin` names the text in errors, and a model that has no name.
+
+    Paths in the text start from the folder of `origin`.
+    """
     with within(str(origin)):
-        default, presets = read_models(text, PurePath(origin).stem)
+        default, presets = read_models(text, Path(origin).stem, Path(origin).parent)
         if preset is None or preset == default.preset:
             return default
         if preset not in presets:
@@ -26,13 +29,13 @@ def model_from_toml(text: str, origin: str = "model", preset: str | None = None)
         return presets[preset]
 
 
-def read_models(text: str, name: str) -> tuple[Model, dict[str, Model]]:
+def read_models(text: str, name: str, folder: Path = Path()) -> tuple[Model, dict[str, Model]]:
     """The model that the file gives by default, and each of its presets."""
     entries = read_toml(text)
     version = entries.pop("format", FORMAT)
     if version != FORMAT:
         raise InputError(f"This is format {version!r}; this femturing reads format {FORMAT}.")
-    entries = {"name": name} | table_of("key", _KEYS, entries)
+    entries = {"name": name, "folder": folder} | table_of("key", _KEYS, entries)
     if "species" not in entries:
         raise InputError('The line species = ["u", "v"] is missing. It goes above every [table].')
     with within("[presets]"):
@@ -58,7 +61,8 @@ def _preset(entries: dict[str, Any], base: Model, change: dict[str, Any]) -> Mod
     for key in ("equilibrium", "initial", "run"):
         with within(key):
             merged[key] = table(entries.get(key)) | table(change.get(key))
-    return _model(merged).with_parameters(table(change.get("parameters")) | values)
+    values = table_of("parameter", base.parameters, table(change.get("parameters")) | values)
+    return _model(merged | {"parameters": table(entries.get("parameters")) | values})
 
 
 def _model(entries: dict[str, Any]) -> Model:

@@ -55,10 +55,13 @@ class Formulas:
                 )
         return cls(species, parameters, reactions, potentials, rows)
 
-    def equations(self) -> Equations:
+    def equations(self, defined: Mapping[str, Expr], fields: Sequence[str]) -> Equations:
+        """With the formulas in `defined` put in for their parameters."""
+
         def parsed(row: dict[str, str]) -> tuple[Expr, ...]:
             return tuple(
-                parse(row.get(u, "0"), self.species + self.parameters) for u in self.species
+                parse(row.get(u, "0"), self.species + self.parameters, defined)
+                for u in self.species
             )
 
         return Equations(
@@ -67,6 +70,7 @@ class Formulas:
             reaction=parsed(self.reaction),
             potential=parsed(self.potential),
             diffusion=tuple(parsed(self.diffusion.get(u, {})) for u in self.species),
+            fields=tuple(map(symbol, fields)),
         )
 
     def tables(self) -> dict[str, object]:

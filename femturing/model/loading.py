@@ -49,4 +49,4 @@ def _is_file(path: str) -> bool:
 
 def _from_file(path: str, preset: str | None) -> Model:
     text = read_text(os.path.expanduser(path), max_bytes=MAX_FILE_BYTES)
-    return model_from_toml(text, path, preset)
+    return model_from_toml(text, os.path.expanduser(path), preset)

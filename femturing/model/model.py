@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
@@ -14,7 +15,15 @@ from femturing.errors import InputError
 from femturing.model import validation
 from femturing.model.defaults import Defaults
 from femturing.model.equations import Equations
-from femturing.model.formulas import Formulas, texts
+from femturing.model.fields import Field
+from femturing.model.formulas import Formulas
+from femturing.model.habitat import (
+    Habitat,
+    definitions,
+    initial_states,
+    reference_value,
+    split_parameters,
+)
 from femturing.model.parser import parse
 from femturing.model.reduction import without_zeros
 from femturing.model.symbols import symbol
@@ -31,16 +40,19 @@ class Model:
     """du_i/dt = Δ potential_i + div(Σ_j diffusion_ij grad u_j) + reaction_i. Immutable.
 
     The arguments take the same strings, numbers and tables as a model file; `defaults` is its
-    [run] table.
+    [run] table, and `folder` is where its rasters' paths start.
     """
 
     species: tuple[str, ...]
     parameters: Mapping[str, float]
+    """For a parameter in `habitat`, this is only a reference value."""
+    habitat: Mapping[str, str | Field]
+    """The parameters that vary in space or time. The formulas are already in `equations`."""
     equations: Equations
     equilibrium: Mapping[str, float]
     """A guess that picks one equilibrium among several. It may leave species out."""
-    initial: Mapping[str, str]
-    """Formulas in which a species' name means its equilibrium value."""
+    initial: Mapping[str, str | Field]
+    """Fields, or formulas in which a species' name means its equilibrium value."""
     signed: tuple[str, ...]
     """The species that may go negative."""
     defaults: Defaults
@@ -49,16 +61,17 @@ class Model:
     citation: str | None
     description: str | None
     _formulas: Formulas
+    _defined: Mapping[str, Expr]
 
     def __init__(
         self,
         species: Sequence[str],
-        parameters: Mapping[str, Formula] | None = None,
+        parameters: Mapping[str, Any] | None = None,
         reaction: Mapping[str, Formula] | None = None,
         potential: Mapping[str, Formula] | None = None,
         diffusion: Mapping[str, Formula | Mapping[str, Formula]] | None = None,
         equilibrium: Mapping[str, Formula] | None = None,
-        initial: Mapping[str, Formula] | None = None,
+        initial: Mapping[str, Any] | None = None,
         signed: Sequence[str] | bool = (),
         name: str = "model",
         *,
@@ -66,6 +79,7 @@ class Model:
         preset: str | None = None,
         citation: str | None = None,
         description: str | None = None,
+        folder: Path = Path(),
     ) -> None:
         store = self.__dict__.update
         with within("species"):
@@ -75,13 +89,14 @@ class Model:
         with within("[parameters]"):
             values = validation.table(parameters)
             names = validation.names((*species, *values))
-            store(parameters=MappingProxyType(reals(values)))
+            numbers, habitat = split_parameters(values, names, folder)
         formulas = Formulas.from_tables(self.species, (*values,), reaction, potential, diffusion)
-        store(_formulas=formulas, equations=formulas.equations())
+        store(_formulas=formulas)
+        self._set_parameters(dict.fromkeys(values, 1.0) | numbers, habitat)
         with within("[equilibrium]"):
             store(equilibrium=MappingProxyType(reals(table_of("species", species, equilibrium))))
         with within("[initial]"):
-            store(initial=MappingProxyType(texts(species, names, initial)))
+            store(initial=MappingProxyType(initial_states(species, names, initial, folder)))
         with within("signed"):
             store(signed=_signed(self.species, signed))
         with within("[run]"):
@@ -94,18 +109,46 @@ class Model:
         )
 
     def with_parameters(
-        self, mapping: Mapping[str, Formula] | None = None, /, **values: Formula
+        self, mapping: Mapping[str, Any] | None = None, /, **values: Any
     ) -> "Model":
-        """A copy with other values. Use the mapping for names such as "lambda"."""
+        """A copy with other values. Use the mapping for names such as "lambda".
+
+        A value is a number, or a habitat: a formula in x, y, z and t, a table of values by region,
+        a function of the coordinates, or a raster.
+        """
         changes = table_of("parameter", self.parameters, validation.table(mapping) | values)
         changed = object.__new__(type(self))
-        parameters = MappingProxyType({**self.parameters, **reals(changes)})
-        changed.__dict__.update(self.__dict__, parameters=parameters)
+        changed.__dict__.update(self.__dict__)
+        numbers, habitat = split_parameters(changes, (*self.species, *self.parameters))
+        kept = {name: value for name, value in self.habitat.items() if name not in changes}
+        changed._set_parameters({**self.parameters, **numbers}, kept | habitat)
+        return changed
+
+    def _set_parameters(self, numbers: dict[str, float], habitat: Habitat) -> None:
+        habitat = {name: habitat[name] for name in numbers if name in habitat}
+        defined = definitions(habitat, self.species, numbers)
+        for name, value in habitat.items():
+            numbers[name] = reference_value(defined.get(name, value), numbers, numbers[name])
+        if habitat or self.__dict__.get("habitat", True):
+            fields = [name for name in habitat if name not in defined]
+            self.__dict__.update(equations=self._formulas.equations(defined, fields))
+        self.__dict__.update(
+            parameters=MappingProxyType(numbers),
+            habitat=MappingProxyType(habitat),
+            _defined=defined,
+        )
+
+    def with_initial(self, initial: Mapping[str, Any]) -> "Model":
+        """A copy with this [initial] table."""
+        states = initial_states(self.species, (*self.species, *self.parameters), initial)
+        changed = object.__new__(type(self))
+        changed.__dict__.update(self.__dict__, initial=MappingProxyType(states))
         return changed
 
     def parse(self, text: Formula) -> Expr:
         """A formula in this model's species and parameters, and x, y, z, t and pi."""
-        return parse(validation.formula_text(text), (*self.species, *self.parameters))
+        names = (*self.species, *self.parameters)
+        return parse(validation.formula_text(text), names, self._defined)
 
     def reduced(self, keep: Iterable[str] = ()) -> Equations:
         """The equations without the parameters that are zero, and with common factors cancelled.
@@ -114,12 +157,23 @@ class Model:
         """
         kept = [keep] if isinstance(keep, str) else map(str, keep)
         varying = table_of("parameter", self.parameters, dict.fromkeys(kept))
+        for name in varying.keys() & self._defined:
+            raise InputError(
+                f"{name} is the formula {self.habitat[name]}, so it cannot be varied. "
+                "Vary a parameter in that formula."
+            )
+        varying |= self.habitat
         fixed = {symbol(p): value for p, value in self.parameters.items() if p not in varying}
         return self.equations.map(partial(without_zeros, values=fixed))
 
     def to_toml(self) -> str:
         """A model file that loads as an equal model."""
         entries = {"run" if key == "defaults" else key: v for key, v in self._arguments().items()}
+        for key in entries.keys() & {"parameters", "initial"}:
+            entries[key] = {
+                name: value.entry() if isinstance(value, Field) else value
+                for name, value in entries[key].items()
+            }
         return tomli_w.dumps({"format": FORMAT} | entries)
 
     def _arguments(self) -> dict[str, Any]:
@@ -130,7 +184,7 @@ class Model:
             "citation": self.citation,
             "species": self.species,
             "signed": self.signed,
-            "parameters": dict(self.parameters),
+            "parameters": {**self.parameters, **self.habitat},
             **self._formulas.tables(),
             "equilibrium": dict(self.equilibrium),
             "initial": dict(self.initial),
@@ -144,16 +198,22 @@ class Model:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Model):
             return NotImplemented
-        return self.equations == other.equations and self._arguments() == other._arguments()
+        # A model file lists tables last, so a habitat may change the parameters' order.
+        alike = bool(self.habitat) or self.equations == other.equations
+        return alike and self._arguments() == other._arguments()
 
     def __hash__(self) -> int:
-        return hash((self.equations, *self.parameters.values()))
+        constants = frozenset(v for p, v in self.parameters.items() if p not in self.habitat)
+        return hash((self.equations.reaction, constants))
 
     def __repr__(self) -> str:
         return f"<Model {self._title()} of {', '.join(self.species)}>"
 
     def __str__(self) -> str:
-        values = ", ".join(f"{name}={value:.12g}" for name, value in self.parameters.items())
+        values = ", ".join(
+            f"{name}={self.habitat.get(name, format(value, '.12g'))}"
+            for name, value in self.parameters.items()
+        )
         lines = [
             self._title(),
             *textwrap.wrap(self.description or "", 100),

@@ -7,7 +7,7 @@ signed     = ("+" | "-") signed | atom [superscript | "^" signed]
 atom       = number | name | name "(" comparison {"," comparison} ")" | "(" comparison ")"
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
 
 import sympy
@@ -25,24 +25,27 @@ _RELATIONS = ("<", "<=", ">", ">=", "==", "!=")
 _BRACKETS = {"(": ")", "[": "]"}
 
 
-def parse(text: str, names: Iterable[str] = ()) -> Expr:
-    """The formula in the given names, which shadow x, y, z, t and pi."""
+def parse(text: str, names: Iterable[str] = (), defined: Mapping[str, Expr] | None = None) -> Expr:
+    """The formula in the given names, which shadow x, y, z, t and pi.
+
+    A name in `defined` stands for that expression.
+    """
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"The formula is too long: the limit is {MAX_CHARACTERS} characters.")
     if not text.strip():
         raise InputError("The formula is empty.")
-    return _parse(text, tuple(names))
+    return _parse(text, tuple(names), tuple((defined or {}).items()))
 
 
 @lru_cache(maxsize=1024)
-def _parse(text: str, names: tuple[str, ...]) -> Expr:
-    return _Parser(text, names).formula()
+def _parse(text: str, names: tuple[str, ...], defined: tuple[tuple[str, Expr], ...]) -> Expr:
+    return _Parser(text, names, dict(defined)).formula()
 
 
 class _Parser:
-    def __init__(self, text: str, names: Iterable[str]) -> None:
+    def __init__(self, text: str, names: Iterable[str], defined: Mapping[str, Expr]) -> None:
         self.text = text
-        self.names = {spelling(name): symbol(name) for name in names}
+        self.names = {spelling(name): defined.get(name, symbol(name)) for name in names}
         self.tokens = tokenize(text)
         self.next = next(self.tokens)
         self.nesting = 0

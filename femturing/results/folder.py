@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from femturing.errors import FemturingError, InputError
 from femturing.files import PARTIAL, PathLike
+from femturing.model.fields import NODAL_FILE
 from femturing.parallel import from_root
 
 KIND = "femturing run"
@@ -23,7 +24,7 @@ INDEX = "solution.xdmf"
 PICTURE = "pattern.png"
 SNAPSHOTS = "snapshots"
 # The manifest goes last, so that a half-cleared folder is still known for a run.
-OWN_FILES = (INDEX, PICTURE, SERIES, MESH, MODEL, MANIFEST)
+OWN_FILES = (INDEX, PICTURE, SERIES, MESH, NODAL_FILE, MODEL, MANIFEST)
 
 
 def snapshot_name(index: int) -> str:

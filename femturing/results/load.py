@@ -12,7 +12,8 @@ from femturing.errors import InputError
 from femturing.fem.space import Space
 from femturing.files import PathLike
 from femturing.model import Model, model_from_toml
-from femturing.parallel import from_root, on_root
+from femturing.model.habitat import field_or_formula
+from femturing.parallel import collectively, from_root, on_root
 from femturing.results import folder as files
 from femturing.results.manifest import read_manifest
 from femturing.results.mesh_file import read_grid
@@ -42,6 +43,11 @@ def load_run(path: PathLike, comm: MPI.Comm | None = None) -> Run:
     with files.reading(folder / files.MANIFEST):
         description, periodic = (manifest["domain"][key] for key in ("description", "periodic"))
         species = _last_statistics(results["species"], series, model, times[-1])
+    with collectively(comm), files.reading(folder / files.MANIFEST):
+        starts = manifest["settings"].get("initial") or {}
+        for name, start in starts.items():
+            if isinstance(start, dict):
+                starts[name] = field_or_formula(start, folder)
     grid = on_root(comm, lambda: read_grid(folder / files.MESH))
     space = Space(
         Domain.from_grid(grid, comm, description).with_periodic(periodic), manifest["degree"]
@@ -64,7 +70,8 @@ def load_run(path: PathLike, comm: MPI.Comm | None = None) -> Run:
 
 def _read_model(path: Path, comm: MPI.Comm) -> Model:
     text = from_root(comm, lambda: read_text(path))
-    return model_from_toml(text, str(path))
+    with collectively(comm):
+        return model_from_toml(text, str(path))
 
 
 def _last_statistics(

@@ -17,6 +17,7 @@ from petsc4py import PETSc
 
 from femturing.errors import InputError
 from femturing.files import write_text
+from femturing.model.fields import Field
 from femturing.results.folder import KIND, MANIFEST, reading
 from femturing.text import read_text
 
@@ -85,6 +86,8 @@ def plain(value: Any, keep_infinite: bool = False) -> Any:
     """`value` in JSON's types. A number that is not finite becomes null, or a tagged text."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
+    if isinstance(value, Field):
+        value = value.entry()
     if isinstance(value, Mapping):
         return {str(key): plain(item, keep_infinite) for key, item in value.items()}
     if isinstance(value, list | tuple):

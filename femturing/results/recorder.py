@@ -10,8 +10,9 @@ import numpy as np
 
 from femturing.errors import ComputationError
 from femturing.fem.space import Space
-from femturing.files import PathLike, write_text, writing
+from femturing.files import PathLike, replacing, write_text, writing
 from femturing.model import Model
+from femturing.model.fields import NODAL_FILE, Nodal, write_nodal
 from femturing.parallel import from_root, on_root
 from femturing.results import folder as files
 from femturing.results.manifest import ENDINGS, UNFINISHED, versions, write_manifest
@@ -123,6 +124,7 @@ class Recorder:
                     files.clear_folder(folder, self._overwrite)
                     self._write_manifest(folder)
                     (folder / files.SNAPSHOTS).mkdir(exist_ok=True)
+                self._write_fields(folder)
                 write_text(folder / files.MODEL, self._model.to_toml())
                 write_mesh(folder / files.MESH, grid, skeleton)
                 self._rows.create_file(folder / files.SERIES)
@@ -132,6 +134,12 @@ class Recorder:
             self._started = True
         on_root(self._comm, lambda: self._rows.append_to(folder / files.SERIES))
         self._rows.clear()
+
+    def _write_fields(self, folder: Path) -> None:
+        given = (self._model.habitat, self._model.initial, self._settings.get("initial") or {})
+        if nodal := [each for table in given for each in table.values() if isinstance(each, Nodal)]:
+            with replacing(folder / NODAL_FILE) as partial:
+                write_nodal(partial, nodal)
 
     def _list_snapshot(self, index: int, t: float) -> None:
         if self.folder is not None and self._index is not None:

@@ -4,16 +4,16 @@ import os
 import time
 from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import asdict
-from typing import Literal
+from typing import Any, Literal
 
 import femturing.backend  # noqa: F401
 
 from mpi4py import MPI
 
 from femturing.domain import Domain
-from femturing.errors import ComputationError
+from femturing.errors import ComputationError, InputError
 from femturing.fem.assembly import build_system
+from femturing.fem.habitat import mean_model
 from femturing.fem.options import options_in_force
 from femturing.fem.resolution import warn_if_coarse
 from femturing.fem.space import Space
@@ -24,8 +24,9 @@ from femturing.parallel import from_root, warn_once
 from femturing.results import Recorder, Run, claim_folder
 from femturing.results.folder import PICTURE
 from femturing.simulation.driver import Driver, Progress
+from femturing.simulation.habitats import at_nodes, earlier_run, starts_from, suited_domain
 from femturing.simulation.interrupts import Interrupts
-from femturing.simulation.meshing import DomainSource, domain_for, fastest_wavelength
+from femturing.simulation.meshing import DomainSource, fastest_wavelength
 from femturing.simulation.settings import Settings, check_settings
 from femturing.stepping.start import initial_state, needs_equilibrium
 from femturing.stepping.stepper import Stepper
@@ -43,7 +44,7 @@ def simulate(
     degree: int = 1,
     assembly: Literal["nodal", "form"] | None = None,
     method: str = "implicit",
-    initial: Mapping[str, str | float] | None = None,
+    initial: Mapping[str, Any] | Run | str | os.PathLike[str] | None = None,
     near: Mapping[str, float] | None = None,
     periodic: str | None = None,
     dirichlet: Given | None = None,
@@ -71,8 +72,9 @@ def simulate(
         degree: Of the Lagrange elements, 1 or 2.
         assembly: "nodal" (the default at degree 1) or "form".
         method: The time stepping method.
-        initial: A formula in x, y and z for some or all species. The others start at the
-            equilibrium.
+        initial: For some or all species, a formula in x, y and z, values by region, a raster, or
+            a Python or DOLFINx function. The others start at the equilibrium. Or a run, or its
+            folder, to start from its last state; the default domain is then that run's.
         near: A guess that picks one equilibrium among several.
         periodic: The axes along which opposite sides are joined, such as "xy".
         dirichlet: Fixed values on the boundary, such as {"u": 0} or {"left:u": "sin(t)"}.
@@ -97,14 +99,22 @@ def simulate(
     """
     began = time.perf_counter()
     model = load_model(model)
+    earlier = earlier_run(initial, comm or getattr(domain, "comm", MPI.COMM_WORLD))
+    initial = starts_from(model, initial if earlier is None else earlier)
+    if earlier is not None and domain is None:
+        if mesh_size is not None:
+            raise InputError("To start from a run on another mesh size, give the domain too.")
+        domain = earlier.domain
     settings = check_settings(model, locals())
     if out is not None:
         claim_folder(out, comm or getattr(domain, "comm", MPI.COMM_WORLD), overwrite)
-    domain = domain_for(model, domain, mesh_size, settings.near, comm)
+    domain = suited_domain(model, domain, mesh_size, settings.near, comm)
     space = Space(domain if periodic is None else domain.with_periodic(periodic), settings.degree)
+    model, settings = at_nodes(model, settings, space)
+    mean = mean_model(model, space)
     conditions = parse_conditions(model, settings.dirichlet, settings.flux, settings.robin)
-    state = _start(model, space, settings)
-    warn_if_coarse(space, fastest_wavelength(model, settings.near))
+    state = _start(model, mean, space, settings)
+    warn_if_coarse(space, fastest_wavelength(mean, settings.near))
 
     with (
         options_in_force(settings.petsc_options, space.comm),
@@ -120,15 +130,15 @@ def simulate(
         ) as stepper,
         Interrupts(space.comm) as interrupts,
     ):
-        recorder = Recorder(out, model, space, asdict(settings), overwrite)
+        recorder = Recorder(out, model, space, vars(settings), overwrite)
         run = Driver(stepper, recorder, settings, progress).run(interrupts, began)
     return _conclude(run)
 
 
-def _start(model: Model, space: Space, settings: Settings) -> State:
+def _start(model: Model, mean: Model, space: Space, settings: Settings) -> State:
     equilibrium = None
     if needs_equilibrium(model, settings.initial):
-        equilibrium = _equilibrium(model, space.domain, settings.near)
+        equilibrium = _equilibrium(mean, space.domain, settings.near)
     return initial_state(model, space, settings.initial, equilibrium, settings.noise, settings.seed)
 
 

@@ -11,6 +11,8 @@ from femturing.fem.assembly import choose_assembly
 from femturing.fem.options import Options, parse_options
 from femturing.model import Model
 from femturing.model.conditions import as_text, parse_conditions
+from femturing.model.fields import Field
+from femturing.model.habitat import field_or_formula
 
 METHODS = ("implicit",)
 DEFAULT_NOISE = 0.02
@@ -25,7 +27,7 @@ class Settings:
     degree: int
     assembly: str
     method: str
-    initial: dict[str, str]
+    initial: dict[str, str | Field]
     near: dict[str, float] | None
     dirichlet: dict[str, str]
     flux: dict[str, str]
@@ -42,9 +44,11 @@ class Settings:
 def check_settings(model: Model, given: Mapping[str, Any]) -> Settings:
     until = given["until"] if given["until"] is not None else model.defaults.until or "steady"
     initial = {**model.initial, **_by_species(model, "initial state", given["initial"])}
-    for name, formula in initial.items():
+    for name, value in initial.items():
         try:
-            model.parse(formula)
+            initial[name] = start = field_or_formula(value)
+            if isinstance(start, str):
+                model.parse(start)
         except InputError as error:
             raise InputError(f"The initial state of {name}: {error}") from error
     near = _by_species(model, "guess", given["near"])
@@ -58,7 +62,7 @@ def check_settings(model: Model, given: Mapping[str, Any]) -> Settings:
         degree=degree,
         assembly=choose_assembly(given["assembly"], degree),
         method=given["method"],
-        initial={name: str(formula) for name, formula in initial.items()},
+        initial=initial,
         near={name: _real(f"guess for {name}", value) for name, value in near.items()} or None,
         dirichlet=as_text(given["dirichlet"]),
         flux=as_text(given["flux"]),

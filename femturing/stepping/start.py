@@ -7,34 +7,40 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from femturing.errors import InputError
+from femturing.fem.habitat import habitat_values, nodal_values
 from femturing.fem.space import Space
 from femturing.fem.system import State
 from femturing.model import COORDINATES, TIME, Model, evaluator, symbol
+from femturing.model.fields import Field
 from femturing.parallel import collectively
 from femturing.theory import check_diffusion, nonnegative_species
 
 
-def needs_equilibrium(model: Model, initial: Mapping[str, str]) -> bool:
+def needs_equilibrium(model: Model, initial: Mapping[str, str | Field]) -> bool:
     """A species with no expression starts at its equilibrium value, which its name also means."""
     species = model.equations.species
-    return any(
-        name not in initial or model.parse(initial[name]).has(*species) for name in model.species
-    )
+    starts = [initial.get(name, name) for name in model.species]
+    return any(isinstance(start, str) and model.parse(start).has(*species) for start in starts)
 
 
 def initial_state(
     model: Model,
     space: Space,
-    initial: Mapping[str, str],
+    initial: Mapping[str, str | Field],
     equilibrium: Mapping[str, float] | None,
     noise: float,
     seed: int,
 ) -> State:
     """Collective."""
-    expressions = [model.parse(initial.get(name, name)) for name in model.species]
-    constants = {**(equilibrium or {}), **model.parameters}
+    starts = [initial.get(name, name) for name in model.species]
+    expressions = [model.parse(start if isinstance(start, str) else 0) for start in starts]
+    habitat = habitat_values(model, space)
+    constants = {**(equilibrium or {}), **model.parameters, **habitat}
     values = evaluator(expressions, [*map(symbol, constants), *COORDINATES, TIME])
     state = np.ascontiguousarray(values(*constants.values(), *space.points.T, 0.0).T)
+    for name, start, column in zip(model.species, starts, state.T, strict=True):
+        if isinstance(start, Field):
+            column[:] = nodal_values(start, space, f"The initial state of {name}")
     draws = noise * uniform_noise(seed, space.ids, len(model.species))
     state = np.where(_signed_and_zero(model, space, state), draws, state * (1 + draws))
 
@@ -45,7 +51,14 @@ def initial_state(
                 raise InputError(f"The initial value of {name} is not finite at ({place}).")
             # sin(pi) is not quite zero, and must not make a density count as signed.
             column[(column < 0) & (column > -1e-14 * np.abs(column).max(initial=0))] = 0
-        check_diffusion(model, state, space.points)
+        if not habitat:
+            check_diffusion(model, state, space.points)
+        # The theory takes one number for each parameter, so it gets the habitat's extremes.
+        for node in {
+            pick(v) for v in habitat.values() for pick in (np.argmin, np.argmax) if len(v)
+        }:
+            there = model.with_parameters({name: v[node] for name, v in habitat.items()})
+            check_diffusion(there, state[node], space.points[node])
     return state
 
 

@@ -45,7 +45,14 @@ def _end_time(text: str) -> float | str:
     metavar="NAME=EXPR",
     multiple=True,
     callback=assignments(str),
-    help="A species' start, in x, y and z. Repeatable. Default: the equilibrium.",
+    help="A species' start: a formula in x, y and z, 'REGION:VALUE;...' or a raster. Repeatable. "
+    "Default: the equilibrium.",
+)
+@click.option(
+    "--initial-from",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="Start from this run's last state, by default on its mesh.",
 )
 @click.option(
     "--noise",
@@ -77,12 +84,16 @@ def _end_time(text: str) -> float | str:
 )
 @click.option("--overwrite", is_flag=True, help="Replace the results that --out holds.")
 @json_option
-def command(model: "Model", out: Path | None, **options: Any) -> Answer:
+def command(model: "Model", out: Path | None, initial_from: Path | None, **options: Any) -> Answer:
     """Simulate MODEL, and leave a picture, ParaView files and a time series in a folder.
 
     MODEL is a built-in name, name:preset, or a model file.
     """
     given = {name: value for name, value in options.items() if value is not None}
+    if initial_from is not None:
+        if "initial" in given:
+            raise click.UsageError("Give either --initial or --initial-from, not both.")
+        given["initial"] = initial_from
     with showing_progress("t") as progress:
         from femturing.cli.folders import fresh_folder
         from femturing.results.folder import INDEX, PICTURE

@@ -1,0 +1,39 @@
+"""A prey refuge in the western basin of a dumbbell-shaped lake.
+
+The refuge hides the share m of the prey from predators. Run it with `python refuge_habitat.py`.
+"""
+
+from pathlib import Path
+
+import femturing as ft
+
+LAKE = Path(__file__).resolve().parents[1] / "meshes" / "dumbbell.geo"
+
+
+def main(small: bool = False) -> float:
+    """Return the prey's density deep in the refuge, over that in the open basin."""
+    model = ft.Model(
+        ["prey", "predator"],
+        parameters={"K": 2, "mortality": 0.5, "m": {"west": 0.5, "default": 0}},
+        reaction={
+            "prey": "prey*(1 - prey/K) - (1 - m)*prey*predator",
+            "predator": "(1 - m)*prey*predator - mortality*predator",
+        },
+        diffusion={"prey": 0.1, "predator": 0.1},
+        name="refuge",
+    )
+    out = None if small else "runs/refuge"
+    run = ft.simulate(
+        model, LAKE, mesh_size=1 if small else 0.25, until=100, out=out, overwrite=True
+    )
+
+    x, prey, total = run.space.points[:, 0], run.state[:, 0], run.space.comm.allreduce
+    west, east = (total(prey[far].sum()) / total(far.sum()) for far in (x < -13, x > 13))
+    if run.space.comm.rank == 0:
+        print(f"Prey: {west:.3f} in the refuge, {east:.3f} in the open basin.")
+        print("Without dispersal it is mortality/(1 - m): 1 and 0.5.")
+    return float(west / east)
+
+
+if __name__ == "__main__":
+    main()

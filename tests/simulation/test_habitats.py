@@ -1,0 +1,154 @@
+import json
+import runpy
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import femturing as ft
+from femturing.domain import Domain, load_domain
+from femturing.errors import FemturingWarning, InputError
+
+LOGISTIC = ft.Model(["u"], {"K": 1, "D": 0}, {"u": "u*(1 - u/K)"}, diffusion={"u": "D"})
+STILL = ft.Model(["u"], reaction={"u": 0})
+
+
+def halves(shape="interval:2", size=0.05):
+    grid = load_domain(shape, mesh_size=size).grid
+    west = grid.points[grid.corners].mean(axis=1)[:, 0] < 1
+    regions = {"west": np.flatnonzero(west), "east": np.flatnonzero(~west)}
+    return Domain.from_grid(replace(grid, regions=regions))
+
+
+def start(initial, domain=None, **options):
+    return ft.simulate(STILL, domain, initial=initial, until=0, **options)
+
+
+@pytest.mark.parametrize("assembly", ["nodal", "form"])
+@pytest.mark.parametrize("given", ["1 + x + 2*y", lambda x, y: 1 + x + 2 * y])
+def test_local_logistic_growth(given, assembly):
+    run = ft.simulate(
+        LOGISTIC.with_parameters(K=given),
+        "rectangle:2x1",
+        mesh_size=0.25,
+        initial={"u": "K/4"},
+        until=1,
+        tolerance=1e-7,
+        assembly=assembly,
+    )
+    capacity = 1 + run.space.points @ [1, 2, 0]
+    assert run.state[:, 0] == pytest.approx(capacity / (1 + 3 / np.e), rel=1e-4)
+
+
+@pytest.mark.parametrize("assembly", ["nodal", "form"])
+def test_two_region_diffusion_converges(assembly):
+    model = ft.Model(["u"], {"D": "west:1;default:3"}, diffusion={"u": "D"})
+    ends, errors = {"left:u": 0, "right:u": 1}, []
+    for size in (0.05, 0.025):
+        run = ft.simulate(
+            model,
+            halves(size=size),
+            initial={"u": 0.5},
+            dirichlet=ends,
+            until=20,
+            assembly=assembly,
+        )
+        exact = np.interp(run.space.points[:, 0], [0, 1, 2], [0, 0.75, 1])
+        errors.append(np.abs(run.state[:, 0] - exact).max())
+    assert errors[1] < 0.55 * errors[0] < 0.006
+
+
+def test_regions_keep_the_integral_and_the_start_takes_the_mean():
+    domain = halves("rectangle:4x1", 0.25)
+    assert start({"u": {"west": 5, "east": 1}}, domain).species["u"].mean == pytest.approx(2)
+    run = ft.simulate(LOGISTIC.with_parameters(K="west:5;east:1"), domain, until=0, noise=0)
+    assert run.state == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"K": {"west": 1}}, "no value for east"),
+        ({"K": {"wets": 1}}, "Did you mean 'west'"),
+        ({"K": lambda x: x[0, :2]}, "function failed"),
+        ({"K": "sqrt(x - 1)"}, "K.*not finite"),
+        ({"D": {"west": -1, "east": 5}}, "negative"),
+    ],
+)
+def test_bad_habitats(changes, message):
+    with pytest.raises(InputError, match=message):
+        ft.simulate(LOGISTIC.with_parameters(changes), halves(), until=1)
+
+
+@pytest.mark.parametrize("shape", ["interval:2", "rectangle:2x1", "box:2x1x1"])
+def test_a_linear_state_moves_exactly_between_meshes(shape):
+    first = start({"u": "1 + x + 2*y + 3*z"}, shape, mesh_size=0.3)
+    assert np.array_equal(start(first).state, first.state)
+    for initial in (first, first.fields):
+        second = start(initial, shape, mesh_size=0.23, degree=2)
+        assert second.state[:, 0] == pytest.approx(1 + second.space.points @ [1, 2, 3])
+
+
+def test_a_state_moves_between_spheres():
+    second = start(start({"u": "2 + z"}, "sphere:1", mesh_size=0.2), "sphere:1", mesh_size=0.13)
+    assert second.state[:, 0] == pytest.approx(2 + second.space.points[:, 2], abs=0.02)
+
+
+def test_outside_the_old_mesh_the_nearest_value_holds():
+    first = start({"u": "1 + x"}, "rectangle:1x1", mesh_size=0.25)
+    with pytest.warns(FemturingWarning, match="outside"):
+        second = start(first, "rectangle:3x1", mesh_size=0.2)
+    assert second.state[:, 0] == pytest.approx(1 + second.space.points[:, 0].clip(0, 1), abs=0.06)
+
+
+def test_a_folder_repeats_without_its_raster_on_any_ranks(tmp_path, on_ranks):
+    (raster := tmp_path / "map.csv").write_text("1,2\n3,4\n")
+    model = LOGISTIC.with_parameters(K=raster, D="west:0.1;east:0.3")
+    domain, initial = halves("rectangle:2x1", 0.2), {"u": lambda x: 1 + x[0] * x[1]}
+    first = ft.simulate(model, domain, initial=initial, periodic="y", until=1, step=0.1)
+    first.save(tmp_path / "first")
+    raster.unlink()
+    run = ft.load_run((tmp_path / "first").rename(tmp_path / "moved"))
+    assert np.array_equal(ft.simulate(run.model, run.domain, **run.settings).state, first.state)
+    again, onward, refusals = on_ranks(
+        2,
+        """
+        import json
+        import femturing as ft
+        from mpi4py import MPI
+
+        run = ft.load_run("moved")
+        again = ft.simulate(run.model, run.domain, **run.settings, out="again")
+        uniform = run.model.with_parameters(D=1)
+        onward = ft.simulate(uniform, "rectangle:2x1", mesh_size=0.1, initial="again", until=0)
+        try:
+            model = run.model.with_parameters(K=lambda x: 1 / MPI.COMM_WORLD.rank)
+            ft.simulate(model, run.domain, until=1)
+        except ft.InputError:
+            refusals = MPI.COMM_WORLD.allreduce(1)
+        print(json.dumps([again.species["u"].std, onward.species["u"].mean, refusals]))
+        """,
+        timeout=50,
+    )
+    assert again == pytest.approx(first.species["u"].std, rel=1e-5)
+    assert (onward, refusals) == (pytest.approx(first.species["u"].mean, rel=1e-3), 2)
+
+
+def test_the_command_goes_on_from_a_run(tmp_path, femturing):
+    (tmp_path / "m.toml").write_text(LOGISTIC.to_toml())
+    start({"u": 1}, halves(), out=tmp_path / "first")
+    options = "--set K=west:3;east:2 --initial-from first --until 30 --json"
+    done = femturing("run", "m.toml", *options.split())
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["species"]["u"]["mean"] == pytest.approx(2.5, rel=1e-3)
+
+
+def test_stability_sees_the_habitat():
+    model = ft.Model(["u"], {"r": {"west": 2, "east": 5}}, {"u": "1 - r*u"}, diffusion={"u": 1e-6})
+    assert ft.stability(model, halves(), count=1).eigenvalues[0] == pytest.approx(-2, rel=1e-3)
+
+
+def test_the_refuge_demo_doubles_the_prey():
+    demo = runpy.run_path(str(Path(__file__).parents[2] / "demos" / "refuge_habitat.py"))
+    assert demo["main"](small=True) == pytest.approx(2, rel=0.01)
