@@ -6,6 +6,7 @@ import numpy as np
 
 from femturing.domain import cells as reference
 from femturing.domain.cells import Floats, Indices
+from femturing.errors import InputError
 
 
 class Block(NamedTuple):
@@ -32,6 +33,25 @@ class Block(NamedTuple):
         return bool(
             self.cells.shape[1] == reference.geometry_element(self.cell_type, self.order).dim
         )
+
+
+def count_misshapen(block: Block, points: Floats) -> int:
+    """How many quadrilaterals or hexahedra are no one-to-one image of a square or a cube."""
+    corners = block.straightened().cells
+    if block.cell_type == "hexahedron":
+        return int(np.count_nonzero((np.diff(np.sort(corners, axis=1)) == 0).any(axis=1)))
+    if block.cell_type != "quadrilateral" or block.order > 1:
+        return 0
+    ring = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])[corners[:, [0, 1, 3, 2]]]
+    sides = np.roll(ring, -1, axis=1) - ring
+    turns = np.cross(sides, np.roll(sides, -1, axis=1))
+    agreement = np.einsum("cij,ckj->cik", turns, turns)
+    crossed = (agreement[:, 0, 2] < 0) & (agreement[:, 1, 3] < 0)
+    if np.ptp(ring, axis=(0, 1)).min() == 0 and crossed.any():
+        raise InputError(f"The quadrilateral at {ring[crossed][0, 0].tolist()} crosses itself.")
+    return int(
+        np.count_nonzero((agreement[:, [0, 1], [2, 3]] <= 0).any(axis=1) & turns.any(axis=(1, 2)))
+    )
 
 
 def as_simplices(block: Block, points: Floats, mesh_dim: int) -> Block:

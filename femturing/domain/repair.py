@@ -5,17 +5,19 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from femturing.domain import cells as reference
-from femturing.domain.blocks import Block, as_simplices
+from femturing.domain.blocks import Block, as_simplices, count_misshapen
 from femturing.domain.cells import Floats, Indices
 from femturing.domain.grid import Grid
+from femturing.domain.seams import Welding, welded_numbers
 from femturing.errors import InputError, warn
 
 type Report = Callable[[str], None]
 
 _NEGLIGIBLE = 1e-12  # relative to the lengths around it
+_FLAT = 1e-9  # relative to the whole mesh
 
 
-def repair(points: Floats, blocks: Sequence[Block], source: str) -> Grid:
+def repair(points: Floats, blocks: Sequence[Block], source: str, weld: Welding = "nothing") -> Grid:
     """The grid of all cells of the highest dimension, named or not.
 
     Their names become regions, and the names of their facets become boundaries. `source` starts
@@ -36,20 +38,36 @@ def repair(points: Floats, blocks: Sequence[Block], source: str) -> Grid:
     unused = len(points) - len(np.unique(np.concatenate([b.cells.ravel() for b in blocks])))
     if unused:
         report(f"dropped {unused} node(s) that no cell uses")
+    if weld != "nothing":
+        blocks = _welded(points, blocks, dim, weld, report)
     body, lower = _one_kind(points, blocks, dim, report)
     cells, regions = _distinct_cells(points, body, report)
     boundaries = _boundaries(body[0]._replace(cells=cells), lower, report)
     used = np.unique(cells)
     if doubles := _coincident(points[used]):
         report(f"{doubles} node(s) lie on others and are not joined, so nothing flows between them")
+    points = _without_constant_axes(points[used], dim, report)
+    cells = np.searchsorted(used, cells)
+    _check_joints(points, body[0]._replace(cells=cells), report)
     return Grid(
-        _without_zero_axes(points[used], dim),
-        np.searchsorted(used, cells),
+        points,
+        cells,
         body[0].cell_type,
         body[0].order,
         regions,
         {name: np.searchsorted(used, facets) for name, facets in boundaries.items()},
     )
+
+
+def _welded(
+    points: Floats, blocks: list[Block], dim: int, weld: Welding, report: Report
+) -> list[Block]:
+    body = [block for block in blocks if block.dim == dim]
+    is_flat = len(_spanned_axes(points, dim)) == dim
+    numbers = welded_numbers(points, body, keep_slits=weld == "seams" and is_flat)
+    if joined := np.count_nonzero(numbers != np.arange(len(points))):
+        report(f"welded seams by joining {joined} node(s) to others in the same place")
+    return [block._replace(cells=numbers[block.cells]) for block in blocks]
 
 
 def _one_kind(
@@ -60,6 +78,9 @@ def _one_kind(
     lower = [block.straightened() for block in blocks if block.dim < dim]
     types, orders = sorted({b.cell_type for b in body}), {b.order for b in body}
     mixed = len(types) > 1 or types[0] not in reference.CELL_TYPES
+    if misshapen := sum(count_misshapen(block, points) for block in body):
+        report(f"found {misshapen} concave or collapsed cell(s), which must be split")
+        mixed = True
     if max(orders) > 1 and (mixed or len(orders) > 1 or not all(b.is_complete() for b in body)):
         report("straightened the curved cells, which are of mixed or incomplete kinds")
         body = [block.straightened() for block in body]
@@ -136,9 +157,40 @@ def _by_name(blocks: list[Block], arrays: list[Indices]) -> dict[str, Indices]:
     return {name: np.concatenate(found) for name, found in parts.items()}
 
 
-def _without_zero_axes(points: Floats, dim: int) -> Floats:
-    """Drop z = 0, then y = 0. No warning: most formats can store a plane in no other way."""
-    tolerance = _NEGLIGIBLE * np.ptp(points, axis=0).max()
-    while points.shape[1] > dim and np.abs(points[:, -1]).max() <= tolerance:
-        points = points[:, :-1]
-    return points
+def _spanned_axes(points: Floats, dim: int) -> list[int]:
+    extents, axes = np.ptp(points, axis=0), list(range(points.shape[1]))
+    for axis in axes[::-1]:
+        if len(axes) > dim and extents[axis] <= _FLAT * extents.max():
+            axes.remove(axis)
+    return axes
+
+
+def _without_constant_axes(points: Floats, dim: int, report: Report) -> Floats:
+    """Dropping z = 0 gets no warning: most formats can store a plane in no other way."""
+    axes = _spanned_axes(points, dim)
+    dropped = np.delete(points[0], axes)
+    if axes[-1] >= len(axes) or (abs(dropped) > _FLAT * np.ptp(points, axis=0).max()).any():
+        old, new = ", ".join("xyz"[axis] for axis in axes), ", ".join("xyz"[: len(axes)])
+        renamed = "" if old == new else f", so its ({old}) are now ({new})"
+        report(f"the mesh is flat: dropped the coordinate that is constant{renamed}")
+    return points[:, axes]
+
+
+def _check_joints(points: Floats, body: Block, report: Report) -> None:
+    """Report where a surface branches, and where a plane mesh covers ground twice."""
+    if body.dim != 2:
+        return
+    local = reference.entities(body.cell_type, 1)
+    edges = np.sort(body.cells[:, local].reshape(-1, 2), axis=1)
+    _, labels, sharing = np.unique(
+        edges @ [len(points), 1], return_inverse=True, return_counts=True
+    )
+    if branches := np.count_nonzero(sharing > 2):
+        report(f"{branches} edge(s) join more than two cells, and the flow is shared among them")
+    if points.shape[1] == 2 and body.order == 1:
+        start = points[edges[:, 0]]
+        along = points[edges[:, 1]] - start
+        inward = points[body.cells].mean(axis=1).repeat(len(local), axis=0) - start
+        side = np.sign(along[:, 0] * inward[:, 1] - along[:, 1] * inward[:, 0])
+        if folds := np.count_nonzero(abs(np.bincount(labels, side)) > 1):
+            report(f"the mesh folds over itself at {folds} edge(s), so some area counts twice")

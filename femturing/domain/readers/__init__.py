@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from femturing.domain.grid import Grid
-from femturing.domain.readers import gmsh_files
+from femturing.domain.readers import gmsh_files, meshes
 from femturing.domain.readers.format import Format
 from femturing.domain.sizing import Sizing
 from femturing.errors import InputError, warn
@@ -13,7 +13,7 @@ _HEAD_BYTES = 65536
 
 # The first match wins, so formats known by their content come before those known by their suffix.
 FORMATS = (
-    Format("Gmsh meshes (.msh)", gmsh_files.is_msh, gmsh_files.read_msh, is_meshed=True),
+    *meshes.FORMATS,
     Format("Gmsh scripts (.geo)", gmsh_files.is_geo, gmsh_files.read_geo, is_meshed=False),
 )
 
@@ -39,8 +39,11 @@ def _format_of(path: Path) -> Format:
         raise InputError(f"{error.strerror}.") from None
     if not head.strip():
         raise InputError("The file is empty.")
-    for candidate in FORMATS:
+    from femturing.domain import outlines  # late, since it imports this package
+
+    formats = (*FORMATS, *outlines.FORMATS)
+    for candidate in formats:
         if candidate.recognises(path, head):
             return candidate
-    known = ", ".join(candidate.name for candidate in FORMATS)
+    known = ", ".join(candidate.name for candidate in formats)
     raise InputError(f"Its content is in none of the known formats: {known}.")

@@ -21,13 +21,12 @@ from femturing.domain.blocks import Block
 from femturing.domain.cells import Floats, Indices
 from femturing.domain.grid import Grid
 from femturing.domain.readers.geo_script import checked_script
+from femturing.domain.readers.listed_cells import Mesh
 from femturing.domain.repair import repair
 from femturing.domain.sizing import CELLS_ACROSS, Sizing, most_cells, require_room
 from femturing.errors import ComputationError, InputError, warn
 
-_MSH_HEADER = re.compile(
-    rb"(?:\xef\xbb\xbf)?\s*(?:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+(\d))", re.DOTALL
-)
+MSH_HEADER = re.compile(rb"(?s)\s*(?:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+(\d))")
 _APT_COMMAND = (
     "sudo apt-get install -y libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxext6 "
     "libxft2 libxinerama1 libfontconfig1 libgomp1"
@@ -45,22 +44,18 @@ _FAMILIES = {
 }
 
 
-def is_msh(path: Path, head: bytes) -> bool:
-    return _MSH_HEADER.match(head) is not None
-
-
 def is_geo(path: Path, head: bytes) -> bool:
     return path.suffix.lower() in (".geo", ".geo_unrolled")
 
 
-def read_msh(path: Path, sizing: Sizing) -> Grid:
-    content = path.read_bytes()
-    header = _MSH_HEADER.match(content)
+def read_msh(path: Path, content: bytes) -> Mesh:
+    header = MSH_HEADER.match(content)
     if header is None or b"$EndElements" not in content:
         raise InputError("It lacks $EndElements: it is cut short, or was saved before meshing.")
     content = content[header.start(1) :]
     if content[:100].split()[2:3] == [b"0"]:  # ASCII
         content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        content = re.sub(rb"(?<=\.)(\d*)[dD](?=[+-]\d+\s)", rb"\1e", content)  # Fortran
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, "domain.msh")
         copy.write_bytes(content)
@@ -84,10 +79,10 @@ def mesh_script(script: str, sizing: Sizing, source: str) -> Grid:
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "domain.geo")
         file.write_text(script + "\n", encoding="utf-8")
-        return _run_gmsh(file, source, request)
+        return repair(*_run_gmsh(file, source, request), source)
 
 
-def _run_gmsh(file: Path, source: str, request: dict[str, Any]) -> Grid:
+def _run_gmsh(file: Path, source: str, request: dict[str, Any]) -> Mesh:
     answer_file = file.with_name("answer.pickle")
     worker = Path(__file__).with_name("gmsh_process.py")
     done = subprocess.run(
@@ -113,7 +108,7 @@ def _run_gmsh(file: Path, source: str, request: dict[str, Any]) -> Grid:
         case ("mesh", points, found, notes):
             for note in notes:
                 warn(f"{source}: {note}.")
-            return repair(points, [_block(*fields) for fields in found], source)
+            return points, [_block(*fields) for fields in found]
     raise ComputationError("Gmsh gave no mesh.")
 
 
