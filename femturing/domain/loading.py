@@ -10,7 +10,6 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
-from femturing.domain import outlines
 from femturing.domain.distributed import Domain
 from femturing.domain.grid import Grid
 from femturing.domain.readers import read_grid
@@ -130,6 +129,8 @@ def _make_grid(source: Any, sizing: Sizing) -> Grid:
         return shape_grid(source, sizing)
     path = Path(os.path.expanduser(source))
     if sizing.lonlat and os.access(path, os.R_OK) and path.is_file():
+        from femturing.domain import outlines  # after `readers`, which lists its formats
+
         with path.open("rb") as file:
             head = file.read(65536)
         if not (outlines.is_geojson(path, head) or outlines.is_point_list(path, head)):
