@@ -1,24 +1,29 @@
 """The eigenproblem J x = λ M x of a system, scaled so that units and cell sizes drop out."""
 
+from typing import Any
+
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy.linalg import matrix_balance
 
-from femturing.errors import ComputationError
+from femturing.errors import ComputationError, InputError
 from femturing.fem.system import State, System
 
 
 class Pencil:
-    """J and M about one state, acting on `weights` times the nodal values. Collective.
+    """J and M about one state, acting on `weights` times the values that are not fixed. Collective.
 
     `rate` is the scale of the eigenvalues that can grow. With self-diffusion alone, it bounds
     their real and imaginary parts. A real part below `rounding` in size counts as zero.
     """
 
     def __init__(self, system: System, t: float, state: State) -> None:
-        self.comm, self.size = system.comm, system.size
+        self.comm, self._free = system.comm, ~system.boundaries.fixed
+        self.size: int = self.comm.allreduce(int(self._free.sum()))
+        if not self.size:
+            raise InputError("Every node of this mesh has a fixed value. Use a finer mesh.")
         system.linearise(t, state, 0.0)
         coupling = _largest_couplings(system)
         if not np.isfinite(coupling).all():
@@ -26,23 +31,51 @@ class Pencil:
         across = coupling - np.diag(np.diag(coupling))
         units = matrix_balance(across, permute=False, separate=True)[1][0]
         roots = np.sqrt(system.mass_diagonal)
-        self.weights = (roots / units).ravel()
+        self.weights = (roots / units)[self._free]
 
         self.jacobian, self.mass = system.matrix().copy(), system.mass_matrix()
         self.jacobian.scale(-1)
         left, right = system.vector(), system.vector()
-        left.array[:], right.array[:] = (1 / (roots * units)).ravel(), 1 / self.weights
+        left.array[:], right.array[:] = (1 / (roots * units)).ravel(), (units / roots).ravel()
         self.jacobian.diagonalScale(left, right)
         self.mass.diagonalScale(left, right)
-        self._x, self._y = left, right
+        spent = [left, right]
+        if self.size < system.size:
+            # A fixed value cannot be perturbed, and the rate that holds it is no eigenvalue.
+            spent += [self.jacobian, self.mass]
+            self.jacobian, self.mass = (restricted(each, self._free.ravel()) for each in spent[2:])
+        for item in spent:
+            item.destroy()
+        self._x, self._y = self.jacobian.createVecs()
 
-        self.jacobian.getDiagonal(left)
-        stiffness = left.norm(PETSc.NormType.NORM_1) / self.size
+        self.jacobian.getDiagonal(self._x)
+        stiffness = self._x.norm(PETSc.NormType.NORM_1) / self.size
         slowest_diffusion = stiffness / system.space.size ** (2 / system.space.domain.dim)
         growth = np.linalg.eigvals(coupling).real.max()
         frequency = np.abs(np.linalg.eigvals(across)).max()
         self.rate = float(max(abs(growth), frequency, slowest_diffusion)) or 1.0
         self.rounding = 1e-11 * self.rate + 1e-14 * stiffness
+
+    def pack(self, values: NDArray[Any]) -> NDArray[Any]:
+        """States, as rows that the matrices act on. Not collective."""
+        return np.asarray(values[..., self._free] * self.weights)
+
+    def unpack(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """Rows as states, with zeros where values are fixed. Not collective."""
+        values = np.zeros((*rows.shape[:-1], *self._free.shape), rows.dtype)
+        values[..., self._free] = rows / self.weights
+        return values
+
+    def residuals(self, values: NDArray[Any], states: NDArray[Any]) -> NDArray[np.float64]:
+        """|J x - λ M x| / |x| for each eigenvalue and its complex state."""
+        rows = self.pack(states)
+        jacobian, mass = (
+            self.times(matrix, rows.real) + 1j * self.times(matrix, rows.imag)
+            for matrix in (self.jacobian, self.mass)
+        )
+        parts = np.array([jacobian - values[:, None] * mass, rows])
+        misfits, lengths = self.comm.allreduce((np.abs(parts) ** 2).sum(axis=2))
+        return np.asarray(np.sqrt(misfits / lengths))
 
     def times(self, matrix: PETSc.Mat, rows: NDArray[np.float64]) -> NDArray[np.float64]:
         """The matrix times each row."""
@@ -56,6 +89,15 @@ class Pencil:
     def close(self) -> None:
         for item in (self.jacobian, self.mass, self._x, self._y):
             item.destroy()
+
+
+def restricted(matrix: PETSc.Mat, kept: NDArray[np.bool_]) -> PETSc.Mat:
+    """A new matrix of the rows that each rank keeps, and the same columns. Collective."""
+    rows = np.flatnonzero(kept) + matrix.getOwnershipRange()[0]
+    chosen = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), matrix.comm)
+    part = matrix.createSubMatrix(chosen, chosen)
+    chosen.destroy()
+    return part
 
 
 def _largest_couplings(system: System) -> NDArray[np.float64]:

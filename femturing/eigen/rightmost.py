@@ -65,7 +65,7 @@ class Rightmost:
             kept = search.enough()
             vectors, residuals = search.known.eigenvectors(kept)
         self._previous = (vectors.real + vectors.imag).sum(axis=0) if kept else None
-        shaped = (vectors / pencil.weights).reshape(kept, *self._system.shape)
+        shaped = pencil.unpack(vectors)
         return Eigenpairs(search.known.values[:kept], shaped, residuals, pencil.rounding, complete)
 
     def close(self) -> None:

@@ -26,7 +26,7 @@ def write_mesh(path: Path, grid: Grid, skeleton: Skeleton) -> None:
         _write_parts(file.create_group("boundaries"), grid.boundaries)
         for name, array, twin, twin_name in (
             ("skeleton/points", skeleton.points, grid.points, "points"),
-            ("skeleton/simplices", _right_handed(skeleton), grid.cells, "cells"),
+            ("skeleton/simplices", right_handed(skeleton), grid.cells, "cells"),
         ):
             if np.array_equal(array, twin):
                 file[name] = file[twin_name]  # A link, not a second copy.
@@ -50,7 +50,7 @@ def write_array(group: h5py.Group, name: str, array: NDArray[Any]) -> h5py.Datas
     return group.create_dataset(name, data=array, fletcher32=np.size(array) > 0)
 
 
-def _right_handed(skeleton: Skeleton) -> NDArray[np.int64]:
+def right_handed(skeleton: Skeleton) -> NDArray[np.int64]:
     """The simplices, with tetrahedra turned so that ParaView finds their volumes positive."""
     if skeleton.dim < 3:
         return skeleton.simplices

@@ -1,6 +1,6 @@
 """solution.xdmf: the index through which ParaView sees the snapshots as a time series."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from xml.sax.saxutils import escape, quoteattr
 
@@ -19,31 +19,35 @@ _TAIL = "</Grid>\n</Domain></Xdmf>\n"
 
 class XdmfIndex:
     def __init__(self, path: Path, skeleton: Skeleton, species: Sequence[str]) -> None:
-        self._path = path
-        self._species = species
-        self._nodes = len(skeleton.points)
-        count, corners = skeleton.simplices.shape
-        simplices = _data(f"{MESH}:/skeleton/simplices", f"{count} {corners}", "Int")
-        points = _data(f"{MESH}:/skeleton/points", f"{self._nodes} 3")
-        self._mesh = (
-            f'  <Topology TopologyType="{_TOPOLOGIES[corners]}" NumberOfElements="{count}" '
-            f'NodesPerElement="{corners}">{simplices}</Topology>\n'
-            f'  <Geometry GeometryType="XYZ">{points}</Geometry>\n'
-        )
+        self._path, self._skeleton, self._species = path, skeleton, species
         self._grids: dict[int, str] = {}
 
     def add(self, index: int, t: float) -> None:
-        file = snapshot_name(index)
-        attributes = "".join(
-            f'  <Attribute Name={quoteattr(name)} AttributeType="Scalar" Center="Node">'
-            f"{_data(f'{file}:/{dataset_name(name)}', str(self._nodes))}</Attribute>\n"
-            for name in self._species
-        )
-        self._grids[index] = (
-            f'<Grid Name="solution" GridType="Uniform">\n  <Time Value="{t!r}"/>\n'
-            f"{self._mesh}{attributes}</Grid>\n"
-        )
-        write_text(self._path, _HEAD + "".join(self._grids.values()) + _TAIL)
+        sources = {name: f"{snapshot_name(index)}:/{dataset_name(name)}" for name in self._species}
+        self._grids[index] = frame(self._skeleton, f"{MESH}:/skeleton", t, sources)
+        write_series(self._path, self._grids.values())
+
+
+def frame(skeleton: Skeleton, group: str, t: float, sources: Mapping[str, str]) -> str:
+    """One instant. `group` holds the points and simplices, and `sources` each field's values."""
+    nodes, (count, corners) = len(skeleton.points), skeleton.simplices.shape
+    simplices = _data(f"{group}/simplices", f"{count} {corners}", "Int")
+    attributes = "".join(
+        f'  <Attribute Name={quoteattr(name)} AttributeType="Scalar" Center="Node">'
+        f"{_data(source, str(nodes))}</Attribute>\n"
+        for name, source in sources.items()
+    )
+    return (
+        f'<Grid Name="solution" GridType="Uniform">\n  <Time Value="{t!r}"/>\n'
+        f'  <Topology TopologyType="{_TOPOLOGIES[corners]}" NumberOfElements="{count}" '
+        f'NodesPerElement="{corners}">{simplices}</Topology>\n'
+        f'  <Geometry GeometryType="XYZ">{_data(f"{group}/points", f"{nodes} 3")}</Geometry>\n'
+        f"{attributes}</Grid>\n"
+    )
+
+
+def write_series(path: Path, frames: Iterable[str]) -> None:
+    write_text(path, _HEAD + "".join(frames) + _TAIL)
 
 
 def _data(source: str, shape: str, kind: str = "Float") -> str:

@@ -28,22 +28,23 @@ class Index:
 
 
 def leray_schauder(
-    equilibrium: Equilibrium, coexistence: int, pencil: Pencil, pieces: int, space: Space
+    equilibrium: Equilibrium, coexistence: int, pencil: Pencil, constant: int, space: Space
 ) -> Index:
-    """`coexistence` is the number of positive equilibria. Collective.
+    """`coexistence` is the number of positive equilibria, `constant` that of constant modes.
 
     The index is (-1)^γ, where γ counts the pairs of a mode k² and a real eigenvalue of D⁻¹J above
     it. Strong diffusion leaves only the constant modes' part of γ, and the degree cannot change.
+    Collective.
     """
     if _is_singular(equilibrium.transport):
-        return _undefined("the diffusion matrix is singular, as when a species does not move")
-    if _is_singular(equilibrium.jacobian):
-        return _undefined("the uniform state is degenerate, as when mass is conserved")
+        return undefined_index("the diffusion matrix is singular, as when a species does not move")
+    if constant and _is_singular(equilibrium.jacobian):
+        return undefined_index("the uniform state is degenerate, as when mass is conserved")
     roots = np.linalg.eigvals(np.linalg.solve(equilibrium.transport, equilibrium.jacobian))
     edges = np.sort(roots.real[(roots.imag == 0) & (roots.real > 0)])[::-1].tolist()
     counts = [pencil.count_below(edge) for edge in edges]
     # The determinant changes its sign at each edge, and is positive beyond the last.
-    modes = sum((-1) ** place * (count - pieces) for place, count in enumerate(counts))
+    modes = sum((-1) ** place * (count - constant) for place, count in enumerate(counts))
     value, odd = (-1) ** sum(counts), modes % 2 == 1
     applies = equilibrium.positive and coexistence == 1
     verdict = (
@@ -66,7 +67,7 @@ def leray_schauder(
     return Index(value, modes, odd and applies, verdict)
 
 
-def _undefined(reason: str) -> Index:
+def undefined_index(reason: str) -> Index:
     return Index(None, None, False, f"The Leray-Schauder index is not defined: {reason}.")
 
 

@@ -9,17 +9,19 @@ from numbers import Integral
 from mpi4py import MPI
 
 from femturing.domain.sizing import memory_bytes
-from femturing.eigen.laplacian import Pencil
 from femturing.errors import InputError
-from femturing.fem.laplacian import mass_matrix, stiffness_matrix
 from femturing.fem.resolution import warn_if_coarse
 from femturing.fem.space import Space
 from femturing.model import Model, load_model
+from femturing.model.conditions import Given, parse_conditions
 from femturing.parallel import from_root, warn_once
 from femturing.simulation.meshing import DomainSource, domain_for
-from femturing.spectra.index import leray_schauder
+from femturing.spectra.boundary_text import boundary_record, separation_doubts
+from femturing.spectra.index import leray_schauder, undefined_index
 from femturing.spectra.modes import Spectrum
 from femturing.spectra.onsets import onsets
+from femturing.spectra.operator import Laplacian, uses_habitat
+from femturing.spectra.scale import smallest_scale
 from femturing.theory import Equilibrium, check_diffusion, find_equilibria, select_equilibrium
 from femturing.theory.thresholds import threshold
 
@@ -40,11 +42,15 @@ def spectrum(
     mesh_size: float | None = None,
     degree: int = 1,
     near: Mapping[str, float] | None = None,
+    periodic: str | None = None,
+    dirichlet: Given | None = None,
+    flux: Given | None = None,
+    robin: Given | None = None,
     vary: str | None = None,
     range: Sequence[float] | None = None,
     comm: MPI.Comm | None = None,
 ) -> Spectrum:
-    """The zero-flux Laplacian's eigenpairs, with the growth rate of each. Collective.
+    """The Laplacian's eigenpairs under these boundaries, with the growth rate of each. Collective.
 
     Args:
         model: A model, a built-in name such as "weak-allee:stripes", or a model file.
@@ -53,50 +59,69 @@ def spectrum(
         mesh_size: The edge length, for a domain that is not yet meshed.
         degree: Of the Lagrange elements, 1 or 2.
         near: A guess that picks one equilibrium among several.
+        periodic: The axes along which opposite sides are joined, such as "xy".
+        dirichlet: Fixed values on the boundary, such as {"u": 0} or {"left:u": 0}.
+        flux: Inflows per unit of boundary, keyed in the same way.
+        robin: RATE or (RATE, OUTSIDE), for an inflow of RATE (OUTSIDE - species).
         vary: A parameter whose thresholds to find, on this domain and on an infinite one.
         range: Its lowest and highest value.
         comm: The ranks to run on. The default is the domain's, else all.
     """
     model = load_model(model)
     _check(model, count, vary, range)
+    conditions = parse_conditions(model, dirichlet, flux, robin)
+    if uses_habitat(model, conditions):
+        raise InputError("A boundary condition uses a habitat's parameter. Use `stability`.")
     ranks = comm or getattr(domain, "comm", MPI.COMM_WORLD)
     equilibrium, coexistence = from_root(ranks, lambda: _uniform_state(model, near))
     infinite = None
     if vary is not None and range is not None:
         infinite = from_root(ranks, lambda: threshold(model, vary, range, near=near))
-    space = Space(domain_for(model, domain, mesh_size, near, comm), degree)
+    mesh = domain_for(model, domain, mesh_size, near, comm)
+    space = Space(mesh if periodic is None else mesh.with_periodic(periodic), degree)
+    laplacian = Laplacian(model, space, conditions, equilibrium)
     coarse = warn_if_coarse(space, equilibrium.fastest.wavelength if equilibrium.fastest else None)
 
-    with closing(_pencil(space)) as pencil:
-        pieces = pencil.count_zeros()
+    with closing(laplacian.pencil()) as pencil:
+        constant = pencil.count_zeros()
         growing = tuple(
             (
-                max(pencil.count_below(low), pieces) if low else 0,
-                max(pencil.count_below(high), pieces),
+                max(pencil.count_below(low), constant) if low else 0,
+                max(pencil.count_below(high), constant),
             )
             for low, high in equilibrium.bands
         )
-        count, notes = _how_many(count, space, equilibrium, growing)
+        count, notes = _how_many(count, space, laplacian.size, equilibrium, growing)
+        turns = onsets(infinite, near, pencil, constant, space.comm) if infinite else ()
+        notes += separation_doubts(model, laplacian, conditions, near, vary, turns)
         for note in notes:
             warn_once(space.comm, note)
         values, vectors = pencil.eigenpairs(0, count)
-        # The lowest mode that is not constant.
-        lowest = values[pieces:] if count > pieces else pencil.eigenpairs(pieces, pieces + 1).values
-        vectors *= sqrt(space.domain.measure)
-        return Spectrum(
-            model=model,
-            space=space,
-            equilibrium=equilibrium,
-            modes=tuple(equilibrium.mode(k2) for k2 in values),
-            growing=tuple(numbers for numbers in growing if numbers[0] < numbers[1]),
-            pieces=pieces,
-            index=leray_schauder(equilibrium, coexistence, pencil, pieces, space),
-            smallest_scale=sqrt(lowest[0] / equilibrium.bands[-1][1]) if equilibrium.band else None,
-            vary=vary,
-            thresholds=onsets(infinite, near, pencil, pieces, space.comm) if infinite else (),
-            notes=(coarse, *notes) if coarse else notes,
-            vectors=vectors,
-        )
+        lowest = values[constant:]  # of the modes that are not constant
+        if count <= constant:
+            lowest = pencil.eigenpairs(constant, constant + 1).values
+        index = undefined_index("the modes do not separate under these boundaries")
+        if laplacian.separates:
+            index = leray_schauder(equilibrium, coexistence, pencil, constant, space)
+    vectors *= sqrt(space.domain.measure)
+    scale = smallest_scale(equilibrium, laplacian, constant, lowest[0]) if len(lowest) else None
+    return Spectrum(
+        model=model,
+        space=space,
+        equilibrium=equilibrium,
+        boundaries=boundary_record(space, dirichlet, flux, robin),
+        exact=laplacian.separates,
+        modes=tuple(equilibrium.mode(k2) for k2 in values),
+        growing=tuple(numbers for numbers in growing if numbers[0] < numbers[1]),
+        pieces=_pieces(model, space, equilibrium) if conditions else constant,
+        constant=constant,
+        index=index,
+        smallest_scale=scale,
+        vary=vary,
+        thresholds=turns,
+        notes=(coarse, *notes) if coarse else notes,
+        vectors=laplacian.on_all_nodes(vectors),
+    )
 
 
 def _check(model: Model, count: object, vary: str | None, range: object) -> None:
@@ -123,19 +148,19 @@ def _uniform_state(model: Model, near: Mapping[str, float] | None) -> tuple[Equi
     return equilibrium, sum(each.positive for each in find_equilibria(model))
 
 
-def _pencil(space: Space) -> Pencil:
-    stiffness, mass = stiffness_matrix(space), mass_matrix(space)
-    try:
-        return Pencil(stiffness, mass)
-    finally:
-        stiffness.destroy()
-        mass.destroy()
+def _pieces(model: Model, space: Space, equilibrium: Equilibrium) -> int:
+    with closing(Laplacian(model, space, (), equilibrium).pencil()) as zero_flux:
+        return zero_flux.count_zeros()
 
 
 def _how_many(
-    asked: int | None, space: Space, equilibrium: Equilibrium, growing: Sequence[tuple[int, int]]
+    asked: int | None,
+    space: Space,
+    size: int,
+    equilibrium: Equilibrium,
+    growing: Sequence[tuple[int, int]],
 ) -> tuple[int, tuple[str, ...]]:
-    """How many modes to compute, and what the user should know about that."""
+    """How many of the `size` modes to compute, and what the user should know about that."""
     notes = []
     through = growing[-1][1] if growing else 0
     endless = bool(equilibrium.bands) and equilibrium.bands[-1][1] == inf
@@ -145,9 +170,9 @@ def _how_many(
             "limit as the mesh is refined."
         )
     if asked is not None:
-        if asked > space.size:
-            notes.append(f"This mesh has only {space.size} modes, not {asked}.")
-        count = min(int(asked), space.size)
+        if asked > size:
+            notes.append(f"This mesh has only {size} modes, not {asked}.")
+        count = min(int(asked), size)
         _require_room(count, space)
         return count, tuple(notes)
     count = max(through + 1, FEWEST_MODES)
@@ -158,7 +183,7 @@ def _how_many(
             f"The unstable band reaches mode {through - 1}. All growing modes are counted, but "
             f"only the lowest {count} modes are computed. Use --count for more."
         )
-    return min(count, space.size), tuple(notes)
+    return min(count, size), tuple(notes)
 
 
 def _require_room(count: int, space: Space) -> None:

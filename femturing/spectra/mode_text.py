@@ -5,6 +5,8 @@ from __future__ import annotations
 import textwrap
 from typing import TYPE_CHECKING
 
+from femturing.spectra.boundary_text import boundary_lines
+
 if TYPE_CHECKING:
     from femturing.spectra.modes import Spectrum
 
@@ -15,14 +17,17 @@ def describe(spectrum: Spectrum) -> str:
     state = ", ".join(f"{name} = {value:.6g}" for name, value in spectrum.equilibrium.state.items())
     pieces = f" in {spectrum.pieces} pieces" if spectrum.pieces > 1 else ""
     verdicts = (_growth(spectrum), _scale(spectrum), spectrum.index.verdict)
+    caveat = "The modes do not separate, so all growth is only a guide. `stability` is exact."
     return "\n".join(
         [
             f"Spectrum of {spectrum.title} ({spectrum.space.size} nodes{pieces})",
             f"About {state} (regime: {spectrum.equilibrium.regime})",
+            *boundary_lines(spectrum.boundaries),
             "",
             *_modes(spectrum),
             "",
             *(textwrap.fill(verdict, 100) for verdict in verdicts),
+            *([] if spectrum.exact else [caveat]),
             *_thresholds(spectrum),
         ]
     )
@@ -70,6 +75,10 @@ def _scale(spectrum: Spectrum) -> str:
     scale = spectrum.smallest_scale
     if scale is None:
         return "Diffusion destabilises no mode, at any scaling of this domain."
+    if scale and not spectrum.constant and spectrum.equilibrium.kinetic_regime != "stable":
+        return (
+            f"The smallest copy of this domain on which a mode grows is {scale:.5g} times as wide."
+        )
     if scale == 0:
         return "This domain can hold a pattern at any scaling, however small."
     return f"The smallest copy of this domain that can hold a pattern is {scale:.5g} times as wide."

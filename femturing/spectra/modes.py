@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femturing.errors import InputError
-from femturing.files import PathLike
+from femturing.files import PathLike, write_text
 from femturing.parallel import on_root
 from femturing.results.manifest import plain
-from femturing.spectra.mode_files import save_spectrum
+from femturing.spectra import folder
 from femturing.spectra.mode_text import describe
 
 if TYPE_CHECKING:
@@ -38,12 +38,17 @@ class Spectrum:
     model: Model
     space: Space
     equilibrium: Equilibrium
+    boundaries: dict[str, Any]
+    exact: bool
+    """False if the modes do not separate, so that their growth rates are only a guide."""
     modes: tuple[Mode, ...]
-    """Ascending from the constant one, which is number 0, with repeats."""
+    """Ascending from number 0, with repeats."""
     growing: tuple[tuple[int, int], ...]
     """The numbers of all growing modes, computed or not, as ranges (start, stop)."""
     pieces: int
-    """Of the domain. Each has a constant mode."""
+    """Of the domain."""
+    constant: int
+    """How many modes are constant: one for each piece without a Dirichlet or Robin boundary."""
     index: Index
     smallest_scale: float | None
     """The factor on all lengths below which no pattern grows; None if none grows at any size."""
@@ -92,6 +97,9 @@ class Spectrum:
             "degree": self.space.degree,
             "nodes": self.space.size,
             "pieces": self.pieces,
+            "constant": self.constant,
+            "boundaries": self.boundaries,
+            "exact": self.exact,
             "state": self.equilibrium.state,
             "regime": self.equilibrium.regime,
             "bands": self.equilibrium.bands,
@@ -125,13 +133,31 @@ class Spectrum:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Store JSON, CSV, pictures and ParaView files in a folder, and return it. Collective."""
-        return save_spectrum(self, path, overwrite)
+        return folder.write_folder(
+            "spectrum",
+            path,
+            overwrite,
+            model=self.model,
+            space=self.space,
+            summary=self.to_dict(),
+            frames=({"shape": vector} for vector in self.vectors),
+            write_others=self._write_table_and_pictures,
+        )
 
     def __str__(self) -> str:
         return describe(self)
 
     def __repr__(self) -> str:
         return f"<Spectrum of {self.title}: {len(self.modes)} modes, {self.unstable} unstable>"
+
+    def _write_table_and_pictures(self, place: Path) -> None:
+        table = "mode,k2,growth,frequency,grows\n" + "".join(
+            f"{n},{mode.k2!r},{mode.growth!r},{mode.frequency!r},{int(self.grows(n))}\n"
+            for n, mode in enumerate(self.modes)
+        )
+        on_root(self.space.comm, lambda: write_text(place / folder.TABLE, table))
+        self.plot(place / folder.picture_name("spectrum"))
+        self.plot_shapes(place / folder.GALLERY)
 
     def _position(self, number: int) -> int:
         count = len(self.modes)
@@ -141,7 +167,7 @@ class Spectrum:
 
     def _leading(self, count: int) -> list[int]:
         """The numbers of the non-constant modes that grow fastest or decay slowest, ascending."""
-        numbers = range(self.pieces, len(self.modes)) or range(len(self.modes))
+        numbers = range(self.constant, len(self.modes)) or range(len(self.modes))
         return sorted(sorted(numbers, key=lambda number: -self.modes[number].growth)[:count])
 
     def _draw(self, numbers: list[int], path: PathLike | None, with_curve: bool) -> Figure | None:

@@ -32,22 +32,25 @@ def onsets(
     infinite: Thresholds,
     near: Mapping[str, float] | None,
     pencil: Pencil,
-    pieces: int,
+    constant: int,
     comm: MPI.Comm,
 ) -> tuple[Onset, ...]:
     """Collective. A band opens at one k², so it first meets the mode next below or next above."""
     found = []
     for each in infinite:
-        if each.kind not in PATTERNING:
-            continue
-        modes = {} if each.k2 is None else _neighbours(each.k2, pencil, pieces)
+        if each.kind in PATTERNING:
+            modes = {} if each.k2 is None else _neighbours(each.k2, pencil, constant)
+        elif constant:
+            continue  # The constant mode turns where it does on an infinite domain.
+        else:
+            modes = {0: float(pencil.eigenpairs(0, 1).values[0])}
         found.append(from_root(comm, partial(_first_to_turn, each, infinite, near, modes)))
     return tuple(found)
 
 
-def _neighbours(k2: float, pencil: Pencil, pieces: int) -> dict[int, float]:
-    above = max(pencil.count_below(k2), pieces)
-    first = max(above - 1, pieces)
+def _neighbours(k2: float, pencil: Pencil, constant: int) -> dict[int, float]:
+    above = max(pencil.count_below(k2), constant)
+    first = max(above - 1, constant)
     return dict(enumerate(pencil.eigenpairs(first, above + 1).values.tolist(), first))
 
 
@@ -63,7 +66,7 @@ def _first_to_turn(
         for number, k2 in modes.items()
         for crossing in threshold(infinite.model, infinite.vary, infinite.range, near=near, k2=k2)
         if low <= crossing.value <= high
-        and crossing.kind != "fold"
+        and crossing.kind not in ("fold", "branch")
         and (crossing.frequency > 0) == (onset.frequency > 0)
     ]
     if not candidates:

@@ -45,8 +45,8 @@ def polished(system: System, state: State, scales: NDArray[np.float64]) -> State
                 # A very long implicit step, which unlike Newton's own keeps conserved totals.
                 resolvent.factor(pencil, 1e4 * pencil.rounding)
             system.rate(0.0, current, rate)
-            step = resolvent.solve((rate / system.mass_diagonal).ravel() * pencil.weights)
-            current = current + (step / pencil.weights).reshape(system.shape)
+            step = resolvent.solve(pencil.pack(rate / system.mass_diagonal))
+            current = current + pencil.unpack(step)
             speed = drift(system, 0.0, current, scales)
             near = (sizes(system, current - state) <= LARGEST_POLISH * scales).all()
             if not (near and np.isfinite(speed)):

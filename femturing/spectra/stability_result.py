@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from femturing.files import PathLike
 from femturing.parallel import on_root
 from femturing.results.manifest import plain
-from femturing.spectra.stability_files import write_stability_folder
+from femturing.spectra.boundary_text import boundary_lines
+from femturing.spectra.folder import Frame, picture_name, write_folder
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
@@ -71,13 +72,15 @@ class Stability:
     """The rightmost eigenvalues about the state in `fields`.
 
     `modes` runs from right to left, with repeats and both members of each complex pair. Of them,
-    `unstable` grow and `neutral` have no growth beyond rounding. `complete` is False if the search
+    `neutral` have no growth beyond rounding. `unstable` counts all that grow, listed or not.
+    `complete` is False if the search
     gave up. `drift` is the state's relative rate of change, which is zero for a steady one.
     """
 
     model: Model
     space: Space
     about: str
+    boundaries: dict[str, Any]
     fields: dict[str, Function]
     modes: list[CoupledMode]
     unstable: int
@@ -126,12 +129,22 @@ class Stability:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Store the numbers, the picture, and the modes for ParaView in a folder. Collective."""
-        return write_stability_folder(self, path, overwrite)
+        return write_folder(
+            "stability",
+            path,
+            overwrite,
+            model=self.model,
+            space=self.space,
+            summary=self.to_dict(),
+            frames=self._frames(),
+            write_others=lambda folder: self.plot(folder / picture_name("stability")),
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The outcome in JSON's types."""
-        outcome = ("verdict", "unstable", "neutral", "complete", "drift", "about", "notes")
+        outcome = ("verdict", "unstable", "neutral", "complete", "drift", "about", "boundaries")
         summary = {name: getattr(self, name) for name in outcome} | {
+            "notes": self.notes,
             "modes": [
                 {"growth": mode.growth, "frequency": mode.frequency, "residual": mode.residual}
                 for mode in self.modes
@@ -148,6 +161,7 @@ class Stability:
         least = "" if self.complete else "at least "
         lines = [
             f"{self._title()} ({self.domain.vertices:,} vertices), about {self.about}",
+            *boundary_lines(self.boundaries),
             f"{self.verdict.capitalize()}: {least}{self.unstable} growing and "
             f"{self.neutral} neutral.",
             "",
@@ -159,8 +173,8 @@ class Stability:
             kind = "neutral" if 0 < number - self.unstable <= self.neutral else kind
             numbers = f"{mode.growth:>15.6g}{mode.frequency:>15.6g}{mode.residual:>11.0e}"
             lines.append(f"  {number:>4}{numbers}  {kind}".rstrip())
-        if len(shown) < len(self.modes):
-            lines.append(f"  and {len(self.modes) - len(shown)} more")
+        if (total := max(len(self.modes), self.unstable)) > len(shown):
+            lines.append(f"  and {total - len(shown)} more")
         lines += ["", f"Relative rate of change of the state: {self.drift:.2g}"]
         return "\n".join(lines + [f"Note: {note}" for note in self.notes])
 
@@ -171,9 +185,24 @@ class Stability:
         name = ":".join(part for part in (self.model.name, self.model.preset) if part)
         return f"{name} on {self.domain.description}"
 
+    def _owned(self, fields: dict[str, Function]) -> Frame:
+        """Functions have values on both sides of a periodic domain, but only one is owned."""
+        plain, joined = self.space.plain.dofmap.list, self.space.scalar.dofmap.list
+        nodes = np.empty(self.space.owned, dtype=np.intp)
+        mine = joined < self.space.owned
+        nodes[joined[mine]] = plain[mine]
+        return {name: part.x.array[nodes] for name, part in fields.items()}
+
+    def _frames(self) -> Iterator[Frame]:
+        """The state, then the modes. A complex pair gives its real and its imaginary part."""
+        yield self._owned(self.fields)
+        for mode in self.modes:
+            part = mode.imaginary if mode.imaginary and mode.frequency < 0 else mode.fields
+            yield self._owned(part)
+
     def _shape(self, mode: CoupledMode) -> tuple[str, Any]:
         """The species that the mode moves most, and its values on rank 0. Collective."""
-        owned = {name: part.x.array[: self.space.owned] for name, part in mode.fields.items()}
+        owned = self._owned(mode.fields)
         peaks = self.space.comm.allgather([np.abs(v).max(initial=0) for v in owned.values()])
         name = self.model.species[int(np.max(peaks, axis=0).argmax())]
         return name, self.space.gather(owned[name])

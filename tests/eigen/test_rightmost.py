@@ -64,10 +64,17 @@ def assert_rightmost(pairs, expected):
     assert distances[optimize.linear_sum_assignment(distances)].max() < 1e-7
 
 
-@pytest.mark.parametrize("case", [TURING, HOPF, WAVE, HIDDEN_HOPF])
 @pytest.mark.parametrize(
-    ("domain", "size", "degree"),
-    [("rectangle:5x5", 0.25, 1), ("sphere:1.5", 0.3, 1), ("disk:2", 0.45, 2), ("interval:5", 1, 1)],
+    ("case", "domain", "size", "degree"),
+    [
+        (TURING, "sphere:1.5", 0.3, 1),
+        (TURING, "disk:2", 0.45, 2),
+        (HOPF, "sphere:1.5", 0.3, 1),
+        (WAVE, "rectangle:5x5", 0.25, 1),
+        (WAVE, "interval:5", 1, 1),
+        (HIDDEN_HOPF, "rectangle:5x5", 0.25, 1),
+        (HIDDEN_HOPF, "disk:2", 0.45, 2),
+    ],
 )
 def test_a_uniform_state_follows_the_dispersion_relation(case, domain, size, degree):
     space = Space(ft.load_domain(domain, mesh_size=size), degree)

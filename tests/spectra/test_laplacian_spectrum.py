@@ -151,25 +151,27 @@ def test_the_coarse_part_of_a_graded_mesh_is_found_and_the_advice_works():
         assert warn_if_coarse(Space(ft.load_domain("disk:3", mesh_size=advice)), 3.0) is None
 
 
-@pytest.mark.parametrize(("replicated_size", "count"), [(10**6, 100), (0, 4)])
-def test_two_ranks_find_the_cosines_of_an_interval(on_ranks, replicated_size, count):
-    script = f"""
+def test_two_ranks_find_the_cosines_of_an_interval(on_ranks):
+    script = """
         import json, numpy as np, femturing as ft
         from femturing.eigen import laplacian
-        laplacian.REPLICATED_SIZE = {replicated_size}
-        found = ft.spectrum("weak-allee", "interval:30", mesh_size=0.1, count={count})
-        shapes, x = map(found.space.gather, (found.vectors.T, found.space.points[:, 0]))
-        if x is not None:
-            cosines = np.sqrt(2) * np.cos(np.outer(x, np.arange({count})) * np.pi / 30)
-            error = np.abs(np.abs(shapes) - np.abs(cosines))[:, 1:].max()
-            print(json.dumps(found.to_dict() | {{"error": error}}))
+        answers = []
+        for laplacian.REPLICATED_SIZE, count in [(10**6, 100), (0, 4)]:
+            found = ft.spectrum("weak-allee", "interval:30", mesh_size=0.1, count=count)
+            shapes, x = map(found.space.gather, (found.vectors.T, found.space.points[:, 0]))
+            if x is not None:
+                cosines = np.sqrt(2) * np.cos(np.outer(x, np.arange(count)) * np.pi / 30)
+                error = np.abs(np.abs(shapes) - np.abs(cosines))[:, 1:].max()
+                answers.append(found.to_dict() | {"error": error})
+        if answers:
+            print(json.dumps(answers))
     """
-    found = on_ranks(2, script, timeout=60)
     exact = 400 * np.sin(np.arange(301) * np.pi / 600) ** 2
-    ((low, high),) = found["bands"]
-    assert [mode["k2"] for mode in found["modes"]] == pytest.approx(exact[:count])
-    assert found["unstable"] == ((exact > low) & (exact < high)).sum()
-    assert found["error"] < 1e-6
+    for found, count in zip(on_ranks(2, script, timeout=60), (100, 4), strict=True):
+        ((low, high),) = found["bands"]
+        assert [mode["k2"] for mode in found["modes"]] == pytest.approx(exact[:count])
+        assert found["unstable"] == ((exact > low) & (exact < high)).sum()
+        assert found["error"] < 1e-6
 
 
 def test_the_command_stores_modes_and_overwrites_nothing(femturing, tmp_path):
@@ -177,7 +179,7 @@ def test_the_command_stores_modes_and_overwrites_nothing(femturing, tmp_path):
     answer = json.loads(femturing(*args).stdout)
     folder = tmp_path / "modes"
     stored = json.loads((folder / "spectrum.json").read_text())
-    assert (stored["format"], stored["modes"]) == (1, answer["modes"])
+    assert (stored["format"], stored["modes"]) == (2, answer["modes"])
     table = np.genfromtxt(folder / "modes.csv", delimiter=",", names=True)
     assert table["grows"].sum() == answer["unstable"] == 4
     with h5py.File(folder / "modes.h5") as file:
@@ -185,7 +187,7 @@ def test_the_command_stores_modes_and_overwrites_nothing(femturing, tmp_path):
             shape = file[item.text.partition(":")[2]].shape
             assert " ".join(map(str, shape)) == item.get("Dimensions")
         cosine = np.sqrt(2) * np.cos(2 * np.pi * file["points"][:, 0] / 5)
-        np.testing.assert_allclose(np.abs(file["modes/2"]), np.abs(cosine), atol=1e-6)
+        np.testing.assert_allclose(np.abs(file["modes/2/shape"]), np.abs(cosine), atol=1e-6)
     again = femturing(*args)
     assert again.returncode == 2
     assert "--overwrite" in again.stderr

@@ -43,12 +43,12 @@ def test_a_state_on_the_move_draws_a_warning():
 
 def test_bad_input_is_refused(pattern, tmp_path):
     seasonal = ft.Model(["u"], reaction={"u": "sin(t) - u"}, diffusion={"u": 1})
-    (tmp_path / "notes.txt").write_text("mine")
+    (tmp_path / "spectrum.json").write_text("{}")
     for arguments, options, cause in [
         ((pattern, "disk:1"), {}, "leave out the domain"),
         ((pattern,), {"count": 0}, "count"),
         ((pattern,), {"count": 2.5}, "count"),
-        ((pattern,), {"out": tmp_path, "overwrite": True}, "other files"),
+        ((pattern,), {"out": tmp_path, "overwrite": True}, "results of `spectrum`"),
         ((seasonal, "interval:1"), {}, "vary in time"),
         ((tmp_path,), {}, "run"),
     ]:
@@ -62,9 +62,9 @@ def test_the_command_stores_the_modes_of_a_run(pattern, femturing, tmp_path):
     assert done.returncode == 0, done.stderr
     answer, result = json.loads(done.stdout), ft.stability(pattern, count=3)
     assert [mode["growth"] for mode in answer["modes"]] == pytest.approx(result.eigenvalues.real)
-    with h5py.File(tmp_path / "modes/snapshots/000001.h5") as file:
+    with h5py.File(tmp_path / "modes/modes.h5") as file:
         expected = pattern.space.gather(result.modes[0].fields["u"].x.array)
-        assert np.abs(file["u"][()]) == pytest.approx(np.abs(expected), abs=1e-6)
+        assert np.abs(file["modes/1/u"][()]) == pytest.approx(np.abs(expected), abs=1e-6)
     assert (tmp_path / "modes/modes.xdmf").read_text().count("<Time") == len(result.modes) + 1
     with pytest.raises(ft.InputError, match="already holds"):
         result.save(tmp_path / "modes")
@@ -76,7 +76,7 @@ def test_two_ranks_agree_with_one(on_ranks):
         import femturing as ft
 
         answers = [
-            ft.stability("weak-allee:spiral", "rectangle:30x30", mesh_size=1.5, out="modes"),
+            ft.stability("weak-allee:spiral", "rectangle:30x30", mesh_size=1.5),
             ft.stability("weak-allee", "interval:3", mesh_size=0.2, degree=2),
             ft.stability("weak-allee", "interval:1", mesh_size=1),
         ]

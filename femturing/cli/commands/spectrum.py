@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from femturing.cli.options import json_option, mesh_options, model_options, number
+from femturing.cli.options import boundary_options, json_option, mesh_options, model_options, number
 from femturing.cli.output import Answer
 
 if TYPE_CHECKING:
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 @click.command("spectrum")
 @model_options
 @mesh_options
+@boundary_options
 @click.option(
     "--count",
     type=int,
@@ -66,8 +67,8 @@ def command(
     """
     if len(names) != len(ranges) or len(names) > 1:
         raise click.UsageError("Give --vary P --range LO HI together, once.")
+    from femturing.spectra.folder import INDEX
     from femturing.spectra.laplacian import spectrum
-    from femturing.spectra.mode_files import INDEX
 
     _check_outputs(plot, out, overwrite)
     if names:
@@ -92,11 +93,12 @@ def _check_outputs(plot: Path | None, out: Path | None, overwrite: bool) -> None
     from femturing.errors import InputError
     from femturing.parallel import on_root
     from femturing.plots.figures import picture_format
-    from femturing.spectra.mode_files import check_folder
+    from femturing.spectra.folder import claim_folder
+
+    if out is not None:
+        claim_folder("spectrum", out, MPI.COMM_WORLD, overwrite)
 
     def check() -> None:
-        if out is not None:
-            check_folder(out, overwrite)
         if plot is not None:
             picture_format(plot)
             if plot.expanduser().exists() and not overwrite:

@@ -6,7 +6,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from femturing.cli.options import assignments, json_option, mesh_options, number
+from femturing.cli.options import assignments, boundary_options, json_option, mesh_options, number
 from femturing.cli.output import Answer
 from femturing.errors import InputError
 
@@ -29,12 +29,13 @@ from femturing.errors import InputError
     help="Select the equilibrium nearest to this state.",
 )
 @mesh_options
+@boundary_options
 @click.option(
     "--count",
     type=int,
     default=6,
     metavar="N",
-    help="Find at least N eigenvalues, and all that grow. Default: 6.",
+    help="Find at least N eigenvalues, and count all that grow. Default: 6.",
 )
 @click.option(
     "--out",
@@ -53,7 +54,7 @@ def command(
     """
     from femturing.model import load_model
     from femturing.spectra.coupled import names_run, stability
-    from femturing.spectra.stability_files import INDEX, PICTURE
+    from femturing.spectra.folder import INDEX, picture_name
 
     if click.get_current_context().get_parameter_source("degree") is ParameterSource.DEFAULT:
         del options["degree"]
@@ -63,7 +64,7 @@ def command(
     result = stability(subject, out=out, **options)
     if out is None:
         return Answer(result.to_dict(), str(result))
-    picture, paraview = out.expanduser() / PICTURE, out.expanduser() / INDEX
+    picture, paraview = out.expanduser() / picture_name("stability"), out.expanduser() / INDEX
     return Answer(
         result.to_dict() | {"picture": picture.absolute(), "paraview": paraview.absolute()},
         f"{result}\nPicture: {picture}\nParaView: {paraview}",

@@ -1,0 +1,132 @@
+"""The folder that stores a spectrum or a stability analysis."""
+
+import json
+import os
+import tempfile
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from femturing.errors import InputError
+from femturing.fem.space import Space
+from femturing.files import PathLike, replacing, write_text, writing
+from femturing.model import Model
+from femturing.parallel import from_root, on_root
+from femturing.results import xdmf
+from femturing.results.manifest import versions
+from femturing.results.mesh_file import HDF5_VERSIONS, right_handed, write_array
+from femturing.results.snapshots import dataset_name
+
+type Frame = Mapping[str, NDArray[np.float64]]
+"""Named values at this rank's nodes."""
+
+FORMAT = 2
+INDEX, SHAPES = "modes.xdmf", "modes.h5"
+TABLE, GALLERY = "modes.csv", "modes.png"
+_EXTRAS = {"spectrum": (TABLE, GALLERY), "stability": ()}
+
+
+def summary_name(kind: str) -> str:
+    return f"{kind}.json"
+
+
+def picture_name(kind: str) -> str:
+    return f"{kind}.png"
+
+
+def claim_folder(kind: str, path: PathLike, comm: MPI.Comm, overwrite: bool) -> Path:
+    """Refuse a folder that cannot take this kind of result, without changing it. Collective."""
+    return from_root(comm, lambda: _check(kind, path, overwrite))
+
+
+def write_folder(
+    kind: str,
+    path: PathLike,
+    overwrite: bool,
+    *,
+    model: Model,
+    space: Space,
+    summary: Mapping[str, Any],
+    frames: Iterable[Frame],
+    write_others: Callable[[Path], object],
+) -> Path:
+    """Collective, as is `write_others`. The summary comes last, so a folder with one is whole."""
+    folder = claim_folder(kind, path, space.comm, overwrite)
+
+    def begin() -> None:
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            (folder / summary_name(kind)).unlink(missing_ok=True)
+
+    def end() -> None:
+        entries = {"kind": f"femturing {kind}", "format": FORMAT, "versions": versions()}
+        entries |= {**summary, "model_file": model.to_toml()}
+        text = json.dumps(entries, indent=2, allow_nan=False)
+        write_text(folder / summary_name(kind), text + "\n")
+
+    on_root(space.comm, begin)
+    _write_frames(folder, space, frames)
+    write_others(folder)
+    on_root(space.comm, end)
+    return folder
+
+
+def _check(kind: str, path: PathLike, overwrite: bool) -> Path:
+    if not os.fspath(path):
+        raise InputError("The name of the output folder is empty.")
+    folder = Path(path).expanduser()
+    try:
+        nearest = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
+        if not nearest.is_dir():
+            raise InputError(f"Cannot write to {path}: {nearest} is not a folder.")
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(f"Cannot write to {path}: {error.strerror}.") from error
+    for other in _EXTRAS:
+        if other != kind and os.path.lexists(folder / summary_name(other)):
+            raise InputError(f"{path} holds the results of `{other}`. Choose another folder.")
+    own = (summary_name(kind), picture_name(kind), INDEX, SHAPES, *_EXTRAS[kind])
+    if not overwrite and (clashes := [name for name in own if os.path.lexists(folder / name)]):
+        raise InputError(
+            f"{path} already holds {', '.join(clashes)}. Choose another folder, or pass "
+            "--overwrite (overwrite=True in Python)."
+        )
+    return folder
+
+
+def _write_frames(folder: Path, space: Space, frames: Iterable[Frame]) -> None:
+    """ParaView steps through the frames as it would through times."""
+    path, skeleton = folder / SHAPES, space.skeleton()
+    grids: list[str] = []
+
+    def create() -> h5py.File:
+        assert skeleton is not None
+        temporary = stack.enter_context(replacing(path))
+        file = stack.enter_context(h5py.File(temporary, "w", libver=HDF5_VERSIONS, locking=False))
+        write_array(file, "points", skeleton.points)
+        write_array(file, "simplices", right_handed(skeleton))
+        return file
+
+    def store(number: int, fields: Mapping[str, Any]) -> None:
+        assert file is not None and skeleton is not None
+        places = {name: f"modes/{number}/{dataset_name(name)}" for name in fields}
+        with writing(path):
+            for name, values in fields.items():
+                write_array(file, places[name], values)
+        sources = {name: f"{SHAPES}:/{place}" for name, place in places.items()}
+        grids.append(xdmf.frame(skeleton, f"{SHAPES}:", number, sources))
+
+    with ExitStack() as stack:
+        file = on_root(space.comm, create)
+        for number, frame in enumerate(frames):
+            fields = {name: space.gather(values) for name, values in frame.items()}
+            on_root(space.comm, partial(store, number, fields))
+        on_root(space.comm, stack.close)
+    on_root(space.comm, lambda: xdmf.write_series(folder / INDEX, grids))
