@@ -17,15 +17,16 @@ _SHORT = 0.6
 _LARGEST_SHIFT = 0.3
 _FEWEST_POINTS = 6  # of a small island
 _SHARPEST = np.cos(np.radians(35))
-_PASSES = 3  # what was in the way of a collapse may have gone since
+# Sides that resist a careful pass, in a comb of spikes, go in a rough one if they are very short.
+_CAREFUL = (True, False, True, False, True)
 
 
 def simplified(shore: Shoreline) -> Shoreline:
     random = np.random.default_rng(0)  # breaks ties, the same way each time
-    for _ in range(_PASSES):
+    for careful in _CAREFUL:
         refused = np.empty(0, dtype=np.int64)
         while True:
-            paths = _short_sides(shore)
+            paths = _short_sides(shore, _SHORT if careful else _SHORT / 2)
             keys = paths[:, 1] * len(shore.points) + paths[:, 2]
             fresh = ~np.isin(keys, refused)
             paths, keys = paths[fresh], keys[fresh]
@@ -34,14 +35,14 @@ def simplified(shore: Shoreline) -> Shoreline:
             lengths = _norm(shore.points[paths[:, 1]] - shore.points[paths[:, 2]])
             chosen = _apart(paths, lengths * random.uniform(1, 3, len(paths)))
             paths, keys = paths[chosen], keys[chosen]
-            tips, allowed = _replacements(shore.points[paths])
-            allowed[allowed] = _has_room(shore, paths[allowed], tips[allowed])
+            tips, allowed = _replacements(shore.points[paths], careful)
+            allowed[allowed] = _has_room(shore, paths[allowed], tips[allowed], careful)
             refused = np.append(refused, keys[~allowed])
             shore = _collapse(shore, paths[allowed], tips[allowed])
     return shore
 
 
-def _short_sides(shore: Shoreline) -> Indices:
+def _short_sides(shore: Shoreline, short: float) -> Indices:
     """The paths ABCD that should collapse. Points where borders meet never move."""
     sides, count = shore.sides, len(shore.points)
     degree = np.bincount(sides.ravel(), minlength=count)
@@ -53,9 +54,11 @@ def _short_sides(shore: Shoreline) -> Indices:
     lengths = _norm(np.diff(shore.points[paths], axis=1))
     longest = lengths.max(axis=1, initial=0)
     lengths[:, [0, 2]] = np.where(degree[paths[:, [0, 3]]] > 2, lengths[:, [0, 2]], np.inf)
-    shortest = lengths.min(axis=1)
+    # Neighbours that are close across a spike make it as thin as a short side does.
+    bases = _norm(shore.points[paths[:, 2:]] - shore.points[paths[:, :2]])
+    shortest = np.minimum(lengths.min(axis=1), 2 * bases.min(axis=1))
     spare = (ring_size[b] > _FEWEST_POINTS) | ((ring_size[b] > 3) & (shortest < 0.1 * longest))
-    return paths[(shortest < _SHORT) & spare & (paths[:, 0] != paths[:, 3])]
+    return paths[(shortest < short) & spare & (paths[:, 0] != paths[:, 3])]
 
 
 def _apart(paths: Indices, cost: Floats) -> NDArray[np.bool_]:
@@ -70,7 +73,7 @@ def _apart(paths: Indices, cost: Floats) -> NDArray[np.bool_]:
     return chosen
 
 
-def _replacements(corners: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+def _replacements(corners: Floats, careful: bool) -> tuple[Floats, NDArray[np.bool_]]:
     """The best E for each ABCD, and whether it keeps the shape."""
     origin = corners[:, 0]
     a, b, c, d = (corners - origin[:, None]).transpose(1, 0, 2)
@@ -91,13 +94,13 @@ def _replacements(corners: Floats) -> tuple[Floats, NDArray[np.bool_]]:
             axis=0,
         )
         bluntest = np.maximum(_SHARPEST, np.maximum(_cosine(a, b, c), _cosine(b, c, d)))
-        fits = (shift <= _LARGEST_SHIFT) & (_cosine(a, e, d) <= bluntest)
+        fits = (shift <= _LARGEST_SHIFT) & (_cosine(a, e, d) <= (bluntest if careful else 1))
         cost = np.where(fits, shift + 0.1 * _norm(e - middle), np.inf)
     best = cost.argmin(axis=0), np.arange(len(origin))
     return origin + e[best], fits[best]
 
 
-def _has_room(shore: Shoreline, paths: Indices, tips: Floats) -> NDArray[np.bool_]:
+def _has_room(shore: Shoreline, paths: Indices, tips: Floats, careful: bool) -> NDArray[np.bool_]:
     """Whether each AED neither crosses, jumps over nor crowds another border."""
     if not len(paths):
         return np.zeros(0, dtype=bool)
@@ -105,7 +108,7 @@ def _has_room(shore: Shoreline, paths: Indices, tips: Floats) -> NDArray[np.bool
     bends = np.stack([corners[:, 0], tips, corners[:, 3]], axis=1)
     old, new = shapely.linestrings(corners), shapely.linestrings(bends)
     hulls = shapely.convex_hull(shapely.linestrings(np.hstack([corners, tips[:, None]])))
-    margin = 0.3 * _norm(np.diff(bends, axis=1)).min(axis=1)
+    margin = (0.3 if careful else 0.05) * _norm(np.diff(bends, axis=1)).min(axis=1)
     low, high = np.split(shapely.bounds(hulls), 2, axis=1)
     boxes = shapely.box(*(low - margin[:, None]).T, *(high + margin[:, None]).T)
     lines = shapely.linestrings(shore.points[shore.sides])
@@ -124,7 +127,8 @@ def _has_room(shore: Shoreline, paths: Indices, tips: Floats) -> NDArray[np.bool
         joined = np.flatnonzero((shore.sides[side] == paths[path, end, None]).any(axis=1) & ~away)
         at, other = path[joined], ends[joined, foreign[joined].argmax(axis=1)]
         before = _cosine(other, corners[at, end], corners[at, beside])
-        folded = _cosine(other, corners[at, end], tips[at]) > np.maximum(before + 1e-9, _SHARPEST)
+        sharpest = np.maximum(before + 1e-9, _SHARPEST if careful else 0.998)
+        folded = _cosine(other, corners[at, end], tips[at]) > sharpest
         opposite = shapely.linestrings(bends[at][:, [1, far]])
         bad[joined] |= folded | shapely.crosses(opposite, lines[side[joined]])
     return ~np.isin(np.arange(len(paths)), path[bad])
