@@ -75,7 +75,7 @@ def _esri(text: str) -> tuple[Floats, Extent]:
 
 
 def _table(text: str) -> Floats:
-    lines = [line for line in text.splitlines() if line.strip() and line.lstrip()[0] != "#"]
+    lines = [line for line in text.splitlines() if line.strip() and not line.startswith("# ")]
     separator = next((mark for mark in ";\t," if any(mark in line for line in lines)), None)
     cells = csv.reader(lines, delimiter=separator) if separator else map(str.split, lines)
     rows = list(cells)

@@ -55,7 +55,13 @@ def test_no_data_is_skipped_filled_or_refused(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "text"),
-    [("a.asc", HEADER + "1 2 3"), ("a.csv", "a,b\n1,2"), ("a.csv", "1,2\n3"), ("a.png", "no")],
+    [
+        ("a.csv", "#REF!,2\n3,4"),
+        ("a.asc", HEADER + "1 2 3"),
+        ("a.csv", "a,b\n1,2"),
+        ("a.csv", "1,2\n3"),
+        ("a.png", "no"),
+    ],
 )
 def test_bad_rasters_are_named(tmp_path, name, text):
     (tmp_path / name).write_text(text)
