@@ -152,3 +152,19 @@ def test_stability_sees_the_habitat():
 def test_the_refuge_demo_doubles_the_prey():
     demo = runpy.run_path(str(Path(__file__).parents[2] / "demos" / "refuge_habitat.py"))
     assert demo["main"](small=True) == pytest.approx(2, rel=0.01)
+
+
+def test_a_parameter_may_switch_in_time():
+    model = ft.Model(["u"], {"r": "(t > 1)*x"}, {"u": "r"})
+    run = ft.simulate(model, halves(), initial={"u": 1}, until=3, tolerance=1e-6)
+    assert run.state[:, 0] == pytest.approx(1 + 2 * run.space.points[:, 0], rel=1e-4)
+
+
+def test_the_default_mesh_size_follows_the_mean():
+    reaction = {"u": "g*(0.1 - u + u^2*v)", "v": "g*(0.9 - u^2*v)"}
+    model = ft.Model(["u", "v"], {"g": 1}, reaction, diffusion={"u": 1, "v": 40})
+    varied, uniform = (
+        ft.simulate(model.with_parameters(g=g), "interval:30", until=0).domain.cells
+        for g in (lambda x: 1 + x[0], 16)
+    )
+    assert varied == uniform
