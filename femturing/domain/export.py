@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from urllib.parse import quote
 
 import dolfinx
 import numpy as np
@@ -12,6 +11,7 @@ from femturing.domain import cells as reference
 from femturing.domain.blocks import Block
 from femturing.domain.cells import Floats, Indices
 from femturing.domain.grid import Grid
+from femturing.domain.name_arrays import name_arrays
 from femturing.errors import InputError
 from femturing.files import PathLike, replacing
 
@@ -143,17 +143,10 @@ def _write_gmsh(path: Path, points: Floats, blocks: list[Block]) -> None:
 
 
 def _write_meshio(path: Path, kind: str, points: Floats, blocks: list[Block]) -> None:
-    """Each name is a cell array of zeros and ones, such as "region:refuge"."""
     import meshio
 
     cells = [(_MESHIO_TYPES[b.cell_type][b.order - 1], _reordered(b, "vtk")) for b in blocks]
-    arrays = {}
-    for dim, name in dict.fromkeys((block.dim, name) for block in blocks for name in block.names):
-        # Escaped as in a URL: meshio writes names into XML as they are.
-        label = f"{'region' if dim == blocks[0].dim else 'boundary'}:{quote(name, safe=' ')}"
-        arrays[label] = [
-            np.full(len(block.cells), block.dim == dim and name in block.names, dtype=np.int32)
-            for block in blocks
-        ]
     options = {"data_format": "XML"} if kind == "xdmf" else {}  # one file, with no .h5 beside it
-    meshio.write(path, meshio.Mesh(points, cells, cell_data=arrays), file_format=kind, **options)
+    meshio.write(
+        path, meshio.Mesh(points, cells, cell_data=name_arrays(blocks)), file_format=kind, **options
+    )

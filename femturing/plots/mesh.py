@@ -41,13 +41,12 @@ def plot_mesh(grid: Grid, risky: Array, title: str, path: PathLike | None) -> Fi
     if path is not None:
         picture_format(path)
     points = np.pad(grid.points, [(0, 0), (0, 3 - grid.points.shape[1])])
-    faces = grid.corners if grid.dim < 3 else np.empty((0, 3), dtype=int)
-    seen, names = page_view(points, rings(faces)), spanned_axes(points)
+    seen, names = page_view(points, may_turn=grid.dim < 3), spanned_axes(points)
     extent = np.ptp(seen[:, :2], axis=0)
     height = float(np.clip(7.5 * extent[1] / extent[0], 0.5, 4.5 if grid.dim == 3 else 7))
     figure = new_figure((12 if grid.dim == 3 else 10.5, max(height + 1.3, 2.4)), shown=path is None)
     figure.set_layout_engine("constrained")
-    figure.suptitle(title, size=13, color=INK, parse_math=False, usetex=False, wrap=False)
+    figure.suptitle(title, size=13, color=INK, parse_math=False, usetex=False)
     panels = figure.subplots(1, 2 if grid.dim == 3 else 1, squeeze=False)[0]
     colours = np.tile(_rgb(PLAIN if grid.dim > 1 else "0.6"), (len(grid.cells), 1))
     # Small parts are painted last, so that a part within a part shows.
@@ -61,7 +60,7 @@ def plot_mesh(grid: Grid, risky: Array, title: str, path: PathLike | None) -> Fi
         _draw_faces(panels[0], seen, grid.corners, colours, parts, shaded=len(names) == 3)
     else:
         _draw_curve(panels[0], seen, grid.corners, colours, parts)
-    if len(risky) <= MOST_RINGED:
+    if 0 < len(risky) <= MOST_RINGED:
         centres = seen[grid.corners[risky], :2].mean(axis=1)
         panels[-1].plot(*centres.T, "o", ms=13, mfc="none", mec=RISK, clip_on=False)
     for axes in panels:
@@ -141,8 +140,7 @@ def _draw_volume(
         paint = colours[owners[shown]]
         if axes is panels[0] and parts:
             paint[:] = _rgb(PLAIN)
-        for colour, facets in parts:
-            if axes is panels[0]:
+            for colour, facets in parts:
                 paint[found_among(faces[shown], facets)] = _rgb(colour)
         _draw_faces(axes, seen, faces[shown], paint, [], shaded=True)
     panels[0].set_title("from outside", size=10, color=INK)

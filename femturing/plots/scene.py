@@ -41,7 +41,7 @@ def make_scene(skeleton: Skeleton, values: Array) -> Scene:
     points, cells = skeleton.points, skeleton.simplices
     if skeleton.dim == 3:
         return _slices(points, cells, values)
-    seen, names = page_view(points, cells), spanned_axes(points)
+    seen, names = page_view(points), spanned_axes(points)
     if len(names) < 3:
         return Scene(seen[:, : len(names)], cells, values, names)
     cells = cells[np.argsort(seen[cells, 2].sum(axis=1))]

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 type Array = NDArray[Any]
 
 # Azimuth and elevation. The first is kept unless another sees clearly more.
-VIEWPOINTS = ((-58, 28), (32, 28), (-75, 62), (-80, 15), (-10, 15))
+VIEWPOINTS = ((-58, 28), (32, 28), (-78, 68), (-80, 15), (-10, 15))
 LAMP = np.array([-0.35, 0.45, 0.82])  # above the viewer's left shoulder
 
 
@@ -18,23 +18,19 @@ def spanned_axes(points: Array) -> str:
     return "".join("xyz"[axis] for axis in np.flatnonzero(extent > 1e-9 * extent.max()))
 
 
-def page_view(points: Array, cells: Array) -> Array:
+def page_view(points: Array, may_turn: bool = True) -> Array:
     """Each point's place: to the right, up, and towards the viewer.
 
-    A shape in space is turned to show much of its `cells`, which are segments or polygons.
+    A shape in space is seen from where it spreads widely over the page.
     """
     names = spanned_axes(points)
     if len(names) < 3:
         flat = points[:, ["xyz".index(name) for name in names]]
         return np.pad(flat, [(0, 0), (0, 3 - len(names))])
     cameras = [_camera(*viewpoint) for viewpoint in VIEWPOINTS]
-    if cells.shape[1] == 2:
-        along = points[cells[:, 1]] - points[cells[:, 0]]
-        shown = [np.linalg.norm(along @ camera[:2].T, axis=1).sum() for camera in cameras]
-    else:
-        normals = face_normals(points, cells)
-        shown = [np.abs(normals @ camera[2]).sum() for camera in cameras]
-    best = int(np.argmax(shown)) if max(shown) > 1.2 * shown[0] else 0
+    spread = np.cov(points.T)
+    shown = [abs(np.linalg.det(camera[:2] @ spread @ camera[:2].T)) for camera in cameras]
+    best = int(np.argmax(shown)) if may_turn and max(shown) > 1.4 * shown[0] else 0
     return np.asarray(points @ cameras[best].T)
 
 
@@ -47,7 +43,7 @@ def brightness(normals: Array) -> Array:
     """Faces may be wound either way, so each is lit on the side that the viewer sees."""
     lengths = np.maximum(np.linalg.norm(normals, axis=1), np.finfo(float).tiny)
     lit = np.where(normals[:, 2] < 0, -1, 1) * (normals @ LAMP) / lengths
-    return np.asarray(np.minimum(0.5 + 0.56 * np.maximum(lit, 0), 1))
+    return np.asarray(np.minimum(0.45 + 0.7 * np.maximum(lit, 0), 1))
 
 
 def _camera(azimuth: float, elevation: float) -> Array:

@@ -13,6 +13,7 @@ from femturing.errors import InputError
 from femturing.fem.skeleton import Skeleton
 from femturing.fem.space import Space
 from femturing.plots import draw_field, plot_fields
+from femturing.plots.history import plot_history
 from femturing.plots.scene import make_scene
 
 
@@ -82,3 +83,16 @@ def test_another_format_is_refused(tmp_path):
 def test_importing_does_not_load_matplotlib():
     code = "import sys, femturing.plots; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], env=dict(os.environ)).returncode == 0
+
+
+def test_a_history_shows_each_time_in_its_place_and_keeps_gaps(tmp_path):
+    points, times = np.outer([3.0, 0, 1, 4], [1, 0, 0]), np.array([0.0, 1, 10])
+    skeleton = Skeleton(points, np.array([[3, 0], [2, 1]]))
+    fields = {"u": np.outer(times, points[:, 0])}
+    past, last = plot_history(skeleton, times, fields, path=tmp_path / "a.png").axes[:2]
+    found = colours_at(past, [(3.5, 9), (0.5, 9), (3.5, 2), (2, 9)])
+    assert found[:3] == pytest.approx(
+        colormaps["viridis"]([35 / 40, 5 / 40, 3.5 / 40])[:, :3], abs=0.02
+    )
+    assert found[3] == pytest.approx(1)
+    assert list(last.lines[1].get_ydata()) == [30, 40]

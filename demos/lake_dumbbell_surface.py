@@ -1,0 +1,39 @@
+"""One cross-diffusion model on a lake, a dumbbell and a sphere, each with its spectrum.
+
+Run `python demos/lake_dumbbell_surface.py`. The pictures go to runs/lake-dumbbell-surface.
+"""
+
+from pathlib import Path
+
+import femturing as ft
+
+MESHES = Path(__file__).resolve().parents[1] / "meshes"
+DOMAINS = {"lake": MESHES / "lake.geo", "dumbbell": MESHES / "dumbbell.geo", "sphere": "sphere:12"}
+
+
+def main(
+    small: bool = False, out: Path | str = "runs/lake-dumbbell-surface"
+) -> dict[str, dict[str, float]]:
+    """For each domain: its area, how many of its modes grow, and the pattern's strength."""
+    model = ft.load_model("cross-diffusion:hot-spots")
+    mesh_size, until, scale = (0.6, 1200, 0.5) if small else (0.25, 4000, 1)
+    numbers = {}
+    for name, source in DOMAINS.items():
+        domain = ft.load_domain(source, mesh_size=mesh_size, scale=scale)
+        modes = ft.spectrum(model, domain)
+        modes.plot(Path(out, f"{name}-spectrum.png"))
+        run = ft.simulate(model, domain, until=until)
+        run.plot(Path(out, f"{name}-pattern.png"))
+        predator = run.species["v"]
+        numbers[name] = {
+            "area": domain.measure,
+            "growing modes": modes.unstable,
+            "contrast": predator.std / predator.mean,
+            "lowest density": predator.min,
+        }
+    return numbers
+
+
+if __name__ == "__main__":
+    for name, found in main().items():
+        print(f"{name}: " + ", ".join(f"{key} {value:.4g}" for key, value in found.items()))
