@@ -113,6 +113,7 @@ class Stability:
         skeleton = self.space.skeleton()
         leading = [i for i, mode in enumerate(self.modes) if mode.frequency >= 0][:MOST_SHAPES]
         shapes = {index: self._shape(self.modes[index]) for index in leading}
+        unlisted = f", {self.unstable} growing in all" if self.unstable > len(self.modes) else ""
 
         def draw() -> Figure:
             assert skeleton is not None
@@ -121,7 +122,7 @@ class Stability:
                 self.unstable,
                 skeleton,
                 shapes,
-                title=f"{self._title()}: {self.verdict}",
+                title=f"{self._title()}: {self.verdict}{unlisted}",
                 path=path,
             )
 
