@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 from dolfinx import la
+from mpi4py import MPI
+from numpy.typing import NDArray
 
 from femturing.domain import Domain
 from femturing.errors import InputError, unknown
@@ -16,6 +18,7 @@ from femturing.model.fields import DEFAULT, Field, Floats, Nodal, PythonFunction
 from femturing.model.raster import Raster
 from femturing.model.validation import within
 from femturing.parallel import collectively, from_root, warn_once
+from femturing.theory import nonnegative_species
 
 MUCH_OUTSIDE = 0.02  # of the nodes
 
@@ -47,6 +50,17 @@ def mean_model(model: Model, space: Space) -> Model:
     return model.with_parameters(
         {name: space.comm.allreduce(weights @ values[name]) / total for name in model.habitat}
     )
+
+
+def kept_nonnegative(
+    model: Model, space: Space, habitat: Mapping[str, Floats]
+) -> NDArray[np.bool_]:
+    """The species that stay non-negative with each field at either of its extremes."""
+    comm = space.comm
+    lows = {name: comm.allreduce(v.min(initial=np.inf), MPI.MIN) for name, v in habitat.items()}
+    highs = {name: comm.allreduce(v.max(initial=-np.inf), MPI.MAX) for name, v in habitat.items()}
+    models = [model.with_parameters(ends) for ends in (lows, highs)] if habitat else [model]
+    return np.asarray(np.all([nonnegative_species(each) for each in models], axis=0))
 
 
 def nodal_values(field: Field, space: Space, what: str) -> Floats:

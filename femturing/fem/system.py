@@ -11,11 +11,10 @@ from petsc4py import PETSc
 
 from femturing.fem.boundaries import Boundaries
 from femturing.fem.boundary_values import FixedValues, drained_species, pull
-from femturing.fem.habitat import habitat_values
+from femturing.fem.habitat import habitat_values, kept_nonnegative
 from femturing.fem.space import Space
 from femturing.model import Model
 from femturing.model.conditions import Condition
-from femturing.theory import nonnegative_species
 
 type State = NDArray[np.float64]
 """Nodal values on one rank: C-contiguous, with a row per owned node and a column per species."""
@@ -45,7 +44,7 @@ class System(ABC):
         self.equations = model.reduced([*varying, *self.habitat])
         self.boundaries = Boundaries(space, len(model.species), conditions)
         drained = drained_species(model, self.boundaries, self.parameters | self.habitat)
-        self.nonnegative = np.array(nonnegative_species(model)) & ~drained
+        self.nonnegative = kept_nonnegative(model, space, self.habitat) & ~drained
         self._fixed_values = FixedValues(model, self.boundaries)
         self._pull = 0.0
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from femturing.fem.habitat import mean_model
 from femturing.fem.system import System
 from femturing.model import COORDINATES, TIME, derivative, evaluator, symbol
 from femturing.stepping.summary import Summary
@@ -19,15 +20,16 @@ class Growth:
     """Watches a run for small perturbations that grow. All ranks see the same numbers."""
 
     def __init__(self, system: System) -> None:
-        equations = system.model.reduced()
+        model = mean_model(system.model, system.space)
+        equations = model.reduced()
         slopes = [derivative(f, u) for f in equations.reaction for u in equations.species]
         transport = [entry for row in equations.transport for entry in row]
-        names = [symbol(name) for name in system.model.parameters]
+        names = [symbol(name) for name in model.parameters]
         self._matrices = evaluator(
             [*slopes, *transport], [*equations.species, *names, *COORDINATES, TIME]
         )
         centre = system.space.domain.bounds.mean(axis=0)
-        self._constants = [*system.model.parameters.values(), *centre]
+        self._constants = [*model.parameters.values(), *centre]
         self._timeless = not equations.depends_on_time
         self._linearised_at: NDArray[np.float64] | None = None
         self._speed = math.inf

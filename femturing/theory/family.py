@@ -26,6 +26,8 @@ class Axis:
     def of(cls, model: Model, name: str, ends: Sequence[float]) -> "Axis":
         if name not in model.parameters:
             raise unknown("parameter", str(name), model.parameters)
+        if name in model.habitat:
+            raise InputError(f"{name} varies in space, so it cannot be varied. Set it to a number.")
         try:
             low, high = map(float, () if isinstance(ends, str) else ends)
         except (TypeError, ValueError):

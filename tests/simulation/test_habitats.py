@@ -168,3 +168,18 @@ def test_the_default_mesh_size_follows_the_mean():
         for g in (lambda x: 1 + x[0], 16)
     )
     assert varied == uniform
+
+
+def test_the_theory_never_ignores_a_habitat():
+    model = ft.load_model("weak-allee").with_parameters(K=lambda x, y: 5 + x)
+    with pytest.raises(ft.InputError, match="no value for K"):
+        ft.analyze(model, at=(0, 0, 0, 0))
+    with pytest.raises(ft.InputError, match="K varies in space"):
+        ft.threshold(model, "K", (5, 15))
+
+
+def test_a_sink_in_part_of_a_habitat_takes_a_species_below_zero():
+    model = ft.Model(["u"], {"s": 1}, reaction={"u": "s"}).with_parameters(s=lambda x: 3 * x[0] - 1)
+    with pytest.warns(ft.FemturingWarning, match="went negative"):
+        run = ft.simulate(model, "interval:1", initial={"u": 1}, until=2)
+    assert run.species["u"].min == pytest.approx(-1)

@@ -26,6 +26,11 @@ def analyze(
     `near` selects the equilibrium nearest to a state. `at=(x, y, z, t)` freezes coefficients
     that vary in space or time.
     """
+    if fields := ", ".join(map(str, model.equations.fields)):
+        raise InputError(
+            f"Without a mesh there is no value for {fields}, which the habitat gives. Set a number "
+            "to analyse one place, or use `stability` for the whole habitat."
+        )
     kinetics = Kinetics(model, at)
     as_guess(near or {}, kinetics.names)  # a bad guess is an error, not a reason to select none
     found = find_equilibria(model, at)
