@@ -73,10 +73,10 @@ def read_triangle(path: Path, data: bytes) -> Mesh:
         header, table = _table(listed)
         if header[1:2] == [1]:
             column = 1 + cell_dim if width == cell_dim + 1 else -1
-            table = whole(table[table[:, column] != 0])
-            facets = positions(numbers, table[:, 1 : 1 + cell_dim])
+            rows = whole(table[table[:, column] != 0])
+            facets = positions(numbers, rows[:, 1 : 1 + cell_dim])
             return points, blocks + labelled(
-                reference.SIMPLICES[cell_dim - 1], facets, table[:, column]
+                reference.SIMPLICES[cell_dim - 1], facets, rows[:, column]
             )
     if marked:
         blocks += _marked_facets(points, cells, whole(nodes[:, 1 + dim + attributes]))

@@ -30,8 +30,8 @@ def read_ply(path: Path, data: bytes) -> Mesh:
         match line.split():
             case ["format", word, *_]:
                 encoding = word
-            case ["element", name, count]:
-                elements.append((name, int(count), {}))
+            case ["element", name, size]:
+                elements.append((name, int(size), {}))
             case ["property", "list", *types, name] | ["property", *types, name]:
                 elements[-1][2][name] = [_TYPES.get(kind, kind) for kind in types]
     body, order = data[end.end() :], ">" if "big" in encoding else "<"
@@ -40,7 +40,7 @@ def read_ply(path: Path, data: bytes) -> Mesh:
     found = {}
     for name, count, properties in elements:
         stored = {
-            key: [np.dtype("f8") if is_text else np.dtype(k).newbyteorder(order) for k in kinds]
+            key: [np.dtype("f8" if is_text else order + np.dtype(k).str[1:]) for k in kinds]
             for key, kinds in properties.items()
         }
         found[name] = _columns(cursor, count, stored) if count and stored else {}

@@ -97,8 +97,8 @@ def read_vtk(path: Path, data: bytes) -> Mesh:
             case ["texture_coordinates", _, size, kind]:
                 file.array(count * int(size), kind)
             case ["color_scalars" | "lookup_table" as key, _, size]:
-                length = int(size) * (4 if key == "lookup_table" else count)
-                file.array(length, "char" if file.is_binary else "float")
+                total = int(size) * (4 if key == "lookup_table" else count)
+                file.array(total, "char" if file.is_binary else "float")
             case _:
                 raise InputError(f"It is cut short or damaged at {' '.join(words)[:40]!r}.")
     parts = [lists[key] for key in ("cells", *_POLYDATA) if key in lists]

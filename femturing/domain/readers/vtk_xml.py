@@ -45,7 +45,7 @@ class _File:
         return np.frombuffer(self._unpacked(Cursor(text)), dtype)
 
     def _dtype(self, name: str) -> np.dtype:
-        return np.dtype(name.lower()).newbyteorder(self.order)
+        return np.dtype(self.order + np.dtype(name.lower()).str[1:])
 
     def _unpacked(self, cursor: Cursor) -> bytes:
         header = self._dtype(self.root.get("header_type", "UInt32"))

@@ -101,7 +101,7 @@ def _blocks(path: Path, root: Element, grid: Element, points: Floats) -> list[Bl
         codes, sizes, nodes = _mixed(table.ravel().tolist())
     else:
         _, code, width = _TOPOLOGIES[kind]
-        table = table.reshape(-1, width or int(topology.get("NodesPerElement", table.shape[-1])))
+        table = table.reshape(-1, width or int(topology.get("NodesPerElement") or table.shape[-1]))
         codes, sizes = np.full(len(table), code), np.full(len(table), table.shape[1])
         nodes = table.ravel()
     arrays = {
