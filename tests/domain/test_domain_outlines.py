@@ -99,6 +99,7 @@ def test_a_ring_may_touch_itself(load):
         ("0,0\n1,1\n3,3\n3,0\n1,1\n0,2\n", "a.csv", "crosses itself"),
         ("x,y\n0,0\n1,0\n1,1\n0,", "a.csv", "Line 5"),
         ("x,y\n0,\n1,0\n1,1\n0,1", "a.csv", "lacks a coordinate"),
+        ("0,\n1,0\n1,1\n0,1", "a.csv", "lacks a coordinate"),
         ("5,0,7\n1,0,3\n1,1,9\n", "a.csv", "3 columns"),
         ("0\t0\n1,500\t0\n0\t1,500\n", "a.txt", "thousands"),
     ],
@@ -115,11 +116,13 @@ def test_bad_outlines_name_the_file_and_the_cause(load, content, name, cause):
         ('"x" "y"\n"1" 0 0\n"2" 4.5 0\n"3" 4.5 2\n"4" 0 2\n', "utf-8"),
         ("Survey of 2020\n\nY;X\n0;0\n0;4,5\n2;4,5\n2;0\n;\n", "cp1252"),
         ("0\t0\n\n4,5\t0\n\n4,5\t2\n\n0\t2\n", "utf-16"),
+        ("x, y, z\n0, 0, 0\n4.5, 0, 0\n4.5, 2, 0\n0, 2, 0\n", "utf-8"),
         (",0,1\n0,0,0\n1,4.5,0\n2,4.5,2\n3,0,2\n", "utf-8"),
         ("x,y\n0,0\n4.5,0\n4.5,3\n0,3\nNA,NA\n.5,.5\n3.5,.5\n3.5,2\n.5,2\n", "utf-8"),
         ("group,x,y\na,0,0\na,2,0\na,0,4\nb,3,0\nb,4.5,0\nb,4.5,4\nb,3.5,4\n", "utf-8"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*each was closed")
 def test_point_lists(load, text, encoding):
     domain = load(text, "shore.csv", encoding)
     assert domain.measure == pytest.approx(9)

@@ -51,7 +51,8 @@ def mesh_features(features: list[Feature], lonlat: bool, sizing: Sizing, source:
     areas = iter(
         globe.enclosed_on_globe(rings, source) if lonlat else [enclosed(r, source) for r in rings]
     )
-    patches, lines = [], []
+    patches: list[Patch] = []
+    lines: list[Patch] = []
     for feature in features:
         shell, *holes = (next(areas) for _ in feature.rings)
         (lines if feature.is_line else patches).append(

@@ -40,12 +40,12 @@ def _brightness(path: Path) -> NDArray[np.float32]:
             if image.mode.startswith(("I", "F")):  # 16 bits or more, which `convert` would clip
                 values = np.array(image, dtype=np.float32)
                 values[values == image.info.get("transparency")] = np.nan
-                lightest = np.nanmax(values, initial=1)
+                lightest = float(np.nanmax(values, initial=1))
                 return np.nan_to_num(values, nan=lightest)
             grey, alpha = np.array(image.convert("RGBA").convert("LA"), dtype=np.float32).T
     except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
         raise InputError(f"The image is cut short or damaged: {error}") from None
-    grey, opaque = grey.T, alpha.T > alpha.max() / 2
+    grey, opaque = grey.T, alpha.max() / 2 < alpha.T
     if not opaque.any():
         raise InputError("The image is wholly transparent.")
     if not opaque.all() and grey[opaque].min() > 127:

@@ -8,7 +8,7 @@ from femturing.errors import InputError
 
 MISSING = ("", "na", "nan", "n/a", "#n/a", "null", "none")
 
-_NUMBER = re.compile(r"[-+]?(\d+([.,' ]\d+)*[.,]?|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
+_NUMBER = re.compile(r"[-+]?(\d+([.,' ]\d+)*\.?|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _PLAIN = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "’": "'", "°": None, "\u200b": None})
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 

@@ -8,6 +8,7 @@ from femturing.domain.cells import Floats
 from femturing.domain.grid import Grid
 from femturing.domain.outlines.columns import Columns, find_columns, names_coordinates
 from femturing.domain.outlines.objects import mesh_rings
+from femturing.domain.outlines.rings import place
 from femturing.domain.outlines.spreadsheet import (
     MISSING,
     decimal_mark,
@@ -34,6 +35,12 @@ def read(path: Path, sizing: Sizing) -> Grid:
     cells = [row[index] for row in data for index in (columns.x, columns.y)]
     mark = decimal_mark(filter(is_number, cells), separator)
     rings = _rings(_runs(body, header, columns, mark))
+    if len(rings) > 1:
+        cause = "blank rows or a group column split the points"
+        if lone := [ring for ring in rings if len(ring) < 3]:
+            raise InputError(f"Too few points are left for a ring at {place(lone[0][0])}: {cause}.")
+        if not all(map(_is_closed, rings)):
+            warn(f"{path.name}: {cause} into {len(rings)} rings, and each was closed.")
     return mesh_rings(rings, sizing, path.name)
 
 
@@ -58,12 +65,15 @@ def _header_and_body(rows: list[list[str]]) -> tuple[list[str], dict[int, list[s
     if len(header) > width and not any(len(rows[n]) == len(header) for n in numbered):
         header = _units_joined(header)
     width = max(width, len(header))
-    if above and sum(map(is_number, above[0])) == 1 and len(above[0]) == width and above[1:]:
+    half_a_point = above and sum(map(is_number, above[0])) == 1 and len(above[0]) == width
+    if half_a_point and (above[1:] or is_number(above[0][0]) or above[0][0].lower() in MISSING):
         raise InputError(f"The line before line {first + 1} lacks a coordinate.")
     body = {}
     for number, row in enumerate(rows[first:], first + 1):
         if _is_comment(row):
             row = []
+        if row and row[0].lower() in ("total", "sum", "mean", "average"):
+            raise InputError(f"Line {number} is a {row[0]!r} row, not a point. Remove it.")
         if any(row[width:]) and not row[width].startswith("#"):
             raise InputError(f"Line {number} has more columns than line {first + 1}.")
         body[number] = (row + [""] * width)[:width]
