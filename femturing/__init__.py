@@ -13,6 +13,7 @@ _HOMES = {
     "Amplitudes": "theory.amplitudes",
     "Analysis": "theory.analysis",
     "Domain": "domain",
+    "MeshReport": "domain.report",
     "Model": "model",
     "RegimeMap": "theory.regimes",
     "Run": "results",
@@ -21,6 +22,7 @@ _HOMES = {
     "Thresholds": "theory.thresholds",
     "amplitude": "theory.amplitudes",
     "analyze": "theory.analysis",
+    "describe_mesh": "domain.report",
     "load_domain": "domain",
     "load_model": "model",
     "load_run": "results",
@@ -35,6 +37,8 @@ _HOMES = {
 if TYPE_CHECKING:
     from femturing.domain import Domain as Domain
     from femturing.domain import load_domain as load_domain
+    from femturing.domain.report import MeshReport as MeshReport
+    from femturing.domain.report import describe_mesh as describe_mesh
     from femturing.fem.forms import weak_form as weak_form
     from femturing.model import Model as Model
     from femturing.model import load_model as load_model

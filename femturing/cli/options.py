@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -29,7 +30,7 @@ def assignments(read: Callable[[str], Any], separator: str | None = None) -> Fun
     def collect(_ctx: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> Any:
         values = {}
         for text in texts:
-            for part in text.split(separator) if separator else [text]:
+            for part in _split(text, separator) if separator else [text]:
                 name, equals, value = (piece.strip() for piece in part.partition("="))
                 if not (name and equals and value):
                     raise click.BadParameter(f"{text!r} is not of the form NAME=VALUE.")
@@ -40,6 +41,11 @@ def assignments(read: Callable[[str], Any], separator: str | None = None) -> Fun
         return values or None
 
     return collect
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """Only where a new NAME= follows, since a formula such as max(x, 1) has commas of its own."""
+    return re.split(rf"{re.escape(separator)}(?=\s*\w+\s*=(?!=))", text)
 
 
 def _group(*decorators: Callable[[Function], Function]) -> Callable[[Function], Function]:

@@ -27,7 +27,7 @@ from femturing.results.snapshots import dataset_name
 type Frame = Mapping[str, NDArray[np.float64]]
 """Named values at this rank's nodes."""
 
-FORMAT = 2
+FORMAT = 1
 INDEX, SHAPES = "modes.xdmf", "modes.h5"
 TABLE, GALLERY = "modes.csv", "modes.png"
 _EXTRAS = {"spectrum": (TABLE, GALLERY), "stability": ()}

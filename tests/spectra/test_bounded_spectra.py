@@ -165,7 +165,7 @@ def test_two_ranks_agree_with_one_and_store_periodic_modes(on_ranks, tmp_path):
         for answer in pair:
             growth = [mode["growth"] for mode in answer["modes"]]
             assert growth[:5] == pytest.approx(3 - 2 * k2_of(alone))
-    assert json.loads((tmp_path / "modes/stability.json").read_text())["format"] == 2
+    assert json.loads((tmp_path / "modes/stability.json").read_text())["format"] == 1
     with h5py.File(tmp_path / "modes/modes.h5") as file:
         k = brentq(lambda k: k + 1.5 * np.tan(k), 1.6, 3)
         shape = np.sin(k * (1 - file["points"][:, 1]))

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from femturing.domain import cells as reference
 from femturing.domain.blocks import Block
 from femturing.domain.cells import Floats, Indices
+from femturing.domain.name_arrays import SEPARATOR, stored_names
 from femturing.domain.readers.content import cut_short, whole
 from femturing.errors import InputError
 
@@ -52,7 +53,7 @@ def labelled(cell_type: str, cells: Indices, labels: Any = None, order: int = 1)
     by_label = np.argsort(labels, kind="stable")
     names, starts = np.unique(labels[by_label], return_index=True)
     return [
-        Block(cell_type, cells[rows], (str(name),) if str(name) else (), order)
+        Block(cell_type, cells[rows], tuple(filter(None, str(name).split(SEPARATOR))), order)
         for name, rows in zip(names, np.split(by_label, starts)[1:], strict=True)
     ]
 
@@ -117,6 +118,8 @@ def polygon_blocks(faces: list[Any], points: Floats, labels: Any = None) -> list
 
 def chosen_labels(arrays: Mapping[str, NDArray[Any]]) -> Indices | None:
     """Of the arrays with a number for each cell, the one that is most like labels."""
+    if (names := stored_names(arrays)) is not None:
+        return names
     for name in sorted(arrays, key=lambda name: not _LABEL_NAME.search(name)):
         values = arrays[name].ravel()
         integers = values.dtype.kind in "iu" or (
