@@ -12,8 +12,7 @@ COARSEST_NODES = 1000
 def prolongations(graph: Graph, species: int) -> list[PETSc.Mat]:
     """From each level to the next finer one, finest first."""
     starts, columns = graph.block_pattern(1)
-    rows = np.repeat(np.arange(graph.count), np.diff(graph.starts))
-    diagonal = np.bincount(rows, graph.links, graph.count) * (1 + 1e-10)
+    diagonal = np.bincount(graph.rows(), graph.links, graph.count) * (1 + 1e-10)
     values = np.insert(-graph.links, graph.starts[:-1], diagonal)
     sizes = (graph.count, None)
     laplacian = PETSc.Mat().createAIJ(

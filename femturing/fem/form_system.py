@@ -16,6 +16,8 @@ from femturing.model.conditions import Condition
 
 
 class FormSystem(System):
+    slope_effort = 100.0
+
     def __init__(
         self, model: Model, space: Space, varying: Collection[str], conditions: Sequence[Condition]
     ) -> None:
@@ -35,9 +37,11 @@ class FormSystem(System):
         self._diagonal = self.view(self._y, readonly=True).copy()
         self._mass = self._gram.copy()
         self._replace_fixed_rows(self._mass, 1.0)
+        self._mass_solver: PETSc.KSP | None = None
 
     def rate(self, t: float, state: State, out: State) -> None:
         self._load(t, state)
+        self.effort += self.slope_effort
         self._rates.array[:] = 0
         fem.assemble_vector(self._rates.array, self._rate)
         self._rates.scatter_reverse(la.InsertMode.add)
@@ -56,11 +60,27 @@ class FormSystem(System):
     def mass_times(self, values: State) -> State:
         return self._multiply(self._mass, values).copy()
 
+    def divide_by_mass(self, values: State) -> State:
+        if self.lumped:
+            return super().divide_by_mass(values)
+        if self._mass_solver is None:
+            # Scaled by its diagonal, a mass matrix is well conditioned on any mesh.
+            self._mass_solver = solver = PETSc.KSP().create(self.comm)
+            solver.setOperators(self._mass)
+            solver.setType(PETSc.KSP.Type.BCGS)
+            solver.getPC().setType(PETSc.PC.Type.JACOBI)
+            solver.setTolerances(rtol=1e-10, atol=0, max_it=200)
+        self.view(self._x)[:] = values
+        self._mass_solver.solve(self._x, self._y)
+        self.effort += 10 * self._mass_solver.getIterationNumber()
+        return self.view(self._y, readonly=True).copy()
+
     def mass_matrix(self) -> PETSc.Mat:
         return self._mass.copy()
 
     def linearise(self, t: float, state: State, shift: float) -> None:
         self._load(t, state)
+        self.effort += 5 * self.slope_effort
         self._shift.value = self.shift = shift
         self._matrix.zeroEntries()
         petsc.assemble_matrix(self._matrix, self._operator)
@@ -80,6 +100,8 @@ class FormSystem(System):
     def close(self) -> None:
         for item in (self._matrix, self._mass, self._gram, self._x, self._y):
             item.destroy()
+        if self._mass_solver is not None:
+            self._mass_solver.destroy()
 
     def _load(self, t: float, state: State) -> None:
         self._form.time.value = t

@@ -14,6 +14,9 @@ from femturing.fem.system import TINY_DENSITY
 from femturing.model import COORDINATES, TIME, Equations, derivative
 from femturing.model.conditions import Condition
 
+LANES = 8  # rows of the stiffness that are multiplied together
+CHUNK = 64  # nodes
+
 _AT_NODE = "const double *u, const double *p, const double *s"
 _FROZEN = "const double *c, const double *p, const double *v"
 
@@ -80,21 +83,26 @@ def generate_kernels(
     names = {each: f"{name}[{i}]" for name, row in arrays.items() for i, each in enumerate(row)}
     function = functools.partial(_function, names | {mass: "m"})
     with_stiffness = f"{_AT_NODE}, double m, const double *k"
+    # A node's channels fill one SIMD register, whose width is a power of two.
+    width = 1 << (len(stiff) - 1).bit_length()
+    padding = [sympy.S.Zero] * (width - len(stiff))
     parts = [
         "#include <math.h>",
-        f"enum {{ SPECIES = {len(species)}, CHANNELS = {len(stiff)}, SITE = {len(site)},",
+        "#define INLINE static inline __attribute__((always_inline))",
+        f"enum {{ LANES = {LANES}, CHUNK = {CHUNK}, TIME = {len(equations.parameters)} }};",
+        f"enum {{ SPECIES = {len(species)}, CHANNELS = {width}, SITE = {len(site)},",
         f"       PARAMETERS = {len(equations.parameters) + 2}, COEFFICIENTS = {len(stored)} }};",
         f"static const double TINY = {TINY_DENSITY};",
         f"static const int NONNEGATIVE[] = {{{', '.join(str(int(n)) for n in nonnegative)}}};",
-        function("channel_values", _AT_NODE, channels.values),
+        function("channel_values", _AT_NODE, [*channels.values, *padding]),
         function("node_rates", with_stiffness, rates),
         function("node_slopes", with_stiffness, slopes),
         function("transport_coefficients", _AT_NODE, list(stored)),
-        function("to_channels", _FROZEN, to_channels),
+        function("to_channels", _FROZEN, [*to_channels, *padding]),
         function("from_channels", _FROZEN, from_channels),
         resources.files(__package__).joinpath("nodal.c").read_text(),
     ]
-    return Kernels("\n".join(parts), len(stiff), len(stored), placed)
+    return Kernels("\n".join(parts), width, len(stored), placed)
 
 
 def _where(share: sympy.Symbol, there: sympy.Expr, elsewhere: sympy.Expr) -> sympy.Expr:
@@ -117,7 +125,7 @@ def _function(
     lines = [f"const double {each} = {text(value)};" for each, value in shared]
     lines += [f"out[{i}] = {text(value)};" for i, value in enumerate(reduced)]
     body = "".join(f"  {line}\n" for line in lines)
-    return f"static inline void {name}({arguments}, double *out) {{\n{body}}}"
+    return f"INLINE void {name}({arguments}, double *out) {{\n{body}}}"
 
 
 class _Printer(C99CodePrinter):

@@ -39,7 +39,13 @@ class Ladder:
         self._shift = 0.0
         self._solves = 0  # since the last refresh
         self._work = 0.0
+        self._iterations = 0
         self.refreshes = 0
+
+    @property
+    def contracts(self) -> bool:
+        """Whether one more application would reduce the error, even without a Krylov method."""
+        return self._iterations <= 3
 
     def prepare(self) -> None:
         """Call after each linearisation."""
@@ -59,6 +65,7 @@ class Ladder:
         """Call after each solve that converged."""
         if self._solves == 0 and iterations > POOR:
             self.strengthen()
+        self._iterations = iterations
         self._solves += 1
         self._solves_on_rung += 1
         self._work += iterations

@@ -8,7 +8,11 @@ from petsc4py import PETSc
 
 from femturing.fem.compiler import compile_form
 from femturing.fem.forms import pointwise_measure, transport_measure
+from femturing.fem.kernels import CHUNK
 from femturing.fem.space import Space
+from femturing.fem.system import aligned_zeros
+
+type Floats = NDArray[np.float64]
 
 
 def stiffness_matrix(space: Space) -> PETSc.Mat:
@@ -59,6 +63,23 @@ class Graph:
         self.neighbours = (columns - self.first).astype(np.int32)
         self.neighbours[foreign] = self.count + places
 
+    def interleaved(self, lanes: int) -> tuple[NDArray[np.int32], NDArray[np.int32], Floats]:
+        """Starts, neighbours and links of groups of rows, padded to equal length (sliced ELL)."""
+        lengths = np.diff(self.starts)
+        widths = np.pad(lengths, (0, -self.count % lanes)).reshape(-1, lanes).max(axis=1, initial=0)
+        starts = np.append(0, np.cumsum(widths) * lanes).astype(np.int32)
+        rows = self.rows()
+        places = starts[rows // lanes] + (np.arange(len(rows)) - self.starts[rows]) * lanes
+        places += rows % lanes
+        neighbours = np.repeat(np.arange(len(widths), dtype=np.int32) * lanes, widths * lanes)
+        links = np.zeros(len(neighbours))
+        neighbours[places], links[places] = self.neighbours, self.links
+        return starts, neighbours, links
+
+    def rows(self) -> NDArray[np.int32]:
+        """The node that each link starts from."""
+        return np.repeat(np.arange(self.count, dtype=np.int32), np.diff(self.starts))
+
     def block_pattern(self, size: int) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
         """Row starts and global columns with `size` unknowns a node, each row's own node first."""
         owned = np.arange(self.first, self.first + self.count, dtype=PETSc.IntType)
@@ -77,7 +98,9 @@ class Halo:
     """Nodal values with rows for a graph's ghosts, which `update` fetches from their owners."""
 
     def __init__(self, graph: Graph, width: int) -> None:
-        self.array = np.zeros((graph.count + len(graph.ghosts), width))
+        rows = graph.count + len(graph.ghosts)
+        # The kernels read a padded group of rows to its end.
+        self.array = aligned_zeros(rows + CHUNK, width)[:rows]
         self.address = self.array.ctypes.data
         self._vector = None
         if graph.comm.size > 1 and width > 0:

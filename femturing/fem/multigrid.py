@@ -4,7 +4,6 @@ Late in a run each spot or stripe can drift, which leaves eigenvalues near zero 
 cannot reach. Galerkin coarse operators carry them, as they hold the reactions too.
 """
 
-import numpy as np
 from petsc4py import PETSc
 
 from femturing.fem.aggregation import prolongations
@@ -14,6 +13,7 @@ from femturing.fem.preconditioners import set_defaults, use_lu
 
 SWEEPS = 3
 LOWEST = 0.12
+COARSE_EFFORT = 8
 
 
 class Multigrid:
@@ -52,9 +52,8 @@ class Multigrid:
         system = self._system
         given = system.view(b, readonly=True)
         system.smooth(given, system.view(x), SWEEPS, LOWEST, from_zero=True)
-        defect = system.view(self._defect)
-        system.apply(system.view(x), defect)
-        np.subtract(given, defect, out=defect)
+        system.defect(given, system.view(x), system.view(self._defect))
+        system.effort += COARSE_EFFORT
         self._prolongation.multTranspose(self._defect, self._coarse_b)
         self._pc.apply(self._coarse_b, self._coarse_x)
         self._prolongation.multAdd(self._coarse_x, x, x)

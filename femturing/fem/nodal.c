@@ -1,118 +1,149 @@
 /* Loops over one rank's nodes. kernels.py puts the model's pointwise functions before this text.
 
    The rate is F = m reaction(u) - weights(u) K channels(u), and A = shift m - dF/du.
-   Channel arrays have rows for ghost nodes too, which the caller fills between two loops. */
+   Channel arrays have rows for ghost nodes too, which the caller fills between two loops.
 
+   Nodes go in chunks: first the chunk's rows of K, then a pointwise loop that the compiler can
+   vectorise. Within a chunk, the linearisation's blocks are stored entry by entry. */
+
+#include <float.h>
 #include <stdint.h>
 #include <string.h>
 
 enum { BLOCK = SPECIES * SPECIES };
 
+typedef double Channels __attribute__((vector_size(8 * CHANNELS), aligned(8), may_alias));
+
 typedef struct {
   int64_t count;
-  const int32_t *starts, *neighbours; /* K without its diagonal, by rows */
-  const double *links;                /* minus those entries */
-  const double *mass, *site, *parameters;
+  /* Minus K without its diagonal. LANES rows at a time are padded to one length and interleaved. */
+  const int32_t *starts, *neighbours;
+  const double *links;
+  const double *mass, *reach, *site, *parameters;
   double *frozen_parameters, *coefficients, *blocks, *inverses; /* the linearisation */
 } Nodes;
 
-#define EACH(i, n) for (int64_t i = 0; i < (n); i++)
+#define EACH(i, n) _Pragma("GCC unroll 16") for (int i = 0; i < (n); i++)
+#define EACH_CHUNK                                                     \
+  for (int64_t first = 0, size; (size = g.count - first) > 0; first += CHUNK)
+/* Node i is number l in its chunk. */
+#define EACH_NODE                                                      \
+  _Pragma("GCC ivdep") for (int64_t l = 0, i = first, end = size < CHUNK ? size : CHUNK; l < end; l++, i++)
+#define ENTRY(array, j) g.array[first * BLOCK + (j) * CHUNK + l]
+#define STATE (u + i * SPECIES)
+#define SITE_DATA (g.site + i * SITE)
+#define FROZEN (g.coefficients + i * COEFFICIENTS)
 
 /* Local copies tell the compiler that stores cannot change them. */
-#define UNPACK(source)      \
-  const Nodes g = *nodes;   \
-  double p[PARAMETERS];     \
+#define UNPACK(source)    \
+  const Nodes g = *nodes; \
+  double p[PARAMETERS];   \
   memcpy(p, g.source, sizeof p)
 
-static inline int all_finite(const double *values, int count) {
-  double sum = 0;
-  EACH(j, count) sum += values[j];
-  return isfinite(sum);
+INLINE int all_finite(const double *values, int64_t count) {
+  int64_t bad = 0;
+  for (int64_t j = 0; j < count; j++) bad |= !(fabs(values[j]) <= DBL_MAX);
+  return !bad;
 }
 
-/* Call a pointwise function; where it has no value at zero density, take its limit. */
-#define EVALUATE(function, out, count, state, ...)                                    \
-  do {                                                                                \
-    function(state, __VA_ARGS__, out);                                                \
-    if (__builtin_expect(!all_finite(out, count), 0)) {                               \
-      double near[SPECIES];                                                           \
-      EACH(j, SPECIES) {                                                              \
-        const double value = (state)[j];                                              \
-        near[j] = value == 0 || (NONNEGATIVE[j] && value < TINY) ? TINY : value;      \
-      }                                                                               \
-      function(near, __VA_ARGS__, out);                                               \
-    }                                                                                 \
+/* A pointwise function on a chunk. Where it has no value at zero density, take its limit. */
+#define EVALUATE(function, out, width, states, ...)                                \
+  do {                                                                             \
+    EACH_NODE function(states + i * SPECIES, __VA_ARGS__, out + l * width);        \
+    if (all_finite(out, (size < CHUNK ? size : CHUNK) * width)) break;             \
+    EACH_NODE if (!all_finite(out + l * width, width)) {                           \
+      double near[SPECIES];                                                        \
+      EACH(j, SPECIES) {                                                           \
+        const double value = states[i * SPECIES + j];                              \
+        near[j] = value == 0 || (NONNEGATIVE[j] && value < TINY) ? TINY : value;   \
+      }                                                                            \
+      function(near, __VA_ARGS__, out + l * width);                                \
+    }                                                                              \
   } while (0)
 
-/* Row i of K w. Differences make it exactly zero on constants. */
-static inline void stiffness_row(const Nodes *g, int64_t i, const double *restrict w, double *out) {
-  double sum[CHANNELS] = {0};
-  for (int32_t e = g->starts[i]; e < g->starts[i + 1]; e++) {
-    const double *other = w + (int64_t)g->neighbours[e] * CHANNELS;
-    EACH(c, CHANNELS) sum[c] += g->links[e] * (w[i * CHANNELS + c] - other[c]);
+/* A chunk's rows of K w. Differences make them exactly zero on constants. */
+INLINE void stiffness_rows(const Nodes *g, int64_t first, const double *restrict w,
+                           double *restrict out) {
+  const Channels *at = (const Channels *)w;
+  for (int64_t i = first; i < first + CHUNK && i < g->count; i += LANES) {
+    Channels sum[LANES] = {{0}};
+    for (int64_t e = g->starts[i / LANES]; e < g->starts[i / LANES + 1]; e += LANES)
+      EACH(l, LANES) sum[l] += g->links[e + l] * (at[i + l] - at[g->neighbours[e + l]]);
+    EACH(l, LANES)((Channels *)out)[i - first + l] = sum[l];
   }
-  EACH(c, CHANNELS) out[c] = sum[c];
 }
 
-static inline void add_product(const double *block, const double *x, double *y) {
-  EACH(a, SPECIES) EACH(b, SPECIES) y[a] += block[a * SPECIES + b] * x[b];
-}
+#define STIFFNESS                                                  \
+  double k[CHUNK * CHANNELS] __attribute__((aligned(64)));         \
+  stiffness_rows(&g, first, w, k)
 
-/* Row i of A x, where w holds the channels of x. */
-static inline void operator_row(const Nodes *g, const double *p, int64_t i, const double *x,
-                                const double *w, double *y) {
-  double k[CHANNELS];
-  stiffness_row(g, i, w, k);
-  from_channels(g->coefficients + i * COEFFICIENTS, p, k, y);
-  add_product(g->blocks + i * BLOCK, x + i * SPECIES, y);
-}
+/* Declares y, the current node's row of A x. */
+#define OPERATOR_ROW                              \
+  double y[SPECIES];                              \
+  from_channels(FROZEN, p, k + l * CHANNELS, y);  \
+  EACH(a, SPECIES) EACH(c, SPECIES) y[a] += ENTRY(blocks, a * SPECIES + c) * x[i * SPECIES + c]
 
 /* How the transport at node i responds to the state at node j, per unit of stiffness. */
-static inline void transport_block(const Nodes *g, const double *p, int64_t i, int64_t j,
-                                   double *block) {
+INLINE void transport_block(const Nodes *g, const double *p, int64_t i, int64_t j, double *block) {
   EACH(b, SPECIES) {
-    double unit[SPECIES] = {0}, w[CHANNELS], column[SPECIES];
-    unit[b] = 1;
+    double unit[SPECIES], w[CHANNELS], column[SPECIES];
+    EACH(a, SPECIES) unit[a] = a == b;
     to_channels(g->coefficients + j * COEFFICIENTS, p, unit, w);
     from_channels(g->coefficients + i * COEFFICIENTS, p, w, column);
     EACH(a, SPECIES) block[a * SPECIES + b] = column[a];
   }
 }
 
-/* Gauss-Jordan with row pivoting; destroys its input. */
-static inline void invert(double *block, double *inverse) {
-  double(*a)[SPECIES] = (void *)block, (*b)[SPECIES] = (void *)inverse;
-  EACH(i, SPECIES) EACH(j, SPECIES) b[i][j] = i == j;
+/* Gauss-Jordan in place. It does not pivot: the smoother's blocks have a positive diagonal. */
+INLINE void invert(double *a) {
   EACH(i, SPECIES) {
-    for (int r = i + 1; r < SPECIES; r++)
-      if (0.01 * fabs(a[r][i]) > fabs(a[i][i])) EACH(j, SPECIES) {
-          const double first = a[i][j], second = b[i][j];
-          a[i][j] = a[r][j], b[i][j] = b[r][j];
-          a[r][j] = first, b[r][j] = second;
-        }
-    const double scale = a[i][i] != 0 ? 1 / a[i][i] : 0;
-    EACH(j, SPECIES) a[i][j] *= scale, b[i][j] *= scale;
+    const double scale = 1 / a[i * SPECIES + i];
+    a[i * SPECIES + i] = 1;
+    EACH(j, SPECIES) a[i * SPECIES + j] *= scale;
     EACH(r, SPECIES) if (r != i) {
-      const double factor = a[r][i];
-      EACH(j, SPECIES) a[r][j] -= factor * a[i][j], b[r][j] -= factor * b[i][j];
+      const double factor = a[r * SPECIES + i];
+      a[r * SPECIES + i] = 0;
+      EACH(j, SPECIES) a[r * SPECIES + j] -= factor * a[i * SPECIES + j];
     }
   }
 }
 
 void channels(const Nodes *nodes, const double *restrict u, double *restrict w) {
   UNPACK(parameters);
-  EACH(i, g.count)
-  EVALUATE(channel_values, w + i * CHANNELS, CHANNELS, u + i * SPECIES, p, g.site + i * SITE);
+  EACH_CHUNK EVALUATE(channel_values, w + first * CHANNELS, CHANNELS, u, p, SITE_DATA);
 }
 
 void rates(const Nodes *nodes, const double *restrict u, const double *restrict w,
            double *restrict out) {
   UNPACK(parameters);
-  EACH(i, g.count) {
-    double k[CHANNELS];
-    stiffness_row(&g, i, w, k);
-    EVALUATE(node_rates, out + i * SPECIES, SPECIES, u + i * SPECIES, p, g.site + i * SITE,
-             g.mass[i], k);
+  EACH_CHUNK {
+    STIFFNESS;
+    EVALUATE(node_rates, out + first * SPECIES, SPECIES, u, p, SITE_DATA, g.mass[i],
+             k + l * CHANNELS);
+  }
+}
+
+/* older = a older + b u + c base + d slope + e F(u)/m. Its channels at time t go into `next`. */
+void stage(const Nodes *nodes, const double *restrict u, double *restrict older,
+           const double *restrict base, const double *restrict slope, const double *restrict w,
+           double *restrict next, double t, double a, double b, double c, double d, double e) {
+  UNPACK(parameters);
+  double later[PARAMETERS];
+  memcpy(later, p, sizeof p);
+  later[TIME] = t;
+  EACH_CHUNK {
+    STIFFNESS;
+    double f[CHUNK * SPECIES] __attribute__((aligned(64)));
+    EVALUATE(node_rates, f, SPECIES, u, p, SITE_DATA, g.mass[i], k + l * CHANNELS);
+    EACH_NODE {
+      double gain = e / g.mass[i], sum[SPECIES];
+      EACH(s, SPECIES) {
+        const int64_t j = i * SPECIES + s;
+        sum[s] = a * older[j] + b * u[j] + c * base[j] + d * slope[j] + gain * f[l * SPECIES + s];
+      }
+      EACH(s, SPECIES) older[i * SPECIES + s] = sum[s];
+    }
+    EVALUATE(channel_values, next + first * CHANNELS, CHANNELS, older, later, SITE_DATA);
   }
 }
 
@@ -121,65 +152,82 @@ double linearise(const Nodes *nodes, const double *restrict u, const double *res
                  double shift) {
   UNPACK(parameters);
   memcpy(g.frozen_parameters, p, sizeof p);
-  double stiffness = 0;
-  EACH(i, g.count) {
-    const double *state = u + i * SPECIES, *site = g.site + i * SITE;
-    double k[CHANNELS], slopes[BLOCK], diagonal[BLOCK], *block = g.blocks + i * BLOCK;
-    stiffness_row(&g, i, w, k);
-    EVALUATE(node_slopes, slopes, BLOCK, state, p, site, g.mass[i], k);
-    EVALUATE(transport_coefficients, g.coefficients + i * COEFFICIENTS, COEFFICIENTS, state, p, site);
-    EACH(a, BLOCK) block[a] = -slopes[a];
-    EACH(a, SPECIES) block[a * SPECIES + a] += shift * g.mass[i];
+  double stiffness[CHUNK] = {0}, total = 0;
+  EACH_CHUNK {
+    STIFFNESS;
+    double slopes[CHUNK * BLOCK];
+    EVALUATE(node_slopes, slopes, BLOCK, u, p, SITE_DATA, g.mass[i], k + l * CHANNELS);
+    EVALUATE(transport_coefficients, g.coefficients + first * COEFFICIENTS, COEFFICIENTS, u, p,
+             SITE_DATA);
+    EACH_NODE {
+      double block[BLOCK], diagonal[BLOCK];
+      EACH(a, BLOCK) block[a] = -slopes[l * BLOCK + a];
+      EACH(a, SPECIES) block[a * SPECIES + a] += shift * g.mass[i];
 
-    /* The smoother's diagonal leaves out self-growth and the links of obtuse cells. Either would
-       push the eigenvalues of the scaled operator above 2. */
-    double reach = 0;
-    for (int32_t e = g.starts[i]; e < g.starts[i + 1]; e++) reach += g.links[e] > 0 ? g.links[e] : 0;
-    transport_block(&g, p, i, i, diagonal);
-    EACH(a, SPECIES) stiffness += reach * diagonal[a * SPECIES + a];
-    EACH(a, BLOCK) diagonal[a] = reach * diagonal[a] + block[a];
-    EACH(a, SPECIES) {
-      const double growth = slopes[a * SPECIES + a];
-      diagonal[a * SPECIES + a] += growth > 0 ? growth : 0;
+      /* The smoother's diagonal leaves out self-growth and the links of obtuse cells. Either
+         would push the eigenvalues of the scaled operator above 2. */
+      transport_block(&g, p, i, i, diagonal);
+      EACH(a, SPECIES) stiffness[l] += g.reach[i] * diagonal[a * SPECIES + a];
+      EACH(a, BLOCK) diagonal[a] = g.reach[i] * diagonal[a] + block[a];
+      EACH(a, SPECIES) {
+        const double growth = slopes[l * BLOCK + a * SPECIES + a];
+        diagonal[a * SPECIES + a] += growth > 0 ? growth : 0;
+      }
+      invert(diagonal);
+      EACH(a, BLOCK) ENTRY(blocks, a) = block[a], ENTRY(inverses, a) = diagonal[a];
     }
-    invert(diagonal, g.inverses + i * BLOCK);
   }
-  return stiffness;
+  for (int l = 0; l < CHUNK; l++) total += stiffness[l];
+  return total;
 }
 
-/* The values of A in compressed rows, each row's diagonal block first. Needs ghost coefficients. */
-void entries(const Nodes *nodes, double *restrict values) {
+/* The values of A in compressed rows, each row's diagonal block first. `starts` are those of the
+   unpadded rows of K. Needs the ghosts' coefficients. */
+void entries(const Nodes *nodes, const int32_t *starts, double *restrict values) {
   UNPACK(frozen_parameters);
-  EACH(i, g.count) {
-    const int64_t links = g.starts[i + 1] - g.starts[i], width = (links + 1) * SPECIES;
-    double block[BLOCK], diagonal = 0, *row = values + (g.starts[i] + i) * BLOCK;
-    EACH(e, links) {
-      const double link = g.links[g.starts[i] + e];
-      transport_block(&g, p, i, g.neighbours[g.starts[i] + e], block);
+  EACH_CHUNK EACH_NODE {
+    const int64_t links = starts[i + 1] - starts[i], width = (links + 1) * SPECIES;
+    double block[BLOCK], diagonal = 0, *row = values + (starts[i] + i) * BLOCK;
+    for (int64_t n = 0; n < links; n++) {
+      const int64_t e = g.starts[i / LANES] + n * LANES + i % LANES;
+      transport_block(&g, p, i, g.neighbours[e], block);
       EACH(a, SPECIES) EACH(b, SPECIES)
-      row[a * width + (e + 1) * SPECIES + b] = -link * block[a * SPECIES + b];
-      diagonal += link;
+      row[a * width + (n + 1) * SPECIES + b] = -g.links[e] * block[a * SPECIES + b];
+      diagonal += g.links[e];
     }
     transport_block(&g, p, i, i, block);
     EACH(a, SPECIES) EACH(b, SPECIES)
-    row[a * width + b] = diagonal * block[a * SPECIES + b] + g.blocks[i * BLOCK + a * SPECIES + b];
+    row[a * width + b] = diagonal * block[a * SPECIES + b] + ENTRY(blocks, a * SPECIES + b);
   }
 }
 
 /* The channels of a perturbation x. */
 void spread(const Nodes *nodes, const double *restrict x, double *restrict w) {
   UNPACK(frozen_parameters);
-  EACH(i, g.count)
-  to_channels(g.coefficients + i * COEFFICIENTS, p, x + i * SPECIES, w + i * CHANNELS);
+  EACH_CHUNK EACH_NODE to_channels(FROZEN, p, x + i * SPECIES, w + i * CHANNELS);
 }
 
 void product(const Nodes *nodes, const double *restrict x, const double *restrict w,
-             double *restrict y) {
+             double *restrict out) {
   UNPACK(frozen_parameters);
-  EACH(i, g.count) {
-    double row[SPECIES];
-    operator_row(&g, p, i, x, w, row);
-    EACH(a, SPECIES) y[i * SPECIES + a] = row[a];
+  EACH_CHUNK {
+    STIFFNESS;
+    EACH_NODE {
+      OPERATOR_ROW;
+      EACH(a, SPECIES) out[i * SPECIES + a] = y[a];
+    }
+  }
+}
+
+void defect(const Nodes *nodes, const double *restrict b, const double *restrict x,
+            const double *restrict w, double *restrict out) {
+  UNPACK(frozen_parameters);
+  EACH_CHUNK {
+    STIFFNESS;
+    EACH_NODE {
+      OPERATOR_ROW;
+      EACH(a, SPECIES) out[i * SPECIES + a] = b[i * SPECIES + a] - y[a];
+    }
   }
 }
 
@@ -187,11 +235,13 @@ void product(const Nodes *nodes, const double *restrict x, const double *restric
 void first_sweep(const Nodes *nodes, const double *restrict b, double *restrict x,
                  double *restrict change, double *restrict w, double gain) {
   UNPACK(frozen_parameters);
-  EACH(i, g.count) {
+  EACH_CHUNK EACH_NODE {
     double step[SPECIES] = {0};
-    add_product(g.inverses + i * BLOCK, b + i * SPECIES, step);
-    EACH(a, SPECIES) x[i * SPECIES + a] = change[i * SPECIES + a] = gain * step[a];
-    to_channels(g.coefficients + i * COEFFICIENTS, p, x + i * SPECIES, w + i * CHANNELS);
+    EACH(a, SPECIES) EACH(c, SPECIES)
+    step[a] += ENTRY(inverses, a * SPECIES + c) * gain * b[i * SPECIES + c];
+    to_channels(FROZEN, p, step, w + i * CHANNELS);
+    EACH(a, SPECIES) change[i * SPECIES + a] = step[a];
+    EACH(a, SPECIES) x[i * SPECIES + a] = step[a];
   }
 }
 
@@ -200,15 +250,21 @@ void sweep(const Nodes *nodes, const double *restrict b, double *restrict x,
            double *restrict change, const double *restrict w, double *restrict next,
            double momentum, double gain) {
   UNPACK(frozen_parameters);
-  EACH(i, g.count) {
-    double defect[SPECIES], step[SPECIES] = {0};
-    operator_row(&g, p, i, x, w, defect);
-    EACH(a, SPECIES) defect[a] = b[i * SPECIES + a] - defect[a];
-    add_product(g.inverses + i * BLOCK, defect, step);
-    EACH(a, SPECIES) {
-      change[i * SPECIES + a] = momentum * change[i * SPECIES + a] + gain * step[a];
-      x[i * SPECIES + a] += change[i * SPECIES + a];
+  if (momentum == 0) memset(change, 0, g.count * SPECIES * sizeof *change); /* it may hold NaN */
+  EACH_CHUNK {
+    STIFFNESS;
+    EACH_NODE {
+      OPERATOR_ROW;
+      double step[SPECIES], moved[SPECIES];
+      EACH(a, SPECIES) y[a] = gain * (b[i * SPECIES + a] - y[a]);
+      EACH(a, SPECIES) {
+        step[a] = momentum * change[i * SPECIES + a];
+        EACH(c, SPECIES) step[a] += ENTRY(inverses, a * SPECIES + c) * y[c];
+        moved[a] = x[i * SPECIES + a] + step[a];
+      }
+      to_channels(FROZEN, p, moved, next + i * CHANNELS);
+      EACH(a, SPECIES) change[i * SPECIES + a] = step[a];
+      EACH(a, SPECIES) x[i * SPECIES + a] = moved[a];
     }
-    to_channels(g.coefficients + i * COEFFICIENTS, p, x + i * SPECIES, next + i * CHANNELS);
   }
 }

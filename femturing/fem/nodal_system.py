@@ -7,10 +7,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from femturing.fem.compiler import load_library
-from femturing.fem.kernels import generate_kernels
+from femturing.fem.kernels import CHUNK, LANES, generate_kernels
 from femturing.fem.laplacian import Graph, Halo
 from femturing.fem.space import Space
-from femturing.fem.system import State, System
+from femturing.fem.system import Stage, State, System, aligned_zeros
 from femturing.model import Model, symbol
 from femturing.model.conditions import Condition
 
@@ -19,9 +19,11 @@ _SIGNATURES = {
     "channels": (2, 0),
     "rates": (3, 0),
     "linearise": (2, 1),
-    "entries": (1, 0),
+    "stage": (6, 6),
+    "entries": (2, 0),
     "spread": (2, 0),
     "product": (3, 0),
+    "defect": (4, 0),
     "first_sweep": (4, 1),
     "sweep": (5, 2),
 }
@@ -48,32 +50,32 @@ class NodalSystem(System):
         self._channels = Halo(graph, kernels.channels)
         self._next_channels = Halo(graph, kernels.channels)
         self._coefficients = Halo(graph, kernels.coefficients)
-        self._change = np.zeros(self.shape)
+        self._change = aligned_zeros(*self.shape)
         self._masses = np.repeat(graph.mass, self.shape[1]).reshape(self.shape)
         self._matrix: PETSc.Mat | None = None
         self._stiffness = 0.0
 
         # In the order of the struct Nodes, whose members are all eight bytes wide.
-        blocks = (*self.shape, self.shape[1])
+        blocks = (graph.count + CHUNK) * self.shape[1] ** 2
         position = space.points.T if kernels.uses_position else ()
         site = [*position, *self.habitat.values(), *self.boundaries.weights]
         self._arrays = (
-            graph.starts,
-            graph.neighbours,
-            graph.links,
+            *graph.interleaved(LANES),
             graph.mass,
+            np.bincount(graph.rows(), np.maximum(graph.links, 0), graph.count).astype(np.float64),
             np.ascontiguousarray(np.transpose(site), dtype=np.float64),
             self._parameters,
             np.zeros_like(self._parameters),
             self._coefficients.array,
-            np.zeros(blocks),
-            np.zeros(blocks),
+            aligned_zeros(blocks),
+            aligned_zeros(blocks),
         )
         members = [graph.count, *(array.ctypes.data for array in self._arrays)]
         self._nodes = (ctypes.c_uint64 * len(members))(*members)
 
     def rate(self, t: float, state: State, out: State) -> None:
         self._load(t, state)
+        self.effort += 1
         self._c.rates(self._nodes, self._at(state), self._channels.address, self._at(out))
 
     @property
@@ -96,12 +98,14 @@ class NodalSystem(System):
     def linearise(self, t: float, state: State, shift: float) -> None:
         self._load(t, state)
         self.shift = shift
+        self.effort += 3
         self._stiffness = self._c.linearise(
             self._nodes, self._at(state), self._channels.address, shift
         )
 
     def apply(self, values: State, out: State) -> None:
         self._spread(values)
+        self.effort += 1
         self._c.product(self._nodes, self._at(values), self._channels.address, self._at(out))
 
     def stiffness(self) -> float:
@@ -112,6 +116,7 @@ class NodalSystem(System):
         """Chebyshev-Jacobi sweeps on A x = b, aimed at scaled eigenvalues from `lowest` to 2."""
         centre, radius = (2.05 + lowest) / 2, (2.05 - lowest) / 2
         arrays = (self._nodes, self._at(b), self._at(x), self._at(self._change))
+        self.effort += sweeps
         momentum, gain, ratio = 0.0, 1 / centre, radius / centre
         for sweep in range(sweeps):
             now, following = self._channels, self._next_channels
@@ -119,7 +124,6 @@ class NodalSystem(System):
                 self._c.first_sweep(*arrays, following.address, gain)
             else:
                 if sweep == 0:
-                    self._change[:] = 0
                     self._spread(x)
                 else:
                     now.update()
@@ -127,6 +131,27 @@ class NodalSystem(System):
             self._channels, self._next_channels = following, now
             previous, ratio = ratio, 1 / (2 * centre / radius - ratio)
             momentum, gain = previous * ratio, 2 * ratio / radius
+
+    def defect(self, b: State, x: State, out: State) -> None:
+        """Store b - A x, for the x that `smooth` has just left."""
+        self.effort += 1
+        self._channels.update()
+        self._c.defect(self._nodes, self._at(b), self._at(x), self._channels.address, self._at(out))
+
+    def stages(self, base: State, slope: State, recipe: Sequence[Stage]) -> State:
+        older, current = aligned_zeros(*self.shape), aligned_zeros(*self.shape)
+        older[:] = current[:] = base
+        self._load(recipe[0].t, base)
+        self.effort += len(recipe)
+        moving, fixed = (self._at(current), self._at(older)), (self._at(base), self._at(slope))
+        for t, *numbers in recipe:
+            self._parameters[-2] = t
+            now, following = self._channels, self._next_channels
+            self._c.stage(self._nodes, *moving, *fixed, now.address, following.address, *numbers)
+            following.update()
+            self._channels, self._next_channels = following, now
+            older, current, moving = current, older, moving[::-1]
+        return current
 
     def matrix(self) -> PETSc.Mat:
         count, species = self.shape
@@ -140,7 +165,7 @@ class NodalSystem(System):
             self._matrix.setPreallocationCOO(np.repeat(rows, np.diff(starts)), columns)
         values = np.empty((len(self.graph.links) + count) * species**2)
         self._coefficients.update()
-        self._c.entries(self._nodes, values.ctypes.data)
+        self._c.entries(self._nodes, self.graph.starts.ctypes.data, values.ctypes.data)
         self._matrix.setValuesCOO(values)
         return self._matrix
 

@@ -53,6 +53,7 @@ class Assembled:
     ) -> None:
         self.refresh_cost = refresh_cost
         self._system = system
+        self._effort = 10 * system.space.domain.dim**3
         self._pc = PETSc.PC().create(system.comm)
         self._pc.setOptionsPrefix(PREFIX)
         self._pc.setOperators(system.matrix())
@@ -61,12 +62,14 @@ class Assembled:
             self._pc.setFromOptions()
 
     def refresh(self) -> None:
+        self._system.effort += self.refresh_cost * self._effort
         self._system.matrix()
         self._pc.setReusePreconditioner(False)
         self._pc.setUp()
         self._pc.setReusePreconditioner(True)
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._system.effort += self._effort
         if self._pc.getFailedReason():
             x.set(math.nan)
         else:

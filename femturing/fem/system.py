@@ -1,8 +1,10 @@
 """The discrete system M u' = F(t, u) that stepping, spectra and continuation share."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -23,11 +25,31 @@ type State = NDArray[np.float64]
 TINY_DENSITY = 1e-30
 
 
+class Stage(NamedTuple):
+    """The weights of an explicit stage, which takes the slope at `t` and reaches `end`."""
+
+    t: float
+    end: float
+    older: float
+    current: float
+    base: float
+    base_slope: float
+    slope: float
+
+
+def aligned_zeros(*shape: int) -> State:
+    """An array that starts on a cache line, so that wide loads do not straddle two."""
+    memory = np.zeros(math.prod(shape) + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][: math.prod(shape)].reshape(shape)
+
+
 class System(ABC):
     """A model on a space. All methods are collective.
 
     `linearise` fixes the operator A = shift M - dF/du, which `apply` and `matrix` then give.
     """
+
+    slope_effort = 1.0
 
     def __init__(
         self, model: Model, space: Space, varying: Collection[str], conditions: Sequence[Condition]
@@ -47,6 +69,8 @@ class System(ABC):
         self.nonnegative = np.array(nonnegative_species(model)) & ~drained
         self._fixed_values = FixedValues(model, self.boundaries)
         self._pull = 0.0
+        self.effort = 0.0
+        """The work done so far, counted in evaluations of the nodal rate. The same on all ranks."""
 
     def constrain(self, t: float, state: State) -> None:
         """Put the Dirichlet values into a state. Not collective."""
@@ -60,6 +84,24 @@ class System(ABC):
     @abstractmethod
     def mass_times(self, values: State) -> State:
         """M values, as a new array."""
+
+    def slope(self, t: float, state: State) -> State:
+        """The time derivative of the state, as a new array."""
+        rates = np.empty(self.shape)
+        self.rate(t, state, rates)
+        return self.divide_by_mass(rates)
+
+    def divide_by_mass(self, values: State) -> State:
+        """As a new array."""
+        return np.divide(values, self.mass_diagonal, out=aligned_zeros(*self.shape))
+
+    def stages(self, base: State, slope: State, recipe: Sequence[Stage]) -> State:
+        """Run a three-term recurrence of explicit stages, starting twice from `base`."""
+        older, current = base, base
+        for t, _, a, b, c, d, e in recipe:
+            new = a * older + b * current + c * base + d * slope + e * self.slope(t, current)
+            older, current = current, new
+        return current
 
     @abstractmethod
     def mass_matrix(self) -> PETSc.Mat:

@@ -70,7 +70,7 @@ def simulate(
         mesh_size: The edge length, for a domain that is not yet meshed.
         degree: Of the Lagrange elements, 1 or 2.
         assembly: "nodal" (the default at degree 1) or "form".
-        method: The time stepping method.
+        method: "implicit", "rkc" (stabilised explicit), or "auto" to switch between them.
         initial: A formula in x, y and z for some or all species. The others start at the
             equilibrium.
         near: A guess that picks one equilibrium among several.
@@ -113,6 +113,7 @@ def simulate(
             Stepper(
                 system,
                 state,
+                method=settings.method,
                 tolerance=settings.tolerance,
                 step=settings.step,
                 allow_negative=settings.allow_negative,

@@ -11,8 +11,8 @@ from femturing.fem.assembly import choose_assembly
 from femturing.fem.options import Options, parse_options
 from femturing.model import Model
 from femturing.model.conditions import as_text, parse_conditions
+from femturing.stepping.methods import METHODS
 
-METHODS = ("implicit",)
 DEFAULT_NOISE = 0.02
 MOST_SNAPSHOTS = 100_000
 

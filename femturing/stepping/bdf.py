@@ -1,54 +1,58 @@
-"""Backward differentiation formulas of variable step and order, as a PETSc TS type."""
+"""Backward differentiation formulas of variable step and order."""
 
 import math
 
 import numpy as np
-from petsc4py import PETSc
 
 from femturing.fem.system import State, System
 from femturing.stepping.history import History, slope_weights, value_weights
-from femturing.stepping.newton import Newton, Work
+from femturing.stepping.newton import Newton
+from femturing.stepping.scheme import Work
 from femturing.stepping.tolerance import Tolerance
 
 HIGHEST_ORDER = 5
 # The most that a step may grow, by order. High orders are unstable if steps change quickly.
 _GROWTH = {1: 5.0, 2: 2.0, 3: 1.6, 4: 1.4, 5: 1.3}
+_OVERHEAD = 20  # of a step, in evaluations of the rate
 UNRESOLVED = 0.65  # the ratio of two successive differences
 
 
 class Bdf:
-    """Each step is tried with `attempt`, and counts once it is passed to `accept`."""
-
     def __init__(
         self,
         system: System,
-        snes: PETSc.SNES,
-        t: float,
-        state: State,
+        history: History,
         tolerance: Tolerance,
         work: Work,
         highest_order: int,
     ) -> None:
         self._tolerance = tolerance
-        self._newton = Newton(system, snes, work, iterations=4 if tolerance.controls_steps else 25)
-        self.history = History(highest_order + 2, t, state)
+        self._newton = Newton(system, work, iterations=4 if tolerance.controls_steps else 25)
+        self._history = history
+        self._system = system
         self._highest = highest_order
         self._order = self._used_order = 1
         self._steps_at_order = 0
         self._error = 0.0
 
+    def resume(self) -> None:
+        """Go on from steps that another scheme took."""
+        self._order, self._steps_at_order = min(2, self._highest), 0
+
+    def longest_step(self) -> float:
+        return math.inf
+
     def attempt(self, t: float) -> State:
-        """The state at t. Raises StepFailed."""
-        times, order = self.history.times, self._order
+        self._system.effort += _OVERHEAD
+        times, order = self._history.times, self._order
         nodes = times[: order + 1]
-        guess, slope = self.history.combine(value_weights(nodes, t), slope_weights(nodes, t))
+        guess, slope = self._history.combine(value_weights(nodes, t), slope_weights(nodes, t))
         shift = sum(1 / (t - earlier) for earlier in times[:order])
         state = self._newton.solve(t, shift, guess, slope, self._tolerance.scale)
         self._error = self._estimate(t, state - guess, order)
         return state
 
     def shrinkage(self) -> float | None:
-        """The factor for a second try, if the last attempt was not accurate enough."""
         if self._error <= 1:
             return None
         factor = max(0.2, min(0.8, _factor(self._error, self._order)))
@@ -57,27 +61,25 @@ class Bdf:
         return factor
 
     def retreat(self) -> None:
-        """After trouble, go on at a safer order."""
         self._order, self._steps_at_order = max(self._order - 1, 1), 0
 
     def accept(self, t: float, state: State) -> float:
-        """Keep the state and pick the next order. Returns the factor for the next step."""
         order = self._used_order = self._order
         self._steps_at_order += 1
         errors = {order: self._error}
         if not self._tolerance.controls_steps:
-            self._order = min(len(self.history.times), self._highest)
+            self._order = min(len(self._history.times), self._highest)
         elif self._steps_at_order >= 2:
             errors |= self._errors_at_nearby_orders(t, state)
             self._order = _best_order(order, errors)
             if self._order != order:
                 self._steps_at_order = 0
-        self.history.add(t, state)
+        self._history.add(t, state)
         return _factor(errors.get(self._order, 0.0), self._order)
 
     def interpolate(self, t: float) -> State:
-        weights = value_weights(self.history.times[: self._used_order + 1], t)
-        state: State = self.history.combine(weights)[0]
+        weights = value_weights(self._history.times[: self._used_order + 1], t)
+        state: State = self._history.combine(weights)[0]
         return state
 
     def close(self) -> None:
@@ -85,13 +87,13 @@ class Bdf:
 
     def _estimate(self, t: float, surprise: State, order: int) -> float:
         """The local error of this order, from how far the state lies from its prediction."""
-        times = self.history.times[: order + 1]
+        times = self._history.times[: order + 1]
         return self._tolerance.norm(surprise) * (t - times[0]) / (t - times[-1])
 
     def _errors_at_nearby_orders(self, t: float, state: State) -> dict[int, float]:
-        times, highest = self.history.times, min(self._highest, len(self.history.times) - 1)
+        times, highest = self._history.times, min(self._highest, len(self._history.times) - 1)
         orders = [q for q in (self._order - 1, self._order + 1) if 1 <= q <= highest]
-        guesses = self.history.combine(*(value_weights(times[: q + 1], t) for q in orders))
+        guesses = self._history.combine(*(value_weights(times[: q + 1], t) for q in orders))
         return {
             order: self._estimate(t, np.subtract(state, guess, out=guess), order)
             for order, guess in zip(orders, guesses, strict=True)

@@ -5,14 +5,14 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from femturing.fem.system import State
+from femturing.fem.system import State, aligned_zeros
 
 
 class History:
     """A ring of states. Weights are listed newest first, as `times` is."""
 
     def __init__(self, length: int, t: float, state: State) -> None:
-        self._states = np.zeros((length, *state.shape))
+        self._states = aligned_zeros(length, *state.shape)
         self._newest = -1
         self.times: list[float] = []
         self.add(t, state)

@@ -1,31 +1,20 @@
 """Solve one implicit step with SNES, in units of the error tolerance."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
 from femturing.fem.ladder import Ladder
 from femturing.fem.options import PREFIX, blaming_options
-from femturing.fem.system import State, System
+from femturing.fem.system import State, System, aligned_zeros
+from femturing.stepping.scheme import StepFailed, Work
 
-# A predictor of order five multiplies what a solve leaves behind by about 30.
-LINEAR_TOLERANCE = 0.02
-NEWTON_TOLERANCE = 0.05
+# The convergence test's estimate of the error is also added to the solution, which gains about
+# another factor of five. A predictor of order five multiplies what is left by about 30.
+LINEAR_TOLERANCE = 0.1
+NEWTON_TOLERANCE = 0.15
 LINEAR_RETRIES = 4  # each with a fresher or stronger preconditioner
-
-
-@dataclass
-class Work:
-    steps: int = 0
-    rejected: int = 0
-    newton: int = 0
-    linear: int = 0
-
-
-class StepFailed(Exception):
-    """The message says why, in words that can end a sentence for the user."""
 
 
 class Newton:
@@ -35,13 +24,15 @@ class Newton:
     PETSc takes estimates an error relative to its tolerance, whatever the species' units.
     """
 
-    def __init__(self, system: System, snes: PETSc.SNES, work: Work, iterations: int) -> None:
-        self._system, self._snes, self._work = system, snes, work
+    def __init__(self, system: System, work: Work, iterations: int) -> None:
+        self._system, self._work = system, work
+        self._snes = snes = PETSc.SNES().create(system.comm)
+        snes.setOptionsPrefix(PREFIX)
         self._ladder = Ladder(system)
         self._unknown, self._residual, self._estimate = (system.vector() for _ in range(3))
         self._t = self._shift = self._last_error = 0.0
         self._guess, self._slope, self._scale, self._scratch, self._state = (
-            np.zeros(system.shape) for _ in range(5)
+            aligned_zeros(*system.shape) for _ in range(5)
         )
         sizes = self._unknown.getSizes()
         self._operator = PETSc.Mat().createPython((sizes, sizes), self, comm=system.comm)
@@ -50,7 +41,8 @@ class Newton:
         snes.setType(PETSc.SNES.Type.NEWTONLS)
         snes.getLineSearch().setType("none")
         snes.setTolerances(max_it=iterations)
-        if not any(PETSc.Options(PREFIX).hasName(f"snes_{kind}tol") for kind in "ras"):
+        self._own_test = not any(PETSc.Options(PREFIX).hasName(f"snes_{k}tol") for k in "ras")
+        if self._own_test:
             snes.setConvergenceTest(self._converged)
         ksp = snes.getKSP()
         ksp.setType(PETSc.KSP.Type.GMRES)
@@ -75,6 +67,8 @@ class Newton:
             self._work.newton += self._snes.getIterationNumber() + linear
             self._work.linear += self._snes.getLinearSolveIterations()
             if reason > 0:
+                if self._own_test and self._ladder.contracts:
+                    self._unknown.axpy(-1, self._estimate)
                 return self._state_at(self._unknown)
             if not math.isfinite(self._residual.norm()):
                 raise StepFailed("the equations gave a value that is not finite")

@@ -7,7 +7,7 @@ from femturing.errors import InputError
 from femturing.fem.options import PREFIX, blaming_options
 from femturing.fem.preconditioners import use_lu
 from femturing.fem.system import State, System
-from femturing.stepping.newton import StepFailed, Work
+from femturing.stepping.scheme import StepFailed, Work
 from femturing.stepping.tolerance import Tolerance
 
 _EXPLICIT = ("euler", "rk", "ssp", "basicsymplectic")

@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from femturing.fem.system import State, System
-from femturing.stepping.newton import StepFailed
+from femturing.stepping.scheme import StepFailed
 from femturing.stepping.summary import Summary
 from femturing.stepping.tolerance import Tolerance
 

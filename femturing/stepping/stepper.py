@@ -8,12 +8,12 @@ from petsc4py import PETSc
 from femturing.errors import ComputationError, InputError
 from femturing.fem.options import PREFIX, blaming_options
 from femturing.fem.system import State, System
-from femturing.stepping.bdf import HIGHEST_ORDER, Bdf
 from femturing.stepping.growth import Growth
 from femturing.stepping.invariants import Invariants
-from femturing.stepping.newton import StepFailed, Work
+from femturing.stepping.methods import make_scheme
 from femturing.stepping.petsc_scheme import PetscScheme
 from femturing.stepping.positivity import Positivity
+from femturing.stepping.scheme import Scheme, StepFailed, Work
 from femturing.stepping.summary import root_mean_square, summarise
 from femturing.stepping.tolerance import Tolerance
 
@@ -31,6 +31,7 @@ class Stepper:
         state: State,
         *,
         t: float = 0.0,
+        method: str = "implicit",
         tolerance: float = 1e-4,
         step: float | None = None,
         allow_negative: bool = False,
@@ -62,7 +63,7 @@ class Stepper:
         ts.setTimeStep(step or self._first_step())
         ts.setMaxTime(PETSc.INFINITY)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
-        self._scheme = self._make_scheme()
+        self._scheme = self._make_scheme(method)
         self._wanted = ts.getTimeStep()
 
     def advance(self, end: float = math.inf) -> None:
@@ -73,10 +74,10 @@ class Stepper:
         if self.work.steps >= ts.getMaxSteps():
             raise self._stopped("it reached -ts_max_steps")
         with np.errstate(all="ignore"):
-            if isinstance(self._scheme, Bdf):
-                ts.step()
-            else:
+            if isinstance(self._scheme, PetscScheme):
                 self._step_with_petsc(self._scheme)
+            else:
+                ts.step()
             if self._failure is not None:
                 raise self._stopped(self._failure)
             self.work.steps += 1
@@ -93,7 +94,7 @@ class Stepper:
 
     def interpolate(self, t: float) -> State:
         """The state at a time within the last step."""
-        if isinstance(self._scheme, Bdf):
+        if not isinstance(self._scheme, PetscScheme):
             return self.positivity.lift(self._scheme.interpolate(t))
         return self.state + (t - self.t) / self.dt * (self.state - self._previous)
 
@@ -103,28 +104,22 @@ class Stepper:
         self._scheme.close()
         self._solution.destroy()
 
-    def _make_scheme(self) -> Bdf | PetscScheme:
-        options, ts = PETSc.Options(PREFIX), self._ts
-        if options.hasName("ts_type"):
+    def _make_scheme(self, method: str) -> Scheme | PetscScheme:
+        ts = self._ts
+        if PETSc.Options(PREFIX).hasName("ts_type"):
+            if method != "implicit":
+                raise InputError(f"-ts_type picks the scheme, so the method cannot be {method}.")
             return PetscScheme(self.system, ts, self.t, self.state, self.tolerance)
         ts.setType(PETSc.TS.Type.PYTHON)
         ts.setPythonContext(_OwnScheme(self))
         with blaming_options():
-            # Above order 2, fixed steps would be held back by the first step's error.
-            order = options.getInt("ts_bdf_order", HIGHEST_ORDER if self._fixed is None else 2)
-        if not 1 <= order <= HIGHEST_ORDER:
-            raise InputError(f"-ts_bdf_order must be from 1 to {HIGHEST_ORDER}, not {order}.")
-        snes = PETSc.SNES().create(self.system.comm)
-        snes.setOptionsPrefix(PREFIX)
-        scheme = Bdf(self.system, snes, self.t, self.state, self.tolerance, self.work, order)
-        with blaming_options():
             ts.setFromOptions()
-        return scheme
+        return make_scheme(method, self.system, self.t, self.state, self.tolerance, self.work)
 
     def _step_with_retries(self) -> None:
         scheme, tolerance = self._scheme, self.tolerance
-        assert isinstance(scheme, Bdf)
-        dt, cause = self._wanted, "the step became too short"
+        assert not isinstance(scheme, PetscScheme)
+        dt, cause = min(self._wanted, scheme.longest_step()), "the step became too short"
         for _ in range(MOST_TRIES):
             t = self._target(dt)
             dt = t - self.t
@@ -191,9 +186,7 @@ class Stepper:
 
     def _first_step(self) -> float:
         """A step that changes the state by about half the tolerance."""
-        rates = np.empty(self.system.shape)
-        self.system.rate(self.t, self.state, rates)
-        speed = self.tolerance.norm(rates / self.system.mass_diagonal)
+        speed = self.tolerance.norm(self.system.slope(self.t, self.state))
         if not math.isfinite(speed):
             raise InputError("The equations have no finite value at the initial state.")
         return min(0.5 / speed if speed else math.inf, 1e-3)

@@ -143,13 +143,13 @@ def test_one_mode_grows_or_decays_at_its_predicted_rate(simulate, brusselator, m
     assert math.log(std[-1] / std[0]) / 2 == pytest.approx(growth, rel=0.02)
 
 
-def test_the_paths_grow_the_same_pattern(simulate):
+def test_the_paths_grow_the_same_pattern():
     model = ft.load_model("cross-diffusion")
     length = select_equilibrium(model).fastest.wavelength
     start = {"u": f"u*(1 + cos(2*pi*x/{length})/10)"}
     options = {"mesh_size": length / 200, "until": 4000, "initial": start}
     nodal, form = (
-        simulate(model, f"interval:{length}", assembly=a, **options) for a in ("nodal", "form")
+        ft.simulate(model, f"interval:{length}", assembly=a, **options) for a in ("nodal", "form")
     )
     assert nodal.species["u"].std > 0.01
     np.testing.assert_allclose(nodal.state, form.state, atol=0.005 * form.state.max())

@@ -54,7 +54,11 @@ def _end_time(text: str) -> float | str:
     help="Relative noise on the start. Default: 0.02 on an equilibrium, else 0.",
 )
 @click.option("--seed", type=int, metavar="N", help="Seed of the noise. Default: 0.")
-@click.option("--method", metavar="NAME", help="Time stepping method. Default: implicit.")
+@click.option(
+    "--method",
+    metavar="implicit|rkc|auto",
+    help="Implicit (the default), stabilised explicit, or whichever is cheaper at the time.",
+)
 @click.option(
     "--assembly",
     type=click.Choice(["nodal", "form"]),
