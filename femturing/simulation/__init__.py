@@ -71,7 +71,7 @@ def simulate(
         mesh_size: The edge length, for a domain that is not yet meshed.
         degree: Of the Lagrange elements, 1 or 2.
         assembly: "nodal" (the default at degree 1) or "form".
-        method: The time stepping method.
+        method: "implicit", "rkc" (stabilised explicit), or "auto" to switch between them.
         initial: For some or all species, a formula in x, y and z, values by region, a raster, or
             a Python or DOLFINx function. The others start at the equilibrium. Or a run, or its
             folder, to start from its last state; the default domain is then that run's.
@@ -123,6 +123,7 @@ def simulate(
             Stepper(
                 system,
                 state,
+                method=settings.method,
                 tolerance=settings.tolerance,
                 step=settings.step,
                 allow_negative=settings.allow_negative,

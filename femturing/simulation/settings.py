@@ -13,8 +13,8 @@ from femturing.model import Model
 from femturing.model.conditions import as_text, parse_conditions
 from femturing.model.fields import Field
 from femturing.model.habitat import field_or_formula
+from femturing.stepping.methods import METHODS
 
-METHODS = ("implicit",)
 DEFAULT_NOISE = 0.02
 MOST_SNAPSHOTS = 100_000
 
