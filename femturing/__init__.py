@@ -15,10 +15,12 @@ _HOMES = {
     "Domain": "domain",
     "MeshReport": "domain.report",
     "Model": "model",
+    "Pattern": "patterns",
     "RegimeMap": "theory.regimes",
     "Run": "results",
     "Spectrum": "spectra.laplacian",
     "Stability": "spectra.coupled",
+    "Sweep": "sweeps",
     "Thresholds": "theory.thresholds",
     "amplitude": "theory.amplitudes",
     "analyze": "theory.analysis",
@@ -26,10 +28,15 @@ _HOMES = {
     "load_domain": "domain",
     "load_model": "model",
     "load_run": "results",
+    "load_sweep": "sweeps",
+    "measure_pattern": "patterns",
     "regime_map": "theory.regimes",
+    "report": "reports",
+    "reproduce": "papers",
     "simulate": "simulation",
     "spectrum": "spectra.laplacian",
     "stability": "spectra.coupled",
+    "sweep": "sweeps",
     "threshold": "theory.thresholds",
     "weak_form": "fem.forms",
 }
@@ -42,6 +49,10 @@ if TYPE_CHECKING:
     from femturing.fem.forms import weak_form as weak_form
     from femturing.model import Model as Model
     from femturing.model import load_model as load_model
+    from femturing.papers import reproduce as reproduce
+    from femturing.patterns import Pattern as Pattern
+    from femturing.patterns import measure_pattern as measure_pattern
+    from femturing.reports import report as report
     from femturing.results import Run as Run
     from femturing.results import load_run as load_run
     from femturing.simulation import simulate as simulate
@@ -49,6 +60,9 @@ if TYPE_CHECKING:
     from femturing.spectra.coupled import stability as stability
     from femturing.spectra.laplacian import Spectrum as Spectrum
     from femturing.spectra.laplacian import spectrum as spectrum
+    from femturing.sweeps import Sweep as Sweep
+    from femturing.sweeps import load_sweep as load_sweep
+    from femturing.sweeps import sweep as sweep
     from femturing.theory.amplitudes import Amplitudes as Amplitudes
     from femturing.theory.amplitudes import amplitude as amplitude
     from femturing.theory.analysis import Analysis as Analysis

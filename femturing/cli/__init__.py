@@ -23,6 +23,9 @@ COMMANDS = {
     "spectrum": "Find the modes of a domain, and which of them grow.",
     "stability": "Find the rightmost eigenvalues about a pattern or a habitat.",
     "mesh": "Report on a domain's mesh; draw, refine or save it.",
+    "sweep": "Run a grid of parameters, seeds or domains.",
+    "report": "Write one HTML page for a run or a sweep.",
+    "reproduce": "Redo the five papers, and compare with their claims.",
 }
 
 

@@ -40,7 +40,7 @@ def risk_text(report: MeshReport) -> str:
     return (
         f"{_count(risk.cells, f'{shape} cell')} of {report.cells:,}, "
         f"with a positive stiffness entry for {_count(risk.pairs, 'vertex pair')}; "
-        f"the largest is {100 * risk.largest:.2g}% of the diagonal, near ({worst})"
+        f"the largest is {100 * risk.largest:.3g}% of the diagonal, near ({worst})"
     )
 
 
