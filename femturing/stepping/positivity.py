@@ -80,7 +80,7 @@ class Positivity:
             for name, depth, amount, mean in zip(
                 self._names, self._deepest, self._lifted, self._largest_mean, strict=True
             )
-            if depth > 0
+            if depth > np.finfo(float).eps * mean  # less is rounding
         ]
         return lifted + [
             f"{name} went negative at t = {t:.6g}, as its equations allow. If that is meant, "

@@ -18,7 +18,7 @@ class Switching:
         self._system, self._history = system, history
         self._explicit, self._implicit = explicit, implicit
         self._current: Rkc | Bdf = explicit
-        self._last = self._current
+        self._last: Rkc | Bdf = explicit
         self._implicit_effort = IMPLICIT_EFFORT + 15 * (system.slope_effort - 1)
         self._patience = 1  # windows to wait after a switch; it doubles when one proves wrong
         self._windows = 0
