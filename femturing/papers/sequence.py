@@ -1,0 +1,62 @@
+"""A sequence of patterns in one figure."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from femturing.parallel import on_root
+from femturing.plots.field import INK, draw_field, uniform_value, value_limits, without_rounding
+from femturing.plots.figures import save_figure
+from femturing.results import Run
+
+PANEL_INCHES = (3.9, 3.45)
+
+
+def draw_sequence(
+    path: Path,
+    runs: Mapping[str, Run | tuple[Run, int]],
+    title: str,
+    species: str | None,
+    columns: int | None,
+    comm: MPI.Comm,
+) -> None:
+    """One species, by default the first, with a colour scale for each panel. Collective."""
+    panels = []
+    for label, entry in runs.items():
+        run, index = entry if isinstance(entry, tuple) else (entry, None)
+        name = species or run.model.species[0]
+        state = run.state if index is None else run._read_state(index % len(run.times))
+        gathered = run.space.gather(state)
+        values = None if gathered is None else gathered[:, run.model.species.index(name)]
+        first_size = float(np.abs(run.series[f"{name}_max"][0]))
+        panels.append((label, name, run.space.skeleton(), values, first_size))
+
+    def draw() -> None:
+        from matplotlib.figure import Figure
+
+        across = columns or math.ceil(len(panels) / math.ceil(len(panels) / 4))
+        down = math.ceil(len(panels) / across)
+        width, height = PANEL_INCHES
+        figure = Figure(figsize=(across * width, down * height + 0.3), layout="compressed")
+        figure.suptitle(title, color=INK, size=13)
+        for place, (label, name, skeleton, values, scale) in enumerate(panels, 1):
+            assert skeleton is not None and values is not None
+            axes = figure.add_subplot(down, across, place)
+            limits, level = value_limits(values, scale), uniform_value(values, scale)
+            colours = draw_field(axes, skeleton, without_rounding(values, scale), limits=limits)
+            flat = "" if level is None else f"\n{name} = {level:.6g} everywhere"
+            axes.set_title(label + flat, size=10.5, color=INK)
+            if colours is None:
+                axes.set_ylabel(name, style="italic")
+            else:
+                bar = figure.colorbar(colours, ax=axes, shrink=0.85, pad=0.02)
+                bar.ax.set_title(name, style="italic", size=10, color=INK)
+                bar.ax.tick_params(labelsize=8, length=2, labelcolor=INK)
+                bar.ax.ticklabel_format(axis="y", useOffset=False)
+                bar.ax.spines[:].set_visible(False)
+        save_figure(figure, path)
+
+    on_root(comm, draw)
