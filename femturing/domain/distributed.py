@@ -15,6 +15,8 @@ from femturing.domain.partition import distribute
 from femturing.errors import InputError, unknown
 from femturing.parallel import from_root
 
+MOST_CELLS_DISPLAYED = 200_000
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Domain:
@@ -116,6 +118,14 @@ class Domain:
         vertices = self.point_ids[nodes[:, : members.shape[1]]]
         near = np.isin(vertices[:, 0], members)
         return facets[near][found_among(vertices[near], members)]
+
+    def _repr_html_(self) -> str | None:
+        from femturing.domain.report import describe_mesh
+
+        # A display must be quick, and one rank alone may ask for it.
+        if self.comm.size > 1 or self.cells > MOST_CELLS_DISPLAYED:
+            return None
+        return describe_mesh(self)._repr_html_()
 
     def __repr__(self) -> str:
         return (

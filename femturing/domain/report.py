@@ -122,6 +122,11 @@ class MeshReport:
         """Write the mesh and its names to a .msh, .vtu or .xdmf file. Collective."""
         return from_root(self.domain.comm, lambda: save_grid(_grid(self.domain), path, overwrite))
 
+    def _repr_html_(self) -> str:
+        from femturing.plots.notebook import result_html
+
+        return result_html(self)
+
     def __str__(self) -> str:
         return report_text(self)
 

@@ -209,6 +209,11 @@ class Model:
     def __repr__(self) -> str:
         return f"<Model {self._title()} of {', '.join(self.species)}>"
 
+    def _repr_html_(self) -> str:
+        from femturing.model.typeset import model_html
+
+        return model_html(self)
+
     def __str__(self) -> str:
         values = ", ".join(
             f"{name}={self.habitat.get(name, format(value, '.12g'))}"

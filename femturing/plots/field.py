@@ -19,6 +19,7 @@ INK = "#30343b"
 # Matplotlib blends colours, not values, so large triangles would show colours off the scale.
 FEWEST_TRIANGLES = 12_000
 FEWEST_SEGMENTS = 1000
+MOST_VECTOR_SEGMENTS = 5000
 
 
 def draw_field(
@@ -70,20 +71,41 @@ def value_limits(values: Array, scale: float = 0) -> tuple[float, float]:
 def draw_scene(
     axes: Axes, scene: Scene, column: int, limits: tuple[float, float], cmap: str
 ) -> ScalarMappable | None:
+    colours = frame_scene(axes, scene, limits, cmap)
+    paint_scene(axes, scene, column, colours)
+    return colours
+
+
+def paint_scene(axes: Axes, scene: Scene, column: int, colours: ScalarMappable | None) -> None:
+    if colours is None:
+        _draw_graph(axes, scene, scene.values[:, column])
+    elif scene.cells.shape[1] == 2:
+        _draw_segments(axes, scene, column, colours)
+    else:
+        _draw_triangles(axes, scene, column, colours)
+
+
+def frame_scene(
+    axes: Axes, scene: Scene, limits: tuple[float, float], cmap: str
+) -> ScalarMappable | None:
+    """All that does not depend on the values. Returns the colour scale, or None for a graph."""
     from matplotlib.cm import ScalarMappable
+    from matplotlib.collections import LineCollection
     from matplotlib.colors import Normalize
 
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[:].set_color(INK)
     axes.tick_params(color=INK, labelcolor=INK, labelsize=9)
     if scene.is_graph:
-        _draw_graph(axes, scene, scene.values[:, column], limits)
+        margin = 0.06 * (limits[1] - limits[0])
+        axes.set_xlim(scene.points.min(), scene.points.max())
+        axes.set_ylim(limits[0] - margin, limits[1] + margin)
+        axes.set_xlabel(scene.axes, color=INK, style="italic")
+        axes.grid(color="0.92")
         return None
-    colours = ScalarMappable(Normalize(*limits), cmap)
-    if scene.cells.shape[1] == 2:
-        _draw_segments(axes, scene, column, colours)
-    else:
-        _draw_triangles(axes, scene, column, colours)
+    if scene.axes and scene.cells.shape[1] == 3:
+        shore = list(scene.points[outline(scene.cells)])
+        axes.add_collection(LineCollection(shore, colors=INK, linewidths=0.7, capstyle="round"))
     low, high = scene.points.min(axis=0), scene.points.max(axis=0)
     margin = min(0.02 * (high - low).max(), 0.1 * (high - low).min())
     axes.set_xlim(low[0] - margin, high[0] + margin)
@@ -99,10 +121,10 @@ def draw_scene(
         axes.annotate(
             text, (x, y), (-4, 0), textcoords="offset points", ha="right", va="center", size=9
         )
-    return colours
+    return ScalarMappable(Normalize(*limits), cmap)
 
 
-def _draw_graph(axes: Axes, scene: Scene, values: Array, limits: tuple[float, float]) -> None:
+def _draw_graph(axes: Axes, scene: Scene, values: Array) -> None:
     x = scene.points[:, 0]
     segments = np.take_along_axis(scene.cells, np.argsort(x[scene.cells], axis=1), axis=1)
     segments = segments[np.argsort(x[segments[:, 0]])]
@@ -110,11 +132,6 @@ def _draw_graph(axes: Axes, scene: Scene, values: Array, limits: tuple[float, fl
     for piece in np.split(segments, gaps):
         nodes = np.append(piece[:, 0], piece[-1, 1])
         axes.plot(x[nodes], values[nodes], color="#2a6f8e", linewidth=1.6)
-    margin = 0.06 * (limits[1] - limits[0])
-    axes.set_xlim(x.min(), x.max())
-    axes.set_ylim(limits[0] - margin, limits[1] + margin)
-    axes.set_xlabel(scene.axes, color=INK, style="italic")
-    axes.grid(color="0.92")
 
 
 def _draw_segments(axes: Axes, scene: Scene, column: int, colours: ScalarMappable) -> None:
@@ -127,17 +144,14 @@ def _draw_segments(axes: Axes, scene: Scene, column: int, colours: ScalarMappabl
     pieces = np.stack([along[:, :-1], along[:, 1:]], axis=2).reshape(-1, 2, 3)
     rgba = colours.to_rgba(pieces[:, :, 2].mean(axis=1))
     lines = LineCollection(list(pieces[:, :, :2]), colors=rgba, linewidths=6, capstyle="round")
-    lines.set_clip_on(False)
+    lines.set(clip_on=False, rasterized=len(pieces) > MOST_VECTOR_SEGMENTS)
     axes.add_collection(lines)
 
 
 def _draw_triangles(axes: Axes, scene: Scene, column: int, colours: ScalarMappable) -> None:
-    from matplotlib.collections import LineCollection, TriMesh
+    from matplotlib.collections import TriMesh
     from matplotlib.tri import Triangulation
 
-    if scene.axes:
-        shore = list(scene.points[outline(scene.cells)])
-        axes.add_collection(LineCollection(shore, colors=INK, linewidths=0.7, capstyle="round"))
     while len(scene.cells) < FEWEST_TRIANGLES:
         scene = subdivide(scene)
     rgba = colours.to_rgba(scene.values[:, column])

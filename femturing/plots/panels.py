@@ -3,13 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from femturing.files import PathLike
-from femturing.plots.field import INK, draw_scene, uniform_value, value_limits, without_rounding
+from femturing.plots.field import (
+    INK,
+    frame_scene,
+    paint_scene,
+    uniform_value,
+    value_limits,
+    without_rounding,
+)
 from femturing.plots.figures import new_figure, picture_format, save_figure
 from femturing.plots.scene import Array, Scene, make_scene
 
@@ -43,31 +50,44 @@ def plot_fields(
     scales = {name: (scales or {}).get(name, 0) for name in fields}
     shown = [without_rounding(values, scales[name]) for name, values in fields.items()]
     scene = make_scene(skeleton, np.column_stack(shown))
-    width, height = _panel_size(scene)
+    headings = []
+    for name, values in fields.items():
+        level = uniform_value(values, scales[name])
+        label = name if level is None else f"{name} = {level:.6g} everywhere"
+        headings.append((label, value_limits(values, scales[name])))
+    figure, panels = empty_panels(scene, headings, title, shown=path is None)
+    for index, (axes, colours) in enumerate(panels):
+        paint_scene(axes, scene, index, colours)
+    if path is not None:
+        save_figure(figure, path)
+    return figure
+
+
+def empty_panels(
+    scene: Scene, headings: Sequence[tuple[str, tuple[float, float]]], title: str, shown: bool
+) -> tuple[Figure, list[tuple[Axes, ScalarMappable | None]]]:
+    """A framed panel with a colour bar for each label and its limits."""
+    count, (width, height) = len(headings), _panel_size(scene)
     pitch_x, pitch_y = LEFT + width + (0.3 if scene.is_graph else RIGHT), BELOW + height + ABOVE
-    columns = 1 if scene.is_graph and len(fields) < 5 else _columns(len(fields), pitch_x, pitch_y)
-    rows = math.ceil(len(fields) / columns)
+    columns = 1 if scene.is_graph and count < 5 else _columns(count, pitch_x, pitch_y)
+    rows = math.ceil(count / columns)
     size = max(columns * pitch_x, INCHES_PER_LETTER * len(title)), rows * pitch_y + HEADING
     indent = LEFT + (size[0] - columns * pitch_x) / 2
-    figure = new_figure(size, shown=path is None)
+    figure = new_figure(size, shown)
     figure.suptitle(title, y=1 - 0.15 / size[1], size=13, color=INK, parse_math=False, usetex=False)
-    for index, (name, values) in enumerate(fields.items()):
+    panels = []
+    for index, (label, limits) in enumerate(headings):
         row, column = divmod(index, columns)
         left, bottom = column * pitch_x + indent, (rows - 1 - row) * pitch_y + BELOW
         axes = figure.add_axes(
             (left / size[0], bottom / size[1], width / size[0], height / size[1])
         )
-        scale = scales[name]
-        cmap = COLOUR_MAPS[index % len(COLOUR_MAPS)]
-        colours = draw_scene(axes, scene, index, value_limits(values, scale), cmap)
-        level = uniform_value(values, scale)
-        label = name if level is None else f"{name} = {level:.6g} everywhere"
+        colours = frame_scene(axes, scene, limits, COLOUR_MAPS[index % len(COLOUR_MAPS)])
         axes.set_title(label, size=12, weight="bold", color=INK, parse_math=False, usetex=False)
         if colours is not None:
             _add_colour_bar(figure, axes, colours, width, height)
-    if path is not None:
-        save_figure(figure, path)
-    return figure
+        panels.append((axes, colours))
+    return figure, panels
 
 
 def _panel_size(scene: Scene) -> tuple[float, float]:

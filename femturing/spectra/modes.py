@@ -144,6 +144,11 @@ class Spectrum:
             write_others=self._write_table_and_pictures,
         )
 
+    def _repr_html_(self) -> str:
+        from femturing.plots.notebook import result_html
+
+        return result_html(self)
+
     def __str__(self) -> str:
         return describe(self)
 

@@ -158,6 +158,11 @@ class Stability:
         }
         return dict(plain(summary))
 
+    def _repr_html_(self) -> str:
+        from femturing.plots.notebook import result_html
+
+        return result_html(self)
+
     def __str__(self) -> str:
         least = "" if self.complete else "at least "
         lines = [

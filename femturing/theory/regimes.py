@@ -66,6 +66,11 @@ class RegimeMap:
 
         return plot_regime_map(self, path)
 
+    def _repr_html_(self) -> str:
+        from femturing.plots.notebook import result_html
+
+        return result_html(self)
+
     def __str__(self) -> str:
         lines = [f"Regimes of {self.model.name} for {self.x} and {self.y}"]
         for name, share in self.shares.items():

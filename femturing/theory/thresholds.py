@@ -63,6 +63,11 @@ class Thresholds:
 
         return plot_thresholds(self, path)
 
+    def _repr_html_(self) -> str:
+        from femturing.plots.notebook import result_html
+
+        return result_html(self)
+
     def __str__(self) -> str:
         mode = "" if self.k2 is None else f", for the mode k² = {self.k2:g}"
         lines = [f"Thresholds of {self.model.name} in {Axis(self.vary, *self.range)}{mode}"]

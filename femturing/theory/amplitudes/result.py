@@ -152,6 +152,11 @@ class Amplitudes:
 
         return plot_amplitudes(self, path)
 
+    def _repr_html_(self) -> str:
+        from femturing.plots.notebook import result_html
+
+        return result_html(self)
+
     def __str__(self) -> str:
         p, papers = self.parameter, self.papers
         cubic = "h conj(A2 A3) - (g1 |A1|² + g2 (|A2|² + |A3|²)) A1"

@@ -69,6 +69,11 @@ class Analysis:
 
         return plot_analysis(self, path)
 
+    def _repr_html_(self) -> str:
+        from femturing.plots.notebook import result_html
+
+        return result_html(self)
+
     def __str__(self) -> str:
         count = len(self.equilibria)
         heading = f"{count} equilibri{'um' if count == 1 else 'a'}, {self.coexistence} positive"
