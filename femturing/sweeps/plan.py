@@ -1,0 +1,185 @@
+"""All that a sweep settles before its first case: the grid, the meshes and the checks."""
+
+import hashlib
+import inspect
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+
+from femturing.domain import Domain, load_domain
+from femturing.domain.grid import Grid
+from femturing.domain.loading import DomainRequest
+from femturing.errors import ComputationError, InputError, unknown
+from femturing.fem.space import Space
+from femturing.model import Model
+from femturing.model.fields import Nodal
+from femturing.parallel import collectively, from_root, on_root, warn_once
+from femturing.results.manifest import plain, versions
+from femturing.simulation import simulate
+from femturing.simulation.habitats import at_nodes, earlier_run, starts_from, suited_domain
+from femturing.simulation.meshing import DomainSource, fastest_wavelength
+from femturing.simulation.settings import Settings, check_settings
+from femturing.sweeps.grid import Seeds, Values, check_size, points, read_seeds, read_vary
+
+_OWN_OPTIONS = ("model", "domain", "mesh_size", "seed", "out", "overwrite", "progress", "comm")
+
+
+@dataclass(eq=False)
+class Plan:
+    """Every rank holds all of it."""
+
+    model: Model
+    vary: dict[str, list[float]]
+    seeds: list[int]
+    grids: dict[str, tuple[Grid, str]]
+    """Each domain's mesh and periodic axes, by its description."""
+    options: dict[str, Any]
+    """For `simulate`."""
+    settings: Settings
+    _current: Domain | None = field(default=None, init=False)
+
+    def domain(self, name: str) -> Domain:
+        """The domain on this rank alone. It is kept until another is asked for."""
+        if self._current is None or self._current.description != name:
+            grid, periodic = self.grids[name]
+            domain = Domain.from_grid(grid, MPI.COMM_SELF, name)
+            self._current = domain.with_periodic(periodic) if periodic else domain
+        return self._current
+
+    def stored(self) -> tuple[Model, list[Nodal], dict[str, Any]]:
+        """The model as a file can hold it, its fields, and the manifest's entries."""
+        domains, digests = [], []
+        for name, (grid, periodic) in reversed(self.grids.items()):
+            domain = self.domain(name)
+            model, settings = at_nodes(self.model, self.settings, Space(domain))
+            tables = (model.habitat, model.initial, settings.initial)
+            fields = [each for t in tables for each in t.values() if isinstance(each, Nodal)]
+            digests += [_digest([each.values]) for each in fields]
+            named = [*grid.regions.values(), *grid.boundaries.values()]
+            facts = {"description": name, "periodic": periodic, "vertices": domain.vertices}
+            digest = _digest([grid.points, grid.cells, *named])
+            domains.append(facts | {"mesh_size": domain.mesh_size, "digest": digest})
+        entries = {
+            "versions": versions(),
+            "model": hashlib.sha256(model.to_toml().encode()).hexdigest(),
+            "vary": self.vary,
+            "seeds": self.seeds,
+            "domains": domains[::-1],
+            "fields": digests,
+            "settings": {k: v for k, v in vars(settings).items() if k != "seed"},
+        }
+        return model, fields, plain(entries, keep_infinite=True)
+
+
+def make_plan(
+    model: Model,
+    vary: Mapping[str, Values] | None,
+    seeds: Seeds,
+    sources: Sequence[DomainSource | None],
+    mesh_size: float | None,
+    options: dict[str, Any],
+    comm: MPI.Comm,
+) -> Plan:
+    """Collective."""
+    values, seeds = read_vary(model, vary), read_seeds(seeds)
+    if not sources:
+        raise InputError("The list of domains is empty.")
+    check_size(*values.values(), seeds, sources)
+    options = _with_defaults(options)
+    periodic = options.pop("periodic")
+    earlier = earlier_run(options["initial"], comm)
+    options["initial"] = starts_from(model, options["initial"] if earlier is None else earlier)
+    if earlier is not None and sources[0] is None:
+        sources = [earlier.domain]
+    settings = check_settings(model, options | {"seed": seeds[0]})
+    if len(seeds) > 1 and not settings.noise:
+        warn_once(comm, "The start has no noise, so every seed gives the same run. Give --noise.")
+
+    sized = mesh_size is not None or model.defaults.mesh_size is not None
+    placed = model.defaults.domain is not None or all(each is not None for each in sources)
+    finest = model if sized and placed else _finest(model, values, settings.near, comm)
+    grids: dict[str, tuple[Grid, str]] = {}
+    for index, source in enumerate(sources):
+        name, grid, axes = _mesh(finest, source, mesh_size, settings.near, periodic, comm)
+        if name in grids and isinstance(source, str):
+            raise InputError(f"The domain {name} comes twice.")
+        grids[f"{name} ({index + 1})" if name in grids else name] = grid, axes
+    plan = Plan(model, values, seeds, grids, options, settings)
+    on_root(comm, lambda: [_rehearse(plan, name) for name in grids])
+    return plan
+
+
+def _with_defaults(options: dict[str, Any]) -> dict[str, Any]:
+    parameters = inspect.signature(simulate).parameters
+    defaults = {name: p.default for name, p in parameters.items() if name not in _OWN_OPTIONS}
+    for name in options.keys() - defaults:
+        raise unknown("option", name, ["domains", "seeds", "mesh_size", *defaults])
+    return defaults | options
+
+
+def _finest(
+    model: Model, vary: dict[str, list[float]], near: dict[str, float] | None, comm: MPI.Comm
+) -> Model:
+    """The case with the shortest wavelength: a mesh that suits it suits them all."""
+    grid = list(points(vary))
+    with collectively(comm):
+        share = range(comm.rank, len(grid), comm.size)
+        found = [(fastest_wavelength(model.with_parameters(grid[i]), near), i) for i in share]
+    lengths = [pair for part in comm.allgather(found) for pair in part if pair[0]]
+    return model.with_parameters(grid[min(lengths)[1]]) if lengths else model
+
+
+def _mesh(
+    model: Model,
+    source: DomainSource | None,
+    mesh_size: float | None,
+    near: dict[str, float] | None,
+    periodic: str | None,
+    comm: MPI.Comm,
+) -> tuple[str, Grid, str]:
+    inner = source.source if isinstance(source, DomainRequest) else source
+    meshed = None
+    if source is not None and isinstance(inner, Domain | Mesh):
+        meshed = load_domain(source, mesh_size=mesh_size)  # on its own ranks
+
+    def make() -> tuple[str, Grid, str]:
+        domain = meshed or suited_domain(model, source, mesh_size, near, MPI.COMM_SELF)
+        assert domain.grid is not None
+        return domain.description, domain.grid, domain.periodic if periodic is None else periodic
+
+    return from_root(comm, make)
+
+
+def _rehearse(plan: Plan, name: str) -> None:
+    """Take one step of some case. Input that every case refuses is the sweep's fault."""
+
+    def stop(t: float, _end: float | None) -> None:
+        if t > 0:
+            raise ComputationError("One step is enough.")
+
+    domain, refusal = plan.domain(name), None
+    for point in points(plan.vary):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                model = plan.model.with_parameters(point)
+                simulate(model, domain, progress=stop, **plan.options | {"snapshots": 0})
+        except InputError as error:
+            refusal = refusal or error
+            continue
+        except Exception:
+            pass  # The case itself will record it.
+        return
+    where = f" on {name}" if len(plan.grids) > 1 else ""
+    raise InputError(f"No case can start{where}. {refusal}")
+
+
+def _digest(arrays: Iterable[np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array).tobytes())
+    return digest.hexdigest()
