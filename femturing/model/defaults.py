@@ -12,6 +12,7 @@ class Defaults:
     mesh_size: float | None = None
     until: float | str | None = None
     """An end time, or "steady"."""
+    seed: int | None = None
 
     @classmethod
     def from_table(cls, value: object) -> "Defaults":
@@ -21,7 +22,15 @@ class Defaults:
             optional_text("domain", entries.get("domain")),
             _positive("mesh_size", entries.get("mesh_size")),
             until if until == "steady" else _positive("until", until),
+            _seed(entries.get("seed")),
         )
+
+
+def _seed(value: object) -> int | None:
+    if value is None or (type(value) is int and 0 <= value < 2**63):
+        return value
+    with within("seed"):
+        raise InputError(f"Expected a whole number from 0 to 2^63 - 1, not {value!r}.")
 
 
 def _positive(key: str, value: object) -> float | None:

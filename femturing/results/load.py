@@ -14,6 +14,8 @@ from femturing.files import PathLike
 from femturing.model import Model, model_from_toml
 from femturing.model.habitat import field_or_formula
 from femturing.parallel import collectively, from_root, on_root
+from femturing.patterns import Pattern
+from femturing.patterns.measure import measure_state
 from femturing.results import folder as files
 from femturing.results.manifest import read_manifest
 from femturing.results.mesh_file import read_grid
@@ -43,6 +45,7 @@ def load_run(path: PathLike, comm: MPI.Comm | None = None) -> Run:
     with files.reading(folder / files.MANIFEST):
         description, periodic = (manifest["domain"][key] for key in ("description", "periodic"))
         species = _last_statistics(results["species"], series, model, times[-1])
+        pattern = Pattern.from_dict(results["pattern"]) if "pattern" in results else None
     with collectively(comm), files.reading(folder / files.MANIFEST):
         starts = manifest["settings"].get("initial") or {}
         for name, start in starts.items():
@@ -53,14 +56,16 @@ def load_run(path: PathLike, comm: MPI.Comm | None = None) -> Run:
         Domain.from_grid(grid, comm, description).with_periodic(periodic), manifest["degree"]
     )
     snapshots = FileSnapshots(folder, space, model.species, manifest["id"])
+    state = snapshots.read(len(times) - 1)
     return Run(
         model=model,
         space=space,
         settings=manifest["settings"],
         t=times[-1],
         species=species,
+        pattern=pattern or measure_state(space, state[:, 0]),
         folder=folder,
-        state=snapshots.read(len(times) - 1),
+        state=state,
         series=series,
         times=np.array(times),
         _read_state=snapshots.read,

@@ -14,6 +14,8 @@ from femturing.files import PathLike, replacing, write_text, writing
 from femturing.model import Model
 from femturing.model.fields import NODAL_FILE, Nodal, write_nodal
 from femturing.parallel import from_root, on_root
+from femturing.patterns import Pattern
+from femturing.patterns.measure import measure_state
 from femturing.results import folder as files
 from femturing.results.manifest import ENDINGS, UNFINISHED, versions, write_manifest
 from femturing.results.mesh_file import write_mesh
@@ -80,11 +82,13 @@ class Recorder:
         work: Mapping[str, int],
         seconds: Mapping[str, float],
         notes: Sequence[str] = (),
+        pattern: Pattern | None = None,
     ) -> Run:
-        """Store the last state and the outcome."""
+        """Store the last state and the outcome. The default pattern is that of the state alone."""
         if status not in (*ENDINGS, UNFINISHED):
             raise ComputationError(f"A run cannot end with the status {status!r}.")
         self.snapshot(t, state)
+        pattern = pattern or measure_state(self._space, state[:, 0])
         outcome: dict[str, Any] = {
             "t": float(t),
             "status": status,
@@ -97,6 +101,7 @@ class Recorder:
         if (folder := self.folder) is not None:
             species = {name: asdict(stats[name]) for name in self._model.species}
             results = outcome | {"species": species, "rows": self._row_count}
+            results["pattern"] = pattern.to_dict()
             on_root(self._comm, lambda: self._write_manifest(folder, results))
             path, names = folder / files.SERIES, self._model.species
             series = from_root(self._comm, lambda: read_series(path, names, self._row_count))
@@ -105,6 +110,7 @@ class Recorder:
             space=self._space,
             settings=self._settings,
             species=dict(stats),
+            pattern=pattern,
             folder=self.folder,
             state=np.array(state, order="C"),
             series=series,

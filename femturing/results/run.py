@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from femturing.domain import Domain
     from femturing.fem.space import Space
     from femturing.model import Model
+    from femturing.patterns import Pattern
     from femturing.results.snapshots import State
 
 MOST_ROWS = 1000  # snapshots in a space-time plot
@@ -35,6 +36,7 @@ class Run:
 
     `fields` and `state` (owned nodes by species) hold this rank's part of the state at time `t`.
     `series` has a row for each step, and `times` lists the snapshots.
+    `pattern` describes the first species.
     """
 
     model: Model
@@ -45,6 +47,7 @@ class Run:
     message: str
     notes: list[str]
     species: dict[str, Statistics]
+    pattern: Pattern
     work: dict[str, int]
     seconds: dict[str, float]
     folder: Path | None
@@ -97,6 +100,7 @@ class Run:
             work=self.work,
             seconds=self.seconds,
             notes=self.notes,
+            pattern=self.pattern,
         )
         assert saved.folder is not None
         self.folder = self.folder or saved.folder
@@ -134,6 +138,15 @@ class Run:
 
         return on_root(self.space.comm, draw)
 
+    def animate(self, path: PathLike, **options: Any) -> Any:
+        """Save the snapshots as a film (.gif or .mp4). Collective.
+
+        The options are those of `femturing.plots.animation.animate_run`.
+        """
+        from femturing.plots.animation import animate_run
+
+        return animate_run(self, path, **options)
+
     def to_dict(self) -> dict[str, Any]:
         """The outcome in JSON's types. A number that is not finite is None."""
         domain = self.domain
@@ -142,6 +155,7 @@ class Run:
             "message": self.message,
             "t": self.t,
             "species": {name: asdict(stats) for name, stats in self.species.items()},
+            "pattern": self.pattern.to_dict(),
             "work": self.work,
             "seconds": self.seconds,
             "notes": self.notes,
@@ -171,6 +185,7 @@ class Run:
             numbers = "".join(f"{number:>13.6g}" for number in asdict(stats).values())
             lines.append(f"  {name:<{width}}{numbers}")
         details = [
+            (f"Pattern of {self.model.species[0]}", str(self.pattern)),
             ("Work", ", ".join(f"{count} {kind}" for kind, count in self.work.items())),
             ("Time", ", ".join(f"{kind} {time:.1f} s" for kind, time in self.seconds.items())),
             *(("Note", note) for note in self.notes),
@@ -181,6 +196,11 @@ class Run:
 
     def __repr__(self) -> str:
         return f"<Run of {self.title} on {self.domain.description}: {self.status}, t = {self.t:g}>"
+
+    def _repr_html_(self) -> str | None:
+        from femturing.plots.notebook import run_html
+
+        return run_html(self)
 
     def _functions(self, state: State) -> dict[str, Function]:
         return {

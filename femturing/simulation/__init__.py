@@ -51,7 +51,7 @@ def simulate(
     flux: Given | None = None,
     robin: Given | None = None,
     noise: float | None = None,
-    seed: int = 0,
+    seed: int | None = None,
     tolerance: float = 1e-4,
     step: float | None = None,
     allow_negative: bool = False,
@@ -82,7 +82,8 @@ def simulate(
         robin: RATE or (RATE, OUTSIDE), for an inflow of RATE (OUTSIDE - species).
         noise: Relative uniform noise on the start. There is none by default with `initial`.
             It is absolute for a signed species that is zero everywhere.
-        seed: Of the noise, which is the same on any number of ranks.
+        seed: Of the noise, which is the same on any number of ranks. The default is the
+            preset's, else 0.
         tolerance: The relative error allowed in one step.
         step: A fixed step, in place of error control.
         allow_negative: Let every species go negative.

@@ -4,11 +4,14 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from femturing.errors import ComputationError, InputError
 from femturing.fem.options import blaming_options
 from femturing.parallel import collectively
+from femturing.patterns import Pattern
+from femturing.patterns.measure import measure_state
+from femturing.patterns.watch import Watch
 from femturing.results import Recorder, Run, Statistics
 from femturing.simulation.forcing import Forcing
 from femturing.simulation.interrupts import Interrupts
@@ -28,6 +31,7 @@ class Driver:
         self._end = math.inf if settings.until == "steady" else settings.until
         self._settling = Settling(stepper) if settings.until == "steady" else None
         self._forcing = Forcing(stepper.system, self._end)
+        self._watch = Watch(stepper.system.space)
         self._settings = settings
         self._snapshots = settings.snapshots
         self._stored = 0
@@ -55,7 +59,15 @@ class Driver:
             work=asdict(stepper.work),
             seconds=seconds,
             notes=[*stepper.positivity.notes(), *self._notes],
+            pattern=self._pattern(status),
         )
+
+    def _pattern(self, status: str) -> Pattern:
+        stepper = self._stepper
+        pattern = measure_state(stepper.system.space, stepper.state[:, 0], self._watch)
+        if status in ("steady", "failed"):
+            return replace(pattern, settled=status == "steady")
+        return pattern
 
     def _loop(self, interrupts: Interrupts) -> tuple[str, str]:
         stepper, settling = self._stepper, self._settling
@@ -85,6 +97,8 @@ class Driver:
     def _record_row(self) -> None:
         stepper = self._stepper
         self._recorder.row(stepper.t, stepper.dt, self._statistics())
+        summary = stepper.summary
+        self._watch.see(stepper.t, stepper.state[:, 0], summary.std[0], summary.size[0])
         if self._progress is not None:
             self._progress(stepper.t, self._end if self._settling is None else None)
 

@@ -52,6 +52,7 @@ def check_settings(model: Model, given: Mapping[str, Any]) -> Settings:
         except InputError as error:
             raise InputError(f"The initial state of {name}: {error}") from error
     near = _by_species(model, "guess", given["near"])
+    seed = given["seed"] if given["seed"] is not None else model.defaults.seed or 0
     noise = given["noise"] if given["noise"] is not None else 0.0 if initial else DEFAULT_NOISE
     if given["method"] not in METHODS:
         raise unknown("method", str(given["method"]), METHODS)
@@ -68,7 +69,7 @@ def check_settings(model: Model, given: Mapping[str, Any]) -> Settings:
         flux=as_text(given["flux"]),
         robin=as_text(given["robin"]),
         noise=_real("noise", noise, 0, 1),
-        seed=_whole("seed", given["seed"], 0, 2**63),
+        seed=_whole("seed", seed, 0, 2**63),
         tolerance=_real("tolerance", given["tolerance"], 1e-12, 0.1),
         step=None if given["step"] is None else _real("step", given["step"], 1e-300),
         allow_negative=_flag("allow_negative", given["allow_negative"]),
