@@ -17,8 +17,7 @@ RUNS = Path("runs")
 @contextmanager
 def fresh_folder(name: str) -> Iterator[Path]:
     """A new runs/NAME-N, removed again if nothing is written to it. Collective."""
-    stem = re.sub(r"\W+", "-", name).strip("-")[:60] or "model"
-    folder = from_root(MPI.COMM_WORLD, lambda: _claim(stem))
+    folder = from_root(MPI.COMM_WORLD, lambda: _claim(_stem(name)))
     try:
         yield folder
     finally:
@@ -26,6 +25,15 @@ def fresh_folder(name: str) -> Iterator[Path]:
             with suppress(OSError):
                 folder.rmdir()
                 RUNS.rmdir()
+
+
+def sweep_folder(name: str) -> Path:
+    """Always the same, so that the same command goes on where it stopped."""
+    return RUNS / f"{_stem(name)}-sweep"
+
+
+def _stem(name: str) -> str:
+    return re.sub(r"\W+", "-", name).strip("-")[:60] or "model"
 
 
 def _claim(stem: str) -> Path:

@@ -4,6 +4,7 @@ import functools
 import math
 import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
@@ -169,6 +170,80 @@ boundary_options = _group(
     _boundary_option("--dirichlet", "EXPR", "Fix a species on the boundary. Repeatable."),
     _boundary_option("--flux", "EXPR", "A species' inflow per unit of boundary. Repeatable."),
     _boundary_option("--robin", "RATE[, OUTSIDE]", "An inflow of RATE*(OUTSIDE - NAME)."),
+)
+
+
+def _end_time(text: str) -> float | str:
+    if text.lower() == "steady":
+        return "steady"
+    try:
+        return number(text)
+    except ValueError as error:
+        raise ValueError(f"{error} Give a time, or 'steady'.") from None
+
+
+def _passing_given(function: Function) -> Function:
+    @functools.wraps(function)
+    def call(initial_from: Path | None, **others: Any) -> Any:
+        if initial_from is not None:
+            if others["initial"] is not None:
+                raise click.UsageError("Give either --initial or --initial-from, not both.")
+            others["initial"] = initial_from
+        return function(**{name: value for name, value in others.items() if value is not None})
+
+    return call
+
+
+# The settings of `simulate`. Below this group, an option that was not given is not passed.
+run_options = _group(
+    click.option(
+        "--until",
+        type=_end_time,
+        metavar="T|steady",
+        help="The end time, or 'steady' to stop at a settled pattern. Default: the preset's.",
+    ),
+    click.option(
+        "--initial",
+        metavar="NAME=EXPR",
+        multiple=True,
+        callback=assignments(str),
+        help="A species' start: a formula in x, y and z, 'REGION:VALUE;...' or a raster. "
+        "Repeatable. Default: the equilibrium.",
+    ),
+    click.option(
+        "--initial-from",
+        type=click.Path(path_type=Path),
+        metavar="DIR",
+        help="Start from this run's last state, by default on its mesh.",
+    ),
+    click.option(
+        "--noise",
+        type=number,
+        metavar="SIZE",
+        help="Relative noise on the start. Default: 0.02 on an equilibrium, else 0.",
+    ),
+    click.option(
+        "--method",
+        metavar="implicit|rkc|auto",
+        help="Implicit (the default), stabilised explicit, or whichever is cheaper at the time.",
+    ),
+    click.option(
+        "--assembly",
+        type=click.Choice(["nodal", "form"]),
+        help="Nodal kernels or the UFL weak form. Default: nodal wherever it applies.",
+    ),
+    click.option(
+        "--tolerance", type=number, metavar="TOL", help="Error allowed in a step. Default: 1e-4."
+    ),
+    click.option("--step", type=number, metavar="DT", help="A fixed step, with no error control."),
+    click.option("--allow-negative", is_flag=True, help="The species may be negative."),
+    click.option(
+        "--petsc", "petsc_options", metavar="OPTIONS", help="PETSc options, such as '-ksp_monitor'."
+    ),
+    click.option(
+        "--snapshots", type=int, metavar="N", help="How many states to store. Default: 50."
+    ),
+    _passing_given,
 )
 
 # `main` reads this flag itself, and prints the command's Answer accordingly.

@@ -86,10 +86,11 @@ class Sweep:
         picture = io.BytesIO()
         phase_figure(self, shown=False).savefig(picture, format="png", dpi=100)
         source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
+        remarks = "<br>".join(map(html.escape, self._remarks()))
         return (
             f"<div><p><b>{html.escape(self._heading())}</b></p>"
             f'<img alt="Phase diagram" style="max-width:100%" src="{source}">'
-            f"{html_table(self._rows())}<p>{'<br>'.join(map(html.escape, self._remarks()))}</p></div>"
+            f"{html_table(self._rows())}<p>{remarks}</p></div>"
         )
 
     def _heading(self) -> str:

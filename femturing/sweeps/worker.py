@@ -17,7 +17,7 @@ from femturing.simulation import simulate
 from femturing.sweeps import folder as files
 from femturing.sweeps.case import FAILED, Case
 from femturing.sweeps.plan import Plan
-from femturing.theory import select_equilibrium
+from femturing.theory import check_diffusion, select_equilibrium
 
 
 @dataclass(frozen=True)
@@ -91,6 +91,7 @@ def _prediction(model: Model, near: dict[str, float] | None) -> dict[str, Any]:
         return {}
     try:
         equilibrium = select_equilibrium(model, near)
+        check_diffusion(model, list(equilibrium.state.values()), [(0, 0, 0)])
     except InputError as error:
         return {"regime": "none"} if "no positive equilibrium" in str(error) else {}
     fastest = equilibrium.fastest
