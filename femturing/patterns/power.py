@@ -96,14 +96,19 @@ def _lanczos(
     while True:
         following = apply(vector)
         following -= beside * former
-        diagonal = float(following @ vector)
+        diagonal = _dot(following, vector)
         following -= diagonal * vector
-        beside = float(np.linalg.norm(following))
+        beside = math.sqrt(_dot(following, following))
         yield vector, diagonal, beside
         if beside <= 1e-12 * abs(diagonal):
             return
         following /= beside
         vector, former = following, vector
+
+
+def _dot(first: Floats, second: Floats) -> float:
+    # Not BLAS: on a busy machine, waking its threads costs far more than the product.
+    return float(np.einsum("i,i", first, second))
 
 
 def _fundamental(wavenumbers: Floats, powers: Floats) -> float:

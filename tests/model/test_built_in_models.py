@@ -24,7 +24,8 @@ def test_the_first_preset_is_the_default():
 @pytest.mark.parametrize("source", PRESETS)
 def test_a_preset_is_complete(source):
     model = load_model(source)
-    assert all([model.citation, model.description, *vars(model.defaults).values()])
+    run = model.defaults
+    assert all([model.citation, model.description, run.domain, run.mesh_size, run.until])
     assert model_from_toml(model.to_toml()) == model
     assert kinetics(model, 0, 0)[0] == [0, 0]
 

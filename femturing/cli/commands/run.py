@@ -25,7 +25,9 @@ if TYPE_CHECKING:
 @mesh_options
 @boundary_options
 @run_options
-@click.option("--seed", type=int, metavar="N", help="Seed of the noise. Default: 0.")
+@click.option(
+    "--seed", type=int, metavar="N", help="Seed of the noise. Default: the preset's, else 0."
+)
 @click.option(
     "--out",
     type=click.Path(path_type=Path),
