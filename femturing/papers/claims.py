@@ -54,7 +54,7 @@ def tally(claims: Sequence[Claim]) -> str:
 
 def as_text(claims: Sequence[Claim], widths: Sequence[int] = (40, 19, 22, 13)) -> str:
     lines = []
-    for *cells, note in (HEADINGS[:-1] + ("",), *(claim.cells() for claim in claims)):
+    for *cells, note in ((*HEADINGS[:-1], ""), *(claim.cells() for claim in claims)):
         columns = [textwrap.wrap(cell, width) for cell, width in zip(cells, widths, strict=True)]
         for row in range(max(map(len, columns))):
             parts = ("".join(column[row : row + 1]) for column in columns)

@@ -56,6 +56,9 @@ class Study:
         try:
             yield
         except Exception as error:
+            # PETSc wraps a Ctrl-C that arrives during a callback.
+            if isinstance(stop := error.__cause__ or error.__context__, KeyboardInterrupt):
+                raise stop from None
             cause = "" if isinstance(error, FemturingError) else f"{type(error).__name__}: "
             self._add(title, "", "", "failed", note=f"{cause}{error}")
         finally:
@@ -99,6 +102,8 @@ class Study:
         self._say(f"simulating {name}")
         on_root(self.comm, lambda: (folder / REQUEST).unlink(missing_ok=True))
         run = simulate(model, domain, out=folder, overwrite=True, comm=self.comm, **options)
+        if run.status == "interrupted":
+            raise KeyboardInterrupt
         if request is not None:
             on_root(self.comm, lambda: write_text(folder / REQUEST, request))
         return run
