@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from femturing.model import Model
 
 _FONTS = "'Latin Modern Math','STIX Two Math','Cambria Math','DejaVu Math TeX Gyre',math"
+_EQUATION_STYLE = "margin:.7em 0 .7em 1.5em;padding:.2em 0;overflow:auto hidden"
 _NABLA = '<mi mathvariant="normal">∇</mi>'
 _PARTIAL = '<mi mathvariant="normal">∂</mi>'
 _SPACE = '<mspace width="0.17em"></mspace>'
@@ -39,9 +40,7 @@ def model_body(model: Model) -> str:
         terms = _terms(equations.potential[index], fluxes, equations.reaction[index])
         # A line may break between terms.
         line = " ".join(_math(term) for term in [f"{rate}<mo>=</mo>", *terms])
-        parts.append(
-            f'<div style="margin:.7em 0 .7em 1.5em;overflow:auto hidden;padding:.2em 0">{line}</div>'
-        )
+        parts.append(f'<div style="{_EQUATION_STYLE}">{line}</div>')
     values = [
         f'<span style="display:inline-block;margin:.2em 1.8em .2em 0">{_parameter(model, p)}</span>'
         for p in model.parameters
@@ -71,6 +70,9 @@ class _Printer(MathMLPresentationPrinter):
             return self._element("mi", name.name)
         return super()._print_Symbol(name, style)
 
+    def _as_ordered_terms(self, expr: Expr, order: str | None = None) -> list[Expr]:
+        return _ordered(expr)
+
     def _print_Piecewise(self, expr: sympy.Piecewise) -> Any:
         rows = []
         for value, holds in expr.args:
@@ -97,14 +99,18 @@ def _terms(potential: Expr, fluxes: dict[Expr, Expr], reaction: Expr) -> list[st
     if row := [_flux(coefficient, u) for u, coefficient in fluxes.items() if coefficient != 0]:
         terms.append((False, f"{_NABLA}<mo>·</mo>{_bracketed(''.join(_signed(row)))}"))
     if reaction != 0 or not terms:
-        parts = sorted(reaction.as_ordered_terms(), key=_is_negative)
-        terms += [(_is_negative(part), _size(part)) for part in parts]
+        terms += [(_is_negative(part), _size(part)) for part in _ordered(reaction)]
     return _signed(terms)
 
 
 def _flux(coefficient: Expr, u: Expr) -> tuple[bool, str]:
     factor = "" if coefficient in (1, -1) else _size(coefficient) + _SPACE
     return _is_negative(coefficient), f"{factor}{_NABLA}{mathml(u)}"
+
+
+def _ordered(total: Expr) -> list[Expr]:
+    """Gains before losses."""
+    return sorted(total.as_ordered_terms(), key=_is_negative)
 
 
 def _is_negative(term: Expr) -> bool:

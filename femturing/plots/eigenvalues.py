@@ -33,7 +33,7 @@ def plot_eigenvalues(
     rows = 2 if len(shapes) > 2 else 1
     columns = max(math.ceil(len(shapes) / rows), 1)
     figure = new_figure((5.2 + 2.9 * columns, 2.4 + 1.7 * rows), shown=path is None)
-    figure.set_layout_engine("constrained")
+    figure.set_layout_engine("constrained", h_pad=0.08, w_pad=0.08)
     figure.suptitle(title, size=13, color=INK, parse_math=False, usetex=False)
     halves = figure.add_gridspec(1, 2, width_ratios=[4.4, 2.9 * columns], wspace=0.06)
     _draw_plane(figure.add_subplot(halves[0]), values, unstable)
@@ -41,12 +41,18 @@ def plot_eigenvalues(
     for place, (index, (name, field)) in enumerate(shapes.items()):
         panels.append(axes := figure.add_subplot(grid[place]))
         colours = draw_field(axes, skeleton, field, limits=(-1, 1), cmap="RdBu_r")
+        if colours is not None:
+            axes.set_axis_off()
+        elif place + columns < len(shapes):
+            axes.set_xlabel("")
         value = values[index]
         text = f"{value.real:.3g}" + (f" ± {value.imag:.3g}i" if value.imag else "")
         label = f"{name} in mode {index + 1}\nλ = {text.replace('-', '−')}"
         axes.set_title(label, size=10, color=INK, parse_math=False, usetex=False)
     if colours is not None:
-        bar = figure.colorbar(colours, ax=panels, shrink=0.6, ticks=[-1, 0, 1])
+        bar = figure.colorbar(
+            colours, ax=panels, shrink=0.6, ticks=[-1, 0, 1], label="shape / peak"
+        )
         bar.ax.spines[:].set_visible(False)
     if path is not None:
         save_figure(figure, path)
@@ -67,7 +73,7 @@ def _draw_plane(axes: Axes, values: Array, unstable: int) -> None:
     axes.set_ylim(-height, height)
     axes.set_xlabel("growth rate, Re λ", color=INK)
     axes.set_ylabel("frequency, Im λ", color=INK)
-    axes.locator_params(axis="x", nbins=5)
+    axes.locator_params(axis="x", nbins=4)
     axes.ticklabel_format(scilimits=(-3, 4))
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(color=INK, labelcolor=INK, labelsize=9)

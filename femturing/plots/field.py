@@ -113,7 +113,9 @@ def frame_scene(
     axes.set_aspect("equal")
     if scene.axes:
         axes.set_xlabel(scene.axes[0], color=INK, style="italic")
-        axes.set_ylabel(scene.axes[1], color=INK, style="italic", rotation=0, va="center")
+        axes.set_ylabel(
+            scene.axes[1], color=INK, style="italic", rotation=0, va="center", labelpad=9
+        )
         axes.locator_params(nbins="auto", min_n_ticks=1)
     else:
         axes.set_axis_off()

@@ -30,7 +30,9 @@ def film_run(run: Run, use: Callable[[float, Image.Image], None], most: int | No
     """
     space, count = run.space, len(run.times)
     chosen = np.linspace(0, count - 1, min(count, most or count)).round().astype(int).tolist()
-    local = [_extremes(run._read_state(index)) for index in chosen]
+    # A last state that has blown up would leave all the others in one colour.
+    scaled = chosen[:-1] if run.status == "failed" and chosen[1:] else chosen
+    local = [_extremes(run._read_state(index)) for index in scaled]
     extremes = np.concatenate(space.comm.allreduce(local))
     limits = dict(zip(run.model.species, map(value_limits, extremes.T), strict=True))
     titles = [f"{run.title} at t = {t:g}" for t in run.times]

@@ -19,6 +19,8 @@ def tag(name: str, text: object) -> str:
 def shown(value: object) -> str:
     if value is None:
         return "–"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     return format(value, ".6g") if isinstance(value, float) else str(value)
 
 

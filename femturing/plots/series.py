@@ -30,6 +30,8 @@ def plot_series(run: Run, path: PathLike | None = None) -> Figure:
         band.set_rasterized(len(t) > 5000)
         level.plot(t, mean, color=CURVE, marker=marker, label="mean")
         level.set_ylabel(plain(name))
+        if len(t) and low.min() > 0 and high.max() > 1000 * np.median(high[: 1 + len(t) // 10]):
+            level.set_yscale("log")
         spread.plot(t, std, color=GROWING, marker=marker)
         spread.set_ylabel(f"std of {plain(name)}")
         if np.any(std > 0) and np.nanmax(std) > 30 * std[std > 0].min():
