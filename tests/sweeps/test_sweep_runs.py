@@ -1,0 +1,169 @@
+import csv
+import gc
+import json
+import math
+import os
+import runpy
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import femturing as ft
+
+# From u = 1, u = 1/(1 - r t). It blows up at t = 1/r, and a negative d is ill-posed.
+SOURCE = """
+species = ["u"]
+parameters = { r = -1, d = 1 }
+reaction = { u = "r*u^2" }
+diffusion = { u = "d" }
+initial = { u = 1 }
+run = { domain = "interval:2", mesh_size = 0.5, until = 1 }
+"""
+
+
+@pytest.fixture
+def model(tmp_path):
+    (tmp_path / "square.toml").write_text(SOURCE)
+    return ft.load_model(tmp_path / "square.toml")
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    monkeypatch.setattr(ft.Sweep, "plot", lambda *_: None)
+
+
+def test_failed_cases_are_recorded_and_the_rest_are_right(model, tmp_path):
+    result = ft.sweep(model, {"r": [2, -1], "d": [-1, 1]}, out=tmp_path / "s")
+    ill_posed, blown, _, good = result.cases
+    assert result.counts == {"failed": 3, "uniform": 1}
+    assert "ill-posed" in ill_posed.message
+    assert blown.t == pytest.approx(0.5, abs=0.01) and blown.message
+    assert good.species["u"]["mean"] == pytest.approx(0.5, rel=2e-3)
+    assert good.picture.is_file() and good.folder is None
+    rows = list(csv.DictReader((tmp_path / "s/cases.csv").read_text().splitlines()))
+    assert [row["status"] for row in rows] == ["failed"] * 3 + ["finished"]
+    assert float(rows[3]["u_mean"]) == good.species["u"]["mean"]
+    assert ft.load_sweep(tmp_path / "s").to_dict() == json.loads(json.dumps(result.to_dict()))
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"vary": {"R": [1]}}, "Did you mean 'r'"),
+        ({"vary": {"d": [-1, -2]}}, "No case can start.*ill-posed"),
+        ({"dirichlet": {"shore:u": 0}}, "shore"),
+        ({"domains": ["interval:2", "missing.msh"]}, "missing.msh"),
+        ({"until": -1}, "end time"),
+        ({"untill": 1}, "Did you mean 'until'"),
+        ({"vary": {"r": "0:1:1000", "d": "1:2:1000"}}, "1,000,000 cases"),
+    ],
+)
+def test_input_that_no_case_can_use_is_refused_at_once(model, tmp_path, options, cause):
+    with pytest.raises(ft.InputError, match=cause):
+        ft.sweep(model, out=tmp_path / "s", **options)
+    assert not (tmp_path / "s").exists()
+
+
+def test_another_sweep_is_refused_unless_it_overwrites(model, tmp_path, undrawn):
+    same = {"model": model, "vary": {"r": [-1, -2]}, "out": tmp_path / "s"}
+    first = ft.sweep(**same)
+    for change, cause in [
+        ({"vary": {"r": [-1, -3]}}, "varied parameters"),
+        ({"model": model.with_parameters(d=2)}, "model"),
+        ({"mesh_size": 0.25}, "meshes"),
+        ({"until": 2}, "until was 1"),
+    ]:
+        with pytest.raises(ft.InputError, match=f"another sweep.*{cause}"):
+            ft.sweep(**same | change)
+    with pytest.raises(ft.InputError, match="not empty"):
+        ft.sweep(**same | {"out": tmp_path})
+    assert ft.sweep(**same).cases == first.cases
+    (case,) = ft.sweep(**same | {"vary": {"r": -3}}, overwrite=True).cases
+    assert case.species["u"]["mean"] == pytest.approx(0.25, rel=3e-3)
+    assert len(list((tmp_path / "s/cases").iterdir())) == 2
+
+    manifest = tmp_path / "s/sweep.json"
+    manifest.write_text(manifest.read_text().replace('"format": 1', '"format": 2'))
+    with pytest.raises(ft.InputError, match="format 2"):
+        ft.load_sweep(tmp_path / "s")
+
+
+def test_a_changed_python_function_makes_another_sweep(model, tmp_path, undrawn):
+    ft.sweep(model.with_parameters(r=lambda x: -x[0]), out=tmp_path / "s")
+    with pytest.raises(ft.InputError, match="fields"):
+        ft.sweep(model.with_parameters(r=lambda x: x[0] - 2), out=tmp_path / "s")
+
+
+def test_an_interrupt_leaves_the_rest_pending(model, tmp_path):
+    def interrupt(done, _):
+        if done == 1:
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        ft.sweep(model, {"r": [-1, -2]}, out=tmp_path / "s", progress=interrupt)
+    assert ft.load_sweep(tmp_path / "s").counts == {"uniform": 1, "pending": 1}
+
+
+def test_retry_after_a_time_limit(model, tmp_path, undrawn):
+    with pytest.raises(ft.ComputationError, match=r"Every case failed.*time limit"):
+        ft.sweep(model, out=tmp_path / "s", time_limit=1e-9)
+    assert ft.sweep(model, out=tmp_path / "s", retry=True).counts == {"uniform": 1}
+
+
+def test_seeds_and_domains_match_single_runs(model, tmp_path, undrawn):
+    options = {"noise": 0.1, "until": 0.01, "snapshots": 1}
+    odd = tmp_path / "<b>"
+    domains = ["interval:2", ft.load_domain("interval:3", mesh_size=1)]
+    result = ft.sweep(model, domains=domains, seeds=[3, 4], out=odd, **options)
+    assert len({case.species["u"]["std"] for case in result.cases}) == 4
+    alone = ft.simulate(model, domains[1], seed=4, **options)
+    assert result.cases[3].species == alone.to_dict()["species"]
+    assert "&lt;b&gt;" in result._repr_html_()
+
+
+def test_run_folders_can_be_kept(model, tmp_path, undrawn):
+    (case,) = ft.sweep(model, {"r": -3}, out=tmp_path / "s", keep_runs=True, snapshots=1).cases
+    assert ft.load_run(case.folder).model.parameters["r"] == -3
+
+
+def test_no_run_outlives_its_case(model, tmp_path, undrawn):
+    alive = []
+
+    def count(*_):
+        alive.append(sum(type(each) is ft.Run for each in gc.get_objects()))
+
+    ft.sweep(model, {"r": [-1, -2, -3]}, out=tmp_path / "s", progress=count)
+    assert alive[-1] <= alive[1]
+
+
+def test_killed_on_one_rank_and_continued_on_two(model, tmp_path, femturing, undrawn):
+    out, values = tmp_path / "s", "-1:-6:6"
+    alone = ft.sweep(model, {"r": values}, out=tmp_path / "alone", noise=0.1)
+    script = f"""
+import os, femturing as ft
+die = lambda done, _: done == 2 and os.kill(os.getpid(), 9)
+ft.sweep("square.toml", dict(r="{values}"), out="s", noise=0.1, progress=die)
+"""
+    killed = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=dict(os.environ))
+    assert killed.returncode == -signal.SIGKILL
+    before = ft.load_sweep(out)
+    assert before.counts["pending"] == 4
+    written = before.cases[0].picture.stat().st_mtime_ns
+
+    words = f"sweep square.toml --vary r={values} --noise 0.1 --out s --ranks 2 --json"
+    done = femturing(*words.split())
+    assert done.returncode == 0, done.stderr
+    cases = json.loads(done.stdout)["cases"]
+    assert [case["species"] for case in cases] == [case.species for case in alone.cases]
+    assert before.cases[0].picture.stat().st_mtime_ns == written
+
+
+def test_the_demo_agrees_with_linear_theory(tmp_path):
+    demo = runpy.run_path(str(Path(__file__).parents[2] / "demos/phase_diagram_sweep.py"))
+    assert demo["main"](small=True, out=tmp_path / "s") == 1
+    for case in ft.load_sweep(tmp_path / "s").cases:
+        onset = (1 + 4.5 / math.sqrt(case.parameters["d"])) ** 2
+        assert case.regime == ("turing" if case.parameters["b"] > onset else "stable")
