@@ -29,6 +29,8 @@ class Case:
     figure: str = ""
     published: str = ""
     kinds: tuple[str, ...] = ()
+    square: Square | None = None
+    """In full mode, in place of the series' own."""
 
     @property
     def name(self) -> str:
@@ -73,7 +75,7 @@ def pattern_series(
     runs, panels, refined = {}, {}, {}
     for case in cases:
         with study.part(case.claim):
-            square = study.size(full, quick)
+            square = study.size(case.square or full, quick)
             run = runs[case.name] = run_case(study, model, case, square, **options)
             panels[f"{case.label}: {run.pattern.kind}"] = run
             note = f"{str(square).capitalize()}: {moments(run)}."

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 PRINTED, READING = 0.15, 15
 DELTA_RANGE = (0.6, 2)
-SQUARES = Square(200, 1), Square(120, 2), Square(100, 0.5)
+SQUARES = Square(200, 1), Square(120, 2), Square(80, 0.5)
 SERIES = (
     Case({"delta": 0.92}, 2000, "Fig. 3", "spots and stripes", ("mixed",)),
     Case({"delta": 0.96}, 1000, "Fig. 4", "stripes", ("stripes",)),

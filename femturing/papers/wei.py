@@ -1,6 +1,5 @@
 """Wei, Wang and Yuan: Leslie-Gower predation on prey with a strong Allee effect."""
 
-from dataclasses import replace
 from math import sqrt
 from typing import TYPE_CHECKING
 
@@ -13,9 +12,7 @@ from femturing.papers.squares import (
     Square,
     check_subcritical,
     evolution,
-    moments,
     pattern_series,
-    run_case,
 )
 from femturing.papers.study import Study
 from femturing.theory import find_equilibria, select_equilibrium
@@ -27,15 +24,19 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 END = 30000  # a million of the paper's steps of 0.03
-SQUARES = Square(200, 1), Square(100, 1.25), Square(80, 0.5)
+SQUARES = Square(120, 1), Square(120, 2), Square(60, 0.5)
+# The runs that the paper shows over time get its own square. It costs three times as much.
+PAPERS_SQUARE = Square(200, 1)
 D11_SERIES = (
-    Case({"d11": 0.55}, END, "Fig. 3", "cold spots", ("cold-spots",)),
+    Case({"d11": 0.55}, END, "Fig. 3", "cold spots", ("cold-spots",), PAPERS_SQUARE),
     Case({"d11": 0.35}, END, "Fig. 6b", "cold spots, few short stripes", ("cold-spots", "mixed")),
-    Case({"d11": 0.2}, END, "Fig. 4", "stripes, few cold spots", ("mixed", "stripes")),
+    Case(
+        {"d11": 0.2}, END, "Fig. 4", "stripes, few cold spots", ("mixed", "stripes"), PAPERS_SQUARE
+    ),
     Case({"d11": 0.1}, END, "Fig. 6d", "spots fade, stripes remain", ("mixed", "stripes")),
     Case({"d11": 0.07}, END, "Fig. 6e", "stripes", ("stripes",)),
     Case({"d11": 0.05}, END, "Section 5.1", "labyrinth", ("stripes",)),
-    Case({"d11": 0.01}, END, "Fig. 5", "thin stripes", ("stripes",)),
+    Case({"d11": 0.01}, END, "Fig. 5", "thin stripes", ("stripes",), PAPERS_SQUARE),
 )
 S_SERIES = (
     Case({"d11": 0.05, "S": 0.0706}, END, "Fig. 7a", "stripes, few spots", ("stripes", "mixed")),
@@ -53,7 +54,6 @@ def reproduce(study: Study) -> None:
         "Amplitude equations": amplitudes,
         "Bifurcation diagram": diagram,
         "Patterns": patterns,
-        "Mesh refinement": refinement,
     }.items():
         with study.part(title):
             claims(study, model)
@@ -143,7 +143,7 @@ def diagram(study: Study, model: Model) -> None:
 def patterns(study: Study, model: Model) -> None:
     by_d11, by_s = D11_SERIES, S_SERIES
     if study.quick:
-        by_d11, by_s = by_d11[0:1] + by_d11[2:3], by_s[2:]
+        by_d11, by_s = by_d11[:3], ()
         for case in (*D11_SERIES, *S_SERIES):
             if case not in by_d11 + by_s:
                 study.skip(case.claim, case.published)
@@ -156,18 +156,3 @@ def patterns(study: Study, model: Model) -> None:
             title = f"Wei et al., Fig. {number}: prey at {case.label}"
             times = (0, 3000, 6000, 9000, 18000, END)
             evolution(study, f"fig{number}-evolution", title, runs[case.name], times)
-
-
-def refinement(study: Study, model: Model) -> None:
-    """The paper's thinnest stripes have fronts about as wide as its grid step."""
-    case = replace(D11_SERIES[-1], until=END / 10)
-    claim = f"The pattern at {case.label} on finer meshes"
-    if study.quick:
-        study.skip(claim)
-        return
-    runs = {h: run_case(study, model, case, Square(60, h), f"-h-{h:g}") for h in (1, 0.5, 0.3)}
-    ours = "; ".join(f"h = {h:g}: {run.pattern.kind}" for h, run in runs.items())
-    note = "; ".join(f"h = {h:g}: {moments(run)}" for h, run in runs.items())
-    study.finding(claim, ours, f"Side 60, t = {case.until:g}. {note}.")
-    panels = {f"mesh size {h:g}: {run.pattern.kind}": run for h, run in runs.items()}
-    study.series("refinement", panels, f"Prey at {case.label}, t = {case.until:g}")
