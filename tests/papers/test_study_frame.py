@@ -29,7 +29,7 @@ def test_a_stored_run_is_reused_only_if_whole_and_identical(tmp_path):
     assert mean(DECAY.with_parameters(k=2), until=0.5) == pytest.approx(math.exp(-1), rel=0.01)
     (tmp_path / "runs/a/mesh.h5").write_bytes(b"cut off")
     mean(DECAY.with_parameters(k=2), until=0.5)
-    assert ["stored" in line for line in said] == [False, True, False, False, False]
+    assert ["already stored" in line for line in said] == [False, True, False, False, False]
 
 
 def test_a_pattern_that_differs_is_run_again_on_a_finer_mesh(tmp_path):
