@@ -28,7 +28,7 @@ from femturing.sweeps.plan import Plan, make_plan
 from femturing.sweeps.pool import share
 from femturing.sweeps.result import Sweep, load_sweep
 from femturing.sweeps.table import csv_text
-from femturing.sweeps.worker import Worker
+from femturing.sweeps.worker import Worker, collecting_new_objects
 
 
 def sweep(
@@ -97,7 +97,7 @@ def sweep(
         tick()
         # A signal first ends this rank's case. All ranks raise it once the table is written.
         with Interrupts(comm) as anywhere:
-            with Interrupts(MPI.COMM_SELF) as here:
+            with Interrupts(MPI.COMM_SELF) as here, collecting_new_objects():
                 worker = Worker(plan, folder, keep_runs, time_limit, here.requested)
                 share(comm, worker.complete, todo, tick)
             anywhere.requested()

@@ -4,7 +4,8 @@ import gc
 import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,16 @@ from femturing.sweeps import folder as files
 from femturing.sweeps.case import FAILED, Case
 from femturing.sweeps.plan import Plan
 from femturing.theory import check_diffusion, select_equilibrium
+
+
+@contextmanager
+def collecting_new_objects() -> Iterator[None]:
+    """Keep the libraries' objects out of the collection after each case, which they would slow."""
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 @dataclass(frozen=True)

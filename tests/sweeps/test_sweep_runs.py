@@ -130,13 +130,13 @@ def test_run_folders_can_be_kept(model, tmp_path, undrawn):
 
 
 def test_no_run_outlives_its_case(model, tmp_path, undrawn):
-    alive = []
+    alive, kind = [], ft.Run
 
     def count(*_):
-        alive.append(sum(type(each) is ft.Run for each in gc.get_objects()))
+        alive.append(sum(type(each) is kind for each in gc.get_objects()))
 
     ft.sweep(model, {"r": [-1, -2, -3]}, out=tmp_path / "s", progress=count)
-    assert alive[-1] <= alive[1]
+    assert alive == [0] * 4
 
 
 def test_killed_on_one_rank_and_continued_on_two(model, tmp_path, femturing, undrawn):
