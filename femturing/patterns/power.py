@@ -17,9 +17,10 @@ from femturing.patterns.geometry import Floats, Geometry
 
 FIRST_STEPS = 64
 MOST_STEPS = 2000
+SOLVES = 40  # steps with the inverse, which need not grow with the mesh
 STEPS_PER_RATIO = 16  # of the mesh's highest wavenumber to the dominant one
 PEAK_WIDTH = 0.1  # in the logarithm of the wavenumber
-HARMONIC_REACH = 3.0  # how far below a harmonic the next peak may lie
+HARMONIC_REACH = 3.3  # how far below a harmonic the next peak may lie
 HARMONIC_POWER = 0.3  # and how much of the harmonic's power it must have
 TREND_POWER = 0.1  # of the whole: less is not worth removing
 
@@ -34,7 +35,7 @@ class Power:
         laplacian = (scaling @ geometry.stiffness @ scaling).tocsr()
         highest = math.sqrt(abs(laplacian).sum(axis=1).max())
         # Beyond this, factorising is cheaper. In 3D it never is.
-        affordable = {1: 200, 2: 200 + 2 * math.sqrt(len(field)), 3: math.inf}[geometry.dim]
+        affordable = {1: 200, 2: 100 + 1.5 * math.sqrt(len(field)), 3: math.inf}[geometry.dim]
 
         self._start(lambda vector: laplacian @ vector, lambda values: values)
         steps = FIRST_STEPS
@@ -51,7 +52,7 @@ class Power:
         shifted = (laplacian / shift + sparse.eye_array(len(field))).tocsc()
         factors = splu(shifted, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
         self._start(factors.solve, lambda values: shift * (1 / values.clip(1e-12) - 1))
-        self._extend(FIRST_STEPS)
+        self._extend(SOLVES)
 
     @property
     def wavelength(self) -> float:

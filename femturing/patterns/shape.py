@@ -8,9 +8,11 @@ from femturing.patterns.pattern import Pattern
 from femturing.patterns.power import Power
 
 FLAT = 1e-4  # the range of a uniform field, relative to its size
-MARGIN = 0.1  # of the contrast: keeps patches off plateaus and saddles at the middle level
+MARGIN = 0.15  # of the contrast: keeps patches off plateaus and saddles at the middle level
+LEAST_HEIGHT = 0.05  # of the contrast, beyond the margin: a lower patch is a speck
 ALL_SPOTS = 0.8  # shares of the outlines that belong to round patches
-NO_SPOTS = 0.1
+NO_SPOTS = 0.15
+GRAINY = 3.5  # mesh spacings: a shorter wavelength is noise, not stripes
 NARROW = 0.4  # on a line, the share of the length that spots may cover
 
 
@@ -25,8 +27,10 @@ def shape_of(geometry: Geometry, field: Floats) -> Pattern:
     field = power.without_trend()
     level, contrast = _middle(field, geometry.masses)
     field = (field - level) / contrast
-    hot, cold = (find_patches(geometry, side - MARGIN, MARGIN) for side in (field, -field))
+    hot, cold = (find_patches(geometry, side - MARGIN, LEAST_HEIGHT) for side in (field, -field))
     kind, spots = _on_line(hot, cold) if geometry.dim == 1 else _by_roundness(hot, cold)
+    if kind == "stripes" and power.wavelength < GRAINY * geometry.spacing:
+        kind = "mixed"
     return Pattern(kind, power.wavelength, spots)
 
 
@@ -50,7 +54,7 @@ def _by_roundness(hot: Patches, cold: Patches) -> tuple[str, int]:
     kind, patches = ("hot-spots", hot) if hot_share >= cold_share - 1e-6 else ("cold-spots", cold)
     if max(hot_share, cold_share) <= NO_SPOTS:
         kind = "stripes"
-    elif max(hot_share, cold_share) < ALL_SPOTS or min(hot_share, cold_share) >= ALL_SPOTS:
+    elif max(hot_share, cold_share) < ALL_SPOTS or min(hot_share, cold_share) > 2 * NO_SPOTS:
         kind = "mixed"
     return kind, int(patches.round.sum())
 
