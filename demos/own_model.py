@@ -19,11 +19,12 @@ def main(small: bool = False, out: Path | str = "runs/own-model") -> dict[str, f
     )
     analysis = ft.analyze(model)
     print(analysis)
-    analysis.plot(Path(out, "analysis.png"))
 
     run = ft.simulate(model, "interval:100" if small else "disk:40", until=300, method="auto")
     print(run)
-    run.plot(Path(out, "pattern.png"))
+    if not small:
+        analysis.plot(Path(out, "analysis.png"))
+        run.plot(Path(out, "pattern.png"))
     return {"predicted": analysis.selected.fastest.wavelength, "simulated": run.pattern.wavelength}
 
 

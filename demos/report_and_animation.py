@@ -19,7 +19,7 @@ def main(small: bool = False, out: Path | str = "runs/invasion") -> float:
         parameters={"allee": 0.2},
         reaction={"u": "u*(1 - u)*(u - allee)"},
         diffusion={"u": 1},
-        initial={"u": "1/(1 + exp(x - 10))" if small else "1/(1 + exp(x + 10))"},
+        initial={"u": "1/(1 + exp(x - 10))"},
         name="invasion",
         description="A population with a strong Allee effect spreads from the west.",
     )

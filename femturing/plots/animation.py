@@ -63,9 +63,7 @@ def animation_file(path: PathLike, fps: float, overwrite: bool = True) -> Path:
 
 
 def _write_gif(frames: list[Path], file: Path, fps: float) -> None:
-    # With one palette for all frames, the colour bars do not flicker.
-    samples = [np.asarray(_read(frame)) for frame in frames[:: -1 - len(frames) // PALETTE_FRAMES]]
-    palette = Image.fromarray(np.vstack(samples)[::2, ::2]).quantize(255)
+    palette = _palette(frames[:: -1 - len(frames) // PALETTE_FRAMES])
     first, *others = (
         _read(frame).quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames
     )
@@ -73,6 +71,17 @@ def _write_gif(frames: list[Path], file: Path, fps: float) -> None:
     pauses = [pause] * len(others) + [max(pause, LAST_FRAME_MILLISECONDS)]
     duration = pauses if others else pause
     first.save(file, "GIF", save_all=True, append_images=others, duration=duration, loop=0)
+
+
+def _palette(frames: list[Path]) -> Image.Image:
+    """One for the whole film, so that the colour bars do not flicker."""
+    pixels = np.vstack([np.asarray(_read(frame))[::3, ::3] for frame in frames])
+    # The highest values are rare, and a palette of the commonest colours would lose them.
+    palette = Image.fromarray(pixels).quantize(255, Image.Quantize.MAXCOVERAGE)
+    colours = np.array(palette.getpalette()).reshape(-1, 3)
+    colours[colours.min(axis=1) >= 245] = 255  # The page stays white.
+    palette.putpalette(colours.ravel().tolist())
+    return palette
 
 
 def _read(frame: Path) -> Image.Image:

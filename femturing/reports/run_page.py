@@ -67,6 +67,8 @@ def _verdict(run: Run) -> str:
     def judge() -> str:
         try:
             analysis = analyze(model, near=run.settings.get("near"), at=at)
+            if not analysis.equilibria:
+                return alerts(caveats) + tag("p", "No isolated equilibrium was found to analyse.")
             figure = picture(analysis.plot, "Phase portrait, kinetics and dispersion curve")
         except FemturingError as error:
             return tag("p", f"There is no linear analysis. {error}")

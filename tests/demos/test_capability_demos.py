@@ -11,8 +11,8 @@ def demo(name, **options):
     return runpy.run_path(str(DEMOS / f"{name}.py"))["main"](small=True, **options)
 
 
-def test_own_model_shows_the_predicted_wavelength(tmp_path):
-    found = demo("own_model", out=tmp_path)
+def test_own_model_shows_the_predicted_wavelength():
+    found = demo("own_model")
     assert found["simulated"] == pytest.approx(found["predicted"], rel=0.1)
 
 

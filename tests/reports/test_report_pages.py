@@ -62,7 +62,7 @@ def test_a_run_s_page_is_self_contained_and_keeps_text_as_text(rising, tmp_path)
     source = files["report"].read_text()
     page = Page(source)
     assert not page.all("blink") and len(page.all("script")) == 1 and page.all("math")
-    assert page.text.count(HOSTILE.strip()) >= 4 and "No equilibrium is selected" in page.text
+    assert page.text.count(HOSTILE.strip()) >= 4 and "No isolated equilibrium" in page.text
     addresses = [a[key] for _, a in page.tags for key in ("src", "href") if key in a]
     assert all(address.startswith(("data:image/", "#")) for address in addresses)
 
@@ -75,7 +75,7 @@ def test_a_run_s_page_is_self_contained_and_keeps_text_as_text(rising, tmp_path)
 
 def test_a_failed_run_says_so(tmp_path):
     with pytest.raises(ft.ComputationError) as failure:
-        ft.simulate(growth("r*u^2"), "interval:1", mesh_size=0.5, until=2, snapshots=3)
+        ft.simulate(growth("r + u^2"), "interval:1", mesh_size=0.5, until=2, snapshots=3)
     text = Page(ft.report(failure.value.run, tmp_path / "a.html").read_text()).text
     assert "failed at t = " in text and "blows up" in text
     with pytest.raises(ft.InputError, match="give the report a path"):
@@ -83,7 +83,7 @@ def test_a_failed_run_says_so(tmp_path):
 
 
 def test_a_sweep_s_page_has_each_case(tmp_path):
-    model, folder = growth("r*u^2", name=HOSTILE), tmp_path / "sweep"
+    model, folder = growth("r + u^2", name=HOSTILE), tmp_path / "sweep"
     ft.sweep(model, {"r": [-1, 1]}, domains="interval:1", mesh_size=0.5, until=2, out=folder)
     page = Page(ft.report(folder).read_text())
     assert "Cases that failed: 1 of 2" in page.text and "blows up" in page.text
