@@ -18,10 +18,12 @@ def main(small: bool = False, out: str = "runs/brusselator-sweep") -> float:
         name="brusselator",
     )
     if small:
-        vary, domain = {"b": [3, 9], "d": [2, 16]}, "interval:20"
+        vary, domain, until = {"b": [3, 9], "d": [2, 16]}, "interval:10", 15
     else:
-        vary, domain = {"b": "3:15:7", "d": "3:24:4:log"}, "rectangle:30x30"
-    result = ft.sweep(model, vary, domains=domain, mesh_size=0.5, until=100, method="auto", out=out)
+        vary, domain, until = {"b": "3:15:7", "d": "3:24:4:log"}, "rectangle:30x30", 100
+    result = ft.sweep(
+        model, vary, domains=domain, mesh_size=0.5, until=until, method="auto", out=out
+    )
 
     agree = [(case.regime == "stable") == (case.pattern == "uniform") for case in result.cases]
     if MPI.COMM_WORLD.rank == 0:

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, Future, wait
+from concurrent.futures import Future, wait
 from typing import Any
 
 from mpi4py import MPI
@@ -32,7 +32,7 @@ def share[T](
         return
     _work = work
     try:
-        with collectively(comm), MPICommExecutor(comm, backoff=POLL_SECONDS) as executor:  # type: ignore[arg-type]
+        with collectively(comm), MPICommExecutor(comm, backoff=POLL_SECONDS) as executor:
             if executor is not None:
                 _lead(executor, tasks, tick)
     finally:
@@ -43,7 +43,7 @@ def _perform(task: Any) -> bool:
     return _work(task)
 
 
-def _lead(executor: Executor, tasks: Sequence[Any], tick: Callable[[], None]) -> None:
+def _lead(executor: Any, tasks: Sequence[Any], tick: Callable[[], None]) -> None:
     """The executor's thread feeds the other ranks. This one takes what they have not started."""
     stop, ticking = threading.Event(), threading.Lock()
 

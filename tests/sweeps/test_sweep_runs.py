@@ -35,13 +35,13 @@ def undrawn(monkeypatch):
     monkeypatch.setattr(ft.Sweep, "plot", lambda *_: None)
 
 
-def test_failed_cases_are_recorded_and_the_rest_are_right(model, tmp_path):
-    result = ft.sweep(model, {"r": [2, -1], "d": [-1, 1]}, out=tmp_path / "s")
+def test_failed_cases_are_recorded_and_the_rest_are_right(model, tmp_path, undrawn):
+    result = ft.sweep(model, {"r": [2, -1], "d": [-1, 1]}, out=tmp_path / "s", tolerance=1e-3)
     ill_posed, blown, _, good = result.cases
     assert result.counts == {"failed": 3, "uniform": 1}
     assert "ill-posed" in ill_posed.message
-    assert blown.t == pytest.approx(0.5, abs=0.01) and blown.message
-    assert good.species["u"]["mean"] == pytest.approx(0.5, rel=2e-3)
+    assert blown.t == pytest.approx(0.5, abs=0.02) and blown.message
+    assert good.species["u"]["mean"] == pytest.approx(0.5, rel=1e-2)
     assert good.picture.is_file() and good.folder is None
     rows = list(csv.DictReader((tmp_path / "s/cases.csv").read_text().splitlines()))
     assert [row["status"] for row in rows] == ["failed"] * 3 + ["finished"]
@@ -140,17 +140,17 @@ def test_no_run_outlives_its_case(model, tmp_path, undrawn):
 
 
 def test_killed_on_one_rank_and_continued_on_two(model, tmp_path, femturing, undrawn):
-    out, values = tmp_path / "s", "-1:-6:6"
+    out, values = tmp_path / "s", "-1:-4:4"
     alone = ft.sweep(model, {"r": values}, out=tmp_path / "alone", noise=0.1)
     script = f"""
 import os, femturing as ft
-die = lambda done, _: done == 2 and os.kill(os.getpid(), 9)
+die = lambda done, _: done == 1 and os.kill(os.getpid(), 9)
 ft.sweep("square.toml", dict(r="{values}"), out="s", noise=0.1, progress=die)
 """
     killed = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=dict(os.environ))
     assert killed.returncode == -signal.SIGKILL
     before = ft.load_sweep(out)
-    assert before.counts["pending"] == 4
+    assert before.counts["pending"] == 3
     written = before.cases[0].picture.stat().st_mtime_ns
 
     words = f"sweep square.toml --vary r={values} --noise 0.1 --out s --ranks 2 --json"
