@@ -117,7 +117,7 @@ def index_claims(study: Study) -> None:
     for domain in ("interval:0.7", "interval:1", "interval:2", "interval:3.5", "rectangle:2x1.5"):
         size = 0.05
         count = spectrum(model, domain, mesh_size=size, comm=study.comm).unstable
-        run = study.run(domain.replace(":", "-"), model, domain, mesh_size=size, until="steady")
+        run = study.run(domain.replace(":", "-"), model, domain, mesh_size=size, until=1000)
         prey = run.species["u"]
         patterned = prey.std > 0.01 * prey.mean
         state = f"u from {prey.min:.3g} to {prey.max:.3g}" if patterned else "uniform"

@@ -127,12 +127,19 @@ def transient_claims(study: Study) -> None:
             for domain, h in [(_square(side), 1), *((_square(6), h) for h in finer)]
         ]
         panels[f"Fig. {name}, t = {until}"] = runs[0]
+        notes = [
+            f"The square's side is {side}" + (", and 6 on the finer meshes." if finer else ".")
+        ]
+        if case.start is None:
+            notes.append("The paper gives no start for Fig. 6; this is that of Fig. 3.")
+        if runs[0].series["u_min"][0] < 0:
+            notes.append("This start is negative in places.")
         study.statement(
             f"Fig. {name}: the prey at t = {until}, from sin(xy) and cos(xy)",
             "a pattern",
             "; ".join(map(_outcome, runs)),
             all(_contrast(run) > FLAT for run in runs),
-            "" if case.start else "The paper gives no start for Fig. 6; this is that of Fig. 3.",
+            " ".join(notes),
         )
         if not study.quick:
             early[f"Fig. {name}, t = 2"] = study.run(
@@ -154,7 +161,8 @@ def hole_claims(study: Study) -> None:
         "a pattern",
         "; ".join(map(_outcome, runs)),
         _contrast(runs[-1]) > FLAT,
-        "The verdict is that of the finest mesh: the paper's grid step of 1 is wider than a front.",
+        "The verdict is that of the finest mesh: the paper's grid step of 1 is wider than a front. "
+        "Each mesh has its own noise, which can decide the outcome too.",
     )
     claim = "Fig. 6a on interval:20, where finer meshes are cheap"
     if study.quick:

@@ -82,8 +82,8 @@ def amplitude_claims(study: Study) -> None:
     ):
         onset = amplitude(load_model(f"cross-diffusion:{preset}"), "c3", limits)
         study.finding(
-            f"Amplitude equations at {name}",
-            f"c3 = {onset.critical:.6g}, h = {onset.h:.3g}, g1 = {onset.g1:.3g}, g2 = {onset.g2:.3g}",
+            f"Amplitude equations at {name}, c3 = {onset.critical:.6g}",
+            f"h = {onset.h:.3g}, g1 = {onset.g1:.3g}, g2 = {onset.g2:.3g}",
             onset.verdict,
         )
 
