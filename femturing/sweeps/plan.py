@@ -162,12 +162,13 @@ def _rehearse(plan: Plan, name: str) -> None:
         if t > 0:
             raise ComputationError("One step is enough.")
 
+    options: dict[str, Any] = {**plan.options, "snapshots": 0}
     domain, refusal = plan.domain(name), None
     for point in points(plan.vary):
         try:
             with warnings.catch_warnings(action="ignore"):
                 model = plan.model.with_parameters(point)
-                simulate(model, domain, progress=stop, **plan.options | {"snapshots": 0})
+                simulate(model, domain, progress=stop, **options)
         except InputError as error:
             refusal = refusal or error
             continue
