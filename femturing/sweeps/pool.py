@@ -32,7 +32,7 @@ def share[T](
         return
     _work = work
     try:
-        with collectively(comm), MPICommExecutor(comm, backoff=POLL_SECONDS) as executor:
+        with collectively(comm), MPICommExecutor(comm, backoff=POLL_SECONDS) as executor:  # type: ignore[arg-type]
             if executor is not None:
                 _lead(executor, tasks, tick)
     finally:
