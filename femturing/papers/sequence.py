@@ -12,7 +12,7 @@ from femturing.plots.field import INK, draw_field, uniform_value, value_limits, 
 from femturing.plots.figures import save_figure
 from femturing.results import Run
 
-PANEL_INCHES = (3.9, 3.45)
+PANEL_INCHES = (3.9, 3.55)
 
 
 def draw_sequence(
@@ -36,11 +36,13 @@ def draw_sequence(
 
     def draw() -> None:
         from matplotlib.figure import Figure
+        from matplotlib.layout_engine import ConstrainedLayoutEngine
 
         across = columns or math.ceil(len(panels) / math.ceil(len(panels) / 4))
         down = math.ceil(len(panels) / across)
         width, height = PANEL_INCHES
-        figure = Figure(figsize=(across * width, down * height + 0.3), layout="compressed")
+        layout = ConstrainedLayoutEngine(h_pad=0.09, w_pad=0.07, compress=True)
+        figure = Figure(figsize=(across * width, down * height + 0.3), layout=layout)
         figure.suptitle(title, color=INK, size=13)
         for place, (label, name, skeleton, values, scale) in enumerate(panels, 1):
             assert skeleton is not None and values is not None

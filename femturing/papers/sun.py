@@ -95,6 +95,7 @@ def dispersion(study: Study, model: Model) -> None:
         for axes, epsilon, source in ((left, PRINTED, "as printed"), (right, READING, "ours")):
             draw_curves(axes, curves[epsilon], 0.25)
             axes.set_title(f"ε = {epsilon:g} ({source})")
+        left.get_legend().remove()
         figure.suptitle("Sun et al., Fig. 2: dispersion")
 
     study.figure("fig2-dispersion", draw, (10, 4))

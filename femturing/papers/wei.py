@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 
 END = 30000  # a million of the paper's steps of 0.03
 SQUARES = Square(120, 1), Square(120, 2), Square(60, 0.5)
-# The runs that the paper shows over time get its own square. It costs three times as much.
+# At three times the cost: for the runs shown over time, and for labyrinths, which the sides of a
+# small square cut into spots.
 PAPERS_SQUARE = Square(200, 1)
 D11_SERIES = (
     Case({"d11": 0.55}, END, "Fig. 3", "cold spots", ("cold-spots",), PAPERS_SQUARE),
@@ -34,8 +35,8 @@ D11_SERIES = (
         {"d11": 0.2}, END, "Fig. 4", "stripes, few cold spots", ("mixed", "stripes"), PAPERS_SQUARE
     ),
     Case({"d11": 0.1}, END, "Fig. 6d", "spots fade, stripes remain", ("mixed", "stripes")),
-    Case({"d11": 0.07}, END, "Fig. 6e", "stripes", ("stripes",)),
-    Case({"d11": 0.05}, END, "Section 5.1", "labyrinth", ("stripes",)),
+    Case({"d11": 0.07}, END, "Fig. 6e", "stripes", ("stripes",), PAPERS_SQUARE),
+    Case({"d11": 0.05}, END, "Section 5.1", "labyrinth", ("stripes",), PAPERS_SQUARE),
     Case({"d11": 0.01}, END, "Fig. 5", "thin stripes", ("stripes",), PAPERS_SQUARE),
 )
 S_SERIES = (
