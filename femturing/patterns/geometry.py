@@ -63,8 +63,8 @@ class Geometry:
         total = 0.0
         for rows in self._chunks():
             volumes, products = self.gradient_products(rows)
-            total += volumes @ slopes(products, field[self.cells[rows]])
-        return float(total)
+            total += float(volumes @ slopes(products, field[self.cells[rows]]))
+        return total
 
     def without_means(self, field: Floats) -> Floats:
         """The field less its mean on each connected piece of the domain."""

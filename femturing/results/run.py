@@ -138,7 +138,7 @@ class Run:
 
         return on_root(self.space.comm, draw)
 
-    def animate(self, path: PathLike, **options: Any) -> Any:
+    def animate(self, path: PathLike, **options: Any) -> Path:
         """Save the snapshots as a film (.gif or .mp4). Collective.
 
         The options are those of `femturing.plots.animation.animate_run`.
@@ -197,7 +197,7 @@ class Run:
     def __repr__(self) -> str:
         return f"<Run of {self.title} on {self.domain.description}: {self.status}, t = {self.t:g}>"
 
-    def _repr_html_(self) -> str | None:
+    def _repr_html_(self) -> str:
         from femturing.plots.notebook import run_html
 
         return run_html(self)
