@@ -89,7 +89,7 @@ def attractor_claims(study: Study) -> None:
         f"within {distance:.1g} of it, relatively, at t = 100",
         distance < 1e-4,
         f"Here J11 = {state.jacobian[0, 0]:.3g}. (19) makes it negative, so the theorem's "
-        "Assumption 2a (J11 > 0) cannot hold with it; the proof does not use it.",
+        "Assumption 2a (J11 > 0) cannot hold with it; the proof does not need it.",
     )
 
     def draw(figure: "Figure") -> None:

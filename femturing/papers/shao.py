@@ -76,7 +76,9 @@ def extinction_claims(study: Study) -> None:
         any(map(_is_lasting, refined.values())),
         f"Extinct means that both densities stay below {GONE:g} everywhere.",
     )
-    moments = _moments(whole, (2, 4, 6, -1))
+    height = whole.series["t"][whole.series["u_std"].argmax()]
+    peak = int(np.abs(whole.times - height).argmin())
+    moments = _moments(whole, (peak // 2, peak, min(peak + 2, len(whole.times) - 1), -1))
     study.series("fig5-prey", moments, "Fig. 5: the prey")
     study.series("fig5-predator", moments, "Fig. 5: the predator", species="v")
 
