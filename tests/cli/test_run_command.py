@@ -56,7 +56,7 @@ def test_a_run_takes_a_fresh_folder_and_is_not_overwritten_unasked(femturing, tm
     ("args", "cause"),
     [
         (["--set", "dd=1"], "Did you mean 'd'"),
-        (["--set", "d=0,5"], "NAME=VALUE"),
+        (["--set", "d"], "NAME=VALUE"),
         (["--until", "soon"], "'steady'"),
         (["--domain", "absent.msh", "--ranks", 2], "absent.msh"),
     ],
@@ -67,6 +67,11 @@ def test_bad_input_gets_one_line_and_leaves_nothing(femturing, tmp_path, args, c
     assert len(done.stderr.splitlines()) == 1
     assert cause in done.stderr
     assert not (tmp_path / "runs").exists()
+
+
+def test_a_decimal_comma_is_refused_with_the_remedy(femturing):
+    done = femturing(*RUN, "--set", "d=0,5")
+    assert done.returncode == 2 and "Write decimals with a point" in done.stderr
 
 
 def test_a_blow_up_is_a_failed_computation(femturing, tmp_path):

@@ -62,8 +62,8 @@ print(json.dumps(found))
 
 
 def test_domains_do_not_depend_on_the_ranks(on_ranks):
-    one = on_ranks(1, SCRIPT, timeout=60)
-    assert one == on_ranks(3, SCRIPT, timeout=60)
+    one = on_ranks(1, SCRIPT)
+    assert one == on_ranks(3, SCRIPT)
     assert one["no.msh"] and one["dsik:1"]
     assert one["star"][:4] == [4, 3, 3, {"arms": [0, 2]}]
     assert one["box"][3] == {

@@ -85,7 +85,7 @@ print(int(shared.owned < shared.size))
 
 
 def test_numbering_does_not_depend_on_the_partition(on_ranks):
-    assert on_ranks(2, SAME_ON_ONE_RANK, timeout=90) == 1
+    assert on_ranks(2, SAME_ON_ONE_RANK) == 1
 
 
 CURVED_AND_TENSOR_CELLS = """
@@ -114,4 +114,4 @@ print(max(errors, default=0))
 
 
 def test_numbering_of_curved_and_tensor_cells_survives_repartitioning(on_ranks):
-    assert on_ranks(2, CURVED_AND_TENSOR_CELLS, timeout=90) < 1e-12
+    assert on_ranks(2, CURVED_AND_TENSOR_CELLS) < 1e-12

@@ -216,7 +216,7 @@ except InputError:
 
 def test_runs_pass_between_one_rank_and_two(tmp_path, on_ranks):
     one = record(tmp_path / "one", make_space("disk:3"))
-    assert on_ranks(2, ON_TWO_RANKS, timeout=90) == [True, False]
+    assert on_ranks(2, ON_TWO_RANKS) == [True, False]
     two = load_run(tmp_path / "two")
     assert np.array_equal(two.space.gather(two.state), one.space.gather(one.state))
     assert (tmp_path / "two/pattern.png").read_bytes().startswith(b"\x89PNG")

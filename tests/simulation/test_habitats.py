@@ -129,7 +129,6 @@ def test_a_folder_repeats_without_its_raster_on_any_ranks(tmp_path, on_ranks):
             refusals = MPI.COMM_WORLD.allreduce(1)
         print(json.dumps([again.species["u"].std, onward.species["u"].mean, refusals]))
         """,
-        timeout=50,
     )
     assert again == pytest.approx(first.species["u"].std, rel=1e-5)
     assert (onward, refusals) == (pytest.approx(first.species["u"].mean, rel=1e-3), 2)

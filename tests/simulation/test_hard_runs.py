@@ -59,7 +59,8 @@ CHEMOTAXIS = ft.Model(
 
 @pytest.mark.parametrize("options", PATHS)
 def test_chemotaxis_keeps_its_sign_and_its_mass(simulate, options):
-    run = simulate(CHEMOTAXIS, "interval:5", mesh_size=0.01, until=5, **options)
+    mesh_size = 0.01 * options.get("degree", 1)  # as many nodes at either degree
+    run = simulate(CHEMOTAXIS, "interval:5", mesh_size=mesh_size, until=5, **options)
     assert run.species["u"].max > 10
     assert run.series["u_min"].min() >= 0
     assert np.ptp(run.series["u_mean"]) < 1e-10
@@ -166,7 +167,7 @@ def test_species_that_start_at_zero(simulate, unit):
 )
 def test_a_late_source_is_not_stepped_over(simulate, source, added, start):
     model = ft.Model(["u"], reaction={"u": source}, diffusion={"u": 1}, initial={"u": start})
-    run = simulate(model, "interval:1", until=1000)
+    run = simulate(model, "interval:100", until=1000)
     assert run.species["u"].mean == pytest.approx(start + added, rel=5e-3)
 
 

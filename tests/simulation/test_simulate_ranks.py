@@ -38,7 +38,7 @@ SCRIPT = """
 
 
 def test_two_ranks_agree_with_one_and_fail_together(on_ranks, method):
-    gaps, errors = on_ranks(2, SCRIPT, method, timeout=120)
+    gaps, errors = on_ranks(2, SCRIPT, method)
     for name, gap in gaps.items():
         assert (gap["ranks"], gap["start"]) == ([2, 1], 0), name
         assert gap["end"] < (0.02 if name == "large" else 2e-3), name

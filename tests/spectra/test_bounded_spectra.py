@@ -157,7 +157,7 @@ def test_two_ranks_agree_with_one_and_store_periodic_modes(on_ranks, tmp_path):
         crowd = ft.stability("weak-allee", "interval:200", mesh_size=0.2)
         print(json.dumps([each.to_dict() for each in [*results, crowd]]))
     """
-    *answers, crowd = on_ranks(2, script, timeout=60)
+    *answers, crowd = on_ranks(2, script)
     assert crowd["unstable"] == ft.spectrum("weak-allee", "interval:200", mesh_size=0.2).unstable
     for case, pair in zip(cases, (answers[:2], answers[2:]), strict=True):
         alone = ft.spectrum(LOGISTIC, "rectangle:1x1", mesh_size=0.1, count=5, **case)

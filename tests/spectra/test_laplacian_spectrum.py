@@ -167,7 +167,7 @@ def test_two_ranks_find_the_cosines_of_an_interval(on_ranks):
             print(json.dumps(answers))
     """
     exact = 400 * np.sin(np.arange(301) * np.pi / 600) ** 2
-    for found, count in zip(on_ranks(2, script, timeout=60), (100, 4), strict=True):
+    for found, count in zip(on_ranks(2, script), (100, 4), strict=True):
         ((low, high),) = found["bands"]
         assert [mode["k2"] for mode in found["modes"]] == pytest.approx(exact[:count])
         assert found["unstable"] == ((exact > low) & (exact < high)).sum()

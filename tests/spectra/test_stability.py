@@ -87,7 +87,7 @@ def test_two_ranks_agree_with_one(on_ranks):
         ft.stability("weak-allee", "interval:3", mesh_size=0.2, degree=2),
         ft.stability("weak-allee", "interval:1", mesh_size=1),
     ]
-    for one, two in zip(alone, on_ranks(2, script, timeout=60), strict=True):
+    for one, two in zip(alone, on_ranks(2, script), strict=True):
         values = np.array([complex(mode["growth"], mode["frequency"]) for mode in two["modes"]])
         assert two["unstable"] == one.unstable
         assert values.real == pytest.approx(one.eigenvalues.real, abs=1e-8)
