@@ -31,6 +31,10 @@ def draw_sequence(
         state = run.state if index is None else run._read_state(index % len(run.times))
         gathered = run.space.gather(state)
         values = None if gathered is None else gathered[:, run.model.species.index(name)]
+        is_judged = index is None and name == run.model.species[0]
+        if values is not None and is_judged and run.pattern.kind == "uniform":
+            # What is left of the noise would fill the colour scale, and look like a pattern.
+            values = np.full_like(values, values.mean())
         first_size = float(np.abs(run.series[f"{name}_max"][0]))
         panels.append((label, name, run.space.skeleton(), values, first_size))
 

@@ -126,7 +126,7 @@ def check_subcritical(study: Study, model: Model, onset: Amplitudes) -> None:
         )
         sizes.append(run.species[species].std)
     study.finding(
-        f"A stripe on a line at {name} = {beyond:.5g}, where the uniform state is stable",
+        f"A stripe on a line at {name} = {beyond:.6g}, where the uniform state is stable",
         "dies out" if run.pattern.kind == "uniform" else f"persists, std {sizes[1]:.4g}",
         f"It can persist only if g1 < 0. With cells twice as long, the std is {sizes[0]:.4g}.",
     )

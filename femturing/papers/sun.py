@@ -189,7 +189,8 @@ def holling(study: Study, model: Model) -> None:
     kinds = [run.pattern.kind for run in runs.values()]
     similar = kinds[:2] == ["mixed", "stripes"] and kinds[2:] in (["hot-spots"], ["cold-spots"])
     published = "similar: mixed, stripes, spots"
-    study.statement(f"{claim}: patterns as delta rises", published, ", ".join(kinds), similar)
+    note = 'The paper says only "similar behaviour"; we ask for the same three classes.'
+    study.statement(f"{claim}: patterns as delta rises", published, ", ".join(kinds), similar, note)
 
 
 def _at(epsilon: float, case: Case) -> Case:
