@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from femturing.model import Model, load_model
 from femturing.papers.study import Study
+from femturing.results import Run
 from femturing.theory.kinetics import Kinetics
 from femturing.theory.thresholds import threshold
 
@@ -44,8 +45,8 @@ def allee_claims(study: Study) -> None:
 
     edge = printed_root(STRONG, -1)
     slip = "The paper prints N_θ where it must mean N_1 = " + f"{printed_root(STRONG, 1):.6g}."
-    runs = {}
-    for m, start, label, printed, note in (
+    runs: dict[str, Run] = {}
+    for m, start, label, limit, note in (
         (WEAK, 0.001, "0.001", printed_root(WEAK, 1), ""),
         (STRONG, 0.99 * edge, "1% below N_θ", 0, ""),
         (STRONG, 1.01 * edge, "1% above N_θ", edge, slip),
@@ -60,10 +61,10 @@ def allee_claims(study: Study) -> None:
             initial={"u": start, "v": 0},
         )
         claim, end = f"Prey alone at m = {m}, from {label}: final density", run.species["u"].mean
-        if printed is None:
+        if limit is None:
             study.finding(claim, end, note)
         else:
-            study.number(claim, printed, end, 1e-4, note)
+            study.number(claim, limit, end, 1e-4, note)
 
     def draw(figure: "Figure") -> None:
         left, right = figure.subplots(1, 2)

@@ -114,8 +114,12 @@ def attractor_claims(study: Study) -> None:
 def index_claims(study: Study) -> None:
     """Our domains: an odd count must give a steady pattern, and an even one promises nothing."""
     model, runs = load_model("weak-allee:hot-spots"), {}
-    for domain in ("interval:0.7", "interval:1", "interval:2", "interval:3.5", "rectangle:2x1.5"):
-        size = 0.05
+    domains = ["interval:0.7", "interval:1", "interval:2", "interval:3.5", "rectangle:2x1.5"]
+    size = 0.05
+    for domain in domains:
+        if study.quick and domain != "interval:1":
+            study.skip(f"Theorem 4.6 on {domain}")
+            continue
         count = spectrum(model, domain, mesh_size=size, comm=study.comm).unstable
         run = study.run(domain.replace(":", "-"), model, domain, mesh_size=size, until=1000)
         prey = run.species["u"]

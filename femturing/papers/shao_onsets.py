@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 ONE_MODE = 0.0158
 SHARE = 0.01  # of a published onset, which is read from a curve
 # For each figure: what varies, its range, what is fixed, and the onset at each fixed value.
-ONSETS = {
+ONSETS: dict[int, tuple[str, tuple[float, float], str, dict[float, float]]] = {
     2: ("c3", (1, 400), "sigma", {0.3: 173.4, 0.5: 208.4, 0.8: 277.3}),
     3: ("sigma", (0.1, 1.49), "c3", {200: 0.455, 300: 0.882, 500: 1.385}),
 }
