@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class Case:
 
 
 def run_case(
-    study: Study, model: Model, case: Case, square: Square, suffix: str = "", **options: object
+    study: Study, model: Model, case: Case, square: Square, suffix: str = "", **options: Any
 ) -> Run:
     return study.run(
         case.name + suffix,
@@ -65,7 +65,7 @@ def pattern_series(
     model: Model,
     cases: Sequence[Case],
     squares: tuple[Square, Square, Square],
-    **options: object,
+    **options: Any,
 ) -> dict[str, Run]:
     """A row for each case, and a figure of them all. Returns the runs by their cases' names.
 

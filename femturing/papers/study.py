@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 REQUEST = "request.json"
-RUN_DEFAULTS = {"method": "auto", "snapshots": 10}
+RUN_DEFAULTS: dict[str, Any] = {"method": "auto", "snapshots": 10}
 
 
 class Plottable(Protocol):

@@ -142,9 +142,9 @@ def diagram(study: Study, model: Model) -> None:
 
 
 def patterns(study: Study, model: Model) -> None:
-    by_d11, by_s = D11_SERIES, S_SERIES
+    by_d11, by_s = list(D11_SERIES), list(S_SERIES)
     if study.quick:
-        by_d11, by_s = by_d11[:3], ()
+        by_d11, by_s = by_d11[:3], []
         for case in (*D11_SERIES, *S_SERIES):
             if case not in by_d11 + by_s:
                 study.skip(case.claim, case.published)
