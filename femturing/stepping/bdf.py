@@ -14,7 +14,9 @@ HIGHEST_ORDER = 5
 # The most that a step may grow, by order. High orders are unstable if steps change quickly.
 _GROWTH = {1: 5.0, 2: 2.0, 3: 1.6, 4: 1.4, 5: 1.3}
 _OVERHEAD = 20  # of a step, in evaluations of the rate
-UNRESOLVED = 0.65  # the ratio of two successive differences
+# The ratio of two successive differences, or the angle θ that an oscillation turns in a step.
+# Orders 3 and 4 amplify it by θ⁴/4 and θ⁶/3 a step: at these angles, by 0.7% a radian.
+_UNRESOLVED = {3: 0.3, 4: 0.45, 5: 0.65}
 
 
 class Bdf:
@@ -112,10 +114,9 @@ def _best_order(order: int, errors: dict[int, float]) -> int:
     fills the tolerance and pins the step. Successive differences then stop shrinking.
     """
 
-    def resolved(q: int, limit: float) -> bool:
-        return q <= 2 or (q + 1) * errors[q] <= limit * q * errors[q - 1]
+    def resolved(q: int) -> bool:
+        margin = 1 if q == order else 0.8
+        return q <= 2 or (q + 1) * errors[q] <= margin * _UNRESOLVED[q] * q * errors[q - 1]
 
-    if not resolved(order, UNRESOLVED):
-        return order - 1
-    choices = [q for q in errors if q <= order or resolved(q, 0.8 * UNRESOLVED)]
+    choices = [q for q in errors if q < order or resolved(q)]
     return max(choices, key=lambda q: _factor(errors[q], q) * (1.03 if q == order else 1))

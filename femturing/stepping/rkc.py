@@ -14,6 +14,7 @@ from femturing.stepping.spectral_radius import SpectralRadius
 from femturing.stepping.tolerance import Tolerance
 
 MOST_STAGES = 500  # rounding grows with the square of this
+ERROR_PER_CHANGE = 0.025
 _STAGES_SQUARED = 1.54  # per unit of step times spectral radius
 _OVERHEAD = 8  # of a step, in evaluations of the rate
 
@@ -55,7 +56,7 @@ class Rkc:
         # at an error that is also small beside the step's change lets a run come to rest.
         change = self._tolerance.norm(self._result - state)
         rounding = 1e-14 * len(stages) ** 2 / self._tolerance.relative
-        self._aim = min(1, 0.3 * change + rounding)
+        self._aim = min(1, ERROR_PER_CHANGE * change + rounding)
         system.effort += _OVERHEAD
         if not math.isfinite(self._error):
             raise StepFailed("the equations gave a value that is not finite")

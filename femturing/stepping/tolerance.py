@@ -11,6 +11,7 @@ from femturing.stepping.summary import Summary
 LOW_DENSITY = 0.01  # of a species' largest value; below it the tolerance is absolute
 EXTINCT = 1e-9  # of a species' largest value ever; below it nothing more is resolved
 PERTURBATION = 30.0  # tolerances: the error allowed relative to a growing perturbation
+SMALLEST = 1e-100  # the size of a species; squares of much smaller ones underflow
 FINEST = 1e-12  # relative; rounding lies not far below
 
 
@@ -33,6 +34,7 @@ class Tolerance:
         # A species that has never been present has no size of its own.
         absent = 1e-3 * (self.peaks.max() or 1.0)
         sizes = np.where(self.peaks > 0, np.maximum(summary.size, EXTINCT * self.peaks), absent)
+        sizes = np.maximum(sizes, SMALLEST)
         self.absolute = self.relative * LOW_DENSITY * sizes
         np.abs(state, out=self.scale)
         self.scale *= self.relative

@@ -180,3 +180,11 @@ def test_a_blow_up_stops_with_its_time_and_keeps_its_state(simulate, tmp_path, o
     stored = ft.load_run(tmp_path / "run")
     assert (stored.status, stored.t) == ("failed", caught.value.run.t)
     assert np.isfinite(stored.state).all() and stored.state.min() > 1e6
+
+
+@pytest.mark.parametrize("damping", [0.01, 0.024])
+def test_a_lightly_damped_oscillation_dies_out(simulate, damping):
+    reaction = {"u": "(v - 1) - d*(u - 1)", "v": "(1 - u) - d*(v - 1)"}
+    model = ft.Model(["u", "v"], {"d": damping}, reaction=reaction, initial={"u": 1.02, "v": 1})
+    run = simulate(model, "interval:1", until=10 / damping, snapshots=1)
+    assert np.abs(run.state - 1).max() < 1e-5  # exactly, 0.02 exp(-10)
