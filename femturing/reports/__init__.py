@@ -16,12 +16,11 @@ from femturing.reports.run_page import run_page
 from femturing.reports.sweep_page import sweep_page
 from femturing.results import Run, load_run
 from femturing.results.folder import MANIFEST as RUN_MANIFEST
+from femturing.results.folder import REPORT
 from femturing.sweeps import Sweep, load_sweep
 from femturing.sweeps.folder import MANIFEST as SWEEP_MANIFEST
 
 __all__ = ["report"]
-
-REPORT = "report.html"
 
 
 def report(

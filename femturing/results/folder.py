@@ -22,9 +22,10 @@ MESH = "mesh.h5"
 SERIES = "series.csv"
 INDEX = "solution.xdmf"
 PICTURE = "pattern.png"
+REPORT = "report.html"
 SNAPSHOTS = "snapshots"
 # The manifest goes last, so that a half-cleared folder is still known for a run.
-OWN_FILES = (INDEX, PICTURE, SERIES, MESH, NODAL_FILE, MODEL, MANIFEST)
+OWN_FILES = (INDEX, PICTURE, REPORT, SERIES, MESH, NODAL_FILE, MODEL, MANIFEST)
 
 
 def snapshot_name(index: int) -> str:

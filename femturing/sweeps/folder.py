@@ -15,6 +15,7 @@ from typing import Any
 from femturing.errors import InputError, warn
 from femturing.files import PARTIAL, write_text, writing
 from femturing.model.fields import NODAL_FILE
+from femturing.results.folder import REPORT
 from femturing.results.manifest import plain
 from femturing.sweeps.case import STATUSES, Case
 
@@ -24,7 +25,7 @@ MODEL = "model.toml"
 TABLE = "cases.csv"
 DIAGRAM = "phase-diagram.png"
 CASES, RUNS = "cases", "runs"
-OWN_FILES = (TABLE, DIAGRAM, NODAL_FILE, MODEL)
+OWN_FILES = (TABLE, DIAGRAM, REPORT, NODAL_FILE, MODEL)
 # The entries of the manifest that make a sweep the one it is, and their names in a message.
 IDENTITY = {
     "model": "model",
