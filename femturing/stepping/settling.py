@@ -7,6 +7,8 @@ from femturing.stepping.summary import root_mean_square
 
 SETTLED = 0.01  # of the pattern's deviation
 UNIFORM = 1e-8  # of a species' peak
+JITTER = 1e-9  # likewise: what the finest tolerance can keep up
+GROWTH_TIMES = 100  # after so many, what is still within the jitter does not grow
 WINDOW = 1000  # steps between looks for an oscillation
 PATIENCE = 1e6  # slowest times
 
@@ -34,6 +36,9 @@ class Settling:
         floor = (1e-13 if growth else UNIFORM) * stepper.tolerance.peaks
         allowed = np.maximum(SETTLED * stepper.summary.std, floor)
         rounding = 1e-13 * stepper.tolerance.peaks
+        jitter = JITTER * stepper.tolerance.peaks
+        if stepper.t * growth > GROWTH_TIMES and (stepper.summary.std <= jitter).all():
+            rounding = jitter
         calm = (stepper.change <= np.maximum(allowed * stepper.dt / horizon, rounding)).all()
         self._calm_steps = self._calm_steps + 1 if calm else 0
         return self._calm_steps >= 3 and stepper.t * (growth or 1 / self._slowest) >= 1

@@ -188,3 +188,8 @@ def test_a_lightly_damped_oscillation_dies_out(simulate, damping):
     model = ft.Model(["u", "v"], {"d": damping}, reaction=reaction, initial={"u": 1.02, "v": 1})
     run = simulate(model, "interval:1", until=10 / damping, snapshots=1)
     assert np.abs(run.state - 1).max() < 1e-5  # exactly, 0.02 exp(-10)
+
+
+def test_a_domain_too_small_for_any_growing_mode_settles(simulate):
+    run = simulate("weak-allee", "interval:0.7", mesh_size=0.1, until="steady")
+    assert (run.status, run.pattern.kind) == ("steady", "uniform")

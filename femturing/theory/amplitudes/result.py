@@ -84,7 +84,8 @@ class Amplitudes:
 
     @property
     def states(self) -> tuple[SteadyPattern, ...]:
-        return self.states_at(self.value)
+        """Empty where another instability is in the way, as their stability is then unknown."""
+        return () if self.obstacle else self.states_at(self.value)
 
     def states_at(self, value: float) -> tuple[SteadyPattern, ...]:
         """The steady states of the cubic equations at a value of the parameter."""
@@ -184,7 +185,9 @@ class Amplitudes:
             for n, (limit, event) in enumerate(zip(self.limits, events, strict=True), 1):
                 mu = getattr(papers, f"mu{n}")
                 lines.append(f"  mu{n} = {mu:<13.6g} {p} = {limit:<13.6g} {event}")
-        lines.append(f"\nSteady states of these equations at {p} = {self.value:.6g} (A1, A2, A3)")
+        if self.states:
+            where = f"{p} = {self.value:.6g}"
+            lines.append(f"\nSteady states of these equations at {where} (A1, A2, A3)")
         for each in self.states:
             numbers = "".join(f"{a:>13.6g}" for a in each.amplitudes)
             lines.append(f"  {each.kind:<11}{numbers}  {'stable' if each.stable else 'unstable'}")
