@@ -133,6 +133,15 @@ unit_options = _group(
     _describing_domain,
 )
 
+ranks_option = click.option(
+    "--ranks",
+    type=click.IntRange(min=1),
+    metavar="N",
+    expose_value=False,
+    callback=_start_ranks,
+    help="Run on N MPI processes.",
+)
+
 # Passes `mesh_size` and `degree`, and starts the command again under MPI if --ranks asks for it.
 meshing_options = _group(
     unit_options,
@@ -146,14 +155,7 @@ meshing_options = _group(
     click.option(
         "--degree", type=int, default=1, metavar="1|2", help="Degree of the elements. Default: 1."
     ),
-    click.option(
-        "--ranks",
-        type=click.IntRange(min=1),
-        metavar="N",
-        expose_value=False,
-        callback=_start_ranks,
-        help="Run on N MPI processes.",
-    ),
+    ranks_option,
 )
 
 mesh_options = _group(domain_option, meshing_options)

@@ -161,7 +161,7 @@ def _draw_seeds(axes: Axes, sweep: Sweep, cases: list[Case]) -> None:
     labels = [textwrap.fill(name, 24) for name in sweep.domains]
     axes.set_yticks(range(len(labels)), labels, parse_math=False)
     axes.set(xlabel="seed", xlim=(-0.5, len(sweep.seeds) - 0.5), ylim=(len(labels) - 0.5, -0.5))
-    for regime in {case.regime for case in cases} & REGIMES.keys():
+    for regime in {case.regime for case in cases if case.regime in REGIMES}:
         axes.set_facecolor(REGIMES[regime][2])
         axes.set_title(f"Predicted regime: {REGIMES[regime][0]}", size=10)
 

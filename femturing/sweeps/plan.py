@@ -5,6 +5,7 @@ import inspect
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -110,7 +111,8 @@ def make_plan(
             raise InputError(f"The domain {name} comes twice.")
         grids[f"{name} ({index + 1})" if name in grids else name] = grid, axes
     plan = Plan(model, values, seeds, grids, options, settings)
-    on_root(comm, lambda: [_rehearse(plan, name) for name in grids])
+    for name in grids:
+        on_root(comm, partial(_rehearse, plan, name))
     return plan
 
 

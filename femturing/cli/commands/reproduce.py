@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from femturing.cli.options import _start_ranks, json_option
+from femturing.cli.options import json_option, ranks_option
 from femturing.cli.output import Answer
 from femturing.errors import ComputationError
 
@@ -22,14 +22,7 @@ from femturing.errors import ComputationError
     help="Folder for the results; its finished runs are reused. Default: runs/papers, or "
     "runs/papers-quick.",
 )
-@click.option(
-    "--ranks",
-    type=click.IntRange(min=1),
-    metavar="N",
-    expose_value=False,
-    callback=_start_ranks,
-    help="Run on N MPI processes.",
-)
+@ranks_option
 @json_option
 def command(names: tuple[str, ...], quick: bool, out: Path | None) -> Answer:
     """Redo the published papers, and tabulate each claim beside the computed result.
