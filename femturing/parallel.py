@@ -1,9 +1,11 @@
-"""Collective errors: a failure on one rank is raised on all, so that none is left waiting."""
+"""Working on several ranks: errors that all of them raise, and one BLAS thread for each."""
 
+import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 from mpi4py import MPI
+from threadpoolctl import threadpool_limits
 
 from femturing.errors import ComputationError, FemturingError, warn
 
@@ -34,6 +36,14 @@ def from_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     """Run `task` on rank 0 and give every rank its result. Collective."""
     result: T = comm.bcast(on_root(comm, task))
     return result
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """BLAS threads spin against other ranks, and slow a run tenfold. A user's own count stands."""
+    chosen = os.environ.keys() & {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"}
+    with nullcontext() if chosen else threadpool_limits(1):
+        yield
 
 
 def warn_once(comm: MPI.Comm, message: str) -> None:

@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from femturing.fem.laplacian import Graph
 from femturing.fem.options import PREFIX
 
-COARSEST_NODES = 1000
+COARSEST_NODES = 400  # every rank factors that level, so it must stay a small part of the work
 
 
 def prolongations(graph: Graph, species: int) -> list[PETSc.Mat]:

@@ -86,13 +86,14 @@ class Space:
         """Call `write(rows, slab)` on rank 0 for successive canonical rows. Collective."""
         values = self._unfolded(values)
         for rows, mine in self._slabs():
-            parts = self.comm.gather((self._plain_ids[mine] - rows.start, values[mine]))
+            # `take` copies rows several times faster than indexing does.
+            parts = self.comm.gather((self._plain_ids[mine] - rows.start, values.take(mine, 0)))
 
             def join_and_write(rows: slice = rows, parts: Any = parts) -> None:
-                slab = np.empty((rows.stop - rows.start, *values.shape[1:]), values.dtype)
-                for positions, part in parts:
-                    slab[positions] = part
-                write(rows, slab)
+                positions, joined = map(np.concatenate, zip(*parts, strict=True))
+                sources = np.empty_like(positions)
+                sources[positions] = np.arange(len(positions))
+                write(rows, joined.take(sources, 0))
 
             on_root(self.comm, join_and_write)
 

@@ -1,5 +1,6 @@
 """run.json: the format, the software, the settings and the outcome of a run."""
 
+import functools
 import json
 import math
 import os
@@ -43,6 +44,7 @@ _RESULTS = {
 
 
 @cache
+@functools.cache
 def versions() -> dict[str, str]:
     found = {
         "python": platform.python_version(),

@@ -20,7 +20,7 @@ from femturing.fem.space import Space
 from femturing.fem.system import State
 from femturing.model import Model, load_model
 from femturing.model.conditions import Given, parse_conditions
-from femturing.parallel import from_root, warn_once
+from femturing.parallel import from_root, single_threaded, warn_once
 from femturing.results import Recorder, Run, claim_folder
 from femturing.results.folder import PICTURE
 from femturing.simulation.driver import Driver, Progress
@@ -35,6 +35,7 @@ from femturing.theory import select_equilibrium
 __all__ = ["simulate"]
 
 
+@single_threaded()
 def simulate(
     model: Model | str | os.PathLike[str],
     domain: DomainSource | None = None,

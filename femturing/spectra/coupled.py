@@ -12,7 +12,7 @@ from femturing.fem.space import Space
 from femturing.files import PathLike
 from femturing.model import TIME, Model, load_model
 from femturing.model.conditions import Given, parse_conditions
-from femturing.parallel import from_root, warn_once
+from femturing.parallel import from_root, single_threaded, warn_once
 from femturing.results import Run, load_run
 from femturing.results.folder import INDEX, MANIFEST
 from femturing.simulation.meshing import DomainSource, domain_for
@@ -26,6 +26,7 @@ __all__ = ["Stability", "stability"]
 MAX_COUNT = 500
 
 
+@single_threaded()
 def stability(
     source: Run | Model | PathLike,
     domain: DomainSource | None = None,

@@ -14,7 +14,7 @@ from femturing.fem.resolution import warn_if_coarse
 from femturing.fem.space import Space
 from femturing.model import Model, load_model
 from femturing.model.conditions import Given, parse_conditions
-from femturing.parallel import from_root, warn_once
+from femturing.parallel import from_root, single_threaded, warn_once
 from femturing.simulation.meshing import DomainSource, domain_for
 from femturing.spectra.boundary_text import boundary_record, separation_doubts
 from femturing.spectra.index import leray_schauder, undefined_index
@@ -34,6 +34,7 @@ MOST_VALUES = 100_000_000  # modes times nodes
 SAMPLE_MODES = 100  # where the band holds more than that
 
 
+@single_threaded()
 def spectrum(
     model: Model | str | os.PathLike[str],
     domain: DomainSource | None = None,

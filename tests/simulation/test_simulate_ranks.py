@@ -1,3 +1,7 @@
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import femturing as ft
+
 SCRIPT = """
     import json, sys
     import numpy as np
@@ -43,3 +47,18 @@ def test_two_ranks_agree_with_one_and_fail_together(on_ranks, method):
         assert (gap["ranks"], gap["start"]) == ([2, 1], 0), name
         assert gap["end"] < (0.02 if name == "large" else 2e-3), name
     assert errors == [["InputError", "ComputationError"]] * 2
+
+
+def test_blas_is_held_to_one_thread_during_a_run(monkeypatch, brusselator):
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        monkeypatch.delenv(name)
+
+    def threads():
+        return max(pool["num_threads"] for pool in threadpool_info())
+
+    during = []
+    with threadpool_limits(2):
+        ft.simulate(
+            brusselator, "interval:1", until=0, progress=lambda *_: during.append(threads())
+        )
+        assert (during, threads()) == ([1], 2)
