@@ -1,6 +1,5 @@
 """run.json: the format, the software, the settings and the outcome of a run."""
 
-import functools
 import json
 import math
 import os
@@ -44,7 +43,6 @@ _RESULTS = {
 
 
 @cache
-@functools.cache
 def versions() -> dict[str, str]:
     found = {
         "python": platform.python_version(),
