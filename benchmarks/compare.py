@@ -92,7 +92,9 @@ def main() -> None:
     parser.add_argument(
         "--work", type=Path, default=Path("runs/benchmarks"), help="keeps the steps found"
     )
-    parser.add_argument("--limit", type=float, help="extrapolate our runs after this many seconds")
+    parser.add_argument(
+        "--limit", type=float, help="extrapolate from this many seconds past formed"
+    )
     options = parser.parse_args()
     print("Times are in seconds; * marks what is extrapolated.")
     if options.py_pde is None:

@@ -23,7 +23,7 @@ def main(formed: float = 0.0, limit: float | None = None, **options) -> None:
         result.update(t=t, solve=now - result["startup"], steps=result.get("steps", -1) + 1)
         if t >= formed:
             result.setdefault("to_formed", result["solve"])
-            if limit and result["solve"] > limit:
+            if limit and result["solve"] > result["to_formed"] + limit:
                 raise OutOfTime
 
     try:
