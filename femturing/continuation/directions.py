@@ -1,0 +1,66 @@
+"""The directions in which branches may leave a branch point.
+
+Where the kernel has several dimensions, symmetry forces branches along the directions that are most
+symmetric (the equivariant branching lemma). Those are critical points of every invariant function
+on the kernel's sphere. The third and fourth moments of the shape are two that cost nothing: stripes
+have the least fourth moment, spots the greatest, and hexagons the greatest third.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femturing.fem.system import State, System
+
+type Floats = NDArray[np.float64]
+
+STARTS = 4
+ASCENT_STEPS = 80
+ALIKE = 0.02
+
+
+def directions(system: System, kernel: list[State], species: int) -> list[State]:
+    """One direction of each kind, judged on one species. Collective."""
+    if len(kernel) == 1:
+        return kernel
+    weights = _weights(system)
+    shapes = np.array([vector[:, species] for vector in kernel])
+    whiten = np.linalg.inv(np.linalg.cholesky(system.reduce((shapes * weights) @ shapes.T)))
+    shapes = whiten @ shapes
+
+    def climb(mix: Floats, power: int, sign: int) -> Floats:
+        for _ in range(ASCENT_STEPS):
+            shape = mix @ shapes
+            slope = system.reduce(shapes @ (weights * shape ** (power - 1)))
+            mix = mix + sign * 0.3 * (slope - (slope @ mix) * mix) / max(abs(slope @ mix), 1)
+            mix /= np.linalg.norm(mix)
+        return mix
+
+    # Symmetric about the node where the kernel is largest: on a disk, that suits the mesh's mirror.
+    heights = (shapes**2).sum(axis=0)
+    local = (heights.max(), list(shapes[:, heights.argmax()])) if len(heights) else (0.0, [])
+    peaked = np.array(max(system.comm.allgather(local))[1])
+    random = np.random.default_rng(0).standard_normal((STARTS, len(kernel)))
+    starts = [start / np.linalg.norm(start) for start in (peaked, *random)]
+    mixes = [climb(start, *goal) for goal in ((4, -1), (3, 1), (4, 1)) for start in starts]
+
+    kinds: list[tuple[Floats, Floats]] = []
+    for mix in mixes:
+        kind = np.abs(moments(system, mix @ shapes))
+        if not any(alike(kind, other) for other, _ in kinds):
+            kinds.append((kind, mix))
+    return [*(np.tensordot(mix @ whiten, kernel, 1) for _, mix in kinds), kernel[0]]
+
+
+def moments(system: System, shape: Floats) -> Floats:
+    """The third and fourth moments of a shape, scaled to a mean square of one. Collective."""
+    weights = _weights(system)
+    second, third, fourth = system.reduce(np.array([weights @ shape**n for n in (2, 3, 4)]))
+    return np.array([third / second**1.5, fourth / second**2])
+
+
+def alike(one: Floats, other: Floats) -> bool:
+    return bool(np.abs(one - other).max() <= ALIKE * one[1])
+
+
+def _weights(system: System) -> Floats:
+    return np.asarray(system.volumes / system.measure)

@@ -1,0 +1,87 @@
+"""The reasons for a leg of a branch to end."""
+
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femturing.continuation.arclength import Solution
+from femturing.continuation.patterned import PatternedProblem
+from femturing.continuation.records import Progress, Record
+from femturing.fem.system import State
+
+RANGE_END = "it reached the end of the range"
+CLOSED = "it retraces itself, or its mirror image"
+UNIFORM = 1e-6  # a pattern's relative amplitude
+NEGATIVE = 1e-3  # of a species' largest value
+ON_BRANCH = 0.03  # of the length of a known branch's step
+POINTS_ON_BRANCH = 3
+
+
+class Endings:
+    """Watches one leg of one branch."""
+
+    def __init__(self, problem: PatternedProblem, progress: Progress, branch: int) -> None:
+        self._problem, self._progress, self._branch = problem, progress, branch
+        self._streaks: dict[int, int] = {}
+
+    def before_starting(self, here: Solution) -> str | None:
+        position, heading = here.x.position, here.tangent.position
+        outward = (position <= 0 and heading < 0) or (position >= 1 and heading > 0)
+        return RANGE_END if outward else None
+
+    def within_step(self, start: Solution, end: Solution) -> str | None:
+        """Whether a patterned branch has passed through a uniform state, or fallen onto one."""
+        inner = self._problem.inner
+        one, other = self._pattern(start.x.state), self._pattern(end.x.state)
+        sizes = np.sqrt([inner(one, one), inner(other, other)])
+        if sizes[0] > UNIFORM and (sizes[1] < UNIFORM or inner(one, other) < 0):
+            return "it returns to the uniform state"
+        return None
+
+    def after_step(self, record: Record, here: Solution) -> str | None:
+        if here.x.position in (0, 1):
+            return RANGE_END
+        guarded = self._problem.system.nonnegative
+        start = self._progress.records[self._progress.branches[self._branch].start]
+        for (name, stats), is_density in zip(record.species.items(), guarded, strict=True):
+            size = max(stats["max"], start.species[name]["max"], 1e-6)
+            if is_density and stats["min"] < -NEGATIVE * size:
+                return f"the density {name} becomes negative"
+        return self._retraces(record)
+
+    def _pattern(self, state: State) -> State:
+        system = self._problem.system
+        return np.asarray(state - system.totals(state) / system.measure)
+
+    def _retraces(self, record: Record) -> str | None:
+        """Statistics stand in for states, so that a mirror image of a known branch counts too."""
+        for number in range(len(self._progress.branches)):
+            known = sorted(
+                (each for each in self._progress.records if each.branch == number),
+                key=lambda each: each.arclength,
+            )
+            # The leg's own last few steps are no evidence.
+            recent = 5 * record.step if number == self._branch else -1.0
+            near = any(
+                self._lies_between(record, a, b)
+                for a, b in pairwise(known)
+                if min(abs(each.arclength - record.arclength) for each in (a, b)) > recent
+            )
+            self._streaks[number] = self._streaks.get(number, 0) + 1 if near else 0
+            if self._streaks[number] >= POINTS_ON_BRANCH:
+                return CLOSED if number == self._branch else f"it falls onto branch {number}"
+        return None
+
+    def _lies_between(self, record: Record, a: Record, b: Record) -> bool:
+        point, first, last = (self._place(each) for each in (record, a, b))
+        chord = last - first
+        if not (length := np.linalg.norm(chord)):
+            return False
+        share = np.clip((point - first) @ chord / length**2, 0, 1)
+        return bool(np.linalg.norm(first + share * chord - point) <= ON_BRANCH * length)
+
+    def _place(self, record: Record) -> NDArray[np.float64]:
+        statistics = np.array([list(stats.values()) for stats in record.species.values()])
+        scaled = statistics / self._problem.sizes[:, None]
+        return np.append(scaled, self._problem.axis.position(record.value))

@@ -1,0 +1,133 @@
+"""Find and locate the folds, branch points and Hopf points within one step."""
+
+import functools
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import brentq
+
+from femturing.continuation.arclength import Solution, between
+from femturing.continuation.problem import Eigenvalues, Problem
+
+type Kind = Literal["regular", "fold", "branch", "hopf"]
+
+FLAT = 1e-7  # a tangent's parameter part below this has no reliable sign
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    kind: Kind
+    share: float
+    """How far along the step it lies."""
+    solution: Solution
+    unstable: int
+    """Without the eigenvalues that are crossing."""
+    multiplicity: int = 1
+    frequency: float = 0.0
+
+
+class _Lost(Exception):
+    """Newton failed on the way, as it may right beside a singular point."""
+
+
+def find_events(
+    problem: Problem, a: Solution, b: Solution, before: Eigenvalues, after: Eigenvalues
+) -> list[Event]:
+    return sorted(_Step(problem, a, b, before, after).events(), key=lambda event: event.share)
+
+
+class _Step:
+    def __init__(
+        self, problem: Problem, a: Solution, b: Solution, before: Eigenvalues, after: Eigenvalues
+    ) -> None:
+        self._problem, self._sorted = problem, problem.sorts_eigenvalues
+        self._solutions = {0.0: a, 1.0: b}
+        self._spectra = {0.0: before, 1.0: after}
+        # Conserved totals and free translations stay at zero, in the way of those that cross.
+        self._idle = min(int((np.abs(e.values) <= e.neutral).sum()) for e in (before, after))
+        self._length = max(len(before.values), len(after.values))
+        self._count = max(before.unstable, after.unstable) + self._idle + 1
+
+    def events(self) -> list[Event]:
+        growing = [self._values(end).real > self._spectra[end].neutral for end in (0.0, 1.0)]
+        crossing = list(np.flatnonzero(growing[0] != growing[1]))
+        if not (self._spectra[0.0].complete and self._spectra[1.0].complete) and self._sorted:
+            crossing = []
+        events = []
+        slopes = [self._solutions[end].tangent.position for end in (0.0, 1.0)]
+        if slopes[0] * slopes[1] < 0 and max(map(abs, slopes)) > FLAT:
+            share = self._root(lambda at: self._solution(at).tangent.position)
+            real = [index for index in crossing if self._values(share)[index].imag == 0]
+            if real:
+                crossing.remove(min(real, key=lambda index: abs(self._values(share)[index])))
+            # Where a branch turns and no eigenvalue crosses, it is the side arm of a pitchfork.
+            values = self._values(share)
+            others = np.delete(values, np.abs(values).argmin())
+            unstable = int((others.real > self._spectra[0.0].neutral).sum())
+            kind: Kind = "fold" if real or not self._spectra[1.0].complete else "branch"
+            events.append(Event(kind, share, self._solution(share), unstable))
+        while crossing:
+            events.append(self._crossing(crossing))
+        return events
+
+    def _crossing(self, crossing: list[np.intp]) -> Event:
+        """Locate the first of these eigenvalues' crossings, and strike out all that cross there."""
+        first = crossing[0]
+        share = self._root(lambda at: float(self._values(at)[first].real))
+        values = self._values(share)
+        travel = abs(self._values(1.0)[first].real - self._values(0.0)[first].real)
+        close = max(100 * self._problem.precision, 1e-7) * travel
+        frequency = abs(values[first].imag)
+        together = [
+            index
+            for index in crossing
+            if abs(values[index].real - values[first].real) <= close
+            and (values[index].imag == 0) == (frequency == 0)
+        ]
+        crossing[:] = [index for index in crossing if index not in together]
+        unstable = int((np.delete(values, together).real > self._spectra[0.0].neutral).sum())
+        if frequency:
+            pairs = max(len(together) // 2, 1)
+            return Event("hopf", share, self._solution(share), unstable, pairs, float(frequency))
+        return Event("branch", share, self._solution(share), unstable, len(together))
+
+    def _root(self, function: Callable[[float], float]) -> float:
+        cached = functools.cache(function)
+        small = self._problem.precision * abs(cached(1.0) - cached(0.0))
+        tried = [0.0, 1.0]
+
+        def snapped(share: float) -> float:
+            value = cached(share)
+            tried.append(share)
+            return value if abs(value) > small else 0.0
+
+        if snapped(0.0) * snapped(1.0) < 0:
+            with suppress(_Lost):
+                brentq(snapped, 0.0, 1.0, xtol=self._problem.precision, maxiter=40, disp=False)
+        return min(tried, key=lambda share: abs(cached(share)))
+
+    def _solution(self, share: float) -> Solution:
+        if share not in self._solutions:
+            found = between(self._problem, self._solutions[0.0], self._solutions[1.0], share)
+            if found is None:
+                raise _Lost
+            self._solutions[share] = found
+        return self._solutions[share]
+
+    def _spectrum(self, share: float) -> Eigenvalues:
+        if share not in self._spectra:
+            self._spectra[share] = self._problem.eigenvalues(self._solution(share).x, self._count)
+        return self._spectra[share]
+
+    def _values(self, share: float) -> NDArray[np.complex128]:
+        """As long at every place. What was not computed lies left of all that was."""
+        values = self._spectrum(share).values
+        if self._sorted:
+            values = np.delete(values, np.argsort(np.abs(values))[: self._idle])
+        lowest = min(values.real.min(initial=0), -self._spectra[0.0].neutral)
+        missing = max(self._length - len(values), 0)
+        return np.append(values, np.full(missing, lowest))[: self._length]

@@ -1,0 +1,190 @@
+"""Follow the first branch, then those that leave it."""
+
+from collections.abc import Generator, Iterator
+from dataclasses import asdict
+
+import numpy as np
+
+from femturing.continuation.arclength import SHORTEST_STEP, Solution, next_length, step_from
+from femturing.continuation.endings import Endings
+from femturing.continuation.events import Event, find_events
+from femturing.continuation.patterned import PatternedProblem
+from femturing.continuation.problem import Eigenvalues, Problem, Vector
+from femturing.continuation.records import Branch, Progress, Record, Store
+from femturing.continuation.switching import FIRST_STEPS, Switcher
+from femturing.stepping.summary import summarise
+
+LEGS = {"forward": 1, "backward": -1}
+POINT_LIMIT = "it has as many points as were asked for"
+
+
+class Explorer:
+    """`first` is the problem of branch 0, which is `patterned` unless that branch is uniform."""
+
+    def __init__(
+        self,
+        first: Problem,
+        patterned: PatternedProblem,
+        store: Store,
+        progress: Progress,
+        *,
+        longest_step: float,
+        most_points: int,
+    ) -> None:
+        self._first, self._patterned = first, patterned
+        self._system = patterned.system
+        self._store, self.progress = store, progress
+        self._longest, self._most = longest_step, most_points
+
+    def begin(self, start: Solution) -> Record:
+        spectrum = self._first.eigenvalues(start.x)
+        self.progress.branches.append(Branch(start=0))
+        event = Event("regular", 0.0, start, spectrum.unstable)
+        record = self._record(0, event, 0.0, spectrum.complete, self._longest / 4)
+        self._store.commit(self.progress)
+        return record
+
+    def explore(self, switches: int) -> Iterator[Record]:
+        """Go on with what is unfinished, then switch until there are this many further branches."""
+        branches = self.progress.branches
+        for number, branch in enumerate(branches):
+            branch.endings = {leg: why for leg, why in branch.endings.items() if why != POINT_LIMIT}
+            yield from self._follow_branch(number)
+        switcher = Switcher(self._patterned, self.progress)
+        for origin in self._branch_points():
+            if len(branches) > switches:
+                return
+            x = self._solution(origin).x
+            spectrum = self._first.eigenvalues(x)
+            crossing = int(np.abs(spectrum.values).argmin())
+            here = Vector(self._first.on_mesh(x.state), x.position)
+            for start, branch in switcher.departures(origin, here, spectrum.kernel(crossing)):
+                branches.append(branch)
+                event = Event("regular", 0.0, start, origin.unstable)
+                record = self._record(len(branches) - 1, event, 0.0, True, FIRST_STEPS[0])
+                self._store.commit(self.progress)
+                yield record
+                yield from self._follow_branch(len(branches) - 1)
+                if len(branches) > switches:
+                    return
+            self.progress.exhausted.append(origin.number)
+            self._store.commit(self.progress)
+
+    def _branch_points(self) -> list[Record]:
+        """Those of branch 0, nearest to its stable part first."""
+        points = [
+            each
+            for each in self.progress.records
+            if (each.branch, each.kind) == (0, "branch")
+            and each.number not in self.progress.exhausted
+        ]
+        return sorted(points, key=lambda each: (each.unstable, each.arclength))
+
+    def _follow_branch(self, number: int) -> Iterator[Record]:
+        branch = self.progress.branches[number]
+        for leg, sign in LEGS.items():
+            if leg not in branch.endings:
+                branch.endings[leg] = yield from self._follow_leg(number, sign)
+                self._store.commit(self.progress)
+
+    def _follow_leg(self, number: int, sign: int) -> Generator[Record, None, str]:
+        """Returns why the leg ended."""
+        problem, branch = self._problem(number), self.progress.branches[number]
+        taken = [
+            each
+            for each in self.progress.records
+            if each.branch == number and each.kind == "regular" and sign * each.arclength >= 0
+        ]
+        last, count = taken[-1], len(taken) - 1
+        here, length = self._solution(last), last.step
+        here = Solution(here.x, (sign if count == 0 else 1) * here.tangent)
+        endings = Endings(self._patterned, self.progress, number)
+        leaving = count == 0 and branch.origin is not None
+        before = None if leaving else problem.eigenvalues(here.x)
+        if why := endings.before_starting(here):
+            return why
+        while count < self._most:
+            if leaving:
+                found = Switcher(self._patterned, self.progress).first_step(here)
+                if found is None:
+                    return "Newton's method found no branch on this side"
+                length = problem.norm(found.x - here.x)
+            elif (found := step_from(problem, here, length)) is None:
+                if (length := length / 2) < SHORTEST_STEP:
+                    return "Newton's method failed, even with the shortest step"
+                continue
+            if problem is self._patterned and (why := endings.within_step(here, found)):
+                # Close in on the place, so that the branch is drawn up to it.
+                if leaving or length < self._longest / 8:
+                    return why
+                length /= 2
+                continue
+            after = problem.eigenvalues(found.x)
+            length = min(next_length(problem, here, found, length), self._longest)
+            records = self._record_step(number, last, sign, (here, found), (before, after), length)
+            last, here, before, leaving, count = records[-1], found, after, False, count + 1
+            yield from records
+            if why := endings.after_step(last, found):
+                return why
+        return POINT_LIMIT
+
+    def _record_step(
+        self,
+        number: int,
+        last: Record,
+        sign: int,
+        ends: tuple[Solution, Solution],
+        spectra: tuple[Eigenvalues | None, Eigenvalues],
+        length: float,
+    ) -> list[Record]:
+        problem, (before, after) = self._problem(number), spectra
+        events = [] if before is None else find_events(problem, *ends, before, after)
+        distance = sign * problem.norm(ends[1].x - ends[0].x)
+        records = [
+            self._record(
+                number, each, last.arclength + each.share * distance, after.complete, length
+            )
+            for each in (*events, Event("regular", 1.0, ends[1], after.unstable))
+        ]
+        self._store.commit(self.progress)
+        return records
+
+    def _record(
+        self, branch: int, event: Event, arclength: float, complete: bool, step: float
+    ) -> Record:
+        problem, solution = self._problem(branch), event.solution
+        state, number = problem.on_mesh(solution.x.state), len(self.progress.records)
+        self._store.write(number, state, problem.on_mesh(solution.tangent.state))
+        summary = asdict(summarise(self._system, state))
+        record = Record(
+            number=number,
+            branch=branch,
+            kind=event.kind,
+            value=problem.axis.value(solution.x.position),
+            arclength=arclength,
+            unstable=event.unstable,
+            complete=complete,
+            multiplicity=event.multiplicity,
+            frequency=event.frequency,
+            species={
+                name: {measure: float(values[i]) for measure, values in summary.items()}
+                for i, name in enumerate(self._system.model.species)
+            },
+            slope=solution.tangent.position,
+            step=step,
+        )
+        self.progress.records.append(record)
+        return record
+
+    def _problem(self, branch: int) -> Problem:
+        return self._patterned if branch else self._first
+
+    def _solution(self, record: Record) -> Solution:
+        problem, system = self._problem(record.branch), self._system
+        state, tangent = self._store.read(record.number)
+        if problem is not self._patterned:
+            state, tangent = (
+                system.totals(each)[None] / system.measure for each in (state, tangent)
+            )
+        position = problem.axis.position(record.value)
+        return Solution(Vector(state, position), Vector(tangent, record.slope))

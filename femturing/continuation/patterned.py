@@ -1,0 +1,77 @@
+"""Steady states of the discrete system that time stepping uses."""
+
+from contextlib import closing
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femturing.continuation.problem import (
+    NEUTRAL,
+    REGULARISATION,
+    Axis,
+    Eigenvalues,
+    Problem,
+    Vector,
+)
+from femturing.eigen.pencil import Pencil
+from femturing.eigen.rightmost import Rightmost
+from femturing.fem.direct import DirectSolver
+from femturing.fem.system import State, System
+
+REPEAT = 1e-3  # of the problem's rate
+
+
+class PatternedProblem(Problem):
+    precision = 1e-5
+    sorts_eigenvalues = True
+
+    def __init__(
+        self, system: System, axis: Axis, typical: State, sizes: NDArray[np.float64]
+    ) -> None:
+        self.system, self.axis, self.sizes = system, axis, sizes
+        with closing(Pencil(system, 0.0, typical)) as pencil:
+            self._rate = pencil.rate
+        masses = system.mass_diagonal
+        self._weights = masses / sizes**2 / system.reduce(masses.sum())
+        self._solver = DirectSolver(system)
+        self._rightmost = Rightmost(system)
+
+    def residual(self, x: Vector) -> State:
+        rates = np.empty(self.system.shape)
+        self._select(x)
+        self.system.rate(0.0, x.state, rates)
+        return rates
+
+    def factor(self, x: Vector) -> None:
+        self._select(x)
+        self._solver.factor(0.0, x.state, REGULARISATION * self._rate)
+
+    def solve(self, b: State) -> State:
+        return self._solver.solve(b)
+
+    def inner(self, a: State, b: State) -> float:
+        return float(self.system.reduce(np.vdot(a, self._weights * b)))
+
+    def eigenvalues(self, x: Vector, count: int = 0) -> Eigenvalues:
+        self._select(x)
+        found = self._rightmost.solve(0.0, x.state, count=max(count, 1), spare=3)
+        values = found.values
+
+        def kernel(index: int) -> list[State]:
+            gaps = np.abs(values - values[index])
+            near = (gaps <= REPEAT * self._rate) & (values.imag == 0)
+            others = [j for j in np.argsort(gaps) if near[j] and j != index]
+            return [np.ascontiguousarray(found.vectors[j].real) for j in (index, *others)]
+
+        neutral = max(found.rounding, NEUTRAL * self._rate)
+        return Eigenvalues(values, neutral, found.complete, kernel)
+
+    def on_mesh(self, state: State) -> State:
+        return state
+
+    def close(self) -> None:
+        self._solver.close()
+        self._rightmost.close()
+
+    def _select(self, x: Vector) -> None:
+        self.system.set_parameter(self.axis.name, self.axis.value(x.position))
