@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "Amplitudes": "theory.amplitudes",
     "Analysis": "theory.analysis",
+    "Diagram": "diagrams",
     "Domain": "domain",
     "MeshReport": "domain.report",
     "Model": "model",
@@ -24,7 +25,9 @@ _HOMES = {
     "Thresholds": "theory.thresholds",
     "amplitude": "theory.amplitudes",
     "analyze": "theory.analysis",
+    "continue_branches": "diagrams",
     "describe_mesh": "domain.report",
+    "load_diagram": "diagrams",
     "load_domain": "domain",
     "load_model": "model",
     "load_run": "results",
@@ -42,6 +45,9 @@ _HOMES = {
 }
 
 if TYPE_CHECKING:
+    from femturing.diagrams import Diagram as Diagram
+    from femturing.diagrams import continue_branches as continue_branches
+    from femturing.diagrams import load_diagram as load_diagram
     from femturing.domain import Domain as Domain
     from femturing.domain import load_domain as load_domain
     from femturing.domain.report import MeshReport as MeshReport

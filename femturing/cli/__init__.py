@@ -1,5 +1,6 @@
 """The command line."""
 
+import keyword
 import sys
 from importlib import import_module
 
@@ -22,6 +23,7 @@ COMMANDS = {
     "amplitude": "Derive the amplitude equations at the Turing onset.",
     "spectrum": "Find the modes of a domain, and which of them grow.",
     "stability": "Find the rightmost eigenvalues about a pattern or a habitat.",
+    "continue": "Follow branches of steady states, and draw the bifurcation diagram.",
     "mesh": "Report on a domain's mesh; draw, refine or save it.",
     "sweep": "Run a grid of parameters, seeds or domains.",
     "report": "Write one HTML page for a run or a sweep.",
@@ -36,7 +38,8 @@ class LazyCommands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
         if cmd_name not in COMMANDS:
             raise unknown("command", cmd_name, COMMANDS)
-        command: click.Command = import_module(f"femturing.cli.commands.{cmd_name}").command
+        module = f"{cmd_name}_" if keyword.iskeyword(cmd_name) else cmd_name
+        command: click.Command = import_module(f"femturing.cli.commands.{module}").command
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:

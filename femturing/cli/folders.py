@@ -32,6 +32,11 @@ def sweep_folder(name: str) -> Path:
     return RUNS / f"{_stem(name)}-sweep"
 
 
+def diagram_folder(name: str, parameter: str) -> Path:
+    """Always the same, like a sweep's."""
+    return RUNS / f"{_stem(name)}-{_stem(parameter)}-diagram"
+
+
 def _stem(name: str) -> str:
     return re.sub(r"\W+", "-", name).strip("-")[:60] or "model"
 

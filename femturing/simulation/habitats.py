@@ -28,6 +28,11 @@ def earlier_run(initial: object, comm: MPI.Comm) -> Run | None:
             f"The initial state must map species' names to values, not be {initial!r}."
         )
     if isinstance(initial, str | os.PathLike):
+        if os.path.isfile(os.path.join(os.path.expanduser(initial), "diagram.json")):
+            raise InputError(
+                f"{initial} holds a diagram. Choose one of its points with --point N, or in "
+                "Python with load_diagram(folder).simulate(N)."
+            )
         return load_run(initial, comm)
     return initial if isinstance(initial, Run) else None
 
@@ -70,8 +75,15 @@ def suited_domain(
 
 
 def at_nodes(model: Model, settings: Settings, space: Space) -> tuple[Model, Settings]:
-    """Replace what a run folder cannot hold, such as a function or a raster, by nodal values."""
-    tables = {"parameter": model.habitat, "initial state of": settings.initial}
+    model, initial = stored_fields(model, settings.initial, space)
+    return model, replace(settings, initial=initial)
+
+
+def stored_fields(
+    model: Model, starts: Mapping[str, str | Field], space: Space
+) -> tuple[Model, dict[str, str | Field]]:
+    """Replace what a folder cannot hold, such as a function or a raster, by nodal values."""
+    tables = {"parameter": model.habitat, "initial state of": starts}
     nodal = whole_fields(
         space,
         {
@@ -86,4 +98,4 @@ def at_nodes(model: Model, settings: Settings, space: Space) -> tuple[Model, Set
         for kind, table in tables.items()
     )
     own = {name: v if isinstance(v, str) else initial[name] for name, v in model.initial.items()}
-    return model.with_parameters(habitat).with_initial(own), replace(settings, initial=initial)
+    return model.with_parameters(habitat).with_initial(own), initial

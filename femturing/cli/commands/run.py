@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
 from femturing.cli.options import (
     boundary_options,
@@ -15,9 +16,11 @@ from femturing.cli.options import (
 )
 from femturing.cli.output import Answer
 from femturing.cli.progress import showing_progress
+from femturing.errors import InputError, warn
 
 if TYPE_CHECKING:
     from femturing.model import Model
+    from femturing.results import Run
 
 
 @click.command("run")
@@ -25,6 +28,12 @@ if TYPE_CHECKING:
 @mesh_options
 @boundary_options
 @run_options
+@click.option(
+    "--point",
+    type=int,
+    metavar="N",
+    help="Start from this point of the diagram in --initial-from, at its parameter value.",
+)
 @click.option(
     "--seed", type=int, metavar="N", help="Seed of the noise. Default: the preset's, else 0."
 )
@@ -44,12 +53,37 @@ def command(model: "Model", out: Path | None = None, **options: Any) -> Answer:
     with showing_progress("t") as progress:
         from femturing.cli.folders import fresh_folder
         from femturing.results.folder import INDEX, PICTURE
-        from femturing.simulation import simulate
 
         with nullcontext(out.expanduser()) if out else fresh_folder(model.name) as folder:
-            run = simulate(model, out=folder, progress=progress, **options)
+            run = _simulate(model, out=folder, progress=progress, **options)
     picture, paraview = folder / PICTURE, folder / INDEX
     return Answer(
         run.to_dict() | {"picture": picture.absolute(), "paraview": paraview.absolute()},
         f"{run}\nPicture: {picture}\nParaView: {paraview}",
     )
+
+
+def _simulate(model: "Model", point: int | None = None, **options: Any) -> "Run":
+    from femturing.simulation import simulate
+
+    if point is None:
+        return simulate(model, **options)
+    if not isinstance(folder := options.pop("initial", None), Path):
+        raise InputError("--point needs --initial-from DIR, the folder of a diagram.")
+
+    from femturing.diagrams import load_diagram
+
+    context, diagram = click.get_current_context(), load_diagram(folder)
+    if context.get_parameter_source("degree") is ParameterSource.DEFAULT:
+        del options["degree"]
+    changes = context.params["changes"] or {}
+    model = diagram.model_at(point, model).with_parameters(changes)
+    own = diagram.model_at(point).parameters
+    differing = [
+        f"{name} = {value:g}, not {model.parameters[name]:g}"
+        for name, value in own.items()
+        if name not in changes and model.parameters.get(name, value) != value
+    ]
+    if differing:
+        warn(f"The point is not steady in this model: the diagram has {'; '.join(differing)}.")
+    return diagram.simulate(point, model, **options)

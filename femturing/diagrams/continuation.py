@@ -1,0 +1,117 @@
+"""Follow branches of steady states."""
+
+import os
+from collections.abc import Mapping, Sequence
+
+from mpi4py import MPI
+
+from femturing.diagrams import folder as files
+from femturing.diagrams.steps import Continuation
+from femturing.diagrams.store import PointStore
+from femturing.diagrams.subject import of_model, of_run
+from femturing.errors import InputError
+from femturing.files import PathLike
+from femturing.model import Model, load_model
+from femturing.model.conditions import Given
+from femturing.parallel import from_root, on_root, single_threaded
+from femturing.results import Run, load_run
+from femturing.simulation.meshing import DomainSource
+from femturing.simulation.settings import _flag, _real, _whole
+from femturing.spectra.coupled import names_run
+
+__all__ = ["Continuation", "continue_branches"]
+
+
+@single_threaded()
+def continue_branches(
+    source: Model | Run | PathLike,
+    vary: str,
+    range: Sequence[float],
+    domain: DomainSource | None = None,
+    *,
+    switch: int = 1,
+    mesh_size: float | None = None,
+    degree: int | None = None,
+    near: Mapping[str, float] | None = None,
+    periodic: str | None = None,
+    dirichlet: Given | None = None,
+    flux: Given | None = None,
+    robin: Given | None = None,
+    step: float = 0.05,
+    most_points: int = 200,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    comm: MPI.Comm | None = None,
+) -> Continuation:
+    """An iterator over the points of a bifurcation diagram; `finish()` gives that. Collective.
+
+    Args:
+        source: A model, to start from its uniform state, or a run or its folder, to start from
+            the steady state beside its last one.
+        vary: A parameter, or "scale" for a factor on the domain's lengths.
+        range: Its lowest and highest value.
+        domain: For a model: a shape such as "disk:10", a file, a Domain or a DOLFINx mesh.
+        switch: How many branches to follow from the branch points of the first.
+        mesh_size: For a model: the edge length, for a domain that is not yet meshed.
+        degree: For a model: of the Lagrange elements, 1 (the default) or 2.
+        near: For a model: a guess that picks one equilibrium among several.
+        periodic: For a model: the axes along which opposite sides are joined.
+        dirichlet: Fixed values on the boundary, such as {"u": 0} or {"left:u": 0}.
+        flux: Inflows per unit of boundary, keyed in the same way.
+        robin: RATE or (RATE, OUTSIDE), for an inflow of RATE (OUTSIDE - species).
+        step: The longest step, where the range and each species' size count as 1.
+        most_points: The most steps in each direction along a branch.
+        out: The folder for the results. If it holds this diagram, the work goes on from there.
+        overwrite: Replace the diagram that `out` holds.
+        comm: The ranks to run on. The default is the run's or the domain's, else all.
+
+    Raises:
+        InputError: If an argument cannot be used.
+        ComputationError: From the iterator, if it cannot go on. What it has found is kept.
+    """
+    switch = _whole("number of branches to switch to", switch, 0, 10_000)
+    step = _real("step", step, 1e-4, 1)
+    most_points = _whole("number of points", most_points, 1, 100_000)
+    overwrite = _flag("overwrite", overwrite)
+    owner = source.domain if isinstance(source, Run) else domain
+    ranks = comm or getattr(owner, "comm", MPI.COMM_WORLD)
+    folder = None
+    if out is not None:
+        if not os.fspath(out):
+            raise InputError("The name of the output folder is empty.")
+        folder = place = files.folder_of(out)
+        on_root(ranks, lambda: files.claim(place, None, overwrite))
+
+    if isinstance(source, Run) or from_root(ranks, lambda: names_run(source)):
+        options = {"domain": domain, "mesh size": mesh_size, "degree": degree, "equilibrium": near}
+        options |= {"boundaries": periodic or dirichlet or flux or robin or None}
+        subject = of_run(_run(source, options, ranks), vary, range)
+    else:
+        subject = of_model(
+            load_model(source),
+            vary,
+            range,
+            (dirichlet, flux, robin),
+            domain=domain,
+            mesh_size=mesh_size,
+            degree=1 if degree is None else degree,
+            near=near,
+            periodic=periodic,
+            comm=comm,
+        )
+    store = PointStore(subject, folder, subject.identity())
+    return Continuation(store, switch, step, most_points, overwrite)
+
+
+def _run(source: Model | Run | PathLike, options: Mapping[str, object], comm: MPI.Comm) -> Run:
+    assert not isinstance(source, Model)
+    if from_root(comm, lambda: files.holds_diagram(source)):
+        raise InputError(
+            f"{source} holds a diagram, not a run. To go on with it, repeat the command that "
+            "made it. To start from one of its points, make a run from that point first."
+        )
+    if given := [name for name, value in options.items() if value is not None]:
+        raise InputError(
+            f"A run has its own mesh and state: leave out the {' and the '.join(given)}."
+        )
+    return source if isinstance(source, Run) else load_run(source, comm)

@@ -1,0 +1,122 @@
+"""A continuation as an iterator."""
+
+import weakref
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing, suppress
+from importlib.util import find_spec
+
+from femturing.diagrams import folder as files
+from femturing.diagrams.diagram import Diagram
+from femturing.diagrams.engine import explore
+from femturing.diagrams.points import Point
+from femturing.diagrams.store import PointStore
+from femturing.errors import ComputationError, FemturingError
+from femturing.parallel import from_root, on_root, single_threaded, warn_once
+from femturing.simulation.interrupts import Interrupts
+
+INTERRUPTED = "It was interrupted. The same command or call goes on from here."
+
+
+class Continuation:
+    """Yields each new point once it is stored. Every rank must take the same steps.
+
+    A loop that is broken off frees the solvers, and a later loop or `finish` goes on from there.
+    """
+
+    def __init__(
+        self, store: PointStore, switch: int, step: float, most_points: int, overwrite: bool
+    ) -> None:
+        self._store, self._comm = store, store.subject.space.comm
+        self._switch, self._step, self._most = switch, step, most_points
+        self._overwrite, self._finished = overwrite, False
+        # A loop alone holds its generator, so that leaving the loop closes it.
+        self._running: weakref.WeakSet[Generator[Point]] = weakref.WeakSet()
+        self._held: Iterator[Point] | None = None
+        self._claim()
+        self._given = len(store.progress.records)
+
+    @property
+    def diagram(self) -> Diagram:
+        """What there is so far."""
+        return Diagram(self._store)
+
+    def finish(self) -> Diagram:
+        """Compute all that is left. Collective."""
+        for _ in self:
+            pass
+        return self.diagram
+
+    def close(self) -> None:
+        """Free the solvers after `next`, as leaving a loop does. Collective."""
+        for generator in list(self._running):
+            generator.close()
+        self._held = None
+
+    def __iter__(self) -> Iterator[Point]:
+        self.close()
+        self._running.add(generator := self._points())
+        return generator
+
+    def __next__(self) -> Point:
+        if self._held is None:
+            self._held = iter(self)
+        return next(self._held)
+
+    def _claim(self) -> None:
+        store = self._store
+        if (folder := store.folder) is not None:
+            overwrite = self._overwrite and not store.progress.records
+            stored = from_root(self._comm, lambda: files.claim(folder, store.identity, overwrite))
+            if stored is not None:
+                store.restore(stored)
+
+    def _points(self) -> Generator[Point]:
+        if self._finished:
+            return
+        store = self._store
+        with ExitStack() as stack:
+            if (folder := store.folder) is not None:
+                on_root(self._comm, lambda: stack.enter_context(files.locked(folder)))
+                self._claim()
+            try:
+                yield from self._computed()
+            except (GeneratorExit, KeyboardInterrupt):
+                self._stop("interrupted", INTERRUPTED)
+                raise
+            except Exception as error:
+                self._stop("failed", str(error) or type(error).__name__)
+                if not (isinstance(error, ComputationError) and store.progress.records):
+                    raise
+                kept = "" if folder is None else f" The points so far are in {folder}."
+                raise ComputationError(f"{error}{kept}", self.diagram) from error
+            self._conclude()
+
+    def _computed(self) -> Iterator[Point]:
+        store, more = self._store, True
+        with closing(explore(store, self._switch, self._step, self._most)) as records:
+            while more:
+                with single_threaded(), Interrupts(self._comm) as interrupts:
+                    more = next(records, None) is not None
+                    if interrupts.requested():  # The signal may end the process on leaving.
+                        self._stop("interrupted", INTERRUPTED)
+                while self._given < len(store.progress.records):
+                    self._given += 1
+                    yield Point.of(store.progress.records[self._given - 1])
+
+    def _stop(self, status: str, message: str) -> None:
+        if self._store.progress.records:
+            with suppress(FemturingError):  # A full disk must not hide the first cause.
+                self._store.set_status(status, message)
+
+    def _conclude(self) -> None:
+        store, message = self._store, ""
+        if (found := len(store.progress.branches) - 1) < self._switch:
+            message = (
+                f"Found {found} of the {self._switch} branches that were asked for: branch 0 has "
+                "no further branch point in this range that gives a new one."
+            )
+            warn_once(self._comm, message)
+        on_root(self._comm, lambda: store.set_status("finished", message))
+        store.status, store.message, self._finished = "finished", message, True
+        if store.folder is not None and find_spec("femturing.plots.diagram"):
+            self.diagram.plot(store.folder / files.PICTURE)

@@ -1,0 +1,134 @@
+"""What a diagram is about: a model on a mesh, and a parameter's range."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from femturing.continuation.problem import Axis
+from femturing.diagrams.scaling import SCALE, Boundaries, scaled_boundaries, scaled_model
+from femturing.errors import InputError
+from femturing.fem.space import Space
+from femturing.fem.system import State
+from femturing.model import TIME, Model, symbol
+from femturing.model.conditions import Condition, Given, as_text, parse_conditions
+from femturing.model.fields import Nodal
+from femturing.parallel import from_root
+from femturing.results import Run
+from femturing.simulation.habitats import stored_fields, suited_domain
+from femturing.simulation.meshing import DomainSource
+from femturing.spectra.boundary_text import KINDS
+from femturing.theory import family
+from femturing.theory.selection import as_guess
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    model: Model
+    space: Space
+    axis: Axis
+    boundaries: Boundaries
+    scaled: bool
+    """Whether the parameter was added to the model, to stand for the domain's size."""
+    near: dict[str, float] | None = None
+    assembly: str | None = None
+    state: State | None = None
+    """Of the run to start from."""
+
+    @property
+    def conditions(self) -> tuple[Condition, ...]:
+        return parse_conditions(self.model, **self.boundaries)
+
+    @property
+    def nodal(self) -> list[Nodal]:
+        tables = (self.model.habitat, self.model.initial)
+        return [each for table in tables for each in table.values() if isinstance(each, Nodal)]
+
+    def identity(self) -> dict[str, Any]:
+        """What must be the same for a continuation to go on. Collective."""
+        space, grid = self.space, self.space.domain.grid
+        start = None if self.state is None else space.gather(self.state)
+
+        def entries() -> dict[str, Any]:
+            assert grid is not None
+            return {
+                "model": _digest(self.model.to_toml(), *(each.values for each in self.nodal)),
+                "parameter": self.axis.name,
+                "range": [self.axis.low, self.axis.high],
+                "mesh": _digest(grid.points, grid.cells),
+                "degree": space.degree,
+                "boundaries": {"periodic": space.domain.periodic, **self.boundaries},
+                "start": self.near if start is None else _digest(start),
+            }
+
+        return from_root(space.comm, entries)
+
+
+def of_model(
+    model: Model,
+    vary: str,
+    ends: Sequence[float],
+    given: Sequence[Given | None],
+    *,
+    domain: DomainSource | None,
+    mesh_size: float | None,
+    degree: int,
+    near: Mapping[str, float] | None,
+    periodic: str | None,
+    comm: MPI.Comm | None,
+) -> Subject:
+    """`given` holds the boundary conditions of each kind. Collective."""
+    as_guess(near or {}, model.species)
+    model, axis, boundaries, scaled = _varying(model, vary, ends, given)
+    mesh = suited_domain(model, domain, mesh_size, near, comm)
+    space = Space(mesh if periodic is None else mesh.with_periodic(periodic), degree)
+    model, _ = stored_fields(model, model.initial, space)
+    guess = {name: float(value) for name, value in near.items()} if near else None
+    return Subject(model, space, axis, boundaries, scaled, guess)
+
+
+def of_run(run: Run, vary: str, ends: Sequence[float]) -> Subject:
+    given = [run.settings.get(kind) for kind in KINDS]
+    model, axis, boundaries, scaled = _varying(run.model, vary, ends, given)
+    if not axis.low <= (value := model.parameters[axis.name]) <= axis.high:
+        raise InputError(
+            f"The run has {axis.name} = {value:g}, which is outside the range from {axis.low:g} "
+            f"to {axis.high:g}. The range must hold the start."
+        )
+    near, assembly = run.settings.get("near"), run.settings.get("assembly")
+    state = np.ascontiguousarray(run.state)
+    return Subject(model, run.space, axis, boundaries, scaled, near, assembly, state)
+
+
+def _varying(
+    model: Model, vary: str, ends: Sequence[float], given: Sequence[Given | None]
+) -> tuple[Model, Axis, Boundaries, bool]:
+    parse_conditions(model, *given)
+    boundaries = dict(zip(KINDS, map(as_text, given), strict=True))
+    if scaled := vary == SCALE and SCALE not in model.parameters:
+        model, boundaries = scaled_model(model), scaled_boundaries(boundaries)
+    axis = family.Axis.of(model, vary, ends)
+    if scaled and axis.low <= 0:
+        raise InputError(f"The domain's scale must be positive, not {axis.low:g}.")
+    equations = model.reduced([axis.name])
+    rows = (equations.reaction, equations.potential, *equations.diffusion)
+    terms = [term for row in rows for term in row]
+    terms += [each.formula for each in parse_conditions(model, **boundaries)]
+    if any(term.has(TIME) for term in terms):
+        raise InputError(
+            "The model's coefficients or boundaries vary in time, so it has no steady states."
+        )
+    if not any(term.has(symbol(axis.name)) for term in terms):
+        raise InputError(f"{axis.name} has no effect on the equations at these parameter values.")
+    return model, Axis(axis.name, axis.low, axis.high), boundaries, scaled
+
+
+def _digest(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        # In single precision, since the last digits may depend on the number of ranks.
+        digest.update(part.encode() if isinstance(part, str) else part.astype("f4").tobytes())
+    return digest.hexdigest()[:16]
