@@ -14,7 +14,9 @@ from femturing.fem.system import State, System
 type Floats = NDArray[np.float64]
 
 STARTS = 4
-ASCENT_STEPS = 80
+ASCENT_STEPS = 300
+LEVEL = 5e-3  # a moment's relative slope at a summit; a mesh's own roughness is below this
+SKEWED = 0.05
 ALIKE = 0.02
 
 
@@ -27,24 +29,30 @@ def directions(system: System, kernel: list[State], species: int) -> list[State]
     whiten = np.linalg.inv(np.linalg.cholesky(system.reduce((shapes * weights) @ shapes.T)))
     shapes = whiten @ shapes
 
-    def climb(mix: Floats, power: int, sign: int) -> Floats:
+    def climb(mix: Floats, power: int, sign: int) -> Floats | None:
+        """None if it reaches no summit."""
         for _ in range(ASCENT_STEPS):
             shape = mix @ shapes
-            slope = system.reduce(shapes @ (weights * shape ** (power - 1)))
-            mix = mix + sign * 0.3 * (slope - (slope @ mix) * mix) / max(abs(slope @ mix), 1)
+            slope = system.reduce(shapes @ (weights * shape * shape * (shape if power == 4 else 1)))
+            height = float(slope @ mix)
+            uphill = (slope - height * mix) / max(abs(height), 1)
+            if (steepness := np.linalg.norm(uphill)) < 0.01 * LEVEL:
+                break
+            mix = mix + sign * 0.3 * uphill
             mix /= np.linalg.norm(mix)
-        return mix
+        # Where symmetry makes the third moment vanish, every direction is level.
+        return mix if steepness < LEVEL and abs(height) > SKEWED else None
 
     # Symmetric about the node where the kernel is largest: on a disk, that suits the mesh's mirror.
     heights = (shapes**2).sum(axis=0)
     local = (heights.max(), list(shapes[:, heights.argmax()])) if len(heights) else (0.0, [])
-    peaked = np.array(max(system.comm.allgather(local))[1])
+    peaked: Floats = np.array(max(system.comm.allgather(local))[1])
     random = np.random.default_rng(0).standard_normal((STARTS, len(kernel)))
-    starts = [start / np.linalg.norm(start) for start in (peaked, *random)]
+    starts = [start / np.linalg.norm(start) for start in np.vstack([peaked, random])]
     mixes = [climb(start, *goal) for goal in ((4, -1), (3, 1), (4, 1)) for start in starts]
 
     kinds: list[tuple[Floats, Floats]] = []
-    for mix in mixes:
+    for mix in (each for each in mixes if each is not None):
         kind = np.abs(moments(system, mix @ shapes))
         if not any(alike(kind, other) for other, _ in kinds):
             kinds.append((kind, mix))

@@ -7,11 +7,13 @@ from numpy.typing import NDArray
 
 from femturing.continuation.arclength import Solution
 from femturing.continuation.patterned import PatternedProblem
+from femturing.continuation.problem import Vector
 from femturing.continuation.records import Progress, Record
 from femturing.fem.system import State
 
 RANGE_END = "it reached the end of the range"
 CLOSED = "it retraces itself, or its mirror image"
+RETURNED = "it returns to the uniform state"
 UNIFORM = 1e-6  # a pattern's relative amplitude
 NEGATIVE = 1e-3  # of a species' largest value
 ON_BRANCH = 0.03  # of the length of a known branch's step
@@ -36,7 +38,9 @@ class Endings:
         one, other = self._pattern(start.x.state), self._pattern(end.x.state)
         sizes = np.sqrt([inner(one, one), inner(other, other)])
         if sizes[0] > UNIFORM and (sizes[1] < UNIFORM or inner(one, other) < 0):
-            return "it returns to the uniform state"
+            # A habitat's or a boundary's imprint on the first branch may simply change its sign.
+            imposed = self._branch == 0 and not self._keeps_uniform(end.x)
+            return None if imposed else RETURNED
         return None
 
     def after_step(self, record: Record, here: Solution) -> str | None:
@@ -54,8 +58,18 @@ class Endings:
         system = self._problem.system
         return np.asarray(state - system.totals(state) / system.measure)
 
+    def _keeps_uniform(self, x: Vector) -> bool:
+        """Whether a uniform state changes at the same rate everywhere."""
+        problem, system = self._problem, self._problem.system
+        rates = problem.residual(Vector(x.state - self._pattern(x.state), x.position))
+        mean = system.reduce(rates.sum(axis=0)) / system.measure
+        uneven = (rates - np.outer(system.volumes, mean)) / system.mass_diagonal
+        return problem.inner(uneven, uneven) < (1e-8 * problem.rate) ** 2
+
     def _retraces(self, record: Record) -> str | None:
         """Statistics stand in for states, so that a mirror image of a known branch counts too."""
+        origin = self._progress.branches[self._branch].origin
+        parent = None if origin is None else self._progress.records[origin].branch
         for number in range(len(self._progress.branches)):
             known = sorted(
                 (each for each in self._progress.records if each.branch == number),
@@ -67,6 +81,8 @@ class Endings:
                 self._lies_between(record, a, b)
                 for a, b in pairwise(known)
                 if min(abs(each.arclength - record.arclength) for each in (a, b)) > recent
+                # Nor is being near the branch that it has only just left.
+                and (number != parent or abs(record.arclength) > b.arclength - a.arclength)
             )
             self._streaks[number] = self._streaks.get(number, 0) + 1 if near else 0
             if self._streaks[number] >= POINTS_ON_BRANCH:
@@ -74,14 +90,15 @@ class Endings:
         return None
 
     def _lies_between(self, record: Record, a: Record, b: Record) -> bool:
-        point, first, last = (self._place(each) for each in (record, a, b))
+        point, first, last = (place(self._problem, each) for each in (record, a, b))
         chord = last - first
         if not (length := np.linalg.norm(chord)):
             return False
         share = np.clip((point - first) @ chord / length**2, 0, 1)
         return bool(np.linalg.norm(first + share * chord - point) <= ON_BRANCH * length)
 
-    def _place(self, record: Record) -> NDArray[np.float64]:
-        statistics = np.array([list(stats.values()) for stats in record.species.values()])
-        scaled = statistics / self._problem.sizes[:, None]
-        return np.append(scaled, self._problem.axis.position(record.value))
+
+def place(problem: PatternedProblem, record: Record) -> NDArray[np.float64]:
+    """Coordinates that a state shares with its mirror images."""
+    statistics = np.array([list(stats.values()) for stats in record.species.values()])
+    return np.append(statistics / problem.sizes[:, None], problem.axis.position(record.value))

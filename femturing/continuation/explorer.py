@@ -3,8 +3,6 @@
 from collections.abc import Generator, Iterator
 from dataclasses import asdict
 
-import numpy as np
-
 from femturing.continuation.arclength import SHORTEST_STEP, Solution, next_length, step_from
 from femturing.continuation.endings import Endings
 from femturing.continuation.events import Event, find_events
@@ -50,15 +48,8 @@ class Explorer:
         for number, branch in enumerate(branches):
             branch.endings = {leg: why for leg, why in branch.endings.items() if why != POINT_LIMIT}
             yield from self._follow_branch(number)
-        switcher = Switcher(self._patterned, self.progress)
-        for origin in self._branch_points():
-            if len(branches) > switches:
-                return
-            x = self._solution(origin).x
-            spectrum = self._first.eigenvalues(x)
-            crossing = int(np.abs(spectrum.values).argmin())
-            here = Vector(self._first.on_mesh(x.state), x.position)
-            for start, branch in switcher.departures(origin, here, spectrum.kernel(crossing)):
+        while len(branches) <= switches and (origin := self._next_branch_point()):
+            for start, branch in self._departures(origin):
                 branches.append(branch)
                 event = Event("regular", 0.0, start, origin.unstable)
                 record = self._record(len(branches) - 1, event, 0.0, True, FIRST_STEPS[0])
@@ -70,15 +61,36 @@ class Explorer:
             self.progress.exhausted.append(origin.number)
             self._store.commit(self.progress)
 
-    def _branch_points(self) -> list[Record]:
-        """Those of branch 0, nearest to its stable part first."""
+    def _next_branch_point(self) -> Record | None:
+        """Those of branch 0 come first. Among the rest too, the nearest to a stable part do."""
         points = [
             each
             for each in self.progress.records
-            if (each.branch, each.kind) == (0, "branch")
-            and each.number not in self.progress.exhausted
+            if each.kind == "branch" and each.number not in self.progress.exhausted
         ]
-        return sorted(points, key=lambda each: (each.unstable, each.arclength))
+        return min(
+            points,
+            key=lambda each: (each.branch > 0, each.unstable, each.branch, abs(each.arclength)),
+            default=None,
+        )
+
+    def _departures(self, origin: Record) -> Iterator[tuple[Solution, Branch]]:
+        problem, switcher = self._problem(origin.branch), Switcher(self._patterned, self.progress)
+        if switcher.was_met_before(origin):
+            return
+        regular = [
+            (each.arclength - origin.arclength, each)
+            for each in self.progress.records
+            if (each.branch, each.kind) == (origin.branch, "regular")
+        ]
+        regular.sort(key=lambda pair: pair[0])
+        after = min(max(sum(gap < 0 for gap, _ in regular), 1), len(regular) - 1)
+        a, b = (self._solution(regular[i][1]).x for i in (after - 1, after))
+        x = self._solution(origin).x
+        further = max(a, b, key=lambda end: problem.norm(end - x))
+        spectra = problem.eigenvalues(x, origin.unstable + 4), problem.eigenvalues(further)
+        here, chord = (Vector(problem.on_mesh(v.state), v.position) for v in (x, b - a))
+        yield from switcher.departures(origin, here, chord, switcher.kernel(*spectra))
 
     def _follow_branch(self, number: int) -> Iterator[Record]:
         branch = self.progress.branches[number]

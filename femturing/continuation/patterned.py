@@ -30,9 +30,9 @@ class PatternedProblem(Problem):
     ) -> None:
         self.system, self.axis, self.sizes = system, axis, sizes
         with closing(Pencil(system, 0.0, typical)) as pencil:
-            self._rate = pencil.rate
+            self.rate = pencil.rate
         masses = system.mass_diagonal
-        self._weights = masses / sizes**2 / system.reduce(masses.sum())
+        self._weights = masses / sizes**2 / system.comm.allreduce(masses.sum())
         self._solver = DirectSolver(system)
         self._rightmost = Rightmost(system)
 
@@ -44,13 +44,13 @@ class PatternedProblem(Problem):
 
     def factor(self, x: Vector) -> None:
         self._select(x)
-        self._solver.factor(0.0, x.state, REGULARISATION * self._rate)
+        self._solver.factor(0.0, x.state, REGULARISATION * self.rate)
 
     def solve(self, b: State) -> State:
         return self._solver.solve(b)
 
     def inner(self, a: State, b: State) -> float:
-        return float(self.system.reduce(np.vdot(a, self._weights * b)))
+        return float(self.system.comm.allreduce(float(np.vdot(a, self._weights * b))))
 
     def eigenvalues(self, x: Vector, count: int = 0) -> Eigenvalues:
         self._select(x)
@@ -59,11 +59,11 @@ class PatternedProblem(Problem):
 
         def kernel(index: int) -> list[State]:
             gaps = np.abs(values - values[index])
-            near = (gaps <= REPEAT * self._rate) & (values.imag == 0)
+            near = (gaps <= REPEAT * self.rate) & (values.imag == 0)
             others = [j for j in np.argsort(gaps) if near[j] and j != index]
             return [np.ascontiguousarray(found.vectors[j].real) for j in (index, *others)]
 
-        neutral = max(found.rounding, NEUTRAL * self._rate)
+        neutral = max(found.rounding, NEUTRAL * self.rate)
         return Eigenvalues(values, neutral, found.complete, kernel)
 
     def on_mesh(self, state: State) -> State:

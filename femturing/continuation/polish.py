@@ -23,20 +23,24 @@ def species_sizes(system: System, state: State) -> NDArray[np.float64]:
     return np.where(sizes > 1e-12 * sizes.max(), sizes, sizes.max() or 1.0)
 
 
-def polish(system: System, state: State) -> tuple[State, int]:
+def polish(
+    system: System, state: State, sizes: NDArray[np.float64] | None = None
+) -> tuple[State, int]:
     """The steady state, and the number of steps to it. Collective.
 
     Each step is a linearised implicit one. It starts out so long that it is Newton's, and is
     shortened to follow the dynamics (pseudo-transient continuation) wherever Newton's fails.
+    Changes are measured against `sizes`, by default the species' own.
     """
     state = np.array(state)
     system.constrain(0.0, state)
-    sizes, rates = species_sizes(system, state), np.empty(system.shape)
+    units = species_sizes(system, state) if sizes is None else sizes
+    rates = np.empty(system.shape)
     with closing(Pencil(system, 0.0, state)) as pencil:
         shift = least = REGULARISATION * pencil.rate
 
     def size(change: State) -> float:
-        return float((root_mean_square(system, change) / sizes).max())
+        return float((root_mean_square(system, change) / units).max())
 
     with closing(DirectSolver(system)) as solver, np.errstate(all="ignore"):
         for count in range(1, MOST_STEPS + 1):
@@ -49,7 +53,9 @@ def polish(system: System, state: State) -> tuple[State, int]:
             # How far the linearisation missed, measured as a second Newton step would see it.
             system.rate(0.0, state + change, rates)
             miss = size(solver.solve(rates - shift * system.mass_times(change)))
-            if length < LARGEST_CHANGE and miss < 0.5 * length + CONVERGED:
+            # A long step is safe where the equations are linear, as for a dying species.
+            allowed = 0.5 if length < LARGEST_CHANGE else 1e-3 if length < 2 else 0.0
+            if miss < allowed * length + CONVERGED:
                 state += change
                 shift = max(shift / (10 if miss < 0.1 * length + CONVERGED else 1.5), least)
             else:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femturing.fem.system import State
+from femturing.theory import family
 
 # Solves use this much of the problem's rate as a shift. That keeps conserved totals, and does not
 # push a pattern along a neutral direction.
@@ -16,24 +17,11 @@ REGULARISATION = 1e-8
 NEUTRAL = 1e-6  # of the problem's rate; a mesh pins a free translation about this weakly
 
 
-@dataclass(frozen=True)
-class Axis:
-    """The parameter's range, as positions from 0 to 1; logarithmic if it spans decades."""
-
-    name: str
-    low: float
-    high: float
-
-    @property
-    def logarithmic(self) -> bool:
-        return self.high > 30 * self.low > 0
+class Axis(family.Axis):
+    """The parameter's range, as positions from 0 to 1."""
 
     def value(self, position: float) -> float:
-        if position in (0, 1):
-            return self.high if position else self.low
-        if self.logarithmic:
-            return float(self.low * (self.high / self.low) ** position)
-        return self.low + position * (self.high - self.low)
+        return float(self.at(position))
 
     def position(self, value: float) -> float:
         if self.logarithmic:

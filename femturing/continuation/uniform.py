@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from femturing.continuation.problem import REGULARISATION, Axis, Eigenvalues, Problem, Vector
 from femturing.eigen.laplacian import Pencil
+from femturing.fem.direct import rounding_filter
 from femturing.fem.laplacian import mass_matrix, stiffness_matrix
 from femturing.fem.system import State, System
 from femturing.model import derivative, evaluator
@@ -27,7 +28,7 @@ class UniformProblem(Problem):
         slopes = [derivative(rate, u) for rate in equations.reaction for u in equations.species]
         self._reaction = evaluator(equations.reaction, symbols)
         self._matrices = evaluator([*slopes, *sum(equations.transport, ())], symbols)
-        self._operator = np.empty(0)
+        self._operator = self._forbidden = np.empty(0)
         stiffness, mass = stiffness_matrix(system.space), mass_matrix(system.space)
         self._pencil = Pencil(stiffness, mass)
         stiffness.destroy()
@@ -42,9 +43,13 @@ class UniformProblem(Problem):
         jacobian = self._linearisation(x)[0]
         rate = np.sqrt(np.abs(jacobian * jacobian.T)).max() or 1.0
         self._operator = REGULARISATION * rate * np.eye(len(jacobian)) - jacobian
+        changes = (jacobian * self._sizes).T
+        terms = np.abs(changes).sum(axis=0)
+        self._forbidden = rounding_filter(np.vstack([changes, self.residual(x)]), terms)
 
     def solve(self, b: State) -> State:
-        return np.linalg.solve(self._operator, b[0])[None]
+        x = np.linalg.solve(self._operator, b[0] - b[0] @ self._forbidden)[None]
+        return np.asarray(x - x @ self._forbidden)
 
     def inner(self, a: State, b: State) -> float:
         return float(np.mean(a * b / self._sizes**2))

@@ -32,6 +32,7 @@ def stability(
     domain: DomainSource | None = None,
     *,
     count: int = 6,
+    polish: bool = False,
     mesh_size: float | None = None,
     degree: int | None = None,
     near: Mapping[str, float] | None = None,
@@ -50,6 +51,7 @@ def stability(
             habitat or boundaries allow none, at the steady state that it reaches from its start.
         domain: For a model: a shape such as "disk:10", a file, a Domain or a DOLFINx mesh.
         count: The least number of eigenvalues to find. All that grow are counted in any case.
+        polish: For a run: first turn its last state into the steady state beside it.
         mesh_size: For a model: the edge length, for a domain that is not yet meshed.
         degree: For a model: of the Lagrange elements, 1 (the default) or 2.
         near: For a model: a guess that picks one equilibrium among several.
@@ -78,7 +80,7 @@ def stability(
             )
         assert not isinstance(source, Model)
         run = source if isinstance(source, Run) else load_run(source, ranks)
-        result = about_run(run, int(count), polish=False)
+        result = about_run(run, int(count), polished=polish)
     else:
         model = load_model(source)
         conditions = parse_conditions(model, dirichlet, flux, robin)

@@ -1,14 +1,16 @@
 """The eigenvalues about an equilibrium, a steady state or the end of a run."""
 
 from collections.abc import Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from femturing.continuation.endings import NEGATIVE
+from femturing.continuation.polish import polish
 from femturing.eigen.rightmost import Eigenpairs, Rightmost
-from femturing.errors import InputError
+from femturing.errors import ComputationError, InputError
 from femturing.fem.assembly import build_system
 from femturing.fem.space import Space
 from femturing.fem.system import State, System
@@ -21,10 +23,12 @@ from femturing.spectra import resting
 from femturing.spectra.boundary_text import KINDS, boundary_record
 from femturing.spectra.operator import Laplacian, uses_habitat
 from femturing.spectra.separated import crowded_eigenpairs
-from femturing.spectra.stability_result import CoupledMode, Stability
+from femturing.spectra.stability_result import CoupledMode, Polishing, Stability
+from femturing.stepping.summary import summarise
 from femturing.theory import check_diffusion, select_equilibrium
 
 DOUBTFUL_DRIFT = 0.05  # of the slowest eigenvalue
+FAR = 0.1  # of a species' size
 
 
 def about_equilibrium(
@@ -68,10 +72,13 @@ def about_steady_state(
     run = simulate(model, space.domain, until="steady", **options | boundaries)
     if run.status == "interrupted":
         raise KeyboardInterrupt
-    return about_run(run, count, polish=run.status == "steady")
+    if run.status == "steady":
+        with suppress(ComputationError):
+            return about_run(run, count, polished=True)
+    return about_run(run, count, polished=False)
 
 
-def about_run(run: Run, count: int, polish: bool) -> Stability:
+def about_run(run: Run, count: int, polished: bool) -> Stability:
     given = [run.settings.get(kind) for kind in KINDS]
     conditions, assembly = parse_conditions(run.model, *given), run.settings.get("assembly")
     with closing(build_system(run.model, run.space, assembly, conditions=conditions)) as system:
@@ -81,11 +88,46 @@ def about_run(run: Run, count: int, polish: bool) -> Stability:
             for name in run.model.species
         ]
         scales = _scales(system, state, np.array(peaks))
-        if polish:
-            state, about = resting.polished(system, state, scales), "the steady state"
-        return _analyse(
-            system, run.t, state, scales, about, boundary_record(run.space, *given), count
+        boundaries = boundary_record(run.space, *given)
+        if not polished:
+            return _analyse(system, run.t, state, scales, about, boundaries, count)
+        steady, polishing = _polished(system, state, scales)
+        result = _analyse(system, run.t, steady, scales, "the steady state", boundaries, count)
+        result.polishing = polishing
+        result.notes += _polishing_doubts(system, steady, scales, polishing)
+        return result
+
+
+def _polished(system: System, state: State, scales: NDArray[np.float64]) -> tuple[State, Polishing]:
+    if _varies_in_time(system):
+        raise InputError(
+            "The run's coefficients or boundaries vary in time, so it has no steady state to "
+            "polish it into."
         )
+    steady, steps = polish(system, state, scales)
+    moved = float((resting.sizes(system, steady - state) / scales).max())
+    before, after = (resting.drift(system, 0.0, each, scales) for each in (state, steady))
+    return steady, Polishing(steps, moved, before, after)
+
+
+def _polishing_doubts(
+    system: System, steady: State, scales: NDArray[np.float64], polishing: Polishing
+) -> list[str]:
+    notes = []
+    if polishing.moved > FAR:
+        notes.append(
+            f"Polishing moved the state by {polishing.moved:.0%} of its size. This steady state "
+            "may not be the one that the run was heading for."
+        )
+    negative = system.nonnegative & (summarise(system, steady).min < -NEGATIVE * scales)
+    if names := [name for name, low in zip(system.model.species, negative, strict=True) if low]:
+        notes.append(f"The steady state has a negative density of {' and '.join(names)}.")
+    return notes
+
+
+def _varies_in_time(system: System) -> bool:
+    conditions = system.boundaries.conditions
+    return system.equations.depends_on_time or any(each.formula.has(TIME) for each in conditions)
 
 
 def _scales(
@@ -142,10 +184,9 @@ def _doubts(system: System, pairs: Eigenpairs, drift: float) -> list[str]:
         notes.append(
             f"The state is not steady: it changes at a relative rate of {drift:.2g}, against "
             f"{slowest:.2g} for the slowest mode. The eigenvalues may not tell its fate. "
-            "Run it for longer, or until steady."
+            "Run it for longer, or polish it."
         )
-    conditions = system.boundaries.conditions
-    if system.equations.depends_on_time or any(each.formula.has(TIME) for each in conditions):
+    if _varies_in_time(system):
         notes.append("The coefficients vary in time. They are frozen at the run's last instant.")
     if not pairs.complete:
         notes.append(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -67,6 +67,25 @@ def _largest(values: NDArray[np.complex128]) -> complex:
     return complex(values[np.abs(values).argmax()]) if len(values) else 0j
 
 
+@dataclass(frozen=True)
+class Polishing:
+    """How a run's last state became a steady one."""
+
+    steps: int
+    moved: float
+    """The root-mean-square change over the size, for the species that changed most."""
+    residual_before: float
+    residual: float
+    """The relative rate of change, as `Stability.drift`."""
+
+    def __str__(self) -> str:
+        return (
+            f"Polished in {self.steps} step{'s' * (self.steps != 1)}: the state moved by "
+            f"{100 * self.moved:.2g}% of its size, and its residual went from "
+            f"{self.residual_before:.2g} to {self.residual:.2g}."
+        )
+
+
 @dataclass(eq=False, repr=False, kw_only=True)
 class Stability:
     """The rightmost eigenvalues about the state in `fields`.
@@ -88,6 +107,7 @@ class Stability:
     complete: bool
     drift: float
     notes: list[str]
+    polishing: Polishing | None = None
 
     @property
     def domain(self) -> Domain:
@@ -146,6 +166,7 @@ class Stability:
         outcome = ("verdict", "unstable", "neutral", "complete", "drift", "about", "boundaries")
         summary = {name: getattr(self, name) for name in outcome} | {
             "notes": self.notes,
+            "polishing": self.polishing and asdict(self.polishing),
             "modes": [
                 {"growth": mode.growth, "frequency": mode.frequency, "residual": mode.residual}
                 for mode in self.modes
@@ -168,6 +189,7 @@ class Stability:
         lines = [
             f"{self._title()} ({self.domain.vertices:,} vertices), about {self.about}",
             *boundary_lines(self.boundaries),
+            *([str(self.polishing)] if self.polishing else []),
             f"{self.verdict.capitalize()}: {least}{self.unstable} growing and "
             f"{self.neutral} neutral.",
             "",

@@ -38,10 +38,15 @@ from femturing.errors import InputError
     help="Find at least N eigenvalues, and count all that grow. Default: 6.",
 )
 @click.option(
+    "--polish",
+    is_flag=True,
+    help="First turn the run's last state into the steady state beside it, by Newton's method.",
+)
+@click.option(
     "--out",
     type=click.Path(path_type=Path),
     metavar="DIR",
-    help="Folder for a picture, the numbers, and the modes for ParaView.",
+    help="Folder for a picture, the numbers, and the state and modes for ParaView.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace the results that --out holds.")
 @json_option
