@@ -51,7 +51,7 @@ def continue_branches(
         vary: A parameter, or "scale" for a factor on the domain's lengths.
         range: Its lowest and highest value.
         domain: For a model: a shape such as "disk:10", a file, a Domain or a DOLFINx mesh.
-        switch: How many branches to follow from the branch points of the first.
+        switch: How many further branches to follow, first those that leave branch 0.
         mesh_size: For a model: the edge length, for a domain that is not yet meshed.
         degree: For a model: of the Lagrange elements, 1 (the default) or 2.
         near: For a model: a guess that picks one equilibrium among several.

@@ -20,9 +20,10 @@ def scaled_model(model: Model) -> Model:
         return {name: divided(each) for name, each in entry.items()}
 
     arguments = model._arguments()
-    transport = {key: divided(arguments.get(key, {})) for key in ("potential", "diffusion")}
-    parameters = {**arguments.get("parameters", {}), SCALE: 1.0}
-    return Model(**arguments | transport | {"parameters": parameters})
+    for key in ("potential", "diffusion"):
+        arguments[key] = divided(arguments.get(key, {}))
+    arguments["parameters"] = {**arguments.get("parameters", {}), SCALE: 1.0}
+    return Model(**arguments)
 
 
 def scaled_boundaries(boundaries: Boundaries) -> Boundaries:

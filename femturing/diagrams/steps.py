@@ -3,7 +3,6 @@
 import weakref
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, suppress
-from importlib.util import find_spec
 
 from femturing.diagrams import folder as files
 from femturing.diagrams.diagram import Diagram
@@ -87,6 +86,7 @@ class Continuation:
                 self._stop("failed", str(error) or type(error).__name__)
                 if not (isinstance(error, ComputationError) and store.progress.records):
                     raise
+                self._draw()
                 kept = "" if folder is None else f" The points so far are in {folder}."
                 raise ComputationError(f"{error}{kept}", self.diagram) from error
             self._conclude()
@@ -112,11 +112,14 @@ class Continuation:
         store, message = self._store, ""
         if (found := len(store.progress.branches) - 1) < self._switch:
             message = (
-                f"Found {found} of the {self._switch} branches that were asked for: branch 0 has "
-                "no further branch point in this range that gives a new one."
+                f"Found {found} of the {self._switch} branches that were asked for: no other "
+                "branch point in this range gives a new one."
             )
             warn_once(self._comm, message)
         on_root(self._comm, lambda: store.set_status("finished", message))
         store.status, store.message, self._finished = "finished", message, True
-        if store.folder is not None and find_spec("femturing.plots.diagram"):
-            self.diagram.plot(store.folder / files.PICTURE)
+        self._draw()
+
+    def _draw(self) -> None:
+        if self._store.folder is not None:
+            self.diagram.plot(self._store.folder / files.PICTURE)

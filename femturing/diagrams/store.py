@@ -127,4 +127,4 @@ def _progress_from(entries: dict[str, Any]) -> Progress:
     for number, record in enumerate(records):
         if record.number != number or not 0 <= record.branch < len(branches):
             raise ValueError(f"point {number} is out of place")
-    return Progress(**entries | {"records": records, "branches": branches})
+    return replace(Progress(**entries), records=records, branches=branches)

@@ -21,7 +21,7 @@ from femturing.errors import InputError
     type=int,
     default=1,
     metavar="N",
-    help="Follow N branches that leave the first one, first onset first. Default: 1.",
+    help="Follow N further branches, first onset first. Default: 1.",
 )
 @click.option(
     "--set",
