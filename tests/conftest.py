@@ -13,6 +13,8 @@ from femturing.cli.launch import find_mpiexec, prepare_environment
 
 prepare_environment()
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Full optimisation takes ten times as long to compile. test_optimised_kernels.py covers it.
+os.environ.setdefault("FEMTURING_CFLAGS", "-O1")
 
 settings.register_profile(
     "repeatable",

@@ -49,7 +49,8 @@ def load_library(source: str, comm: MPI.Comm) -> ctypes.CDLL:
 @functools.cache
 def _library(source: str) -> ctypes.CDLL:
     compiler = shlex.split(os.environ.get("CC") or "cc")
-    key = hashlib.sha256(repr((source, compiler, _FLAGS, _processor())).encode()).hexdigest()
+    compiler += [*_FLAGS, *shlex.split(os.environ.get("FEMTURING_CFLAGS", ""))]
+    key = hashlib.sha256(repr((source, compiler, _processor())).encode()).hexdigest()
     path = cache_folder() / f"kernels-{key[:32]}.so"
     try:
         return ctypes.CDLL(str(path))
@@ -63,7 +64,7 @@ def _compile(compiler: list[str], source: str, path: Path) -> None:
     with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
         built = Path(scratch) / path.name
         for tuning in (["-march=native"], []):
-            command = [*compiler, *_FLAGS, *tuning, "-x", "c", "-", "-o", str(built), "-lm"]
+            command = [*compiler, *tuning, "-x", "c", "-", "-o", str(built), "-lm"]
             try:
                 result = subprocess.run(command, input=source, text=True, capture_output=True)
             except OSError as error:
