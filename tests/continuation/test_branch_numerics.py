@@ -1,0 +1,195 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import j0, jnp_zeros
+
+import femturing as ft
+from femturing.continuation.switching import Switcher
+from femturing.fem.direct import rounding_filter
+
+BRUSSELATOR = {
+    "species": ["u", "v"],
+    "parameters": {"a": 2, "b": 2, "d": 8},
+    "reaction": {"u": "a - (b + 1)*u + u^2*v", "v": "b*u - u^2*v"},
+    "diffusion": {"u": 1, "v": "d"},
+}
+CROSS = BRUSSELATOR | {"potential": {"u": "0.05*u*v", "v": "0.3*u*v + 0.2*v^2"}}
+
+
+def diagram(model, vary, ends, domain, **options):
+    options = {"step": 0.1} | options
+    return ft.continue_branches(ft.Model(**model), vary, ends, domain, **options).finish()
+
+
+def special(found, branch, kind):
+    return [point for point in found.branches[branch].points if point.kind == kind]
+
+
+def shape(found, point):
+    u = found.state(point)[:, 0]
+    return (u - u.mean()) / np.linalg.norm(u - u.mean())
+
+
+def likeness(one, other):
+    return abs(np.corrcoef(one, other)[0, 1])
+
+
+@pytest.fixture(scope="module")
+def line():
+    return diagram(BRUSSELATOR, "b", (2, 6), "interval:8", mesh_size=0.25, switch=6)
+
+
+def test_branch_points_are_the_thresholds_of_the_discrete_modes(line):
+    k2 = (2 / 0.25 * np.sin(np.arange(1, 33) * np.pi / 64)) ** 2
+    thresholds = np.sort((1 + k2) * (1 + 4 / (8 * k2)))
+    found = [point.value for point in special(line, 0, "branch")]
+    assert found == pytest.approx(thresholds[thresholds < 6], rel=1e-9)
+    modes = ft.spectrum(line.model, line.domain, vary="b", range=(2, 6))
+    assert found[0] == pytest.approx(modes.thresholds[0].value, rel=1e-7)
+
+
+def test_the_uniform_hopf_point_has_its_closed_form(line):
+    (hopf,) = special(line, 0, "hopf")
+    assert (hopf.value, hopf.frequency) == pytest.approx((1 + 2**2, 2), rel=1e-9)
+
+
+def test_switching_goes_on_to_patterned_branches(line):
+    assert [branch.origin.branch > 0 for branch in line.branches[1:]] == [False] * 5 + [True]
+    last = line.branches[-1]
+    assert set(last.endings.values()) == {"it reached the end of the range"}
+    # Its parent has three half waves, and so no part in the mode with two.
+    two = np.cos(np.pi * line.space.points[:, 0] / 4)
+    parent = line.branches[last.origin.branch]
+    assert likeness(shape(line, parent.points[-1]), two) < 0.1
+    assert likeness(shape(line, last.points[0]), two) > 0.3
+
+
+@pytest.mark.parametrize("model", [BRUSSELATOR, CROSS], ids=["self", "cross"])
+def test_the_curvature_at_onset_matches_g1(model):
+    theory = ft.amplitude(ft.Model(**model), "b", (2, 4))
+    length = np.pi / theory.k2**0.5
+    found = diagram(
+        model, "b", (2, 4), f"interval:{length}", mesh_size=length / 100, most_points=15
+    )
+    branch = found.branches[1]
+    first = branch.points[1]
+    squared = first.species["u"].std ** 2 / 2  # u swings by 2A
+    assert theory.slope * (first.value - branch.origin.value) / squared == pytest.approx(
+        theory.g1, rel=2e-3
+    )
+
+
+def test_a_stable_point_stays_put_and_an_unstable_one_leaves(line):
+    regular = special(line, 2, "regular")
+    stable = min((p for p in regular if p.stable), key=lambda p: abs(p.value - 4.8))
+    unstable = min((p for p in regular if not p.stable), key=lambda p: abs(p.value - 3.6))
+    for point, low, high in ((stable, 0, 1e-4), (unstable, 0.3, np.inf)):
+        run = line.simulate(point, noise=1e-3, seed=1, until=200)
+        assert low <= np.abs(run.state - line.state(point)).max() < high
+
+
+def test_a_hopf_point_on_a_patterned_branch_with_fixed_ends():
+    # A steady u > 0 is the leading mode of Δ + r - u², with eigenvalue 0. So p + iq grows at r - 2.
+    model = {
+        "species": ["u", "p", "q"],
+        "signed": True,
+        "parameters": {"r": 0.5},
+        "reaction": {
+            "u": "r*u - u^3",
+            "p": "(2*r - 2 - u^2)*p - 3*q",
+            "q": "(2*r - 2 - u^2)*q + 3*p",
+        },
+        "diffusion": {"u": 1, "p": 1, "q": 1},
+        "initial": {"u": 0, "p": 0, "q": 0},
+    }
+    h, fixed = np.pi / 120, {"u": 0, "p": 0, "q": 0}
+    found = diagram(model, "r", (0.5, 2.3), f"interval:{np.pi}", mesh_size=h, dirichlet=fixed)
+    assert found.branches[1].origin.value == pytest.approx((2 / h * np.sin(h / 2)) ** 2, rel=1e-5)
+    hopfs = special(found, 1, "hopf")
+    assert hopfs
+    for hopf in hopfs:
+        assert (hopf.value, hopf.frequency) == pytest.approx((2, 3), rel=1e-5)
+    for point in special(found, 1, "regular"):
+        assert point.unstable == (2 if point.value > 2 else 0)
+
+
+def test_a_square_gives_stripes_and_spots():
+    options = {"mesh_size": 0.37, "switch": 2, "most_points": 9, "step": 0.2}
+    found = diagram(BRUSSELATOR, "b", (2.8, 3.1), "rectangle:3.7x3.7", **options)
+    x, y = np.cos(np.pi * found.space.points[:, :2].T / 3.7)
+    shapes = [shape(found, branch.points[-1]) for branch in found.branches[1:]]
+    for pair in ((x, y), (x + y, x - y)):
+        assert max(likeness(u, expected) for u in shapes for expected in pair) > 0.97
+
+
+def test_a_disk_gives_a_spot_and_stripes():
+    options = {"mesh_size": 0.6, "switch": 2, "most_points": 8, "step": 0.2}
+    found = diagram(BRUSSELATOR, "b", (2.9, 2.97), "disk:4.5", **options)
+    x, y = (found.space.points[:, :2] - found.domain.bounds.mean(axis=0)[:2]).T
+    spot, sectors = (shape(found, branch.points[1]) for branch in found.branches[1:])
+    assert likeness(spot, j0(jnp_zeros(0, 1)[0] * np.hypot(x, y) / 4.5)) > 0.98
+    waves = (x + 1j * y) ** 3 / (np.hypot(x, y) + 1e-9) ** 2
+    assert abs(sectors @ waves) / np.linalg.norm(waves.real) > 0.9
+
+
+@pytest.fixture(scope="module")
+def conserving():
+    exchange = "v*(0.067 + g*u^2/(1 + u^2)) - u"
+    model = {
+        "species": ["u", "v"],
+        "parameters": {"g": 0.8},
+        "reaction": {"u": exchange, "v": f"-({exchange})"},
+        "diffusion": {"u": 0.1, "v": 10},
+    }
+    start = {"initial": {"u": 0.2, "v": 2.2}, "mesh_size": 0.1, "until": 50}
+    return ft.simulate(ft.Model(**model), "interval:3", **start)
+
+
+def test_a_branch_that_falls_onto_a_known_one_is_stopped(conserving, monkeypatch):
+    # Made to leave the second onset, where branch 1 has already arrived.
+    monkeypatch.setattr(Switcher, "_was_reached", lambda *_: False)
+    found = ft.continue_branches(conserving, "g", (0.8, 1.3), switch=2, step=0.2).finish()
+    assert found.branches[2].endings["forward"] == "it falls onto branch 1"
+    assert len(found.branches[2].points) < 8
+
+
+def test_a_total_is_kept_and_a_branch_that_returns_is_not_followed_twice(conserving):
+    with pytest.warns(ft.FemturingWarning, match="1 of the 2"):
+        found = ft.continue_branches(conserving, "g", (0.8, 1.3), switch=2, step=0.2).finish()
+    totals = [point.species["u"].mean + point.species["v"].mean for point in found.points]
+    assert totals == pytest.approx([2.4] * len(totals), abs=1e-10)
+    assert len(special(found, 0, "branch")) == 2
+    (branch,) = found.branches[1:]
+    assert branch.endings["forward"] == "it returns to the uniform state"
+    assert len(special(found, 1, "fold")) == 2
+
+
+@given(st.integers(0, 10**6), st.integers(2, 5))
+def test_the_filter_takes_out_only_what_a_law_forbids(seed, species):
+    random = np.random.default_rng(seed)
+    law, free = random.uniform(0.5, 2, species), random.standard_normal((species + 2, species))
+    units = 10 ** random.uniform(-4, 4, species)
+    lawful = (free - np.outer(free @ law, law) / (law @ law)) * units
+    forbidden = rounding_filter(lawful, units)
+    assert lawful @ forbidden / units == pytest.approx(0, abs=1e-12)
+    assert (units - units @ forbidden) / units @ law == pytest.approx(0, abs=1e-11)
+    assert not rounding_filter(free * units, units).any()
+
+
+def test_two_ranks_agree_with_one(on_ranks):
+    options = {"mesh_size": 0.4, "switch": 2, "step": 0.3}
+    script = f"""
+        import json
+        import femturing as ft
+
+        model = ft.Model(**{BRUSSELATOR})
+        found = ft.continue_branches(model, "b", (2.8, 4.5), "interval:8", **{options}).finish()
+        print(json.dumps([point.to_dict() for point in found.points]))
+    """
+    alone = diagram(BRUSSELATOR, "b", (2.8, 4.5), "interval:8", **options)
+    assert special(alone, 2, "branch")
+    for one, two in zip(alone.points, on_ranks(2, script), strict=True):
+        assert (one.branch, one.kind, one.unstable) == (two["branch"], two["kind"], two["unstable"])
+        assert one.value == pytest.approx(two["value"], rel=1e-5)
+        assert one.species["u"].std == pytest.approx(two["species"]["u"]["std"], abs=1e-5)
