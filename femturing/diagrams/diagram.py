@@ -146,9 +146,11 @@ class Diagram:
 
     def _branch_lines(self, branch: Branch) -> list[str]:
         about = "the uniform state" if self.uniform else "through the starting state"
+        counted = sorted(branch.points, key=lambda point: point.number)
         if branch.origin is not None:
-            about = f"from point {branch.origin.number}"
-        stable = sum(point.stable for point in branch.points)
+            # The first point repeats the origin, which says nothing of this branch's stability.
+            about, counted = f"from point {branch.origin.number}", counted[1:]
+        stable = sum(point.stable and point.kind == "regular" for point in counted)
         lines = [f"Branch {branch.number}, {about}: {len(branch.points)} points, {stable} stable"]
         special = [point for point in branch.points if point.kind != "regular"]
         listed = sorted(special, key=lambda point: point.unstable)[:MOST_LISTED]
