@@ -29,7 +29,7 @@ u = 1
 v = 8
 """
 CELLS, LENGTH = 24, 3.6
-MESH = {"domain": f"interval:{LENGTH}", "mesh_size": LENGTH / CELLS}
+MESH = {"domain": f"interval:{LENGTH}", "mesh_size": LENGTH / CELLS, "step": 0.15}
 K2 = (2 * CELLS / LENGTH * np.sin(np.pi / 2 / CELLS)) ** 2  # of the lumped first mode
 
 
