@@ -13,6 +13,7 @@ from femturing.continuation.switching import FIRST_STEPS, Switcher
 from femturing.stepping.summary import summarise
 
 LEGS = {"forward": 1, "backward": -1}
+NEAR_REPEATS = 6  # eigenvalues beyond those that cross, among which a kernel is sought
 POINT_LIMIT = "it has as many points as were asked for"
 
 
@@ -88,7 +89,8 @@ class Explorer:
         a, b = (self._solution(regular[i][1]).x for i in (after - 1, after))
         x = self._solution(origin).x
         further = max(a, b, key=lambda end: problem.norm(end - x))
-        spectra = problem.eigenvalues(x, origin.unstable + 4), problem.eigenvalues(further)
+        count = origin.unstable + origin.multiplicity + NEAR_REPEATS
+        spectra = problem.eigenvalues(x, count), problem.eigenvalues(further)
         here, chord = (Vector(problem.on_mesh(v.state), v.position) for v in (x, b - a))
         yield from switcher.departures(origin, here, chord, switcher.kernel(*spectra))
 

@@ -35,6 +35,7 @@ class PatternedProblem(Problem):
         self._weights = masses / sizes**2 / system.comm.allreduce(masses.sum())
         self._solver = DirectSolver(system)
         self._rightmost = Rightmost(system)
+        self._idle = 1
 
     def residual(self, x: Vector) -> State:
         rates = np.empty(self.system.shape)
@@ -54,7 +55,9 @@ class PatternedProblem(Problem):
 
     def eigenvalues(self, x: Vector, count: int = 0) -> Eigenvalues:
         self._select(x)
-        found = self._rightmost.solve(0.0, x.state, count=max(count, 1), spare=3)
+        # Each decaying eigenvalue that is asked for may cost another survey of the half-plane.
+        spare = 1 if count else self._idle + 2
+        found = self._rightmost.solve(0.0, x.state, count=max(count, 1), spare=spare)
         values = found.values
 
         def kernel(index: int) -> list[State]:
@@ -64,6 +67,8 @@ class PatternedProblem(Problem):
             return [np.ascontiguousarray(found.vectors[j].real) for j in (index, *others)]
 
         neutral = max(found.rounding, NEUTRAL * self.rate)
+        if not count:
+            self._idle = int((np.abs(values) <= neutral).sum())
         return Eigenvalues(values, neutral, found.complete, kernel)
 
     def on_mesh(self, state: State) -> State:

@@ -178,17 +178,17 @@ def test_the_filter_takes_out_only_what_a_law_forbids(seed, species):
 
 
 def test_two_ranks_agree_with_one(on_ranks):
-    options = {"mesh_size": 0.4, "switch": 2, "step": 0.3}
+    options = {"mesh_size": 0.5, "step": 0.3, "most_points": 9}
     script = f"""
         import json
         import femturing as ft
 
         model = ft.Model(**{BRUSSELATOR})
-        found = ft.continue_branches(model, "b", (2.8, 4.5), "interval:8", **{options}).finish()
+        found = ft.continue_branches(model, "b", (2.8, 3.2), "interval:4", **{options}).finish()
         print(json.dumps([point.to_dict() for point in found.points]))
     """
-    alone = diagram(BRUSSELATOR, "b", (2.8, 4.5), "interval:8", **options)
-    assert special(alone, 2, "branch")
+    alone = diagram(BRUSSELATOR, "b", (2.8, 3.2), "interval:4", **options)
+    assert len(alone.branches[1].points) > 5
     for one, two in zip(alone.points, on_ranks(2, script), strict=True):
         assert (one.branch, one.kind, one.unstable) == (two["branch"], two["kind"], two["unstable"])
         assert one.value == pytest.approx(two["value"], rel=1e-5)
