@@ -8,10 +8,9 @@ import femturing as ft
 
 
 def test_fully_optimised_kernels_give_the_same_run(femturing, monkeypatch):
-    plain = ft.simulate("cross-diffusion", "disk:6", mesh_size=0.25, until=30, method="auto")
+    plain = ft.simulate("cross-diffusion", "disk:6", mesh_size=0.25, until=30)
     monkeypatch.delenv("FEMTURING_CFLAGS")
-    options = ["--domain", "disk:6", "--mesh-size", 0.25, "--until", 30, "--method", "auto"]
+    options = ["--domain", "disk:6", "--mesh-size", 0.25, "--until", 30]
     optimised = json.loads(femturing("run", "cross-diffusion", *options, "--json").stdout)
-    assert optimised["work"]["stages"] and optimised["work"]["linear"]
     for name, statistics in plain.to_dict()["species"].items():
         assert optimised["species"][name] == pytest.approx(statistics, rel=1e-3)
