@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from femturing.diagrams import Diagram, Point
 
 APART = 0.1  # of the axes: nearer points would show the same pattern twice
+MARKER = 0.02  # of the axes: the room that a special point takes
 COLUMNS = 6
 # In inches.
 LEFT, RIGHT, GAP, HEADING, FOOT = 0.5, 0.85, 0.14, 0.44, 0.15
@@ -39,22 +41,22 @@ def choose_points(diagram: Diagram, view: View, wanted: int | Sequence[int]) -> 
     view = replace(view, measure="std")
     limits = view.height_limits(diagram.points)
     along = [each for branch in diagram.branches for each in branch.points]
-    chosen: list[Point] = []
-    for branch in diagram.branches:
-        if patterned := [each for each in branch.points if not is_uniform(each)]:
-            stable = [part for kind, part in stretches(patterned) if kind == "stable"]
-            part = max(stable, key=len, default=patterned)
-            chosen.append(
-                part[len(part) // 2] if stable else part[view.places(part)[:, 1].argmax()]
-            )
+    chosen = [
+        _typical(patterned, view)
+        for branch in diagram.branches
+        if (patterned := [each for each in branch.points if not is_uniform(each)])
+    ]
     others = [each for each in along if each.kind == "regular" and not is_uniform(each)]
-    places = view.shares(others, limits)
+    places, marks = view.shares(others, limits), view.shares(diagram.special, limits)
+    hidden = (np.linalg.norm(places[:, None] - marks, axis=2) < MARKER).any(axis=1)
     while others and len(chosen) < count:
         gaps = np.linalg.norm(places[:, None] - view.shares(chosen, limits), axis=2).min(axis=1)
-        gaps = np.minimum(gaps, places[:, 1])  # A faint pattern shows little.
+        gaps = np.where(hidden, 0, np.minimum(gaps, places[:, 1]))  # A faint pattern shows little.
         if gaps.max() < APART:
             break
-        chosen.append(others[gaps.argmax()])
+        shown = Counter(each.branch for each in chosen)
+        merits = np.where(gaps < APART, 0, gaps) / [shown[each.branch] for each in others]
+        chosen.append(others[merits.argmax()])
     numbers = {each.number for each in chosen[:count]}
     return [each for each in along if each.number in numbers]
 
@@ -131,6 +133,14 @@ def draw_thumbnails(
         bar.ax.spines[:].set_visible(False)
         bar.ax.tick_params(color=INK, labelcolor=INK, labelsize=8, length=2)
         bar.ax.set_title(species, size=9, parse_math=False)
+
+
+def _typical(points: list[Point], view: View) -> Point:
+    """A fairly strong pattern, from the longest stable part if there is one."""
+    stable = [part for stability, part in stretches(points) if stability == "stable"]
+    part = max(stable, key=len, default=points)
+    heights = view.places(part)[:, 1]
+    return part[np.abs(heights - (heights.min() + 0.6 * np.ptp(heights))).argmin()]
 
 
 def _add_heading(axes: Axes, point: Point, parameter: str) -> None:
