@@ -38,5 +38,10 @@ def conserved_weights(equations: Equations, open_species: Collection[int] = ()) 
 
 
 def _terms(expression: sympy.Expr) -> dict[sympy.Expr, sympy.Expr]:
-    terms = expression.as_coefficients_dict()
+    # One bracket in a term is multiplied out, as in k*(u - v). More could take very long.
+    parts = [
+        sympy.expand_mul(term, deep=False) if sum(each.is_Add for each in term.args) == 1 else term
+        for term in sympy.Add.make_args(expression)
+    ]
+    terms = sympy.Add(*parts).as_coefficients_dict()
     return {kind: factor for kind, factor in terms.items() if factor != 0}

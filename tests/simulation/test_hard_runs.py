@@ -190,6 +190,6 @@ def test_a_lightly_damped_oscillation_dies_out(simulate, damping):
     assert np.abs(run.state - 1).max() < 1e-5  # exactly, 0.02 exp(-10)
 
 
-def test_a_domain_too_small_for_any_growing_mode_settles(simulate):
-    run = simulate("weak-allee", "interval:0.7", mesh_size=0.1, until="steady")
+def test_a_domain_too_small_for_any_growing_mode_settles():
+    run = ft.simulate("weak-allee", "interval:0.7", mesh_size=0.1, until="steady", method="auto")
     assert (run.status, run.pattern.kind) == ("steady", "uniform")
