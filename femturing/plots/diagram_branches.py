@@ -108,8 +108,10 @@ def _mark_special(axes: Axes, special: Sequence[Point], view: View) -> None:
     for kind, (marker, label) in MARKERS.items():
         if points := [each for each in special if each.kind == kind]:
             sizes = np.array([minor if each.unstable else 6.5 for each in points])
+            values, heights = view.places(points).T
             axes.scatter(
-                *view.places(points).T,
+                values,
+                heights,
                 s=sizes**2,
                 marker=marker,
                 facecolors="white",

@@ -63,7 +63,7 @@ def choose_points(diagram: Diagram, view: View, wanted: int | Sequence[int]) -> 
 
 def label_points(axes: Axes, shown: Sequence[Point], diagram: Diagram, view: View) -> None:
     """Each number goes to the side of its point that has the most room."""
-    size = axes.bbox.size / axes.figure.dpi
+    size = np.array(axes.bbox.size) / axes.figure.dpi
     limits = axes.get_ylim()
     curves = [view.shares(branch.points, limits) * size for branch in diagram.branches]
     taken = np.concatenate(
