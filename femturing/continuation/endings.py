@@ -90,6 +90,9 @@ class Endings:
         return None
 
     def _lies_between(self, record: Record, a: Record, b: Record) -> bool:
+        # The two sides of a sharp fold are as close, but differ in their stability.
+        if record.unstable not in (a.unstable, b.unstable):
+            return False
         point, first, last = (place(self._problem, each) for each in (record, a, b))
         chord = last - first
         if not (length := np.linalg.norm(chord)):

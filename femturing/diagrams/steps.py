@@ -112,8 +112,8 @@ class Continuation:
         store, message = self._store, ""
         if (found := len(store.progress.branches) - 1) < self._switch:
             message = (
-                f"Found {found} of the {self._switch} branches that were asked for: no other "
-                "branch point in this range gives a new one."
+                f"Found {found} of the {self._switch} branches that were asked for: the branch "
+                "points met so far give no more. See where each branch stops, and why."
             )
             warn_once(self._comm, message)
         on_root(self._comm, lambda: store.set_status("finished", message))
