@@ -6,13 +6,18 @@ import hashlib
 import os
 import platform
 import shlex
+import shutil
 import subprocess
+import sysconfig
 import tempfile
 from pathlib import Path
 from typing import Any
 
+import ffcx
+import ffcx.naming
 import ufl
-from dolfinx import fem
+from cffi import VerificationError
+from dolfinx import default_scalar_type, fem, jit
 from mpi4py import MPI
 
 from femturing.errors import ComputationError
@@ -25,7 +30,7 @@ _FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", 
 def cache_folder() -> Path:
     """$FEMTURING_CACHE, else the user's cache; a temporary folder if that cannot be written."""
     base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-    folder = Path(os.environ.get("FEMTURING_CACHE") or base / "femturing")
+    folder = Path(os.environ.get("FEMTURING_CACHE") or base / "femturing").absolute()
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:
@@ -35,7 +40,11 @@ def cache_folder() -> Path:
 
 def compile_form(form: ufl.Form) -> Any:
     """Collective over the form's mesh."""
-    return fem.form(form, jit_options={"cache_dir": cache_folder() / "forms", "timeout": 120})
+    comm = form.ufl_domains()[0].ufl_cargo().comm
+    on_root(comm, lambda: _form_folder(form))
+    with collectively(comm):  # a node with a cache of its own compiles too
+        folder = _form_folder(form)
+    return fem.form(form, jit_options={"cache_dir": folder})
 
 
 def load_library(source: str, comm: MPI.Comm) -> ctypes.CDLL:
@@ -44,6 +53,45 @@ def load_library(source: str, comm: MPI.Comm) -> ctypes.CDLL:
     with collectively(comm):
         library = _library(source)
     return library
+
+
+def _form_folder(form: ufl.Form) -> Path:
+    """A cache for FFCx in which this form is compiled already.
+
+    FFCx takes a .c file for a compilation under way and waits for it, even if that was killed. So
+    it compiles in private, and only finished files reach the shared cache.
+    """
+    settings = (ffcx.get_options(), jit.get_options(), sysconfig.get_config_vars("CFLAGS", "SOABI"))
+    folder = cache_folder() / f"form-{ffcx.naming.compute_signature([form], repr(settings))}"
+    if _holds_a_form(folder):
+        return folder
+    with tempfile.TemporaryDirectory(dir=folder.parent, ignore_cleanup_errors=True) as name:
+        scratch = Path(name)
+        try:
+            jit.ffcx_jit(
+                MPI.COMM_SELF, form, {"scalar_type": default_scalar_type}, {"cache_dir": scratch}
+            )
+        except VerificationError as error:
+            raise ComputationError(
+                f"A form did not compile: {error}. Check $CC, Python's C headers and the space "
+                f"left in {folder.parent}."
+            ) from error
+        folder.mkdir(exist_ok=True)
+        for pattern in ("*.so", "*.cached", "*.c"):
+            (built,) = scratch.glob(pattern)
+            # A copy, since this process has loaded the original under another path.
+            shutil.copy(built, scratch / "copy")
+            (scratch / "copy").replace(folder / built.name)
+    return folder
+
+
+def _holds_a_form(folder: Path) -> bool:
+    """A cluster's purge of old files, or a power cut, may have left only a part."""
+    try:
+        ctypes.CDLL(str(next(folder.glob("*.so"))))
+    except (StopIteration, OSError):
+        return False
+    return any(folder.glob("*.c")) and any(folder.glob("*.cached"))
 
 
 @functools.cache
