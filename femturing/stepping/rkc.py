@@ -9,6 +9,7 @@ import numpy as np
 
 from femturing.fem.system import Stage, State, System
 from femturing.stepping.history import History
+from femturing.stepping.memory import Memory
 from femturing.stepping.scheme import StepFailed, Work
 from femturing.stepping.spectral_radius import SpectralRadius
 from femturing.stepping.tolerance import Tolerance
@@ -55,8 +56,11 @@ class Rkc:
         # The method damps oscillations so weakly that they would linger at the tolerance. Aiming
         # at an error that is also small beside the step's change lets a run come to rest.
         change = self._tolerance.norm(self._result - state)
-        rounding = 1e-14 * len(stages) ** 2 / self._tolerance.relative
-        self._aim = min(1, ERROR_PER_CHANGE * change + rounding)
+        self._aim = min(1, ERROR_PER_CHANGE * change)
+        if self._aim < 1:
+            # No step is short enough to err by less than its rounding.
+            rounding = 1e-14 * len(stages) ** 2 * self._tolerance.norm(state)
+            self._aim = min(1, self._aim + max(rounding, 1e-10))
         system.effort += _OVERHEAD
         if not math.isfinite(self._error):
             raise StepFailed("the equations gave a value that is not finite")
@@ -94,6 +98,9 @@ class Rkc:
         dt, s = end - start, (t - start) / (end - start)
         bend = dt * ((1 - s) * self._former_slope - s * self._slope)
         return old + s * s * (3 - 2 * s) * (new - old) + s * (1 - s) * bend
+
+    def persist(self, memory: Memory) -> None:
+        self._history.persist(memory)
 
     def close(self) -> None:
         pass
