@@ -15,11 +15,13 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_CODE_FENCE = re.compile(r"\A(\s*)```\w*[ \t]*(\n.*\n)```\s*\Z", re.DOTALL)
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 _DOS_END_OF_FILE = "\x1a"
 
 
 def read_text(path: str | os.PathLike[str], *, max_bytes: int = 256_000_000) -> str:
-    """The file's text, without byte-order marks and with "\\n" for every line end.
+    """The file's text, without byte-order marks or a code fence, and with "\\n" for every line end.
 
     A file that is not Unicode is read as Windows-1252.
     """
@@ -32,9 +34,10 @@ def read_text(path: str | os.PathLike[str], *, max_bytes: int = 256_000_000) -> 
     text = text.replace("\ufeff", "").rstrip(_DOS_END_OF_FILE)
     if _CONTROL_CHARACTER.search(text):
         raise InputError(f"{path} holds binary data, not text. Save it as plain text.")
+    text = _CODE_FENCE.sub(r"\1\2", re.sub(r"\r+\n|\r", "\n", text))
     if not text.strip():
         raise InputError(f"{path} is empty.")
-    return re.sub(r"\r+\n|\r", "\n", text)
+    return text
 
 
 def _read_bytes(path: str | os.PathLike[str], max_bytes: int) -> bytes:
@@ -64,4 +67,13 @@ def _decode(data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+        text = data.decode("utf-8", errors="surrogateescape")
+    # A UTF-8 file may have gained a few characters in an older editor.
+    strays = len(_STRAY_BYTE.findall(text))
+    if len(text) - len(text.encode("ascii", errors="ignore")) <= 2 * strays:
+        return _windows(data)
+    return _STRAY_BYTE.sub(lambda byte: _windows(byte[0].encode(errors="surrogateescape")), text)
+
+
+def _windows(data: bytes) -> str:
+    return data.decode("cp1252", errors="replace")

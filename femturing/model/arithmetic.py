@@ -1,6 +1,8 @@
 """Exact arithmetic within limits, so that no formula makes SymPy compute without end."""
 
+import cmath
 import math
+from collections.abc import Callable, Mapping
 from decimal import Decimal
 
 import sympy
@@ -9,8 +11,10 @@ from sympy import Expr
 from femturing.errors import InputError
 
 MAX_EXPONENT = 1000
+MAX_FACTORS = 64
 _MAX_EXACT_BITS = 4000
 _MAX_EXACT_ROOT = 12
+_NOT_FINITE = (sympy.nan, sympy.zoo, sympy.oo, -sympy.oo)
 _OUT_OF_RANGE = "This number is outside the range of double precision, 1e-308 to 1e308."
 
 
@@ -59,13 +63,30 @@ def exponential(value: Expr) -> Expr:
     return result * sympy.exp(sympy.Add(*others))
 
 
+def substituted(expr: Expr, values: Mapping[Expr, Expr]) -> Expr:
+    """Like `xreplace`, but within the limits: (c + 9)^(c + 9)^(c + 9) is refused at c = 0."""
+    if expr in values or not expr.has(*values):
+        return values.get(expr, expr)
+    args = [substituted(argument, values) for argument in expr.args]
+    if any(argument.has(*_NOT_FINITE) or argument == 0 for argument in args):
+        return expr.func(*args)  # a division by zero may lie in a branch that is not taken
+    limited: dict[type, Callable[..., Expr]] = {sympy.Pow: power, sympy.exp: exponential}
+    result = limited.get(expr.func, expr.func)(*args)
+    is_constant = isinstance(result, Expr) and result.is_number and not result.has(*_NOT_FINITE)
+    if is_constant and cmath.isinf(complex(result)):
+        raise InputError(_OUT_OF_RANGE)
+    return result
+
+
 def require_finite_and_real(expr: Expr) -> None:
-    if expr.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo):
+    if expr.has(*_NOT_FINITE):
         raise InputError("This is not a finite number.")
     if expr.has(sympy.I):
         raise InputError("This is a complex number; values must be real.")
     if _bits(expr) > 2 * _MAX_EXACT_BITS:
         raise InputError("The numbers in this formula have too many digits.")
+    if any(len(product.args) > MAX_FACTORS for product in expr.atoms(sympy.Mul)):
+        raise InputError(f"A product may have {MAX_FACTORS} factors at most.")
     for node in expr.atoms(sympy.Pow):
         _limit_exponent(node.exp)
     for constant in (expr,) if expr.is_number else expr.atoms(sympy.Rational):

@@ -19,7 +19,7 @@ def derivative(expr: Expr, sym: sympy.Symbol) -> Expr:
     if isinstance(expr, sympy.Piecewise):
         return sympy.Piecewise(*((derivative(value, sym), holds) for value, holds in expr.args))
     if isinstance(expr, sympy.Min | sympy.Max):
-        first, others = expr.args[0], expr.func(*expr.args[1:])
+        first, others = expr.args[0], expr.func(*expr.args[1:], evaluate=False)
         relation = "<=" if isinstance(expr, sympy.Min) else ">="
         return choose(first, relation, others, derivative(first, sym), derivative(others, sym))
     return sympy.Add(

@@ -1,7 +1,7 @@
 """Evaluate formulas on NumPy arrays, by walking their trees. No code is generated."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 from operator import itemgetter
 from typing import Any
@@ -82,6 +82,25 @@ def evaluator(
         return result
 
     return evaluate
+
+
+def with_values(expr: sympy.Expr, values: Mapping[sympy.Symbol, float]) -> sympy.Expr:
+    """The formula with numbers for these symbols. A part that is not finite keeps its symbols.
+
+    SymPy's own substitution has no largest number, and never finishes a^a^a^a at a = 9.
+    """
+    if not expr.free_symbols & values.keys():
+        return expr
+    if isinstance(expr, sympy.Expr) and expr.free_symbols <= values.keys():
+        (value,) = evaluator([expr], values)(*values.values())
+        return sympy.Float(value) if math.isfinite(value) else expr
+    return expr.func(*(with_values(argument, values) for argument in expr.args))
+
+
+def overflows(expr: sympy.Expr, values: Mapping[sympy.Symbol, float]) -> bool:
+    """Whether any part of a formula in these symbols is infinite in double precision."""
+    parts = [part for part in sympy.preorder_traversal(expr) if isinstance(part, sympy.Expr)]
+    return bool(np.isinf(evaluator(parts, values)(*values.values())).any())
 
 
 def _node(expr: sympy.Basic, symbols: list[sympy.Symbol]) -> _Node:

@@ -1,6 +1,7 @@
 """The functions that a formula may call, built from the few kinds of node that solvers know."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import sympy
@@ -11,7 +12,10 @@ from femturing.errors import InputError
 from femturing.model.arithmetic import exponential
 
 MAX_SWITCHES_IN_A_CONDITION = 6
+MAX_NESTED_ALIKE = 4
 
+_EXTREMA = (sympy.Min, sympy.Max)
+_HYPERBOLIC = (sympy.sinh, sympy.cosh, sympy.tanh)
 _SMOOTH = {
     name: getattr(sympy, name)
     for name in ("log", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "erf")
@@ -64,6 +68,19 @@ def _absolute(value: Expr) -> Expr:
     return result if _is_plain(result) else value * sympy.sign(value)
 
 
+def _shallow(kind: type, *values: Expr) -> Expr:
+    """Build a function for which SymPy's work multiplies with each one like it inside."""
+    family = _EXTREMA if kind in _EXTREMA else _HYPERBOLIC
+
+    def depth(expr: Expr) -> int:
+        return isinstance(expr, family) + max(map(depth, expr.args), default=0)
+
+    if max(map(depth, values)) >= MAX_NESTED_ALIKE:
+        names = ", ".join(each.__name__.lower() for each in family)
+        raise InputError(f"The functions {names} are nested more than {MAX_NESTED_ALIKE} deep.")
+    return kind(*values)
+
+
 def _step(value: Expr) -> Expr:
     return compare(value, ">=", sympy.S.Zero)
 
@@ -84,11 +101,12 @@ FUNCTIONS = {
     "log10": Function(lambda value: sympy.log(value) / sympy.log(10)),
     "sqrt": Function(sympy.sqrt),
     **{name: Function(function) for name, function in _SMOOTH.items()},
+    **{kind.__name__: Function(partial(_shallow, kind)) for kind in _HYPERBOLIC},
     "atan2": Function(sympy.atan2, 2, 2),
     "abs": Function(_absolute),
     "sign": Function(sympy.sign),
-    "min": Function(sympy.Min, 2, 16),
-    "max": Function(sympy.Max, 2, 16),
+    "min": Function(partial(_shallow, sympy.Min), 2, 16),
+    "max": Function(partial(_shallow, sympy.Max), 2, 16),
     "heaviside": Function(lambda value: (1 + sympy.sign(value)) / 2),
     "step": Function(_step),
     "where": Function(_where, 3, 3),

@@ -96,7 +96,13 @@ def split_parameters(
 
 def _varies(text: str, names: Collection[str]) -> bool:
     with within(f"Expected a number, not {text[:60]!r}"):
-        return bool(parse(text, tuple(names)).has(*PLACE))
+        expr = parse(text, tuple(names))
+        if expr.free_symbols and not expr.has(*PLACE):
+            raise InputError(
+                f"A constant cannot depend on {min(map(str, expr.free_symbols))}. "
+                "Give its value, or write this formula into the equations."
+            )
+    return bool(expr.free_symbols)
 
 
 def definitions(

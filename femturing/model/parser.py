@@ -21,7 +21,9 @@ from femturing.model.tokens import Token, error_at, tokenize
 
 MAX_CHARACTERS = 10_000
 MAX_NESTING = 32
+MAX_NESTED_CALLS = 8  # SymPy's time to build some functions doubles with each level
 _RELATIONS = ("<", "<=", ">", ">=", "==", "!=")
+_NOT_FINITE = ("nan", "inf", "infinity")
 _BRACKETS = {"(": ")", "[": "]"}
 
 
@@ -48,7 +50,7 @@ class _Parser:
         self.names = {spelling(name): defined.get(name, symbol(name)) for name in names}
         self.tokens = tokenize(text)
         self.next = next(self.tokens)
-        self.nesting = 0
+        self.nesting = self.calls = 0
 
     def formula(self) -> Expr:
         result = self.comparison()
@@ -117,6 +119,8 @@ class _Parser:
             return known[name]
         if name in FUNCTIONS:
             raise self.error(token, f"{name} is a function: write {name}(...).")
+        if name.lower() in _NOT_FINITE:
+            raise self.error(token, f"The value {token.text} is not finite.")
         message = str(unknown("name", token.text, [*self.names, *BUILT_IN_NAMES]))
         products = [
             f"{a}*{name[len(a) :]}"
@@ -140,10 +144,14 @@ class _Parser:
             raise self.error(token, f"{name} is not a function. For a product, write {name}*(...).")
         if function is None:
             raise self.error(token, str(unknown("function", name, sorted(FUNCTIONS))))
+        self.calls += 1
+        if self.calls > MAX_NESTED_CALLS:
+            raise self.error(token, f"Functions are nested more than {MAX_NESTED_CALLS} deep.")
         opening, arguments = self.advance(), [self.comparison()]
         while self.accept(","):
             arguments.append(self.comparison())
         self.close(opening)
+        self.calls -= 1
         if name in self.names and len(arguments) == 1:
             raise self.error(token, f"{name}(...) could be a function or a product. Rename {name}.")
         build, fewest, most = function

@@ -36,6 +36,8 @@ class Raster(Field):
             extent = None
         elif given is not None:
             extent = _numbers(given, 4, 'extent is [west, east, south, north], or "domain"')
+        if extent and not np.isfinite(extent).all():
+            raise InputError(f"The extent {extent} is not finite.")
         if extent and not (extent[0] < extent[1] and extent[2] < extent[3]):
             raise InputError(f"The extent {extent} needs west < east and south < north.")
         if "range" in source:

@@ -3,6 +3,7 @@
 import csv
 import re
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -27,8 +28,7 @@ def read_raster(path: Path) -> tuple[Floats, Extent | None]:
     """The values, north first and with NaN for no data, and the extent if the file has one."""
     try:
         if path.suffix.lower() == ".npy":
-            with path.open("rb") as file:
-                return np.lib.format.read_array(file), None
+            return _array(path), None
         if path.suffix.lower() in IMAGES:
             return _image(path)
         text = read_text(path)
@@ -39,6 +39,14 @@ def read_raster(path: Path) -> tuple[Floats, Extent | None]:
         raise InputError(f"The file {path} does not exist.") from None
     except (OSError, ValueError, EOFError, SyntaxError, MemoryError, csv.Error) as error:
         raise InputError(f"Cannot read the raster {path}: {error}.") from None
+
+
+def _array(path: Path) -> Floats:
+    with path.open("rb") as file:
+        try:
+            return np.lib.format.read_array(file)
+        except (TokenError, OverflowError, TypeError):
+            raise ValueError("its header is damaged") from None
 
 
 def _number(word: str) -> float:

@@ -6,7 +6,8 @@ import sympy
 from sympy import Expr, Symbol
 
 from femturing.errors import InputError
-from femturing.model.arithmetic import require_finite_and_real
+from femturing.model.arithmetic import require_finite_and_real, substituted
+from femturing.model.evaluation import with_values
 from femturing.model.functions import plain
 
 
@@ -21,18 +22,16 @@ def without_zeros(expr: Expr, values: Mapping[Symbol, float]) -> Expr:
         culprits = [name for name in zeros if not _is_defined(expr, name, values)] or zeros
         settings = " and ".join(f"{name} = 0" for name in culprits)
         raise InputError(
-            f"With {settings} the equations divide by zero or are otherwise undefined."
+            f"With {settings} the equations divide by zero, overflow or are otherwise undefined."
         ) from None
 
 
 def _at_zero(expr: Expr, zeros: list[Symbol], values: Mapping[Symbol, float]) -> Expr:
-    result = expr.xreplace(dict.fromkeys(zeros, sympy.S.Zero))
+    result = substituted(expr, dict.fromkeys(zeros, sympy.S.Zero))
     # SymPy keeps 0^n, as in a Hill function, because it does not know the sign of n.
-    numbers = {name: sympy.Float(value) for name, value in values.items()}
     powers = [node for node in result.atoms(sympy.Pow) if node.base.is_zero]
-    result = result.xreplace(
-        {p: sympy.S.Zero for p in powers if p.exp.xreplace(numbers).is_positive}
-    )
+    vanishing = [node for node in powers if with_values(node.exp, values).is_positive]
+    result = substituted(result, dict.fromkeys(vanishing, sympy.S.Zero))
     require_finite_and_real(result)
     return plain(result)
 

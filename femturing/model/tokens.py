@@ -28,6 +28,7 @@ _TOKEN = re.compile(
 _HINTS = {
     "=": "Give the right-hand side only; == compares.",
     "√": "Write sqrt(...).",
+    "∞": "Values must be finite.",
     "|": "Write abs(...).",
     "\\": "LaTeX is not read: write a/b for a fraction.",
     "&": "Multiply two comparisons to require both.",

@@ -9,6 +9,7 @@ from sympy.core.relational import Relational
 
 from femturing.fem.system import System
 from femturing.model import TIME, symbol
+from femturing.model.evaluation import with_values
 
 FEWEST_STEPS = 100  # in a run whose equations depend on time
 
@@ -35,13 +36,13 @@ class Forcing:
 
 def _switch_times(terms: sympy.Tuple, parameters: dict[str, float]) -> list[float]:
     """Of conditions that are linear in time, such as t > 100 and abs(t - 50) < 1."""
-    values = {symbol(name): sympy.Float(value) for name, value in parameters.items()}
+    values = {symbol(name): value for name, value in parameters.items()}
     levels = [each.lhs - each.rhs for each in terms.atoms(Relational)]
     levels += [each.args[0] for each in terms.atoms(sympy.sign, sympy.Abs)]
     times = set()
     for level in levels:
         for side in (1, -1):
-            line = level.xreplace(values).replace(sympy.Abs, lambda inner, s=side: s * inner)
+            line = with_values(level, values).replace(sympy.Abs, lambda inner, s=side: s * inner)
             if line.free_symbols == {TIME} and (slope := line.diff(TIME)).is_Number and slope != 0:
                 times.add(float(-line.subs(TIME, 0) / slope))
     return sorted(time for time in times if time > 0)

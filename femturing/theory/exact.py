@@ -11,6 +11,7 @@ import sympy
 from sympy.polys.fields import FracElement, FracField
 from sympy.polys.rings import PolyElement, PolyRing
 
+from femturing.model.evaluation import overflows
 from femturing.theory.groebner import (
     Budget,
     TooMuchWork,
@@ -64,6 +65,8 @@ def _fraction(
     """The expression as a quotient of polynomials in lowest terms."""
 
     def number(constant: sympy.Expr) -> sympy.Rational:
+        if not constant.free_symbols <= constants.keys() or overflows(constant, constants):
+            raise _NotRational
         # The shortest decimal is what the user typed, so a typed double root stays double.
         try:
             value = constants.get(constant)

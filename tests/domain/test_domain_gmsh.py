@@ -130,10 +130,11 @@ def test_partial_and_overlapping_groups_lose_nothing(write):
         'Include "inner.geo";',
     ],
 )
-def test_scripts_cannot_run_commands_or_write(write, tmp_path, statement):
+@pytest.mark.parametrize("opener", ["Include", "Merge"])
+def test_scripts_cannot_run_commands_or_write(write, tmp_path, statement, opener):
     write("\n" + statement.replace("MARK", str(tmp_path / "mark")), "inner.geo")
     with pytest.raises(InputError, match=r"Line 2 of inner\.geo"):
-        load_domain(write(SQUARE + 'Include "inner.geo";'))
+        load_domain(write(SQUARE + f'{opener} "inner.geo";'))
     assert not (tmp_path / "mark").exists()
 
 

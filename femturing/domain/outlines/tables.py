@@ -34,7 +34,11 @@ def read(path: Path, sizing: Sizing) -> Grid:
         )
     cells = [row[index] for row in data for index in (columns.x, columns.y)]
     mark = decimal_mark(filter(is_number, cells), separator)
-    rings = _rings(_runs(body, header, columns, mark))
+    runs = _runs(body, header, columns, mark)
+    if not columns.groups and _has_stray_gaps(runs):
+        warn(f"{path.name}: blank rows are skipped, as they part too few points for another ring.")
+        runs = [np.concatenate(runs)]
+    rings = _rings(runs)
     if len(rings) > 1:
         cause = "blank rows or a group column split the points"
         if lone := [ring for ring in rings if len(ring) < 3]:
@@ -120,6 +124,13 @@ def _runs(
         for key, run in spaced.items():
             runs.setdefault(key[1:], []).extend(run)
     return [np.array(sorted(run, key=lambda point: point[0]))[:, 1:] for run in runs.values()]
+
+
+def _has_stray_gaps(runs: list[Floats]) -> bool:
+    """Whether the gaps cannot lie between rings, because at most one run could be a ring."""
+    if len(runs) == 1 or any(map(_is_closed, [*runs, np.concatenate(runs)])):
+        return False
+    return sum(len(run) >= 3 for run in runs) <= 1
 
 
 def _rings(runs: list[Floats]) -> list[Floats]:

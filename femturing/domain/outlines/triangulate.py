@@ -15,7 +15,7 @@ from femturing.domain.outlines.shoreline import Shoreline
 from femturing.domain.outlines.simplify import simplified
 from femturing.domain.readers.gmsh_files import mesh_script
 from femturing.domain.sizing import CELLS_ACROSS, Sizing, require_room
-from femturing.errors import ComputationError, warn
+from femturing.errors import ComputationError, InputError, warn
 
 _CELLS_PER_SQUARE = 2.31
 _MANY_CELLS = 500_000
@@ -34,6 +34,8 @@ Mesh 2;
 def mesh_patches(patches: list[Patch], sizing: Sizing, source: str) -> Grid:
     faces = overlay(patches)
     area = sum(shape.area for shape, names in faces if names is not None)
+    if area == 0:
+        raise InputError("The outline is too thin beside its length. Is a coordinate mistyped?")
     size = _mesh_size(area, sizing, source)
     patches = dissolved(without_specks(faces, size, source))
     shore = Shoreline.of([patch.shape for patch in patches])

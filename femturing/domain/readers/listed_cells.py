@@ -67,6 +67,8 @@ def blocks_of(kind: str, cells: Indices, points: Floats, labels: Any = None) -> 
     """Cells of one kind and width, which is a cell type or another key of _VTK_CODES."""
     width = cells.shape[1]
     if kind in ("pixel", "voxel"):
+        if width != (4 if kind == "pixel" else 8):
+            raise InputError(f"It is cut short or damaged: a {kind} has {width} node(s).")
         return labelled("quadrilateral" if kind == "pixel" else "hexahedron", cells, labels)
     if kind in ("points", "polyline", "strip"):
         size = ("points", "polyline", "strip").index(kind) + 1

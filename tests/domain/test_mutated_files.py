@@ -1,0 +1,108 @@
+"""Seeded mutations of valid files give a result or an InputError, and nothing else."""
+
+import io
+import random
+import re
+from contextlib import suppress
+
+import numpy as np
+import pytest
+
+from femturing.domain.readers import read_grid
+from femturing.domain.sizing import Sizing
+from femturing.errors import FemturingWarning, InputError
+from femturing.model import load_model
+from femturing.model.raster import Raster
+
+WORDS = b'0 -1 3 0.5 99999999999 1e308 1e999 nan true x " "" [] {} 9^9^9^9'.split()
+MODEL = b"""species = ["u", "v"]
+preset = "p"
+[parameters]
+a = 0.1
+c = 0
+k = "1 + x"
+r = { west = 1, default = 2 }
+[reaction]
+u = "a - u/(c + u) + u^2*v"
+v = "max(k, r) - where(u > 1, 2, log(v))"
+[diffusion]
+u = { u = 1, v = "a*u" }
+[presets.p]
+a = 2
+run = { domain = "disk:1", mesh_size = 1, seed = 1 }
+"""
+VTK = b"""# vtk DataFile Version 3.0
+a square
+ASCII
+DATASET UNSTRUCTURED_GRID
+POINTS 4 double
+0 0 0 1 0 0 1 1 0 0 1 0
+CELLS 2 8
+3 0 1 2
+3 0 2 3
+CELL_TYPES 2
+5 5
+"""
+
+
+def model(path):
+    assert load_model(path).reduced().transport
+
+
+def raster(path):
+    found = Raster.from_table({"raster": path}, path.parent)
+    assert not np.isinf(found.values).any() and np.isfinite(found.extent or 0).all()
+
+
+def domain(path):
+    assert read_grid(path, Sizing(suggested=1e9)).cell_measures().min() > 0
+
+
+def npy():
+    np.save(buffer := io.BytesIO(), np.eye(2))
+    return buffer.getvalue()
+
+
+FILES = {
+    "a.toml": (model, MODEL),
+    "a.asc": (raster, b"ncols 2\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 1\n1 2\n4 -9999\n"),
+    "a.csv": (raster, b",0,1,2\n0,1.5,2,3\n1,4,NA,6\n"),
+    "a.npy": (raster, npy()),
+    "a.txt": (domain, b"Lake\nx;y;order\n0,5;0;1\n9;0;2\n9;8,5;3\n0;8;4\n"),
+    "a.vtk": (domain, VTK),
+}
+
+
+def mutated(data, rng):
+    word = rng.choice(list(re.finditer(rb"[\w.]+|\S", data)))
+    lines = data.split(b"\n")
+    lines.insert(rng.randrange(len(lines)), lines.pop(rng.randrange(len(lines))))
+    replaced = [rng.choice(WORDS), rng.choice(WORDS), rng.randbytes(1), b""]
+    return rng.choice(
+        [b"\n".join(lines), *(data[: word.start()] + new + data[word.end() :] for new in replaced)]
+    )
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", FILES)
+def test_a_mutated_file_is_read_or_refused(tmp_path, name):
+    (read, data), path, rng = FILES[name], tmp_path / name, random.Random(8)
+    path.write_bytes(data)
+    read(path)
+    for _ in range(25 if name == "a.txt" else 150):
+        path.write_bytes(mutated(data, rng))
+        with suppress(InputError):
+            read(path)
+
+
+def test_a_pixel_needs_four_nodes(tmp_path):
+    (tmp_path / "a.vtk").write_bytes(VTK.replace(b"5 5", b"8 8"))
+    with pytest.raises(InputError, match="a pixel has 3 node"):
+        domain(tmp_path / "a.vtk")
+
+
+def test_a_stray_blank_row_does_not_split_a_shore(tmp_path):
+    (tmp_path / "a.csv").write_text("x,y\n0,0\n \n3,0\n3,2\n0,2\n")
+    with pytest.warns(FemturingWarning, match="blank rows are skipped"):
+        grid = read_grid(tmp_path / "a.csv", Sizing(1))
+    assert grid.cell_measures().sum() == pytest.approx(6)
