@@ -36,6 +36,7 @@ _HOMES = {
     "regime_map": "theory.regimes",
     "report": "reports",
     "reproduce": "papers",
+    "resume": "simulation",
     "simulate": "simulation",
     "spectrum": "spectra.laplacian",
     "stability": "spectra.coupled",
@@ -61,6 +62,7 @@ if TYPE_CHECKING:
     from femturing.reports import report as report
     from femturing.results import Run as Run
     from femturing.results import load_run as load_run
+    from femturing.simulation import resume as resume
     from femturing.simulation import simulate as simulate
     from femturing.spectra.coupled import Stability as Stability
     from femturing.spectra.coupled import stability as stability

@@ -17,6 +17,7 @@ from femturing.errors import unknown
 COMMANDS = {
     "models": "List the built-in models, or show one.",
     "run": "Simulate a model on a domain.",
+    "resume": "Go on with a run from its checkpoint, or extend it.",
     "analyze": "Find the equilibria, their stability and the unstable band.",
     "threshold": "Find the bifurcations as one parameter varies.",
     "map": "Map the regimes over two parameters.",

@@ -175,7 +175,7 @@ boundary_options = _group(
 )
 
 
-def _end_time(text: str) -> float | str:
+def end_time(text: str) -> float | str:
     if text.lower() == "steady":
         return "steady"
     try:
@@ -200,7 +200,7 @@ def _passing_given(function: Function) -> Function:
 run_options = _group(
     click.option(
         "--until",
-        type=_end_time,
+        type=end_time,
         metavar="T|steady",
         help="The end time, or 'steady' to stop at a settled pattern. Default: the preset's.",
     ),

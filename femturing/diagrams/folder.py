@@ -1,13 +1,10 @@
 """The files of a diagram's folder, and the rules for going on in one or replacing it."""
 
-import fcntl
 import json
 import os
 import re
 import tempfile
-import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -98,31 +95,3 @@ def clear(folder: Path) -> None:
             file.unlink()
     for name in set(OWN_FILES) - {MANIFEST}:
         (folder / name).unlink(missing_ok=True)
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Keep other continuations out. A folder that was made for this and stays empty is removed."""
-    made = not folder.exists()
-    folder.mkdir(parents=True, exist_ok=True)
-    handle = os.open(folder, os.O_RDONLY)
-    try:
-        if not any(_lock(handle) for _ in range(20)):
-            raise InputError(f"Another continuation is running in {folder}.")
-        yield
-    finally:
-        os.close(handle)
-        if made:
-            with suppress(OSError):
-                folder.rmdir()
-
-
-def _lock(handle: int) -> bool:
-    try:
-        fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        time.sleep(0.1)  # The ranks of a killed continuation take a moment to go.
-        return False
-    except OSError:
-        pass  # Some clusters' file systems have no locks.
-    return True

@@ -10,6 +10,7 @@ from femturing.diagrams.engine import explore
 from femturing.diagrams.points import Point
 from femturing.diagrams.store import PointStore
 from femturing.errors import ComputationError, FemturingError
+from femturing.files import locked
 from femturing.parallel import from_root, on_root, single_threaded, warn_once
 from femturing.simulation.interrupts import Interrupts
 
@@ -75,7 +76,7 @@ class Continuation:
         store = self._store
         with ExitStack() as stack:
             if (folder := store.folder) is not None:
-                on_root(self._comm, lambda: stack.enter_context(files.locked(folder)))
+                on_root(self._comm, lambda: stack.enter_context(locked(folder, "continuation")))
                 self._claim()
             try:
                 yield from self._computed()

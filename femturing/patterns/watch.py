@@ -6,6 +6,7 @@ from femturing.fem.space import Space
 from femturing.parallel import from_root
 from femturing.patterns.geometry import Floats
 from femturing.patterns.motion import Motion, Record, judge
+from femturing.stepping.memory import Memory
 
 PROBES = 512
 MOST_SAMPLES = 2048
@@ -23,6 +24,7 @@ class Watch:
         self._comm = space.comm
         chosen = np.random.default_rng(0).choice(space.size, min(PROBES, space.size), replace=False)
         self._probes = np.flatnonzero(np.isin(space.ids, chosen))
+        self._probe_ids = space.ids[self._probes]
         self._rows: list[Floats] = []  # the time, deviation and size, then this rank's probes
         self._calls, self._stride, self._peak = 0, 1, 0.0
         self._t = self._older_start = self._newer_start = 0.0
@@ -60,6 +62,21 @@ class Watch:
             self._comm,
             lambda: judge(Record(times, deviations, sizes, np.hstack(parts or []), self._peak)),
         )
+
+    def persist(self, memory: Memory) -> None:
+        """The stored samples have the probes in the order of their nodes' numbers."""
+        names = ("_calls", "_stride", "_peak", "_t", "_older_start", "_newer_start")
+        memory.attributes("watch", self, *names)
+        memory.nodal("watch older", self._older)
+        memory.nodal("watch newer", self._newer)
+        ids = np.concatenate(self._comm.allgather(self._probe_ids))
+        if memory.restoring:
+            mine = 3 + np.searchsorted(np.sort(ids), self._probe_ids)
+            self._rows = [row[np.r_[:3, mine]] for row in memory.tables.pop("watch")]
+        else:
+            table = np.array(self._rows)
+            probes = np.hstack(self._comm.allgather(table[:, 3:]))
+            memory.tables["watch"] = np.hstack([table[:, :3], probes[:, np.argsort(ids)]])
 
     def _make_room(self) -> None:
         """Halve the samples: by thinning if they are dense, else by forgetting the older ones."""

@@ -5,15 +5,15 @@ import os
 import re
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from mpi4py import MPI
 
 from femturing.errors import FemturingError, InputError
-from femturing.files import PARTIAL, PathLike
+from femturing.files import PARTIAL, PathLike, locked
 from femturing.model.fields import NODAL_FILE
-from femturing.parallel import from_root
+from femturing.parallel import from_root, on_root
 
 KIND = "femturing run"
 MANIFEST = "run.json"
@@ -24,8 +24,9 @@ INDEX = "solution.xdmf"
 PICTURE = "pattern.png"
 REPORT = "report.html"
 SNAPSHOTS = "snapshots"
+CHECKPOINT = "checkpoint"
 # The manifest goes last, so that a half-cleared folder is still known for a run.
-OWN_FILES = (INDEX, PICTURE, REPORT, SERIES, MESH, NODAL_FILE, MODEL, MANIFEST)
+OWN_FILES = (CHECKPOINT, INDEX, PICTURE, REPORT, SERIES, MESH, NODAL_FILE, MODEL, MANIFEST)
 
 
 def snapshot_name(index: int) -> str:
@@ -40,13 +41,29 @@ def claim_folder(path: PathLike, comm: MPI.Comm, overwrite: bool = False) -> Pat
     return from_root(comm, lambda: _check(path, overwrite))
 
 
+@contextmanager
+def holding(folder: Path | None, comm: MPI.Comm) -> Iterator[None]:
+    """Keep other writers out of the folder, if there is one. Collective."""
+    with ExitStack() as stack:
+        if folder is not None:
+            on_root(comm, lambda: stack.enter_context(locked(folder, "simulation")))
+        yield
+
+
+def drop_snapshots(folder: Path, keep: int = 0) -> None:
+    """Remove all but the first `keep`, and any that is half written."""
+    for file in (folder / SNAPSHOTS).glob("*"):
+        found = re.fullmatch(rf"(\d{{6,}})\.h5({re.escape(PARTIAL)})?", file.name)
+        if found and (found[2] or int(found[1]) >= keep):
+            file.unlink()
+
+
 def clear_folder(folder: Path, overwrite: bool) -> None:
     """Make `folder` ready for a new run. Files that are not a run's own stay."""
     _check(folder, overwrite)  # Another run may have taken it since it was claimed.
     if _holds_run(folder):
-        for file in (folder / SNAPSHOTS).glob("*"):
-            if re.fullmatch(rf"\d{{6,}}\.h5({re.escape(PARTIAL)})?", file.name):
-                file.unlink()
+        (folder / CHECKPOINT).unlink(missing_ok=True)  # It must not outlast its snapshots.
+        drop_snapshots(folder)
         with suppress(OSError):
             (folder / SNAPSHOTS).rmdir()
         for name in OWN_FILES:

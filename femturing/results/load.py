@@ -31,30 +31,18 @@ def load_run(path: PathLike, comm: MPI.Comm | None = None) -> Run:
     A run that was killed, or is still going, has the status "unfinished" and its last snapshot.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
-    folder = Path(path).expanduser().absolute()
-    if folder.name in (files.MANIFEST, files.INDEX):
-        folder = folder.parent
+    folder = run_folder(path)
     manifest = from_root(comm, lambda: read_manifest(folder))
     results, times = manifest["results"], manifest["times"]
     if not times:
         raise InputError(f"The run in {folder} has not stored a snapshot.")
-    model = _read_model(folder / files.MODEL, comm)
+    model, space = read_problem(folder, manifest, comm)
     series = from_root(
         comm, lambda: read_series(folder / files.SERIES, model.species, results.get("rows"))
     )
     with files.reading(folder / files.MANIFEST):
-        description, periodic = (manifest["domain"][key] for key in ("description", "periodic"))
         species = _last_statistics(results["species"], series, model, times[-1])
         pattern = Pattern.from_dict(results["pattern"]) if "pattern" in results else None
-    with collectively(comm), files.reading(folder / files.MANIFEST):
-        starts = manifest["settings"].get("initial") or {}
-        for name, start in starts.items():
-            if isinstance(start, dict):
-                starts[name] = field_or_formula(start, folder)
-    grid = on_root(comm, lambda: read_grid(folder / files.MESH))
-    space = Space(
-        Domain.from_grid(grid, comm, description).with_periodic(periodic), manifest["degree"]
-    )
     snapshots = FileSnapshots(folder, space, model.species, manifest["id"])
     state = snapshots.read(len(times) - 1)
     return Run(
@@ -71,6 +59,27 @@ def load_run(path: PathLike, comm: MPI.Comm | None = None) -> Run:
         _read_state=snapshots.read,
         **{name: results[name] for name in ("status", "message", "notes", "work", "seconds")},
     )
+
+
+def run_folder(path: PathLike) -> Path:
+    """The folder that a user means, who may have named one of its main files."""
+    folder = Path(path).expanduser().absolute()
+    named_file = folder.name in (files.MANIFEST, files.INDEX, files.CHECKPOINT)
+    return folder.parent if named_file and not folder.is_dir() else folder
+
+
+def read_problem(folder: Path, manifest: dict[str, Any], comm: MPI.Comm) -> tuple[Model, Space]:
+    """Also reads the fields that the manifest's settings name into them. Collective."""
+    model = _read_model(folder / files.MODEL, comm)
+    with collectively(comm), files.reading(folder / files.MANIFEST):
+        description, periodic = (manifest["domain"][key] for key in ("description", "periodic"))
+        starts = manifest["settings"].get("initial") or {}
+        for name, start in starts.items():
+            if isinstance(start, dict):
+                starts[name] = field_or_formula(start, folder)
+    grid = on_root(comm, lambda: read_grid(folder / files.MESH))
+    domain = Domain.from_grid(grid, comm, description).with_periodic(periodic)
+    return model, Space(domain, manifest["degree"])
 
 
 def _read_model(path: Path, comm: MPI.Comm) -> Model:

@@ -55,10 +55,11 @@ def versions() -> dict[str, str]:
     return found
 
 
-def write_manifest(folder: Path, entries: dict[str, Any]) -> None:
+def write_manifest(folder: Path, entries: dict[str, Any], durable: bool = False) -> None:
     whole = {"kind": KIND, "format": FORMAT, **entries}
     whole["settings"] = plain(entries["settings"], keep_infinite=True)
-    write_text(folder / MANIFEST, json.dumps(plain(whole), indent=2, allow_nan=False) + "\n")
+    text = json.dumps(plain(whole), indent=2, allow_nan=False) + "\n"
+    write_text(folder / MANIFEST, text, durable)
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:

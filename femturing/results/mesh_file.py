@@ -1,6 +1,8 @@
 """mesh.h5: the domain's grid, and the skeleton on which ParaView shows the snapshots."""
 
-from collections.abc import Mapping
+import io
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +19,18 @@ from femturing.results.folder import reading
 HDF5_VERSIONS = ("earliest", "v108")
 
 
+@contextmanager
+def creating_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Built in memory, because the HDF5 library does not recover from a full disk."""
+    image = io.BytesIO()
+    with replacing(path) as partial:
+        with h5py.File(image, "w", libver=HDF5_VERSIONS) as file:
+            yield file
+        partial.write_bytes(image.getbuffer())
+
+
 def write_mesh(path: Path, grid: Grid, skeleton: Skeleton) -> None:
-    with replacing(path) as partial, h5py.File(partial, "w", libver=HDF5_VERSIONS) as file:
+    with creating_hdf5(path) as file:
         file.attrs.update(cell_type=grid.cell_type, order=grid.order)
         write_array(file, "points", grid.points)
         write_array(file, "cells", grid.cells)

@@ -1,28 +1,34 @@
 """Store a run as it goes."""
 
+import math
 import uuid
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from femturing.errors import ComputationError
+from femturing.errors import ComputationError, InputError
 from femturing.fem.space import Space
-from femturing.files import PathLike, replacing, write_text, writing
+from femturing.files import PathLike, replacing, sync, write_text, writing
 from femturing.model import Model
 from femturing.model.fields import NODAL_FILE, Nodal, write_nodal
 from femturing.parallel import from_root, on_root
 from femturing.patterns import Pattern
 from femturing.patterns.measure import measure_state
 from femturing.results import folder as files
+from femturing.results.checkpoint import write_checkpoint
 from femturing.results.manifest import ENDINGS, UNFINISHED, versions, write_manifest
 from femturing.results.mesh_file import write_mesh
 from femturing.results.run import Run
 from femturing.results.series import BUFFERED_ROWS, SeriesBuffer, Statistics, read_series
 from femturing.results.snapshots import FileSnapshots, MemorySnapshots, State
 from femturing.results.xdmf import XdmfIndex
+from femturing.stepping.memory import Memory
+
+_REMEMBERED = ("_id", "times", "_row_count")
 
 
 class Recorder:
@@ -44,10 +50,11 @@ class Recorder:
         self._settings = dict(settings)
         self._overwrite = overwrite
         self._id = self._comm.bcast(uuid.uuid4().hex)
-        self._times: list[float] = []
+        self.times: list[float] = []
         self._rows = SeriesBuffer(model.species)
         self._row_count = 0
         self._started = False
+        self._synced = 0  # how many snapshots a checkpoint relies on
         self._index: XdmfIndex | None = None
         self._snapshots = (
             MemorySnapshots()
@@ -64,12 +71,47 @@ class Recorder:
     def snapshot(self, t: float, state: State) -> None:
         """Store the state at time t. A second one at the same time replaces the first."""
         t = float(t)
-        index = len(self._times) - (self._times[-1:] == [t])
+        index = len(self.times) - (self.times[-1:] == [t])
         if self.folder is not None:
             self._flush(self.folder)
         self._snapshots.write(index, t, state)
-        self._times[index:] = [t]
-        on_root(self._comm, lambda: self._list_snapshot(index, t))
+        self.times[index:] = [t]
+        on_root(self._comm, self._list_snapshots)
+
+    def checkpoint(self, memory: Memory) -> None:
+        """Store the memory, once all that the run has recorded so far is on the disk."""
+        folder = self.folder
+        assert folder is not None
+        self._flush(folder)
+        on_root(self._comm, lambda: self._sync(folder))
+        self._synced = len(self.times)
+        memory.attributes("recorder", self, *_REMEMBERED)
+        write_checkpoint(folder / files.CHECKPOINT, self._space, memory)
+
+    def rewind(self, memory: Memory, t: float) -> None:
+        """Take over the folder as it was at the checkpoint of time t, and drop what came later."""
+        folder, species = self.folder, self._model.species
+        assert folder is not None
+        memory.attributes("recorder", self, *_REMEMBERED)
+        self._snapshots = FileSnapshots(folder, self._space, species, self._id)
+        self._started, self._synced = True, len(self.times)
+        skeleton = self._space.skeleton()
+
+        def drop() -> None:
+            assert skeleton is not None
+            path, rows = folder / files.SERIES, self._row_count
+            kept = {name: each[:rows] for name, each in read_series(path, species, None).items()}
+            if len(kept["t"]) < rows or not math.isclose(kept["t"][-1], t, rel_tol=1e-6):
+                raise InputError(f"{path} is damaged: it should have {rows} rows up to t = {t:g}.")
+            # The lists go first, so that they never name what is gone.
+            self._index = XdmfIndex(folder / files.INDEX, skeleton, species)
+            self._list_snapshots()
+            with writing(folder):
+                (folder / files.SNAPSHOTS).mkdir(exist_ok=True)
+                files.drop_snapshots(folder, keep=len(self.times))
+            self._rows.create_file(path, kept)
+
+        on_root(self._comm, drop)
 
     def finish(
         self,
@@ -114,7 +156,7 @@ class Recorder:
             folder=self.folder,
             state=np.array(state, order="C"),
             series=series,
-            times=np.array(self._times),
+            times=np.array(self.times),
             _read_state=self._snapshots.read,
             **outcome,
         )
@@ -147,10 +189,16 @@ class Recorder:
             with replacing(folder / NODAL_FILE) as partial:
                 write_nodal(partial, nodal)
 
-    def _list_snapshot(self, index: int, t: float) -> None:
+    def _sync(self, folder: Path) -> None:
+        fresh = map(files.snapshot_name, range(self._synced, len(self.times)))
+        for name in (*fresh, files.SNAPSHOTS, *files.OWN_FILES):
+            with writing(folder / name), suppress(FileNotFoundError):
+                sync(folder / name)
+
+    def _list_snapshots(self) -> None:
         if self.folder is not None and self._index is not None:
             self._write_manifest(self.folder)
-            self._index.add(index, t)
+            self._index.show(self.times)
 
     def _write_manifest(self, folder: Path, results: dict[str, Any] | None = None) -> None:
         so_far = {
@@ -172,6 +220,6 @@ class Recorder:
             "degree": self._space.degree,
             "settings": self._settings,
             "results": results or so_far,
-            "times": self._times,
+            "times": self.times,
         }
-        write_manifest(folder, entries)
+        write_manifest(folder, entries, durable=self._synced > 0)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from femturing.errors import InputError
 from femturing.files import PathLike
 from femturing.parallel import from_root, on_root
+from femturing.results.folder import holding
 from femturing.results.manifest import plain
 from femturing.results.series import MEASURES, Series, Statistics, statistics_at
 
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from femturing.fem.space import Space
     from femturing.model import Model
     from femturing.patterns import Pattern
+    from femturing.results.recorder import Recorder
     from femturing.results.snapshots import State
 
 MOST_ROWS = 1000  # snapshots in a space-time plot
@@ -87,6 +89,10 @@ class Run:
         if own and from_root(self.space.comm, lambda: own.resolve() == target.resolve()):
             return own
         recorder = Recorder(path, self.model, self.space, self.settings, overwrite)
+        with holding(recorder.folder, self.space.comm):
+            return self._replay(recorder)
+
+    def _replay(self, recorder: Recorder) -> Path:
         for row, (t, dt) in enumerate(zip(self.series["t"], self.series["dt"], strict=True)):
             recorder.row(t, dt, statistics_at(self.series, self.model.species, row))
         for index, t in enumerate(self.times[:-1]):

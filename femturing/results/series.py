@@ -1,14 +1,14 @@
 """The time series: a row of statistics for each step, in memory or in series.csv."""
 
 from array import array
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
-from femturing.files import write_text, writing
+from femturing.files import replacing, writing
 from femturing.results.folder import reading
 from femturing.text import read_text
 
@@ -50,6 +50,7 @@ class SeriesBuffer:
         self._species = species
         self._columns = column_names(species)
         self._numbers = array("d")
+        self._file_bytes = 0
 
     def __len__(self) -> int:
         return len(self._numbers) // len(self._columns)
@@ -61,18 +62,31 @@ class SeriesBuffer:
     def series(self) -> Series:
         return dict(zip(self._columns, self._table().T, strict=True))
 
-    def create_file(self, path: Path) -> None:
-        write_text(path, ",".join(self._columns) + "\n")
+    def create_file(self, path: Path, earlier: Series | None = None) -> None:
+        """With the `earlier` rows of a run that goes on."""
+        with replacing(path, durable=earlier is not None) as partial, partial.open("wb") as file:
+            file.write(",".join(self._columns).encode() + b"\n")
+            if earlier is not None:
+                file.writelines(_lines(np.column_stack(list(earlier.values()))))
+            self._file_bytes = file.tell()
 
     def append_to(self, path: Path) -> None:
-        with writing(path), path.open("a", encoding="utf-8") as file:
-            file.writelines(",".join(map(repr, row)) + "\n" for row in self._table().tolist())
+        with writing(path), path.open("r+b") as file:
+            # Over whatever an attempt on a full disk left behind.
+            file.seek(self._file_bytes)
+            file.writelines(_lines(self._table()))
+            file.flush()
+            self._file_bytes = file.tell()
 
     def clear(self) -> None:
         del self._numbers[:]
 
     def _table(self) -> NDArray[np.float64]:
         return np.array(self._numbers).reshape(-1, len(self._columns))
+
+
+def _lines(table: NDArray[np.float64]) -> Iterator[bytes]:
+    return (",".join(map(repr, row.tolist())).encode() + b"\n" for row in table)
 
 
 def read_series(path: Path, species: Sequence[str], rows: int | None) -> Series:

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from femturing.errors import InputError
 from femturing.fem.space import Space
-from femturing.files import replacing, writing
+from femturing.files import writing
 from femturing.parallel import on_root
 from femturing.results.folder import reading, snapshot_name
-from femturing.results.mesh_file import HDF5_VERSIONS
+from femturing.results.mesh_file import creating_hdf5
 
 type State = NDArray[np.float64]
 
@@ -37,7 +37,7 @@ class MemorySnapshots:
 
 
 class FileSnapshots:
-    """Only rank 0 opens files, and it holds one slab of nodes at a time."""
+    """Only rank 0 opens files."""
 
     def __init__(self, folder: Path, space: Space, species: Sequence[str], run_id: str) -> None:
         self._folder = folder
@@ -49,8 +49,7 @@ class FileSnapshots:
         path, size = self._folder / snapshot_name(index), self._space.size
 
         def create() -> list[h5py.Dataset]:
-            partial = stack.enter_context(replacing(path))
-            file = stack.enter_context(h5py.File(partial, "w", libver=HDF5_VERSIONS, locking=False))
+            file = stack.enter_context(creating_hdf5(path))
             file.attrs.update(t=t, run=self._run_id)
             chunk = (min(size, CHUNK_NODES),)
             return [

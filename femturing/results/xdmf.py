@@ -20,12 +20,15 @@ _TAIL = "</Grid>\n</Domain></Xdmf>\n"
 class XdmfIndex:
     def __init__(self, path: Path, skeleton: Skeleton, species: Sequence[str]) -> None:
         self._path, self._skeleton, self._species = path, skeleton, species
-        self._grids: dict[int, str] = {}
+        self._frames: list[str] = []
 
-    def add(self, index: int, t: float) -> None:
-        sources = {name: f"{snapshot_name(index)}:/{dataset_name(name)}" for name in self._species}
-        self._grids[index] = frame(self._skeleton, f"{MESH}:/skeleton", t, sources)
-        write_series(self._path, self._grids.values())
+    def show(self, times: Sequence[float]) -> None:
+        """List the snapshots at these times, which only ever grow in number."""
+        for index in range(len(self._frames), len(times)):
+            file = snapshot_name(index)
+            sources = {name: f"{file}:/{dataset_name(name)}" for name in self._species}
+            self._frames.append(frame(self._skeleton, f"{MESH}:/skeleton", times[index], sources))
+        write_series(self._path, self._frames)
 
 
 def frame(skeleton: Skeleton, group: str, t: float, sources: Mapping[str, str]) -> str:

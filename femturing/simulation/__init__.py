@@ -3,7 +3,6 @@
 import os
 import time
 from collections.abc import Mapping
-from contextlib import closing
 from typing import Any, Literal
 
 import femturing.backend  # noqa: F401
@@ -11,28 +10,28 @@ import femturing.backend  # noqa: F401
 from mpi4py import MPI
 
 from femturing.domain import Domain
-from femturing.errors import ComputationError, InputError
-from femturing.fem.assembly import build_system
+from femturing.errors import InputError
 from femturing.fem.habitat import mean_model
-from femturing.fem.options import options_in_force
 from femturing.fem.resolution import warn_if_coarse
 from femturing.fem.space import Space
 from femturing.fem.system import State
 from femturing.model import Model, load_model
-from femturing.model.conditions import Given, parse_conditions
-from femturing.parallel import from_root, single_threaded, warn_once
+from femturing.model.conditions import Given
+from femturing.parallel import from_root, single_threaded
 from femturing.results import Recorder, Run, claim_folder
-from femturing.results.folder import PICTURE
+from femturing.results.folder import holding
+from femturing.simulation.checkpoints import DEFAULT_SECONDS, check_interval
 from femturing.simulation.driver import Driver, Progress
 from femturing.simulation.habitats import at_nodes, earlier_run, starts_from, suited_domain
 from femturing.simulation.interrupts import Interrupts
 from femturing.simulation.meshing import DomainSource, fastest_wavelength
+from femturing.simulation.resuming import resume
+from femturing.simulation.running import conclude, stepping
 from femturing.simulation.settings import Settings, check_settings
 from femturing.stepping.start import initial_state, needs_equilibrium
-from femturing.stepping.stepper import Stepper
 from femturing.theory import select_equilibrium
 
-__all__ = ["simulate"]
+__all__ = ["resume", "simulate"]
 
 
 @single_threaded()
@@ -60,6 +59,7 @@ def simulate(
     petsc_options: str | Mapping[str, object] | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    checkpoint_seconds: float = DEFAULT_SECONDS,
     progress: Progress | None = None,
     comm: MPI.Comm | None = None,
 ) -> Run:
@@ -92,6 +92,8 @@ def simulate(
         petsc_options: Such as "-ksp_monitor -pc_type lu".
         out: The folder for the results. Without one they stay in memory.
         overwrite: Replace the results that `out` holds.
+        checkpoint_seconds: The wall time between checkpoints in `out`, for `resume`. One is also
+            taken on Ctrl-C or SIGTERM, and at the end.
         progress: Called after each step with the time and the end time, if there is one.
         comm: The ranks to run on. The default is the domain's, else all.
 
@@ -108,34 +110,24 @@ def simulate(
             raise InputError("To start from a run on another mesh size, give the domain too.")
         domain = earlier.domain
     settings = check_settings(model, locals())
-    if out is not None:
-        claim_folder(out, comm or getattr(domain, "comm", MPI.COMM_WORLD), overwrite)
-    domain = suited_domain(model, domain, mesh_size, settings.near, comm)
-    space = Space(domain if periodic is None else domain.with_periodic(periodic), settings.degree)
-    model, settings = at_nodes(model, settings, space)
-    mean = mean_model(model, space)
-    conditions = parse_conditions(model, settings.dirichlet, settings.flux, settings.robin)
-    state = _start(model, mean, space, settings)
-    warn_if_coarse(space, fastest_wavelength(mean, settings.near))
-
-    with (
-        options_in_force(settings.petsc_options, space.comm),
-        closing(build_system(model, space, settings.assembly, conditions=conditions)) as system,
-        closing(
-            Stepper(
-                system,
-                state,
-                method=settings.method,
-                tolerance=settings.tolerance,
-                step=settings.step,
-                allow_negative=settings.allow_negative,
-            )
-        ) as stepper,
-        Interrupts(space.comm) as interrupts,
-    ):
-        recorder = Recorder(out, model, space, vars(settings), overwrite)
-        run = Driver(stepper, recorder, settings, progress).run(interrupts, began)
-    return _conclude(run)
+    interval = check_interval(checkpoint_seconds)
+    ranks = comm or getattr(domain, "comm", MPI.COMM_WORLD)
+    folder = None if out is None else claim_folder(out, ranks, overwrite)
+    with holding(folder, ranks):
+        domain = suited_domain(model, domain, mesh_size, settings.near, comm)
+        domain = domain if periodic is None else domain.with_periodic(periodic)
+        space = Space(domain, settings.degree)
+        model, settings = at_nodes(model, settings, space)
+        mean = mean_model(model, space)
+        state = _start(model, mean, space, settings)
+        warn_if_coarse(space, fastest_wavelength(mean, settings.near))
+        with (
+            stepping(model, space, settings, state) as stepper,
+            Interrupts(space.comm) as interrupts,
+        ):
+            recorder = Recorder(out, model, space, vars(settings), overwrite)
+            run = Driver(stepper, recorder, settings, progress, interval).run(interrupts, began)
+        return conclude(run)
 
 
 def _start(model: Model, mean: Model, space: Space, settings: Settings) -> State:
@@ -151,14 +143,3 @@ def _equilibrium(
     """Coefficients that vary are taken at the domain's centre, at time zero."""
     at = (*domain.bounds.mean(axis=0), 0.0)
     return from_root(domain.comm, lambda: dict(select_equilibrium(model, near, at).state))
-
-
-def _conclude(run: Run) -> Run:
-    for note in run.notes:
-        warn_once(run.space.comm, note)
-    if run.folder is not None:
-        run.plot(run.folder / PICTURE)
-    if run.status == "failed":
-        kept = "" if run.folder is None else f" Its last good state is in {run.folder}."
-        raise ComputationError(run.message + kept, run)
-    return run

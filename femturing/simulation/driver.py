@@ -13,9 +13,11 @@ from femturing.patterns import Pattern
 from femturing.patterns.measure import measure_state
 from femturing.patterns.watch import Watch
 from femturing.results import Recorder, Run, Statistics
+from femturing.simulation.checkpoints import Timer
 from femturing.simulation.forcing import Forcing
 from femturing.simulation.interrupts import Interrupts
 from femturing.simulation.settings import Settings
+from femturing.stepping.memory import Memory
 from femturing.stepping.settling import Settling
 from femturing.stepping.stepper import Stepper
 from femturing.theory import check_diffusion
@@ -25,7 +27,12 @@ type Progress = Callable[[float, float | None], None]
 
 class Driver:
     def __init__(
-        self, stepper: Stepper, recorder: Recorder, settings: Settings, progress: Progress | None
+        self,
+        stepper: Stepper,
+        recorder: Recorder,
+        settings: Settings,
+        progress: Progress | None,
+        checkpoint_seconds: float,
     ) -> None:
         self._stepper, self._recorder, self._progress = stepper, recorder, progress
         self._end = math.inf if settings.until == "steady" else settings.until
@@ -35,20 +42,38 @@ class Driver:
         self._settings = settings
         self._snapshots = settings.snapshots
         self._stored = 0
-        self._stored_at = 0.0
         self._notes: list[str] = []
+        self._checkpoint_seconds = checkpoint_seconds
+        self._earlier_seconds = {"setup": 0.0, "solve": 0.0}
+        self._began = self._ready = 0.0
+
+    def restore(self, memory: Memory) -> None:
+        """Go back to a checkpoint. The end time may have changed since."""
+        self._persist(memory)
+        self._earlier_seconds = memory.values["driver"]["seconds"]
+        self._recorder.rewind(memory, self._stepper.t)
+        # Under a new end time, a snapshot may fall on the old one but for rounding.
+        passed = max(self._stepper.t, self._recorder.times[-1] * (1 + 1e-12))
+        while self._next_snapshot() <= passed:
+            self._stored += 1
 
     def run(self, interrupts: Interrupts, began: float) -> Run:
         """Step to the end, or as far as possible. The run's status says which."""
-        stepper = self._stepper
-        self._record_row()
-        self._recorder.snapshot(stepper.t, stepper.state)
-        ready = time.perf_counter()
+        stepper, recorder = self._stepper, self._recorder
+        if not recorder.times:
+            self._record_row()
+            recorder.snapshot(stepper.t, stepper.state)
+        self._began, self._ready = began, time.perf_counter()
         try:
             status, message = self._loop(interrupts)
         except ComputationError as error:
             status, message = "failed", str(error)
-        seconds = {"setup": ready - began, "solve": time.perf_counter() - ready}
+        seconds = self._seconds()
+        # A failure may have come in the middle of a step, so its last checkpoint stands.
+        if recorder.folder is not None and status != "failed":
+            if status != "interrupted":
+                recorder.snapshot(stepper.t, stepper.state)  # An extension keeps this one.
+            self._checkpoint()
         self._check_diffusion()
         return self._recorder.finish(
             stepper.t,
@@ -62,6 +87,21 @@ class Driver:
             pattern=self._pattern(status),
         )
 
+    def _seconds(self) -> dict[str, float]:
+        own = {"setup": self._ready - self._began, "solve": time.perf_counter() - self._ready}
+        return {name: spent + self._earlier_seconds[name] for name, spent in own.items()}
+
+    def _checkpoint(self) -> None:
+        own = {"seconds": self._seconds(), "checkpoint_seconds": self._checkpoint_seconds}
+        memory = Memory(values={"driver": own})
+        self._persist(memory)
+        self._recorder.checkpoint(memory)
+
+    def _persist(self, memory: Memory) -> None:
+        for part in (self._stepper, self._watch, self._settling):
+            if part is not None:
+                part.persist(memory)
+
     def _pattern(self, status: str) -> Pattern:
         stepper = self._stepper
         pattern = measure_state(stepper.system.space, stepper.state[:, 0], self._watch)
@@ -71,9 +111,14 @@ class Driver:
 
     def _loop(self, interrupts: Interrupts) -> tuple[str, str]:
         stepper, settling = self._stepper, self._settling
+        interval = math.inf if self._recorder.folder is None else self._checkpoint_seconds
+        timer = Timer(stepper.system.comm, interval)
         while stepper.t < self._end:
             if interrupts.requested():
                 return "interrupted", f"The run was interrupted at t = {stepper.t:.8g}."
+            if timer.due():
+                self._checkpoint()
+                timer.restart()
             self._advance()
             self._record_row()
             self._record_snapshots()
@@ -106,19 +151,20 @@ class Driver:
         """Evenly spaced; with no end time, spaced geometrically, `snapshots` to six decades."""
         stepper = self._stepper
         if self._settling is None:
-            while self._stored + 1 < self._snapshots:
-                t = self._end * (self._stored + 1) / self._snapshots
-                if t > stepper.t:
-                    break
+            while (t := self._next_snapshot()) <= stepper.t:
                 self._recorder.snapshot(t, stepper.interpolate(t))
                 self._stored += 1
         elif (
             self._snapshots > 1
             and stepper.work.steps >= 20
-            and stepper.t >= self._stored_at * 10 ** (6 / self._snapshots)
+            and stepper.t >= self._recorder.times[-1] * 10 ** (6 / self._snapshots)
         ):
             self._recorder.snapshot(stepper.t, stepper.state)
-            self._stored_at = stepper.t
+
+    def _next_snapshot(self) -> float:
+        """Of the evenly spaced ones before the end."""
+        number = self._stored + 1
+        return self._end * number / self._snapshots if number < self._snapshots else math.inf
 
     def _statistics(self) -> dict[str, Statistics]:
         summary = self._stepper.summary

@@ -59,7 +59,7 @@ def check_settings(model: Model, given: Mapping[str, Any]) -> Settings:
     degree = _whole("degree", given["degree"], 1, 2)
     parse_conditions(model, given["dirichlet"], given["flux"], given["robin"])
     return Settings(
-        until="steady" if until == "steady" else _real("end time (or 'steady')", until, 0),
+        until=check_until(until),
         degree=degree,
         assembly=choose_assembly(given["assembly"], degree),
         method=given["method"],
@@ -76,6 +76,10 @@ def check_settings(model: Model, given: Mapping[str, Any]) -> Settings:
         snapshots=_whole("number of snapshots", given["snapshots"], 0, MOST_SNAPSHOTS),
         petsc_options=parse_options(given["petsc_options"]),
     )
+
+
+def check_until(until: object) -> float | Literal["steady"]:
+    return "steady" if until == "steady" else _real("end time (or 'steady')", until, 0)
 
 
 def _by_species(model: Model, what: str, values: Any) -> dict[str, Any]:

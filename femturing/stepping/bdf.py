@@ -6,6 +6,7 @@ import numpy as np
 
 from femturing.fem.system import State, System
 from femturing.stepping.history import History, slope_weights, value_weights
+from femturing.stepping.memory import Memory
 from femturing.stepping.newton import Newton
 from femturing.stepping.scheme import Work
 from femturing.stepping.tolerance import Tolerance
@@ -83,6 +84,10 @@ class Bdf:
         weights = value_weights(self._history.times[: self._used_order + 1], t)
         state: State = self._history.combine(weights)[0]
         return state
+
+    def persist(self, memory: Memory) -> None:
+        self._history.persist(memory)
+        memory.attributes("bdf", self, "_order", "_steps_at_order")
 
     def close(self) -> None:
         self._newton.close()

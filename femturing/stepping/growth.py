@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from femturing.fem.habitat import mean_model
 from femturing.fem.system import System
 from femturing.model import COORDINATES, TIME, derivative, evaluator, symbol
+from femturing.stepping.memory import Memory
 from femturing.stepping.summary import Summary
 from femturing.theory import Dispersion
 
@@ -60,6 +61,10 @@ class Growth:
         faster = math.isfinite(speed) and speed > self._speed
         self._observed = math.log(speed / self._speed) * 2 / (dt + self._dt) if faster else 0.0
         self._speed, self._dt = speed, dt
+
+    def persist(self, memory: Memory) -> None:
+        names = ("predicted", "_linearised_at", "_speed", "_dt", "_observed")
+        memory.attributes("growth", self, *names)
 
     @property
     def longest_step(self) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femturing.fem.system import State, aligned_zeros
+from femturing.stepping.memory import Memory
 
 
 class History:
@@ -25,6 +26,11 @@ class History:
     def state(self, age: int = 0) -> State:
         state: State = self._states[(self._newest - age) % len(self._states)]
         return state
+
+    def persist(self, memory: Memory) -> None:
+        memory.attributes("history", self, "times")
+        for age in range(len(self.times)):
+            memory.nodal(f"history {age}", self.state(age))
 
     def combine(self, *rows: list[float]) -> NDArray[np.float64]:
         """One weighted sum of the states for each row of weights."""

@@ -7,6 +7,7 @@ from femturing.errors import InputError
 from femturing.fem.options import PREFIX, blaming_options
 from femturing.fem.preconditioners import use_lu
 from femturing.fem.system import State, System
+from femturing.stepping.memory import Memory
 from femturing.stepping.scheme import StepFailed, Work
 from femturing.stepping.tolerance import Tolerance
 
@@ -54,15 +55,25 @@ class PetscScheme:
         ts = self._ts
         self._system.view(self._scale)[:] = self._tolerance.scale
         ts.setTolerances(rtol=0.0, atol=self._scale)
+        before = self._counts()
         ts.step()
-        work.rejected = ts.getStepRejections()
-        work.newton, work.linear = ts.getSNESIterations(), ts.getKSPIterations()
+        rejected, newton, linear = (self._counts() - before).tolist()
+        work.rejected += rejected
+        work.newton += newton
+        work.linear += linear
         if ts.getConvergedReason() < 0:
             raise StepFailed(f"PETSc's {ts.getType()} scheme could not take a step")
+
+    def persist(self, memory: Memory) -> None:
+        """PETSc's schemes start afresh from the state."""
 
     def close(self) -> None:
         self._residual.destroy()
         self._scale.destroy()
+
+    def _counts(self) -> np.ndarray:
+        ts = self._ts
+        return np.array([ts.getStepRejections(), ts.getSNESIterations(), ts.getKSPIterations()])
 
     def _evaluate(
         self, _: PETSc.TS, t: float, state: PETSc.Vec, slope: PETSc.Vec, residual: PETSc.Vec

@@ -4,6 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from femturing.fem.system import State, System
+from femturing.stepping.memory import Memory
 from femturing.stepping.scheme import StepFailed
 from femturing.stepping.summary import Summary
 from femturing.stepping.tolerance import Tolerance
@@ -72,6 +73,10 @@ class Positivity:
                     "values (--allow-negative)"
                 )
         return None
+
+    def persist(self, memory: Memory) -> None:
+        names = ("_lifted", "_deepest", "_largest_mean", "_first_negative")
+        memory.attributes("positivity", self, *names)
 
     def notes(self) -> list[str]:
         lifted = [

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from femturing.fem.system import State
+from femturing.stepping.memory import Memory
 
 
 @dataclass
@@ -38,5 +39,8 @@ class Scheme(Protocol):
 
     def interpolate(self, t: float) -> State:
         """The state at a time within the last step."""
+
+    def persist(self, memory: Memory) -> None:
+        """Save or restore what the next step depends on."""
 
     def close(self) -> None: ...

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from femturing.stepping.memory import Memory
 from femturing.stepping.stepper import Stepper
 from femturing.stepping.summary import root_mean_square
 
@@ -58,6 +59,13 @@ class Settling:
             if self._restless_windows >= 3:
                 return "it keeps oscillating"
         return "it keeps drifting" if stepper.t > PATIENCE * self._slowest else None
+
+    def persist(self, memory: Memory) -> None:
+        if memory.restoring and "settling" not in memory.values:
+            return  # The run had an end time so far.
+        names = ("_calm_steps", "_path", "_last_path", "_restless_windows")
+        memory.attributes("settling", self, *names)
+        memory.nodal("settling anchor", self._anchor)
 
     def _slowest_time(self) -> float:
         """Of diffusion across the domain and of the kinetics, about the starting mean."""

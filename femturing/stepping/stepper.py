@@ -10,6 +10,7 @@ from femturing.fem.options import PREFIX, blaming_options
 from femturing.fem.system import State, System
 from femturing.stepping.growth import Growth
 from femturing.stepping.invariants import Invariants
+from femturing.stepping.memory import Memory
 from femturing.stepping.methods import make_scheme
 from femturing.stepping.petsc_scheme import PetscScheme
 from femturing.stepping.positivity import Positivity
@@ -50,7 +51,7 @@ class Stepper:
         self.tolerance = Tolerance(system, relative, controls_steps=step is None)
         self._invariants = Invariants(system, self.state)
         self._fixed, self._origin, self._end = step, t, math.inf
-        self._previous = self.state.copy()
+        self._first_state, self._previous = self.state.copy(), self.state.copy()
         self._failure: str | None = None
         self._follow()
 
@@ -97,6 +98,24 @@ class Stepper:
         if not isinstance(self._scheme, PetscScheme):
             return self.positivity.lift(self._scheme.interpolate(t))
         return self.state + (t - self.t) / self.dt * (self.state - self._previous)
+
+    def persist(self, memory: Memory) -> None:
+        """Restore only into a stepper that was made from the field "start" and has not stepped."""
+        if isinstance(self._scheme, PetscScheme):
+            self._wanted = self._ts.getTimeStep()
+        memory.attributes("stepper", self, "t", "dt", "change", "_wanted")
+        memory.attributes("work", self.work, *vars(self.work))
+        memory.attributes("tolerance", self.tolerance, "peaks")
+        memory.nodal("start", self._first_state)
+        memory.nodal("state", self.state)
+        for part in (self.growth, self.positivity, self._scheme):
+            part.persist(memory)
+        if memory.restoring:
+            self.system.view(self._solution)[:] = self.state
+            self._ts.setTime(self.t)
+            self._ts.setTimeStep(self._wanted)
+            self.summary = summarise(self.system, self.state)
+            self._follow()
 
     def close(self) -> None:
         self._ts.viewFromOptions("-ts_view")

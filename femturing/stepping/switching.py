@@ -3,6 +3,7 @@
 from femturing.fem.system import State, System
 from femturing.stepping.bdf import Bdf
 from femturing.stepping.history import History
+from femturing.stepping.memory import Memory
 from femturing.stepping.rkc import Rkc
 
 WINDOW = 10  # steps between decisions
@@ -47,6 +48,15 @@ class Switching:
 
     def interpolate(self, t: float) -> State:
         return self._last.interpolate(t)
+
+    def persist(self, memory: Memory) -> None:
+        self._implicit.persist(memory)
+        names = ("_implicit_effort", "_patience", "_windows", "_abandoned_cost")
+        memory.attributes("switching", self, *names)
+        if memory.values["switching"].setdefault("implicit", self._current is self._implicit):
+            self._current = self._implicit
+        if memory.restoring:
+            self._open_window()
 
     def close(self) -> None:
         self._implicit.close()

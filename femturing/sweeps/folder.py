@@ -1,13 +1,9 @@
 """The files of a sweep folder, and the rules for going on in one or replacing it."""
 
-import fcntl
 import json
-import os
 import re
 import shutil
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -91,35 +87,6 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     if missing := [key for key in IDENTITY if key not in entries]:
         raise InputError(f"{path} is damaged: it has no {missing[0]!r}.")
     return entries
-
-
-@contextmanager
-def holding(folder: Path) -> Iterator[None]:
-    """Make the folder, and keep other sweeps out. The lock ends with the process."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        handle = os.open(folder, os.O_RDONLY)
-    except OSError as error:
-        cause = "it is a file" if folder.is_file() else error.strerror
-        raise InputError(f"Cannot store a sweep in {folder}: {cause}.") from None
-    try:
-        _lock(handle, folder)
-        yield
-    finally:
-        os.close(handle)
-
-
-def _lock(handle: int, folder: Path) -> None:
-    for _ in range(20):  # The ranks of a killed sweep take a moment to go.
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            time.sleep(0.1)
-            continue
-        except OSError:
-            pass  # Some clusters' file systems have no locks.
-        return
-    raise InputError(f"Another sweep is running in {folder}.")
 
 
 def claim(folder: Path, entries: dict[str, Any], overwrite: bool) -> None:

@@ -15,7 +15,7 @@ import femturing.backend  # noqa: F401
 from mpi4py import MPI
 
 from femturing.errors import ComputationError, InputError
-from femturing.files import PathLike, replacing, write_text, writing
+from femturing.files import PathLike, locked, replacing, write_text, writing
 from femturing.model import Model, load_model
 from femturing.model.fields import NODAL_FILE, write_nodal
 from femturing.parallel import collectively, from_root, on_root
@@ -81,7 +81,7 @@ def sweep(
     plan = make_plan(load_model(model), vary, seeds, sources, mesh_size, options, comm)
 
     with ExitStack() as stack:
-        on_root(comm, lambda: stack.enter_context(files.holding(folder)))
+        on_root(comm, lambda: stack.enter_context(locked(folder, "sweep")))
         cases = from_root(comm, lambda: _open(folder, plan, bool(keep_runs), overwrite))
         with collectively(comm):
             if not (folder / files.CASES).is_dir():

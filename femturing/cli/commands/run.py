@@ -1,17 +1,22 @@
 """femturing run"""
 
-from contextlib import nullcontext
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
 
+from femturing.cli.launch import is_root
 from femturing.cli.options import (
+    Function,
     boundary_options,
     json_option,
     mesh_options,
     model_options,
+    number,
     run_options,
 )
 from femturing.cli.output import Answer
@@ -21,6 +26,15 @@ from femturing.errors import InputError, warn
 if TYPE_CHECKING:
     from femturing.model import Model
     from femturing.results import Run
+
+
+def checkpoint_option(default: str) -> Function:
+    return click.option(
+        "--checkpoint-seconds",
+        type=number,
+        metavar="S",
+        help=f"Wall time between checkpoints. Default: {default}.",
+    )
 
 
 @click.command("run")
@@ -44,6 +58,7 @@ if TYPE_CHECKING:
     help="Folder for the results. Default: a new runs/MODEL-N.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace the results that --out holds.")
+@checkpoint_option("300")
 @json_option
 def command(model: "Model", out: Path | None = None, **options: Any) -> Answer:
     """Simulate MODEL, and leave a picture, ParaView files and a time series in a folder.
@@ -52,10 +67,30 @@ def command(model: "Model", out: Path | None = None, **options: Any) -> Answer:
     """
     with showing_progress("t") as progress:
         from femturing.cli.folders import fresh_folder
-        from femturing.results.folder import INDEX, PICTURE
 
-        with nullcontext(out.expanduser()) if out else fresh_folder(model.name) as folder:
+        with (
+            nullcontext(out.expanduser()) if out else fresh_folder(model.name) as folder,
+            offering_resume(folder),
+        ):
             run = _simulate(model, out=folder, progress=progress, **options)
+    return answer(run, folder)
+
+
+@contextmanager
+def offering_resume(folder: Path) -> Iterator[None]:
+    from femturing.results.folder import CHECKPOINT
+
+    try:
+        yield
+    except KeyboardInterrupt:
+        if is_root() and (folder / CHECKPOINT).exists():
+            click.echo(f"To go on: femturing resume {shlex.quote(str(folder))}", err=True)
+        raise
+
+
+def answer(run: "Run", folder: Path) -> Answer:
+    from femturing.results.folder import INDEX, PICTURE
+
     picture, paraview = folder / PICTURE, folder / INDEX
     return Answer(
         run.to_dict() | {"picture": picture.absolute(), "paraview": paraview.absolute()},

@@ -1,0 +1,32 @@
+"""femturing resume"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from femturing.cli.commands.run import answer, checkpoint_option, offering_resume
+from femturing.cli.options import end_time, json_option, ranks_option
+from femturing.cli.output import Answer
+from femturing.cli.progress import showing_progress
+
+
+@click.command("resume")
+@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.option(
+    "--until",
+    type=end_time,
+    metavar="T|steady",
+    help="A new end time, which may extend a finished run. Default: the run's own.",
+)
+@checkpoint_option("the run's own")
+@ranks_option
+@json_option
+def command(folder: Path, **options: Any) -> Answer:
+    """Go on with the run in DIR from its checkpoint, on any number of ranks."""
+    with showing_progress("t") as progress, offering_resume(folder):
+        from femturing.simulation import resume
+
+        run = resume(folder, progress=progress, **options)
+    assert run.folder is not None
+    return answer(run, run.folder)

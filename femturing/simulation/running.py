@@ -1,0 +1,48 @@
+"""What a new run and a resumed one share. All is collective."""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+
+from femturing.errors import ComputationError
+from femturing.fem.assembly import build_system
+from femturing.fem.options import options_in_force
+from femturing.fem.space import Space
+from femturing.fem.system import State
+from femturing.model import Model
+from femturing.model.conditions import parse_conditions
+from femturing.parallel import warn_once
+from femturing.results import Run
+from femturing.results.folder import PICTURE
+from femturing.simulation.settings import Settings
+from femturing.stepping.stepper import Stepper
+
+
+@contextmanager
+def stepping(model: Model, space: Space, settings: Settings, start: State) -> Iterator[Stepper]:
+    conditions = parse_conditions(model, settings.dirichlet, settings.flux, settings.robin)
+    with (
+        options_in_force(settings.petsc_options, space.comm),
+        closing(build_system(model, space, settings.assembly, conditions=conditions)) as system,
+        closing(
+            Stepper(
+                system,
+                start,
+                method=settings.method,
+                tolerance=settings.tolerance,
+                step=settings.step,
+                allow_negative=settings.allow_negative,
+            )
+        ) as stepper,
+    ):
+        yield stepper
+
+
+def conclude(run: Run) -> Run:
+    for note in run.notes:
+        warn_once(run.space.comm, note)
+    if run.folder is not None:
+        run.plot(run.folder / PICTURE)
+    if run.status == "failed":
+        kept = "" if run.folder is None else f" Its last good state is in {run.folder}."
+        raise ComputationError(run.message + kept, run)
+    return run
