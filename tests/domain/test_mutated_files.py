@@ -106,3 +106,9 @@ def test_a_stray_blank_row_does_not_split_a_shore(tmp_path):
     with pytest.warns(FemturingWarning, match="blank rows are skipped"):
         grid = read_grid(tmp_path / "a.csv", Sizing(1))
     assert grid.cell_measures().sum() == pytest.approx(6)
+
+
+def test_a_name_too_long_for_a_file_is_a_missing_file(tmp_path):
+    (tmp_path / "a.geo").write_text(f'Include "{"a" * 300}";')
+    with pytest.raises(InputError, match="there is no file"):
+        domain(tmp_path / "a.geo")

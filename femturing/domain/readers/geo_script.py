@@ -1,5 +1,6 @@
 """Make a .geo file safe to run: Gmsh's language can start programs and write files."""
 
+import os
 import re
 import shutil
 from pathlib import Path
@@ -70,7 +71,7 @@ def _open(token: re.Match[str], name: str, path: Path, folder: Path, opened: lis
     """What takes the place of a statement that opens a file."""
     target = path.parent / name
     suffix = target.suffix.lower()
-    if not target.is_file():
+    if not os.path.isfile(target):
         raise _refusal(token, path, f"there is no file {name!r}")
     opened.append(target)
     if len(opened) > _MOST_FILES:

@@ -1,5 +1,6 @@
 """XDMF, with its numbers inline, in HDF5 or in raw files."""
 
+import os
 import re
 from pathlib import Path
 from xml.etree.ElementTree import Element
@@ -139,7 +140,8 @@ def _array(path: Path, root: Element, item: Element) -> np.ndarray:
         return (values if kind == "f" else whole(values)).reshape(shape)
     name, _, dataset = text.rpartition(":") if storage == "HDF" else (text, "", "")
     file = next(
-        (f for f in (path.parent / name, path.with_name(Path(name).name)) if f.is_file()), None
+        (f for f in (path.parent / name, path.with_name(Path(name).name)) if os.path.isfile(f)),
+        None,
     )
     if file is None:
         raise InputError(f"Its numbers are in {name}, which is missing.")
