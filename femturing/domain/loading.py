@@ -128,6 +128,8 @@ def _make_grid(source: Any, sizing: Sizing) -> Grid:
         _refuse_degrees(sizing)
         return shape_grid(source, sizing)
     path = Path(os.path.expanduser(source))
+    if source == "lake" and not path.is_file():
+        path = Path(__file__).parent / "samples/lake.geo"
     if sizing.lonlat and os.access(path, os.R_OK) and path.is_file():
         from femturing.domain import outlines  # after `readers`, which lists its formats
 

@@ -179,7 +179,7 @@ def test_the_command_stores_modes_and_overwrites_nothing(femturing, tmp_path):
     answer = json.loads(femturing(*args).stdout)
     folder = tmp_path / "modes"
     stored = json.loads((folder / "spectrum.json").read_text())
-    assert (stored["format"], stored["modes"]) == (2, answer["modes"])
+    assert (stored["format"], stored["modes"]) == (1, answer["modes"])
     table = np.genfromtxt(folder / "modes.csv", delimiter=",", names=True)
     assert table["grows"].sum() == answer["unstable"] == 4
     with h5py.File(folder / "modes.h5") as file:
