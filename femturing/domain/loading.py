@@ -124,12 +124,12 @@ def _make_grid(source: Any, sizing: Sizing) -> Grid:
         from femturing.domain.outlines.objects import mesh_object
 
         return mesh_object(source, sizing)
+    if source == "lake" and not os.path.isfile(source):
+        source = Path(__file__).parent / "samples/lake.geo"
     if isinstance(source, str) and looks_like_shape(source) and not os.path.isfile(source):
         _refuse_degrees(sizing)
         return shape_grid(source, sizing)
     path = Path(os.path.expanduser(source))
-    if source == "lake" and not path.is_file():
-        path = Path(__file__).parent / "samples/lake.geo"
     if sizing.lonlat and os.access(path, os.R_OK) and path.is_file():
         from femturing.domain import outlines  # after `readers`, which lists its formats
 
