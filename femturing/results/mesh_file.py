@@ -19,14 +19,35 @@ from femturing.results.folder import reading
 HDF5_VERSIONS = ("earliest", "v108")
 
 
+class _QuietFile(io.FileIO):
+    """Holds back a write error, because the HDF5 library does not recover from a full disk."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        left = memoryview(data)
+        try:
+            while left and self.error is None:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.error = error
+        return len(data)
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = error
+            return 0
+
+
 @contextmanager
 def creating_hdf5(path: Path) -> Iterator[h5py.File]:
-    """Built in memory, because the HDF5 library does not recover from a full disk."""
-    image = io.BytesIO()
-    with replacing(path) as partial:
-        with h5py.File(image, "w", libver=HDF5_VERSIONS) as file:
+    with replacing(path) as partial, _QuietFile(partial, "w+") as target:
+        with h5py.File(target, "w", libver=HDF5_VERSIONS) as file:
             yield file
-        partial.write_bytes(image.getbuffer())
+        if target.error is not None:
+            raise target.error
 
 
 def write_mesh(path: Path, grid: Grid, skeleton: Skeleton) -> None:

@@ -37,7 +37,7 @@ class MemorySnapshots:
 
 
 class FileSnapshots:
-    """Only rank 0 opens files."""
+    """Only rank 0 opens files, and it holds one slab of nodes at a time."""
 
     def __init__(self, folder: Path, space: Space, species: Sequence[str], run_id: str) -> None:
         self._folder = folder
