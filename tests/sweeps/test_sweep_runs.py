@@ -131,9 +131,10 @@ def test_run_folders_can_be_kept(model, tmp_path, undrawn):
 
 def test_no_run_outlives_its_case(model, tmp_path, undrawn):
     alive, kind = [], ft.Run
+    others = {each for each in gc.get_objects() if type(each) is kind}  # left by earlier tests
 
     def count(*_):
-        alive.append(sum(type(each) is kind for each in gc.get_objects()))
+        alive.append(sum(type(each) is kind and each not in others for each in gc.get_objects()))
 
     ft.sweep(model, {"r": [-1, -2, -3]}, out=tmp_path / "s", progress=count)
     assert alive == [0] * 4
