@@ -74,9 +74,8 @@ def _loading_model(function: Function) -> Function:
     return load
 
 
-# Passes `model`, a Model with its parameters set, and `near`.
-model_options = _group(
-    click.argument("model"),
+# Passes `changes` and `near`.
+state_options = _group(
     click.option(
         "--set",
         "changes",
@@ -92,8 +91,10 @@ model_options = _group(
         callback=assignments(number, ","),
         help="Select the equilibrium nearest to this state.",
     ),
-    _loading_model,
 )
+
+# Passes `model`, a Model with its parameters set, and `near`.
+model_options = _group(click.argument("model"), state_options, _loading_model)
 
 domain_option = click.option(
     "--domain",

@@ -6,7 +6,13 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from femturing.cli.options import assignments, boundary_options, json_option, mesh_options, number
+from femturing.cli.options import (
+    boundary_options,
+    json_option,
+    mesh_options,
+    number,
+    state_options,
+)
 from femturing.cli.output import Answer
 from femturing.cli.progress import showing_progress
 from femturing.cli.varying import vary_option
@@ -23,21 +29,7 @@ from femturing.errors import InputError
     metavar="N",
     help="Follow N further branches, first onset first. Default: 1.",
 )
-@click.option(
-    "--set",
-    "changes",
-    metavar="NAME=VALUE",
-    multiple=True,
-    callback=assignments(str, ","),
-    help="Change a model's parameter. Repeatable.",
-)
-@click.option(
-    "--near",
-    metavar="u=1,v=2",
-    multiple=True,
-    callback=assignments(number, ","),
-    help="Select the equilibrium nearest to this state.",
-)
+@state_options
 @mesh_options
 @boundary_options
 @click.option(

@@ -6,28 +6,19 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from femturing.cli.options import assignments, boundary_options, json_option, mesh_options, number
+from femturing.cli.options import (
+    boundary_options,
+    json_option,
+    mesh_options,
+    state_options,
+)
 from femturing.cli.output import Answer
 from femturing.errors import InputError
 
 
 @click.command("stability")
 @click.argument("source", metavar="RUN|MODEL")
-@click.option(
-    "--set",
-    "changes",
-    metavar="NAME=VALUE",
-    multiple=True,
-    callback=assignments(str, ","),
-    help="Change a model's parameter. Repeatable.",
-)
-@click.option(
-    "--near",
-    metavar="u=1,v=2",
-    multiple=True,
-    callback=assignments(number, ","),
-    help="Select the equilibrium nearest to this state.",
-)
+@state_options
 @mesh_options
 @boundary_options
 @click.option(
