@@ -50,11 +50,6 @@ class Diagram:
             point for branch in self.branches for point in branch.points if point.kind != "regular"
         )
 
-    @property
-    def title(self) -> str:
-        """The model's name, with its preset."""
-        return ":".join(part for part in (self.model.name, self.model.preset) if part)
-
     def state(self, point: Point | int) -> State:
         """This rank's nodal values, a column for each species. Collective."""
         return self._store.read(self._point(point).number)[0]
@@ -127,7 +122,7 @@ class Diagram:
 
     def __str__(self) -> str:
         lines = [
-            f"{self.title} on {self.domain.description} ({self.domain.vertices:,} vertices), "
+            f"{self.model.title} on {self.domain.description} ({self.domain.vertices:,} vertices), "
             f"{self.parameter} from {self.range[0]:g} to {self.range[1]:g}: {self.status}",
             *([self.message] if self.message else []),
             *boundary_lines(self.boundaries),
@@ -137,7 +132,7 @@ class Diagram:
         return "\n".join(lines + ([] if self.folder is None else ["", f"Folder: {self.folder}"]))
 
     def __repr__(self) -> str:
-        return f"<Diagram of {self.title} in {self.parameter}: {len(self.points)} points>"
+        return f"<Diagram of {self.model.title} in {self.parameter}: {len(self.points)} points>"
 
     def _repr_html_(self) -> str:
         from femturing.plots.notebook import result_html

@@ -108,13 +108,19 @@ class Model:
             description=optional_text("description", description) or None,
         )
 
+    @property
+    def title(self) -> str:
+        """The name, with the preset's if there is one."""
+        return f"{self.name}:{self.preset}" if self.preset else self.name
+
     def with_parameters(
         self, mapping: Mapping[str, Any] | None = None, /, **values: Any
     ) -> "Model":
         """A copy with other values. Use the mapping for names such as "lambda".
 
         A value is a number, or a habitat: a formula in x, y, z and t, a table of values by region,
-        a function of the coordinates, or a raster.
+        a function of the coordinates, or a raster. A preset with other values is no longer that
+        preset: the copy loses its name and description, and keeps its run settings.
         """
         changes = table_of("parameter", self.parameters, validation.table(mapping) | values)
         changed = object.__new__(type(self))
@@ -122,6 +128,8 @@ class Model:
         numbers, habitat = split_parameters(changes, (*self.species, *self.parameters))
         kept = {name: value for name, value in self.habitat.items() if name not in changes}
         changed._set_parameters({**self.parameters, **numbers}, kept | habitat)
+        if self.preset and (changed.parameters, changed.habitat) != (self.parameters, self.habitat):
+            changed.__dict__.update(preset=None, description=None)
         return changed
 
     def _set_parameters(self, numbers: dict[str, float], habitat: Habitat) -> None:
@@ -207,7 +215,7 @@ class Model:
         return hash((self.equations.reaction, constants))
 
     def __repr__(self) -> str:
-        return f"<Model {self._title()} of {', '.join(self.species)}>"
+        return f"<Model {self.title} of {', '.join(self.species)}>"
 
     def _repr_html_(self) -> str:
         from femturing.model.typeset import model_html
@@ -220,16 +228,13 @@ class Model:
             for name, value in self.parameters.items()
         )
         lines = [
-            self._title(),
+            self.title,
             *textwrap.wrap(self.description or "", 100),
             *(f"  {self._formulas.equation_text(name)}" for name in self.species),
             *textwrap.wrap(values, 100, initial_indent="  ", subsequent_indent="  "),
             *textwrap.wrap(self.citation or "", 100),
         ]
         return "\n".join(lines)
-
-    def _title(self) -> str:
-        return f"{self.name}:{self.preset}" if self.preset else self.name
 
 
 def _signed(species: tuple[str, ...], signed: object) -> tuple[str, ...]:

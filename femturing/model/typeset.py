@@ -25,7 +25,7 @@ _SPACE = '<mspace width="0.17em"></mspace>'
 
 
 def model_html(model: Model) -> str:
-    heading = f"<p><strong>{escape(model._title())}</strong></p>"
+    heading = f"<p><strong>{escape(model.title)}</strong></p>"
     return f"<div>{heading}{model_body(model)}</div>"
 
 

@@ -67,7 +67,7 @@ def plot_diagram(
         scene = None if skeleton is None else make_scene(skeleton, np.array(fields).T)
         figure, axes = _frame(scene, len(shown), on_screen=path is None)
         draw_branches(axes, diagram, view)
-        _label_axes(axes, diagram, view, diagram.title if title is None else title)
+        _label_axes(axes, diagram, view, diagram.model.title if title is None else title)
         if prediction:
             _draw_predictions(axes, diagram, view)
         axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize=9)

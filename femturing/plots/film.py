@@ -35,7 +35,7 @@ def film_run(run: Run, use: Callable[[float, Image.Image], None], most: int | No
     local = [_extremes(run._read_state(index)) for index in scaled]
     extremes = np.concatenate(space.comm.allreduce(local))
     limits = dict(zip(run.model.species, map(value_limits, extremes.T), strict=True))
-    titles = [f"{run.title} at t = {t:g}" for t in run.times]
+    titles = [f"{run.model.title} at t = {t:g}" for t in run.times]
     skeleton = space.skeleton()
 
     def start() -> Film:

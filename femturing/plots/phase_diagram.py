@@ -74,7 +74,7 @@ def phase_figure(sweep: Sweep, shown: bool) -> Figure:
         else:
             _draw_seeds(axes, sweep, cases)
     more = f" (the first {MOST_PANELS} of {len(panels)} panels)" * (len(panels) > MOST_PANELS)
-    figure.suptitle(f"Patterns of {sweep.title}{more}", parse_math=False)
+    figure.suptitle(f"Patterns of {sweep.model.title}{more}", parse_math=False)
     _add_legend(figure, sweep, handles)
     return figure
 

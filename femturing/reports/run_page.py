@@ -30,7 +30,7 @@ def run_page(run: Run) -> str | None:
             "Time series": picture(partial(plot_series, run), "Each species against time"),
             "Settings": _settings(run),
         }
-        return page(run.title, _opening(run), sections)
+        return page(run.model.title, _opening(run), sections)
 
     return on_root(run.space.comm, assemble)
 

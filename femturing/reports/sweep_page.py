@@ -36,7 +36,7 @@ def sweep_page(sweep: Sweep) -> str:
         "Settings": facts(settings),
     }
     opening = tag("p", f"{total} case{'s' * (total > 1)}: {outcomes}.") + alerts(warnings)
-    return page(f"Sweep of {sweep.title}", opening, sections)
+    return page(f"Sweep of {sweep.model.title}", opening, sections)
 
 
 def _joined(values: list) -> str:

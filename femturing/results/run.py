@@ -67,11 +67,6 @@ class Run:
     def domain(self) -> Domain:
         return self.space.domain
 
-    @property
-    def title(self) -> str:
-        """The model's name, with its preset."""
-        return ":".join(part for part in (self.model.name, self.model.preset) if part)
-
     def snapshot(self, index: int) -> dict[str, Function]:
         """The fields at `times[index]`. Collective."""
         count = len(self.times)
@@ -136,10 +131,10 @@ class Run:
             scales = {name: self._first_size(name) for name in names}
             if not history:
                 fields = dict(zip(names, values.T, strict=True))
-                title = f"{self.title} at t = {self.t:g}{ending}"
+                title = f"{self.model.title} at t = {self.t:g}{ending}"
                 return plot_fields(skeleton, fields, title=title, scales=scales, path=path)
             fields = dict(zip(names, np.array([*history, values]).transpose(2, 0, 1), strict=True))
-            times, title = np.append(self.times[earlier], self.t), self.title + ending
+            times, title = np.append(self.times[earlier], self.t), self.model.title + ending
             return plot_history(skeleton, times, fields, title=title, scales=scales, path=path)
 
         return on_root(self.space.comm, draw)
@@ -181,7 +176,7 @@ class Run:
     def __str__(self) -> str:
         width = max(map(len, ["species", *self.species]))
         lines = [
-            f"{self.title} on {self.domain.description} ({self.domain.vertices:,} vertices): "
+            f"{self.model.title} on {self.domain.description} ({self.domain.vertices:,} vertices): "
             f"{self.status} at t = {self.t:g}",
             *([self.message] if self.message else []),
             "",
@@ -201,7 +196,8 @@ class Run:
         return "\n".join(lines).rstrip()
 
     def __repr__(self) -> str:
-        return f"<Run of {self.title} on {self.domain.description}: {self.status}, t = {self.t:g}>"
+        where = self.domain.description
+        return f"<Run of {self.model.title} on {where}: {self.status}, t = {self.t:g}>"
 
     def _repr_html_(self) -> str:
         from femturing.plots.notebook import run_html

@@ -64,8 +64,7 @@ class Spectrum:
 
     @property
     def title(self) -> str:
-        name = ":".join(part for part in (self.model.name, self.model.preset) if part)
-        return f"{name} on {self.domain.description}"
+        return f"{self.model.title} on {self.domain.description}"
 
     @property
     def unstable(self) -> int:

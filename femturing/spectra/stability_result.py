@@ -210,8 +210,7 @@ class Stability:
         return f"<Stability of {self._title()}: {self.verdict}, {self.unstable} growing>"
 
     def _title(self) -> str:
-        name = ":".join(part for part in (self.model.name, self.model.preset) if part)
-        return f"{name} on {self.domain.description}"
+        return f"{self.model.title} on {self.domain.description}"
 
     def _owned(self, fields: dict[str, Function]) -> Frame:
         """Functions have values on both sides of a periodic domain, but only one is owned."""

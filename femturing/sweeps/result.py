@@ -38,11 +38,6 @@ class Sweep:
     folder: Path
 
     @property
-    def title(self) -> str:
-        """The model's name, with its preset."""
-        return ":".join(part for part in (self.model.name, self.model.preset) if part)
-
-    @property
     def counts(self) -> dict[str, int]:
         """How many cases have each outcome; the commonest first."""
         return dict(Counter(case.outcome for case in self.cases).most_common())
@@ -78,7 +73,7 @@ class Sweep:
         return "\n".join([self._heading(), "", *table, "", *self._remarks()])
 
     def __repr__(self) -> str:
-        return f"<Sweep of {self.title}: {len(self.cases)} cases in {self.folder}>"
+        return f"<Sweep of {self.model.title}: {len(self.cases)} cases in {self.folder}>"
 
     def _repr_html_(self) -> str:
         from femturing.plots.phase_diagram import phase_figure
@@ -97,7 +92,7 @@ class Sweep:
         where = self.domains[0] if len(self.domains) == 1 else f"{len(self.domains)} domains"
         counts = ", ".join(f"{count} {outcome}" for outcome, count in self.counts.items())
         size = f"{len(self.cases)} case{'s' * (len(self.cases) > 1)}"
-        return f"Sweep of {self.title} on {where}, {size}: {counts}"
+        return f"Sweep of {self.model.title} on {where}, {size}: {counts}"
 
     def _rows(self) -> list[list[str]]:
         axes = {"seed": len(self.seeds), "domain": len(self.domains)}

@@ -58,3 +58,12 @@ def test_weak_allee_has_the_published_hopf_point(preset, state, hopf, determinan
     model = load_model(f"weak-allee:{preset}")
     assert kinetics(model, *state)[2] == pytest.approx(determinant, abs=1e-4)
     assert kinetics(model.with_parameters(s=hopf), *state)[1] == pytest.approx(0, abs=2e-5)
+
+
+def test_a_changed_preset_loses_its_name_but_keeps_its_run_settings():
+    preset = load_model("cross-diffusion:hot-spots")
+    changed = preset.with_parameters(c3=preset.parameters["c3"] + 1)
+    assert (changed.title, changed.preset, changed.description) == ("cross-diffusion", None, None)
+    assert "hot-spots" not in changed.to_toml()
+    assert changed.defaults == preset.defaults
+    assert preset.with_parameters(preset.parameters).title == "cross-diffusion:hot-spots"
