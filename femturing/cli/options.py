@@ -1,61 +1,19 @@
 """The options that commands share. A command stacks the groups that it needs."""
 
 import functools
-import math
-import re
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import click
 
 from femturing.cli.launch import require_ranks
-
-type Function = Callable[..., Any]
-
-
-def number(text: str) -> float:
-    """A finite number. Click names the option when this raises ValueError."""
-    try:
-        value = float(text.replace("−", "-"))
-    except ValueError:
-        raise ValueError(f"{text!r} is not a number.") from None
-    if not math.isfinite(value):
-        raise ValueError(f"{text!r} is not a finite number.")
-    return value
+from femturing.cli.values import Function, assignments, group, number, path
+from femturing.errors import InputError
 
 
-def assignments(read: Callable[[str], Any], separator: str | None = None) -> Function:
-    """A callback that turns a repeatable NAME=VALUE option into a dict, or None if it is absent."""
-
-    def collect(_ctx: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> Any:
-        values = {}
-        for text in texts:
-            for part in _split(text, separator) if separator else [text]:
-                name, equals, value = (piece.strip() for piece in part.partition("="))
-                if not (name and equals and value):
-                    raise click.BadParameter(f"{text!r} is not of the form NAME=VALUE.")
-                try:
-                    values[name] = read(value)
-                except ValueError as error:
-                    raise click.BadParameter(f"{name}: {error}") from None
-        return values or None
-
-    return collect
-
-
-def _split(text: str, separator: str) -> list[str]:
-    """Only where a new NAME= follows, since a formula such as max(x, 1) has commas of its own."""
-    return re.split(rf"{re.escape(separator)}(?=\s*\w+\s*=(?!=))", text)
-
-
-def _group(*decorators: Callable[[Function], Function]) -> Callable[[Function], Function]:
-    def decorate(function: Function) -> Function:
-        for decorator in reversed(decorators):
-            function = decorator(function)
-        return function
-
-    return decorate
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that the user gave, so that the function's own defaults hold for the others."""
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _start_ranks(_ctx: click.Context, _option: click.Parameter, count: int | None) -> None:
@@ -75,7 +33,7 @@ def _loading_model(function: Function) -> Function:
 
 
 # Passes `changes` and `near`.
-state_options = _group(
+state_options = group(
     click.option(
         "--set",
         "changes",
@@ -94,7 +52,20 @@ state_options = _group(
 )
 
 # Passes `model`, a Model with its parameters set, and `near`.
-model_options = _group(click.argument("model"), state_options, _loading_model)
+model_options = group(click.argument("model"), state_options, _loading_model)
+
+
+def run_or_model(source: str, changes: dict[str, str] | None) -> Any:
+    """A RUN|MODEL argument with --set applied."""
+    from femturing.model import load_model
+    from femturing.spectra.coupled import names_run
+
+    if not changes:
+        return source
+    if names_run(source):
+        raise InputError("A run's state belongs to its own parameters: leave out --set.")
+    return load_model(source).with_parameters(changes)
+
 
 domain_option = click.option(
     "--domain",
@@ -118,7 +89,7 @@ def _describing_domain(function: Function) -> Function:
 
 
 # Folds these into `domain`, an option or an argument, which then goes to `load_domain` as it is.
-unit_options = _group(
+unit_options = group(
     click.option(
         "--lonlat/--no-lonlat",
         default=None,
@@ -143,8 +114,8 @@ ranks_option = click.option(
     help="Run on N MPI processes.",
 )
 
-# Passes `mesh_size` and `degree`, and starts the command again under MPI if --ranks asks for it.
-meshing_options = _group(
+# Passes `mesh_size` and `degree`, and starts the command again under MPI for --ranks.
+meshing_options = group(
     unit_options,
     click.option(
         "--mesh-size",
@@ -153,13 +124,11 @@ meshing_options = _group(
         help="Length of a cell's side. Default: the preset's, else a tenth of the pattern's "
         "wavelength.",
     ),
-    click.option(
-        "--degree", type=int, default=1, metavar="1|2", help="Degree of the elements. Default: 1."
-    ),
+    click.option("--degree", type=int, metavar="1|2", help="Degree of the elements. Default: 1."),
     ranks_option,
 )
 
-mesh_options = _group(domain_option, meshing_options)
+mesh_options = group(domain_option, meshing_options)
 
 
 def _boundary_option(name: str, value: str, text: str) -> Callable[[Function], Function]:
@@ -168,7 +137,7 @@ def _boundary_option(name: str, value: str, text: str) -> Callable[[Function], F
     )
 
 
-boundary_options = _group(
+boundary_options = group(
     click.option("--periodic", metavar="AXES", help="Join opposite sides along these, such as xy."),
     _boundary_option("--dirichlet", "EXPR", "Fix a species on the boundary. Repeatable."),
     _boundary_option("--flux", "EXPR", "A species' inflow per unit of boundary. Repeatable."),
@@ -176,80 +145,15 @@ boundary_options = _group(
 )
 
 
-def end_time(text: str) -> float | str:
-    if text.lower() == "steady":
-        return "steady"
-    try:
-        return number(text)
-    except ValueError as error:
-        raise ValueError(f"{error} Give a time, or 'steady'.") from None
-
-
-def _passing_given(function: Function) -> Function:
-    @functools.wraps(function)
-    def call(initial_from: Path | None, **others: Any) -> Any:
-        if initial_from is not None:
-            if others["initial"] is not None:
-                raise click.UsageError("Give either --initial or --initial-from, not both.")
-            others["initial"] = initial_from
-        return function(**{name: value for name, value in others.items() if value is not None})
-
-    return call
-
-
-# The settings of `simulate`. Below this group, an option that was not given is not passed.
-run_options = _group(
-    click.option(
-        "--until",
-        type=end_time,
-        metavar="T|steady",
-        help="The end time, or 'steady' to stop at a settled pattern. Default: the preset's.",
-    ),
-    click.option(
-        "--initial",
-        metavar="NAME=EXPR",
-        multiple=True,
-        callback=assignments(str),
-        help="A species' start: a formula in x, y and z, 'REGION:VALUE;...' or a raster. "
-        "Repeatable. Default: the equilibrium.",
-    ),
-    click.option(
-        "--initial-from",
-        type=click.Path(path_type=Path),
-        metavar="DIR",
-        help="Start from this run's last state, by default on its mesh.",
-    ),
-    click.option(
-        "--noise",
-        type=number,
-        metavar="SIZE",
-        help="Relative noise on the start. Default: 0.02 on an equilibrium, else 0.",
-    ),
-    click.option(
-        "--method",
-        metavar="implicit|rkc|auto",
-        help="Implicit (the default), stabilised explicit, or whichever is cheaper at the time.",
-    ),
-    click.option(
-        "--assembly",
-        type=click.Choice(["nodal", "form"]),
-        help="Nodal kernels or the UFL weak form. Default: nodal wherever it applies.",
-    ),
-    click.option(
-        "--tolerance", type=number, metavar="TOL", help="Error allowed in a step. Default: 1e-4."
-    ),
-    click.option("--step", type=number, metavar="DT", help="A fixed step, with no error control."),
-    click.option("--allow-negative", is_flag=True, help="The species may be negative."),
-    click.option(
-        "--petsc", "petsc_options", metavar="OPTIONS", help="PETSc options, such as '-ksp_monitor'."
-    ),
-    click.option(
-        "--snapshots", type=int, metavar="N", help="How many states to store. Default: 50."
-    ),
-    _passing_given,
-)
-
 # `main` reads this flag itself, and prints the command's Answer accordingly.
 json_option = click.option(
     "--json", is_flag=True, expose_value=False, help="Print one JSON object on standard output."
 )
+
+
+def out_option(text: str, metavar: str = "DIR") -> Function:
+    return click.option("--out", type=path, metavar=metavar, help=text)
+
+
+def overwrite_option(what: str) -> Function:
+    return click.option("--overwrite", is_flag=True, help=f"Replace {what}.")

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from femturing.cli.launch import is_root
@@ -25,6 +26,17 @@ class Answer:
 
     data: Mapping[str, Any]
     text: "RenderableType"
+
+    @classmethod
+    def of(cls, result: Any, **files: Path | None) -> "Answer":
+        """A result's data and summary, followed by the files that were written."""
+        written = {kind: file for kind, file in files.items() if file is not None}
+        lines = [
+            f"{'ParaView' if kind == 'paraview' else kind.title()}: {file}"
+            for kind, file in written.items()
+        ]
+        paths = {kind: file.absolute() for kind, file in written.items()}
+        return cls(result.to_dict() | paths, "\n".join([str(result), *lines]))
 
 
 class Output:

@@ -5,19 +5,23 @@ from typing import Any
 
 import click
 
-from femturing.cli.options import Function, number
+from femturing.cli.values import Function, number
 
 
-def vary_option(function: Function) -> Function:
+def vary_option(text: str = "The parameter to vary.", required: bool = True) -> Function:
     """Passes `vary`, a name, and `range`, a pair of numbers."""
 
-    @functools.wraps(function)
-    def single(names: tuple[str, ...], ranges: tuple, **others: Any) -> Any:
-        if len(names) != 1 or len(ranges) != 1:
-            raise click.UsageError("Give --vary P --range LO HI once.")
-        return function(vary=names[0], range=ranges[0], **others)
+    def decorate(function: Function) -> Function:
+        @functools.wraps(function)
+        def single(names: tuple[str, ...], ranges: tuple, **others: Any) -> Any:
+            if len(names) != len(ranges) or len(names) > 1:
+                raise click.UsageError("Give --vary P --range LO HI together, once.")
+            varied = {"vary": names[0], "range": ranges[0]} if names else {}
+            return function(**varied, **others)
 
-    return _repeatable(single, "The parameter to vary.")
+        return _repeatable(single, text, required)
+
+    return decorate
 
 
 def vary_two_options(function: Function) -> Function:
@@ -32,10 +36,10 @@ def vary_two_options(function: Function) -> Function:
     return _repeatable(paired, "A parameter to vary. Give it twice: for x, then for y.")
 
 
-def _repeatable(function: Function, description: str) -> Function:
+def _repeatable(function: Function, description: str, required: bool = True) -> Function:
     # Click would keep only the last of a repeated single option, without a word.
     names = click.option(
-        "--vary", "names", metavar="P", multiple=True, required=True, help=description
+        "--vary", "names", metavar="P", multiple=True, required=required, help=description
     )
     ranges = click.option(
         "--range",
@@ -44,7 +48,7 @@ def _repeatable(function: Function, description: str) -> Function:
         nargs=2,
         metavar="LO HI",
         multiple=True,
-        required=True,
+        required=required,
         help="Its lowest and highest value.",
     )
     return names(ranges(function))

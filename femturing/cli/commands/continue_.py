@@ -4,24 +4,26 @@ from pathlib import Path
 from typing import Any
 
 import click
-from click.core import ParameterSource
 
 from femturing.cli.options import (
     boundary_options,
+    given,
     json_option,
     mesh_options,
-    number,
+    out_option,
+    overwrite_option,
+    run_or_model,
     state_options,
 )
 from femturing.cli.output import Answer
 from femturing.cli.progress import showing_progress
+from femturing.cli.values import number
 from femturing.cli.varying import vary_option
-from femturing.errors import InputError
 
 
 @click.command("continue")
 @click.argument("source", metavar="MODEL|RUN")
-@vary_option
+@vary_option()
 @click.option(
     "--switch",
     type=int,
@@ -44,13 +46,10 @@ from femturing.errors import InputError
     metavar="N",
     help="The most steps in each direction along a branch. Default: 200.",
 )
-@click.option(
-    "--out",
-    type=click.Path(path_type=Path),
-    metavar="DIR",
-    help="Folder for the results; the same command goes on there. Default: runs/MODEL-P-diagram.",
+@out_option(
+    "Folder for the results; a second call goes on there. Default: runs/MODEL-P-diagram."
 )
-@click.option("--overwrite", is_flag=True, help="Replace the diagram that --out holds.")
+@overwrite_option("the diagram that --out holds")
 @json_option
 def command(
     source: str, changes: dict[str, str] | None, out: Path | None, **options: Any
@@ -64,21 +63,9 @@ def command(
         from femturing.cli.folders import diagram_folder
         from femturing.diagrams import continue_branches
         from femturing.diagrams.folder import PICTURE, TABLE
-        from femturing.model import load_model
-        from femturing.spectra.coupled import names_run
 
-        if click.get_current_context().get_parameter_source("degree") is ParameterSource.DEFAULT:
-            del options["degree"]
-        if changes and names_run(source):
-            raise InputError("A run's state belongs to its own parameters: leave out --set.")
-        subject = load_model(source).with_parameters(changes) if changes else source
-        folder = out.expanduser() if out else diagram_folder(Path(source).stem, options["vary"])
-        given = {name: value for name, value in options.items() if value is not None}
-        steps = continue_branches(subject, out=folder, **given)
+        folder = out or diagram_folder(Path(source).stem, options["vary"])
+        steps = continue_branches(run_or_model(source, changes), out=folder, **given(options))
         for point in steps:
             progress(point.number + 1, None)
-    diagram, picture, table = steps.diagram, folder / PICTURE, folder / TABLE
-    return Answer(
-        diagram.to_dict() | {"picture": picture.absolute(), "table": table.absolute()},
-        f"{diagram}\nPicture: {picture}\nTable: {table}",
-    )
+    return Answer.of(steps.diagram, picture=folder / PICTURE, table=folder / TABLE)

@@ -5,8 +5,10 @@ from typing import Any
 
 import click
 
-from femturing.cli.options import json_option, meshing_options
+from femturing.cli.options import json_option, meshing_options, out_option, overwrite_option
 from femturing.cli.output import Answer
+from femturing.cli.picture import check_picture, plot_option
+from femturing.errors import warn
 
 
 @click.command("mesh")
@@ -15,24 +17,14 @@ from femturing.cli.output import Answer
 @click.option(
     "--refine", type=click.IntRange(min=0), default=0, metavar="N", help="Halve each edge N times."
 )
-@click.option(
-    "--plot",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="Draw the mesh, its named parts and its risky cells, as .png, .pdf or .svg.",
-)
-@click.option(
-    "--out",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="Save the mesh with its names, as .msh, .vtu or .xdmf.",
-)
-@click.option("--overwrite", is_flag=True, help="Replace what --out or --plot holds.")
+@plot_option("the mesh, its named parts and its risky cells")
+@out_option("Save the mesh with its names, as .msh, .vtu or .xdmf.", "FILE")
+@overwrite_option("what --out or --plot holds")
 @json_option
 def command(
     domain: Any,
     mesh_size: float | None,
-    degree: int,
+    degree: int | None,
     refine: int,
     plot: Path | None,
     out: Path | None,
@@ -42,40 +34,19 @@ def command(
 
     DOMAIN is interval:L, rectangle:WxH, box:AxBxC, disk:R, annulus:r,R, sphere:R, or a file.
     """
-    if degree not in (1, 2):
+    if degree not in (None, 1, 2):
         raise click.UsageError(f"The degree must be 1 or 2, not {degree}.")
+    from femturing.domain.export import check_target
     from femturing.domain.report import describe_mesh
 
-    _check_outputs(plot, out, overwrite)
-    report = describe_mesh(domain, mesh_size=mesh_size, refine=refine)
-    data, lines = report.to_dict(), [str(report)]
-    if degree == 2:
-        lines.append("Positivity is judged at degree 1. No mesh guarantees it at degree 2.")
+    check_picture(plot, overwrite)
     if out is not None:
-        data["file"] = report.save(out, overwrite).absolute()
-        lines.append(f"Mesh: {out}")
+        check_target(out, overwrite)
+    report = describe_mesh(domain, mesh_size=mesh_size, refine=refine)
+    if degree == 2:
+        warn("Positivity is judged at degree 1. No mesh guarantees it at degree 2.")
+    if out is not None:
+        report.save(out, overwrite=overwrite)
     if plot is not None:
         report.plot(plot)
-        data["picture"] = plot.expanduser().absolute()
-        lines.append(f"Picture: {plot}")
-    return Answer(data, "\n".join(lines))
-
-
-def _check_outputs(plot: Path | None, out: Path | None, overwrite: bool) -> None:
-    """Before the long work. Collective."""
-    from mpi4py import MPI
-
-    from femturing.domain.export import check_target
-    from femturing.errors import InputError
-    from femturing.parallel import on_root
-    from femturing.plots.figures import picture_format
-
-    def check() -> None:
-        if out is not None:
-            check_target(out, overwrite)
-        if plot is not None:
-            picture_format(plot)
-            if plot.expanduser().exists() and not overwrite:
-                raise InputError(f"{plot} exists. Choose another name, or pass --overwrite.")
-
-    on_root(MPI.COMM_WORLD, check)
+    return Answer.of(report, file=out, picture=plot)

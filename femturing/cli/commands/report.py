@@ -5,16 +5,17 @@ from pathlib import Path
 
 import click
 
-from femturing.cli.options import json_option, number
+from femturing.cli.options import json_option, overwrite_option
 from femturing.cli.output import Answer
+from femturing.cli.values import number, path
 
 
 def _file_option(name: str, text: str) -> Callable:
-    return click.option(name, type=click.Path(path_type=Path), metavar="FILE", help=text)
+    return click.option(name, type=path, metavar="FILE", help=text)
 
 
 @click.command("report")
-@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.argument("folder", metavar="DIR", type=path)
 @_file_option("--out", "The page. Default: DIR/report.html.")
 @_file_option("--picture", "Also save the last state, or the phase diagram: .png, .pdf or .svg.")
 @_file_option("--series", "Also save a run's time series: .png, .pdf or .svg.")
@@ -22,7 +23,7 @@ def _file_option(name: str, text: str) -> Callable:
 @click.option(
     "--fps", type=number, default="10", metavar="N", help="Frames per second. Default: 10."
 )
-@click.option("--overwrite", is_flag=True, help="Replace the files named, if they exist.")
+@overwrite_option("the files named, if they exist")
 @json_option
 def command(
     folder: Path, out: Path | None, fps: float, overwrite: bool, **extras: Path | None

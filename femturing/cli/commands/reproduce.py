@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from femturing.cli.options import json_option, ranks_option
+from femturing.cli.options import json_option, out_option, ranks_option
 from femturing.cli.output import Answer
 from femturing.errors import ComputationError
 
@@ -15,12 +15,9 @@ from femturing.errors import ComputationError
 @click.option(
     "--quick", is_flag=True, help="Run smaller problems, and skip the costliest. Rows say which."
 )
-@click.option(
-    "--out",
-    type=click.Path(path_type=Path),
-    metavar="DIR",
-    help="Folder for the results; its finished runs are reused. Default: runs/papers, or "
-    "runs/papers-quick.",
+@out_option(
+    "Folder for the results; its finished runs are reused. Default: runs/papers, or "
+    "runs/papers-quick."
 )
 @ranks_option
 @json_option
@@ -39,4 +36,4 @@ def command(names: tuple[str, ...], quick: bool, out: Path | None) -> Answer:
         raise ComputationError(
             f"Some claims could not be computed. The others are in {result.folder}.{causes}"
         )
-    return Answer(result.to_dict(), str(result))
+    return Answer.of(result)

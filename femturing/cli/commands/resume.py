@@ -5,14 +5,16 @@ from typing import Any
 
 import click
 
-from femturing.cli.commands.run import answer, checkpoint_option, offering_resume
-from femturing.cli.options import end_time, json_option, ranks_option
+from femturing.cli.commands.run import answer, offering_resume
+from femturing.cli.options import json_option, ranks_option
 from femturing.cli.output import Answer
 from femturing.cli.progress import showing_progress
+from femturing.cli.run_options import checkpoint_option
+from femturing.cli.values import end_time, path
 
 
 @click.command("resume")
-@click.argument("folder", metavar="DIR", type=click.Path(path_type=Path))
+@click.argument("folder", metavar="DIR", type=path)
 @click.option(
     "--until",
     type=end_time,

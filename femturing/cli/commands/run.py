@@ -7,34 +7,24 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
-from click.core import ParameterSource
 
 from femturing.cli.launch import is_root
 from femturing.cli.options import (
-    Function,
     boundary_options,
     json_option,
     mesh_options,
     model_options,
-    number,
-    run_options,
+    out_option,
+    overwrite_option,
 )
 from femturing.cli.output import Answer
 from femturing.cli.progress import showing_progress
+from femturing.cli.run_options import checkpoint_option, run_options
 from femturing.errors import InputError, warn
 
 if TYPE_CHECKING:
     from femturing.model import Model
     from femturing.results import Run
-
-
-def checkpoint_option(default: str) -> Function:
-    return click.option(
-        "--checkpoint-seconds",
-        type=number,
-        metavar="S",
-        help=f"Wall time between checkpoints. Default: {default}.",
-    )
 
 
 @click.command("run")
@@ -51,13 +41,8 @@ def checkpoint_option(default: str) -> Function:
 @click.option(
     "--seed", type=int, metavar="N", help="Seed of the noise. Default: the preset's, else 0."
 )
-@click.option(
-    "--out",
-    type=click.Path(path_type=Path),
-    metavar="DIR",
-    help="Folder for the results. Default: a new runs/MODEL-N.",
-)
-@click.option("--overwrite", is_flag=True, help="Replace the results that --out holds.")
+@out_option("Folder for the results. Default: a new runs/MODEL-N.")
+@overwrite_option("the results that --out holds")
 @checkpoint_option("300")
 @json_option
 def command(model: "Model", out: Path | None = None, **options: Any) -> Answer:
@@ -69,7 +54,7 @@ def command(model: "Model", out: Path | None = None, **options: Any) -> Answer:
         from femturing.cli.folders import fresh_folder
 
         with (
-            nullcontext(out.expanduser()) if out else fresh_folder(model.name) as folder,
+            nullcontext(out) if out else fresh_folder(model.name) as folder,
             offering_resume(folder),
         ):
             run = _simulate(model, out=folder, progress=progress, **options)
@@ -91,11 +76,7 @@ def offering_resume(folder: Path) -> Iterator[None]:
 def answer(run: "Run", folder: Path) -> Answer:
     from femturing.results.folder import INDEX, PICTURE
 
-    picture, paraview = folder / PICTURE, folder / INDEX
-    return Answer(
-        run.to_dict() | {"picture": picture.absolute(), "paraview": paraview.absolute()},
-        f"{run}\nPicture: {picture}\nParaView: {paraview}",
-    )
+    return Answer.of(run, picture=folder / PICTURE, paraview=folder / INDEX)
 
 
 def _simulate(model: "Model", point: int | None = None, **options: Any) -> "Run":
@@ -108,10 +89,8 @@ def _simulate(model: "Model", point: int | None = None, **options: Any) -> "Run"
 
     from femturing.diagrams import load_diagram
 
-    context, diagram = click.get_current_context(), load_diagram(folder)
-    if context.get_parameter_source("degree") is ParameterSource.DEFAULT:
-        del options["degree"]
-    changes = context.params["changes"] or {}
+    diagram = load_diagram(folder)
+    changes = click.get_current_context().params["changes"] or {}
     model = diagram.model_at(point, model).with_parameters(changes)
     own = diagram.model_at(point).parameters
     differing = [

@@ -11,11 +11,13 @@ from femturing.cli.options import (
     json_option,
     meshing_options,
     model_options,
-    number,
-    run_options,
+    out_option,
+    overwrite_option,
 )
 from femturing.cli.output import Answer
 from femturing.cli.progress import showing_progress
+from femturing.cli.run_options import run_options
+from femturing.cli.values import number
 
 if TYPE_CHECKING:
     from femturing.model import Model
@@ -57,18 +59,13 @@ def _axes(_ctx: click.Context, _option: click.Parameter, texts: tuple[str, ...])
 @meshing_options
 @boundary_options
 @run_options
-@click.option(
-    "--out",
-    type=click.Path(path_type=Path),
-    metavar="DIR",
-    help="Folder for the results. Default: runs/MODEL-sweep.",
-)
+@out_option("Folder for the results. Default: runs/MODEL-sweep.")
 @click.option("--keep-runs", is_flag=True, help="Store a whole run folder for each case.")
 @click.option(
     "--time-limit", type=number, metavar="SECONDS", help="Fail a case that takes longer than this."
 )
 @click.option("--retry", is_flag=True, help="Run the failed cases again.")
-@click.option("--overwrite", is_flag=True, help="Discard the sweep that --out holds.")
+@overwrite_option("the sweep that --out holds")
 @json_option
 def command(
     model: "Model", domain: Any, seed: tuple[str, ...], out: Path | None = None, **options: Any
@@ -87,13 +84,9 @@ def command(
             domains = list(domain) or None
         else:  # --scale and --lonlat have wrapped them all in one request.
             domains = [replace(domain, source=source) for source in domain.source or [None]]
-        folder = out.expanduser() if out else sweep_folder(model.name)
+        folder = out or sweep_folder(model.name)
         seeds = ",".join(seed) if seed else 0
         result = sweep(
             model, domains=domains, seeds=seeds, out=folder, progress=progress, **options
         )
-    table, picture = folder / TABLE, folder / DIAGRAM
-    return Answer(
-        result.to_dict() | {"table": table.absolute(), "picture": picture.absolute()},
-        f"{result}\nTable: {table}\nPicture: {picture}",
-    )
+    return Answer.of(result, table=folder / TABLE, picture=folder / DIAGRAM)
