@@ -3,6 +3,9 @@
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from typing import Protocol
+
+import femturing.backend  # noqa: F401
 
 from mpi4py import MPI
 from threadpoolctl import threadpool_limits
@@ -36,6 +39,25 @@ def from_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     """Run `task` on rank 0 and give every rank its result. Collective."""
     result: T = comm.bcast(on_root(comm, task))
     return result
+
+
+class Closable(Protocol):
+    def close(self) -> None: ...
+
+
+@contextmanager
+def closing_together[T: Closable](comm: MPI.Comm, thing: T) -> Iterator[T]:
+    """Like `contextlib.closing`, for a `close` that is collective.
+
+    An unforeseen error may be this rank's alone. Closing would then hang, so it is left out.
+    """
+    try:
+        yield thing
+    except BaseException as error:
+        if comm.size == 1 or isinstance(error, FemturingError):
+            thing.close()
+        raise
+    thing.close()
 
 
 @contextmanager

@@ -2,13 +2,11 @@
 
 import os
 import signal
-import sys
-import time
 import traceback
 
 import click
 
-from femturing.cli.launch import is_root, peers
+from femturing.cli.launch import has_joined, is_root
 from femturing.cli.output import Output
 from femturing.errors import FemturingError, InputError
 
@@ -51,17 +49,20 @@ def report(error: BaseException, output: Output) -> int:
     """Tell the user and return the exit status. If other ranks go on working, abort them all."""
     error = _stop or error
     status, message = _describe(error)
-    comm = peers()
-    together = _all_ranks_stopped(patience=10 if status in (FAILED, BAD_INPUT) else 2)
-    left_to_supervisor = isinstance(error, Stopped) and SUPERVISED in os.environ
-    if (is_root() or not together) and not left_to_supervisor:
+
+    def tell() -> None:
+        if isinstance(error, Stopped) and SUPERVISED in os.environ:
+            return
         if status == BUG:
             traceback.print_exception(error)
         output.error(KINDS[status], message)
-    if comm is not None and not together:
-        time.sleep(0.2)  # for the launcher to pass the message on
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())  # MPI would add its own
-        comm.Abort(status)
+
+    if has_joined():
+        from femturing.aborting import end_all_ranks
+
+        end_all_ranks(error, tell, status)
+    elif is_root():
+        tell()
     return status
 
 
@@ -79,17 +80,3 @@ def _describe(error: BaseException) -> tuple[int, str]:
         case MemoryError():
             return FAILED, "Out of memory. Try a coarser mesh or a smaller domain."
     return BUG, f"This is a bug in femturing. {type(error).__name__}: {error}"
-
-
-def _all_ranks_stopped(patience: float) -> bool:
-    comm = peers()
-    if comm is None:
-        return True
-    # Staggered, so that the first rank to give up aborts the others before they speak.
-    deadline = time.monotonic() + patience + min(comm.rank, 20) / 2
-    arrived = comm.Ibarrier()
-    while not arrived.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.01)
-    return True

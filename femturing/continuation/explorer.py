@@ -8,7 +8,7 @@ from femturing.continuation.endings import Endings
 from femturing.continuation.events import Event, find_events
 from femturing.continuation.patterned import PatternedProblem
 from femturing.continuation.problem import Eigenvalues, Problem, Vector
-from femturing.continuation.records import Branch, Progress, Record, Store
+from femturing.continuation.records import BranchRecord, Progress, Record, Store
 from femturing.continuation.switching import FIRST_STEPS, Switcher
 from femturing.stepping.summary import summarise
 
@@ -28,16 +28,16 @@ class Explorer:
         progress: Progress,
         *,
         longest_step: float,
-        most_points: int,
+        max_points: int,
     ) -> None:
         self._first, self._patterned = first, patterned
         self._system = patterned.system
         self._store, self.progress = store, progress
-        self._longest, self._most = longest_step, most_points
+        self._longest, self._most = longest_step, max_points
 
     def begin(self, start: Solution) -> Record:
         spectrum = self._first.eigenvalues(start.x)
-        self.progress.branches.append(Branch(start=0))
+        self.progress.branches.append(BranchRecord(start=0))
         event = Event("regular", 0.0, start, spectrum.unstable)
         record = self._record(0, event, 0.0, spectrum.complete, self._longest / 4)
         self._store.commit(self.progress)
@@ -75,7 +75,7 @@ class Explorer:
             default=None,
         )
 
-    def _departures(self, origin: Record) -> Iterator[tuple[Solution, Branch]]:
+    def _departures(self, origin: Record) -> Iterator[tuple[Solution, BranchRecord]]:
         problem, switcher = self._problem(origin.branch), Switcher(self._patterned, self.progress)
         if switcher.was_met_before(origin):
             return

@@ -13,7 +13,7 @@ from femturing.continuation.problem import (
     Problem,
     Vector,
 )
-from femturing.eigen.pencil import Pencil
+from femturing.eigen.pencil import CoupledPencil
 from femturing.eigen.rightmost import Rightmost
 from femturing.fem.direct import DirectSolver
 from femturing.fem.system import State, System
@@ -29,7 +29,7 @@ class PatternedProblem(Problem):
         self, system: System, axis: Axis, typical: State, sizes: NDArray[np.float64]
     ) -> None:
         self.system, self.axis, self.sizes = system, axis, sizes
-        with closing(Pencil(system, 0.0, typical)) as pencil:
+        with closing(CoupledPencil(system, 0.0, typical)) as pencil:
             self.rate = pencil.rate
         masses = system.mass_diagonal
         self._weights = masses / sizes**2 / system.comm.allreduce(masses.sum())

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femturing.continuation.problem import REGULARISATION
-from femturing.eigen.pencil import Pencil
+from femturing.eigen.pencil import CoupledPencil
 from femturing.errors import ComputationError
 from femturing.fem.direct import DirectSolver
 from femturing.fem.system import State, System
@@ -36,7 +36,7 @@ def polish(
     system.constrain(0.0, state)
     units = species_sizes(system, state) if sizes is None else sizes
     rates = np.empty(system.shape)
-    with closing(Pencil(system, 0.0, state)) as pencil:
+    with closing(CoupledPencil(system, 0.0, state)) as pencil:
         shift = least = REGULARISATION * pencil.rate
 
     def size(change: State) -> float:

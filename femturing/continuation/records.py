@@ -31,7 +31,7 @@ class Record:
 
 
 @dataclass
-class Branch:
+class BranchRecord:
     start: int
     """The number of its first point."""
     origin: int | None = None
@@ -45,7 +45,7 @@ class Branch:
 @dataclass
 class Progress:
     records: list[Record] = field(default_factory=list)
-    branches: list[Branch] = field(default_factory=list)
+    branches: list[BranchRecord] = field(default_factory=list)
     exhausted: list[int] = field(default_factory=list)
     """The branch points that have no new branch left to give."""
 

@@ -10,7 +10,7 @@ from femturing.continuation.directions import alike, directions, moments
 from femturing.continuation.endings import RETURNED, place
 from femturing.continuation.patterned import PatternedProblem
 from femturing.continuation.problem import Eigenvalues, Vector
-from femturing.continuation.records import Branch, Progress, Record
+from femturing.continuation.records import BranchRecord, Progress, Record
 from femturing.fem.system import State
 
 # Where the mesh has split a repeated point, some branches exist only beyond a small amplitude.
@@ -49,7 +49,7 @@ class Switcher:
 
     def departures(
         self, origin: Record, here: Vector, chord: Vector, kernel: list[State]
-    ) -> Iterator[tuple[Solution, Branch]]:
+    ) -> Iterator[tuple[Solution, BranchRecord]]:
         """The start of each branch that is no mirror image of a known one.
 
         `chord` lies along the old branch.
@@ -69,7 +69,7 @@ class Switcher:
             ahead, behind = (self.first_step(Solution(here, s * start.tangent)) for s in (1, -1))
             if ahead is None and behind is None:
                 continue
-            branch = Branch(len(self._progress.records), origin.number, moments=kind.tolist())
+            branch = BranchRecord(len(self._progress.records), origin.number, moments=kind.tolist())
             if ahead and behind and self._mirrored(ahead, behind, here, kind):
                 if len(kernel) == 1 and self._was_reached(origin):
                     continue

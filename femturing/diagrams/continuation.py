@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -11,13 +12,13 @@ from femturing.diagrams.store import PointStore
 from femturing.diagrams.subject import of_model, of_run
 from femturing.errors import InputError
 from femturing.files import PathLike
-from femturing.model import Model, load_model
+from femturing.model import Model
 from femturing.model.conditions import Given
-from femturing.parallel import from_root, on_root, single_threaded
-from femturing.results import Run, load_run
+from femturing.parallel import on_root, single_threaded
+from femturing.results import Run
 from femturing.simulation.meshing import DomainSource
 from femturing.simulation.settings import _flag, _real, _whole
-from femturing.spectra.coupled import names_run
+from femturing.spectra.source import Setup
 
 __all__ = ["Continuation", "continue_branches"]
 
@@ -38,7 +39,7 @@ def continue_branches(
     flux: Given | None = None,
     robin: Given | None = None,
     step: float = 0.05,
-    most_points: int = 200,
+    max_points: int = 200,
     out: PathLike | None = None,
     overwrite: bool = False,
     comm: MPI.Comm | None = None,
@@ -60,7 +61,7 @@ def continue_branches(
         flux: Inflows per unit of boundary, keyed in the same way.
         robin: RATE or (RATE, OUTSIDE), for an inflow of RATE (OUTSIDE - species).
         step: The longest step, where the range and each species' size count as 1.
-        most_points: The most steps in each direction along a branch.
+        max_points: The most steps in each direction along a branch.
         out: The folder for the results. If it holds this diagram, the work goes on from there.
         overwrite: Replace the diagram that `out` holds.
         comm: The ranks to run on. The default is the run's or the domain's, else all.
@@ -71,47 +72,32 @@ def continue_branches(
     """
     switch = _whole("number of branches to switch to", switch, 0, 10_000)
     step = _real("step", step, 1e-4, 1)
-    most_points = _whole("number of points", most_points, 1, 100_000)
+    max_points = _whole("number of points", max_points, 1, 100_000)
     overwrite = _flag("overwrite", overwrite)
-    owner = source.domain if isinstance(source, Run) else domain
-    ranks = comm or getattr(owner, "comm", MPI.COMM_WORLD)
-    folder = None
-    if out is not None:
-        if not os.fspath(out):
-            raise InputError("The name of the output folder is empty.")
-        folder = place = files.folder_of(out)
-        on_root(ranks, lambda: files.claim(place, None, overwrite))
-
-    if isinstance(source, Run) or from_root(ranks, lambda: names_run(source)):
-        options = {"domain": domain, "mesh size": mesh_size, "degree": degree, "equilibrium": near}
-        options |= {"boundaries": periodic or dirichlet or flux or robin or None}
-        subject = of_run(_run(source, options, ranks), vary, range)
+    setup = Setup(
+        domain=domain,
+        mesh_size=mesh_size,
+        degree=degree,
+        near=near,
+        periodic=periodic,
+        dirichlet=dirichlet,
+        flux=flux,
+        robin=robin,
+        comm=comm,
+    )
+    folder = None if out is None else _usable_folder(out, setup.ranks(source), overwrite)
+    loaded = setup.load(source)
+    if isinstance(loaded, Run):
+        subject = of_run(loaded, vary, range)
     else:
-        subject = of_model(
-            load_model(source),
-            vary,
-            range,
-            (dirichlet, flux, robin),
-            domain=domain,
-            mesh_size=mesh_size,
-            degree=1 if degree is None else degree,
-            near=near,
-            periodic=periodic,
-            comm=comm,
-        )
+        subject = of_model(loaded, vary, range, setup)
     store = PointStore(subject, folder, subject.identity())
-    return Continuation(store, switch, step, most_points, overwrite)
+    return Continuation(store, switch, step, max_points, overwrite)
 
 
-def _run(source: Model | Run | PathLike, options: Mapping[str, object], comm: MPI.Comm) -> Run:
-    assert not isinstance(source, Model)
-    if from_root(comm, lambda: files.holds_diagram(source)):
-        raise InputError(
-            f"{source} holds a diagram, not a run. To go on with it, repeat the command that "
-            "made it. To start from one of its points, make a run from that point first."
-        )
-    if given := [name for name, value in options.items() if value is not None]:
-        raise InputError(
-            f"A run has its own mesh and state: leave out the {' and the '.join(given)}."
-        )
-    return source if isinstance(source, Run) else load_run(source, comm)
+def _usable_folder(out: PathLike, comm: MPI.Comm, overwrite: bool) -> Path:
+    if not os.fspath(out):
+        raise InputError("The name of the output folder is empty.")
+    folder = files.folder_of(out)
+    on_root(comm, lambda: files.claim(folder, None, overwrite))
+    return folder

@@ -29,7 +29,7 @@ def explore(store: PointStore, switch: int, step: float, most: int) -> Generator
         def prepare(start: Start, progress: Progress) -> tuple[Problem, Explorer]:
             first, patterned = _problems(stack, system, store, start)
             return first, Explorer(
-                first, patterned, store, progress, longest_step=step, most_points=most
+                first, patterned, store, progress, longest_step=step, max_points=most
             )
 
         if records := store.progress.records:

@@ -24,12 +24,6 @@ OWN_FILES = (PICTURE, TABLE, MESH, NODAL_FILE, MODEL, MANIFEST)
 ADVICE = "Choose another folder, or pass --overwrite (overwrite=True in Python)"
 
 
-def holds_diagram(path: object) -> bool:
-    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
-        return False
-    return os.path.isfile(folder_of(path) / MANIFEST)
-
-
 def folder_of(path: PathLike) -> Path:
     folder = Path(os.path.expanduser(path)).absolute()
     return folder.parent if folder.name == MANIFEST else folder

@@ -7,7 +7,7 @@ from femturing.diagrams import folder as files
 from femturing.diagrams.diagram import Diagram
 from femturing.diagrams.store import PointStore
 from femturing.diagrams.subject import Subject
-from femturing.domain import Domain
+from femturing.domain import domain_from_grid
 from femturing.errors import InputError
 from femturing.fem.space import Space
 from femturing.files import PathLike
@@ -17,7 +17,7 @@ from femturing.results.load import _read_model
 from femturing.results.mesh_file import read_grid
 
 
-def load_diagram(path: PathLike, comm: MPI.Comm | None = None) -> Diagram:
+def load_diagram(path: PathLike, *, comm: MPI.Comm | None = None) -> Diagram:
     """The diagram stored in the folder `path`, finished or not. Collective."""
     comm = MPI.COMM_WORLD if comm is None else comm
     folder = files.folder_of(path)
@@ -26,13 +26,13 @@ def load_diagram(path: PathLike, comm: MPI.Comm | None = None) -> Diagram:
         if not manifest["progress"]["records"]:
             raise InputError(f"The diagram in {folder} has not stored a point.")
         identity, description = manifest["identity"], manifest["domain"]
-        axis = Axis(identity["parameter"], *map(float, identity["range"]))
+        axis = Axis(identity["vary"], *map(float, identity["range"]))
         boundaries, degree = dict(identity["boundaries"]), identity["degree"]
         periodic = boundaries.pop("periodic")
         details = [manifest[key] for key in ("scaled", "near", "assembly")]
     model = _read_model(folder / MODEL, comm)
     grid = on_root(comm, lambda: read_grid(folder / MESH))
-    space = Space(Domain.from_grid(grid, comm, description).with_periodic(periodic), degree)
+    space = Space(domain_from_grid(grid, comm, description).with_periodic(periodic), degree)
     store = PointStore(Subject(model, space, axis, boundaries, *details), folder, identity)
     store.restore(manifest)
     with reading(folder / files.MANIFEST):

@@ -31,11 +31,6 @@ class Point:
     """The angular frequency at a Hopf point, else 0."""
     species: dict[str, Statistics]
 
-    @classmethod
-    def of(cls, record: Record) -> "Point":
-        species = {name: Statistics(**stats) for name, stats in record.species.items()}
-        return cls(species=species, **{name: getattr(record, name) for name in COLUMNS})
-
     @property
     def stable(self) -> bool:
         return self.unstable == 0
@@ -52,6 +47,8 @@ class Point:
 
 @dataclass(frozen=True, repr=False)
 class Branch:
+    """A curve of steady states."""
+
     number: int
     points: tuple[Point, ...]
     """In order along the branch: from the end of the backward leg to that of the forward leg."""
@@ -70,6 +67,11 @@ class Branch:
 
     def __repr__(self) -> str:
         return f"<Branch {self.number} of {len(self.points)} points>"
+
+
+def point_of(record: Record) -> Point:
+    species = {name: Statistics(**stats) for name, stats in record.species.items()}
+    return Point(species=species, **{name: getattr(record, name) for name in COLUMNS})
 
 
 def branches_of(progress: Progress, points: Sequence[Point]) -> tuple[Branch, ...]:

@@ -4,9 +4,7 @@ from collections.abc import Mapping
 
 from femturing.model import Model
 from femturing.model.conditions import _between_commas
-
-type Boundaries = dict[str, dict[str, str]]
-"""The "dirichlet", "flux" and "robin" conditions, as text."""
+from femturing.spectra.source import Boundaries
 
 SCALE = "scale"
 

@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing, suppress
 from femturing.diagrams import folder as files
 from femturing.diagrams.diagram import Diagram
 from femturing.diagrams.engine import explore
-from femturing.diagrams.points import Point
+from femturing.diagrams.points import Point, point_of
 from femturing.diagrams.store import PointStore
 from femturing.errors import ComputationError, FemturingError
 from femturing.files import locked
@@ -24,10 +24,10 @@ class Continuation:
     """
 
     def __init__(
-        self, store: PointStore, switch: int, step: float, most_points: int, overwrite: bool
+        self, store: PointStore, switch: int, step: float, max_points: int, overwrite: bool
     ) -> None:
         self._store, self._comm = store, store.subject.space.comm
-        self._switch, self._step, self._most = switch, step, most_points
+        self._switch, self._step, self._most = switch, step, max_points
         self._overwrite, self._finished = overwrite, False
         # A loop alone holds its generator, so that leaving the loop closes it.
         self._running: weakref.WeakSet[Generator[Point]] = weakref.WeakSet()
@@ -61,6 +61,11 @@ class Continuation:
         if self._held is None:
             self._held = iter(self)
         return next(self._held)
+
+    def __repr__(self) -> str:
+        store = self._store
+        title = f"{store.subject.model.title} in {store.subject.axis.name}"
+        return f"<Continuation of {title}: {len(store.progress.records)} points, {store.status}>"
 
     def _claim(self) -> None:
         store = self._store
@@ -102,7 +107,7 @@ class Continuation:
                         self._stop("interrupted", INTERRUPTED)
                 while self._given < len(store.progress.records):
                     self._given += 1
-                    yield Point.of(store.progress.records[self._given - 1])
+                    yield point_of(store.progress.records[self._given - 1])
 
     def _stop(self, status: str, message: str) -> None:
         if self._store.progress.records:

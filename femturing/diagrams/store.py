@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from femturing.continuation.records import Branch, Progress, Record
+from femturing.continuation.records import BranchRecord, Progress, Record
 from femturing.diagrams import folder as files
 from femturing.diagrams.points import csv_text
 from femturing.diagrams.subject import Subject
+from femturing.domain import grid_of
 from femturing.fem.system import State
 from femturing.files import replacing, write_text, writing
 from femturing.model.fields import NODAL_FILE, write_nodal
@@ -53,7 +54,7 @@ class PointStore:
         self.commit(Progress())
         if folder is None:
             return
-        skeleton, grid = space.skeleton(), space.domain.grid
+        skeleton, grid = space.skeleton(), grid_of(space.domain)
 
         def write() -> None:
             assert skeleton is not None and grid is not None
@@ -123,7 +124,7 @@ def copy_of(progress: Progress) -> Progress:
 
 def _progress_from(entries: dict[str, Any]) -> Progress:
     records = [Record(**each) for each in entries["records"]]
-    branches = [Branch(**each) for each in entries["branches"]]
+    branches = [BranchRecord(**each) for each in entries["branches"]]
     for number, record in enumerate(records):
         if record.number != number or not 0 <= record.branch < len(branches):
             raise ValueError(f"point {number} is out of place")

@@ -1,26 +1,26 @@
 """What a diagram is about: a model on a mesh, and a parameter's range."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from femturing.continuation.problem import Axis
-from femturing.diagrams.scaling import SCALE, Boundaries, scaled_boundaries, scaled_model
+from femturing.diagrams.scaling import SCALE, scaled_boundaries, scaled_model
+from femturing.domain import grid_of
 from femturing.errors import InputError
 from femturing.fem.space import Space
 from femturing.fem.system import State
 from femturing.model import TIME, Model, symbol
-from femturing.model.conditions import Condition, Given, as_text, parse_conditions
+from femturing.model.conditions import Condition, parse_conditions
 from femturing.model.fields import Nodal
 from femturing.parallel import from_root
 from femturing.results import Run
-from femturing.simulation.habitats import stored_fields, suited_domain
-from femturing.simulation.meshing import DomainSource
-from femturing.spectra.boundary_text import KINDS
+from femturing.simulation.habitats import stored_fields
+from femturing.spectra.description import boundary_record
+from femturing.spectra.source import Boundaries, Setup, boundaries_of
 from femturing.theory import family
 from femturing.theory.selection import as_guess
 
@@ -49,50 +49,38 @@ class Subject:
 
     def identity(self) -> dict[str, Any]:
         """What must be the same for a continuation to go on. Collective."""
-        space, grid = self.space, self.space.domain.grid
+        space, grid = self.space, grid_of(self.space.domain)
         start = None if self.state is None else space.gather(self.state)
 
         def entries() -> dict[str, Any]:
             assert grid is not None
             return {
                 "model": _digest(self.model.to_toml(), *(each.values for each in self.nodal)),
-                "parameter": self.axis.name,
+                "vary": self.axis.name,
                 "range": [self.axis.low, self.axis.high],
                 "mesh": _digest(grid.points, grid.cells),
                 "degree": space.degree,
-                "boundaries": {"periodic": space.domain.periodic, **self.boundaries},
+                "boundaries": boundary_record(space.domain, self.boundaries),
                 "start": self.near if start is None else _digest(start),
             }
 
         return from_root(space.comm, entries)
 
 
-def of_model(
-    model: Model,
-    vary: str,
-    ends: Sequence[float],
-    given: Sequence[Given | None],
-    *,
-    domain: DomainSource | None,
-    mesh_size: float | None,
-    degree: int,
-    near: Mapping[str, float] | None,
-    periodic: str | None,
-    comm: MPI.Comm | None,
-) -> Subject:
-    """`given` holds the boundary conditions of each kind. Collective."""
+def of_model(model: Model, vary: str, ends: Sequence[float], setup: Setup) -> Subject:
+    """Collective."""
+    near = setup.near
     as_guess(near or {}, model.species)
-    model, axis, boundaries, scaled = _varying(model, vary, ends, given)
-    mesh = suited_domain(model, domain, mesh_size, near, comm)
-    space = Space(mesh if periodic is None else mesh.with_periodic(periodic), degree)
+    parse_conditions(model, setup.dirichlet, setup.flux, setup.robin)  # before they are scaled
+    model, axis, boundaries, scaled = _varying(model, vary, ends, setup.boundaries)
+    space = setup.space(model)
     model, _ = stored_fields(model, model.initial, space)
     guess = {name: float(value) for name, value in near.items()} if near else None
     return Subject(model, space, axis, boundaries, scaled, guess)
 
 
 def of_run(run: Run, vary: str, ends: Sequence[float]) -> Subject:
-    given = [run.settings.get(kind) for kind in KINDS]
-    model, axis, boundaries, scaled = _varying(run.model, vary, ends, given)
+    model, axis, boundaries, scaled = _varying(run.model, vary, ends, boundaries_of(run))
     if not axis.low <= (value := model.parameters[axis.name]) <= axis.high:
         raise InputError(
             f"The run has {axis.name} = {value:g}, which is outside the range from {axis.low:g} "
@@ -104,10 +92,8 @@ def of_run(run: Run, vary: str, ends: Sequence[float]) -> Subject:
 
 
 def _varying(
-    model: Model, vary: str, ends: Sequence[float], given: Sequence[Given | None]
+    model: Model, vary: str, ends: Sequence[float], boundaries: Boundaries
 ) -> tuple[Model, Axis, Boundaries, bool]:
-    parse_conditions(model, *given)
-    boundaries = dict(zip(KINDS, map(as_text, given), strict=True))
     if scaled := vary == SCALE and SCALE not in model.parameters:
         model, boundaries = scaled_model(model), scaled_boundaries(boundaries)
     axis = family.Axis.of(model, vary, ends)

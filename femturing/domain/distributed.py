@@ -24,13 +24,7 @@ class Domain:
 
     mesh: dolfinx.mesh.Mesh
     comm: MPI.Comm
-    grid: Grid | None
-    """The whole mesh on rank 0, and None on the others."""
     description: str
-    point_ids: Indices
-    """The grid's index of each row of `mesh.geometry.x`."""
-    cell_ids: Indices
-    """The grid's index of each local cell, ghosts included if the mesh has any."""
     bounds: Floats
     """The lowest and the highest x, y and z, as an array of shape (2, 3)."""
     measure: float
@@ -41,38 +35,9 @@ class Domain:
     boundary_names: tuple[str, ...]
     periodic: str = ""
     """The axes along which opposite sides are joined, such as "xy"."""
-
-    @classmethod
-    def from_grid(
-        cls, grid: Grid | None, comm: MPI.Comm = MPI.COMM_WORLD, description: str = "grid"
-    ) -> Self:
-        """Distribute rank 0's grid; what the other ranks pass is ignored. Collective."""
-        grid = grid if comm.rank == 0 else None
-        facts = from_root(comm, lambda: _facts(grid))
-        mesh = distribute(grid, comm)
-        return cls(
-            mesh=mesh,
-            comm=comm,
-            grid=grid,
-            description=description,
-            point_ids=np.array(mesh.geometry.input_global_indices),
-            cell_ids=np.array(mesh.topology.original_cell_index),
-            **facts,
-        )
-
-    @classmethod
-    def from_mesh(cls, mesh: dolfinx.mesh.Mesh) -> Self:
-        """Wrap a DOLFINx mesh, keeping its partition and communicator. Collective."""
-        grid, point_ids, cell_ids = gather(mesh)
-        return cls(
-            mesh=mesh,
-            comm=mesh.comm,
-            grid=grid,
-            description="DOLFINx mesh",
-            point_ids=point_ids,
-            cell_ids=cell_ids,
-            **from_root(mesh.comm, lambda: _facts(grid)),
-        )
+    _grid: Grid | None
+    _point_ids: Indices
+    _cell_ids: Indices
 
     @property
     def dim(self) -> int:
@@ -101,21 +66,21 @@ class Domain:
         """The local cells of a named region, in ascending order. Collective."""
         if name not in self.region_names:
             raise unknown("region", name, self.region_names)
-        members = self.comm.bcast(self.grid and self.grid.regions[name])
-        return np.flatnonzero(np.isin(self.cell_ids, members)).astype(np.int32)
+        members = self.comm.bcast(self._grid and self._grid.regions[name])
+        return np.flatnonzero(np.isin(self._cell_ids, members)).astype(np.int32)
 
     def boundary(self, name: str) -> NDArray[np.int32]:
         """The local facets of a named boundary, in ascending order. Collective."""
         if name not in self.boundary_names:
             raise unknown("boundary", name, self.boundary_names)
-        members = self.comm.bcast(self.grid and self.grid.boundaries[name])
+        members = self.comm.bcast(self._grid and self._grid.boundaries[name])
         topology, dim = self.mesh.topology, self.dim - 1
         topology.create_connectivity(dim, self.dim)
         topology.create_connectivity(self.dim, dim)
         facet_map = topology.index_map(dim)
         facets = np.arange(facet_map.size_local + facet_map.num_ghosts, dtype=np.int32)
         nodes = dolfinx.mesh.entities_to_geometry(self.mesh, dim, facets)
-        vertices = self.point_ids[nodes[:, : members.shape[1]]]
+        vertices = self._point_ids[nodes[:, : members.shape[1]]]
         near = np.isin(vertices[:, 0], members)
         return facets[near][found_among(vertices[near], members)]
 
@@ -127,11 +92,69 @@ class Domain:
             return None
         return describe_mesh(self)._repr_html_()
 
+    def to_dict(self) -> dict[str, Any]:
+        """What a result says of its domain."""
+        keys = ("description", "dim", "cells", "vertices", "measure", "mesh_size")
+        return {key: getattr(self, key) for key in keys}
+
     def __repr__(self) -> str:
         return (
             f"<Domain {self.description}: {self.dim}D, {self.vertices} vertices, "
             f"{self.cells} cells, mesh size {self.mesh_size:.3g}>"
         )
+
+
+def domain_from_grid(
+    grid: Grid | None, comm: MPI.Comm = MPI.COMM_WORLD, description: str = "grid"
+) -> Domain:
+    """Distribute rank 0's grid; what the other ranks pass is ignored. Collective."""
+    grid = grid if comm.rank == 0 else None
+    facts = from_root(comm, lambda: _facts(grid))
+    mesh = distribute(grid, comm)
+    return Domain(
+        mesh=mesh,
+        comm=comm,
+        description=description,
+        _grid=grid,
+        _point_ids=np.array(mesh.geometry.input_global_indices),
+        _cell_ids=np.array(mesh.topology.original_cell_index),
+        **facts,
+    )
+
+
+def domain_from_mesh(mesh: dolfinx.mesh.Mesh) -> Domain:
+    """Wrap a DOLFINx mesh, keeping its partition and communicator. Collective."""
+    grid, point_ids, cell_ids = gather(mesh)
+    return Domain(
+        mesh=mesh,
+        comm=mesh.comm,
+        description="DOLFINx mesh",
+        _grid=grid,
+        _point_ids=point_ids,
+        _cell_ids=cell_ids,
+        **from_root(mesh.comm, lambda: _facts(grid)),
+    )
+
+
+def grid_of(domain: Domain) -> Grid | None:
+    """The whole mesh on rank 0, and None on the others."""
+    return domain._grid
+
+
+def root_grid(domain: Domain) -> Grid:
+    """The whole mesh, for code that runs on rank 0 alone."""
+    assert domain._grid is not None
+    return domain._grid
+
+
+def point_ids_of(domain: Domain) -> Indices:
+    """The grid's index of each row of `mesh.geometry.x`."""
+    return domain._point_ids
+
+
+def cell_ids_of(domain: Domain) -> Indices:
+    """The grid's index of each local cell, ghosts included if the mesh has any."""
+    return domain._cell_ids
 
 
 def _facts(grid: Grid | None) -> dict[str, Any]:

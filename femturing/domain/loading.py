@@ -10,7 +10,7 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
-from femturing.domain.distributed import Domain
+from femturing.domain.distributed import Domain, domain_from_grid, domain_from_mesh, grid_of
 from femturing.domain.grid import Grid
 from femturing.domain.readers import read_grid
 from femturing.domain.shapes import looks_like_shape, shape_grid
@@ -33,18 +33,26 @@ type Source = str | os.PathLike[str] | Domain | dolfinx.mesh.Mesh | Geometry | P
 
 @dataclass(frozen=True)
 class DomainRequest:
-    """A source and how to read it, before the mesh size is known. None is the model's domain."""
+    """A source and how to read it, before the mesh size is known. None is the model's domain.
+
+    The command line passes one wherever a function takes a Source.
+    """
 
     source: Source | None
     lonlat: bool | None = None
     scale: float = 1
+    suggested_size: float | None = None
+    """Serves where no mesh size is asked for, and is reduced where it would lose the shape."""
+
+
+def as_request(source: Source | DomainRequest | None) -> DomainRequest:
+    return source if isinstance(source, DomainRequest) else DomainRequest(source)
 
 
 def load_domain(
     source: Source | DomainRequest,
     *,
     mesh_size: float | None = None,
-    default_size: float | None = None,
     lonlat: bool | None = None,
     scale: float = 1,
     periodic: str | None = None,
@@ -52,27 +60,38 @@ def load_domain(
 ) -> Domain:
     """Mesh a shape such as "disk:10", a file, a polygon or an (N, 2) array. Collective.
 
-    `mesh_size` is the edge length to mesh with. Without it, `default_size` is a suggestion, which
-    is reduced where it would lose the shape. What is a mesh already is used as it is. `lonlat`
+    `mesh_size` is the edge length to mesh with. What is a mesh already is used as it is. `lonlat`
     says whether an outline is in degrees, to be projected to km. `scale` then multiplies every
     length; mesh sizes are in the final units. `periodic` joins opposite sides, such as "xy".
     A Domain or a DOLFINx mesh keeps its communicator; otherwise `comm` defaults to all ranks.
     """
-    asked = source if isinstance(source, DomainRequest) else DomainRequest(source)
-    for factor in (scale, asked.scale):
-        if not (isinstance(factor, numbers.Real) and 1e-30 < factor < 1e30):
-            raise InputError(f"The scale must be a positive, finite number, not {factor!r}.")
-    scale *= asked.scale
-    sizing = Sizing(mesh_size, default_size, asked.lonlat if lonlat is None else lonlat)
-    origin = asked.source
-    if isinstance(origin, Domain | dolfinx.mesh.Mesh):
-        domain = _from_mesh(origin, sizing, scale, comm)
-    else:
-        description = _describe(origin, scale)
-        comm = MPI.COMM_WORLD if comm is None else comm
-        grid = on_root(comm, lambda: _scaled_grid(origin, sizing, scale))
-        domain = Domain.from_grid(grid, comm, description)
+    _check_scale(scale)
+    request = as_request(source)
+    request = replace(request, scale=scale * request.scale)
+    if lonlat is not None:
+        request = replace(request, lonlat=lonlat)
+    domain = load_request(request, mesh_size, comm)
     return domain if periodic is None else domain.with_periodic(periodic)
+
+
+def load_request(
+    request: DomainRequest, mesh_size: float | None = None, comm: MPI.Comm | None = None
+) -> Domain:
+    """Collective."""
+    source, scale = request.source, request.scale
+    _check_scale(scale)
+    sizing = Sizing(mesh_size, request.suggested_size, request.lonlat)
+    if isinstance(source, Domain | dolfinx.mesh.Mesh):
+        return _from_mesh(source, sizing, scale, comm)
+    description = _describe(source, scale)
+    comm = MPI.COMM_WORLD if comm is None else comm
+    grid = on_root(comm, lambda: _scaled_grid(source, sizing, scale))
+    return domain_from_grid(grid, comm, description)
+
+
+def _check_scale(scale: float) -> None:
+    if not (isinstance(scale, numbers.Real) and 1e-30 < scale < 1e30):
+        raise InputError(f"The scale must be a positive, finite number, not {scale!r}.")
 
 
 def _describe(source: object, scale: float) -> str:
@@ -98,11 +117,12 @@ def _from_mesh(
     _refuse_degrees(sizing)
     if sizing.asked is not None:
         warn_once(source.comm, "The mesh size is ignored: the domain is meshed already.")
-    domain = source if isinstance(source, Domain) else Domain.from_mesh(source)
+    domain = source if isinstance(source, Domain) else domain_from_mesh(source)
     if scale == 1:
         return domain
-    grid = domain.grid and replace(domain.grid, points=scale * domain.grid.points)
-    scaled = Domain.from_grid(grid, domain.comm, _describe(domain, scale))
+    grid = grid_of(domain)
+    grid = grid and replace(grid, points=scale * grid.points)
+    scaled = domain_from_grid(grid, domain.comm, _describe(domain, scale))
     return scaled.with_periodic(domain.periodic)
 
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from femturing.domain import cells as reference
 from femturing.domain.cells import Floats, Indices
-from femturing.domain.distributed import Domain
+from femturing.domain.distributed import Domain, domain_from_grid, root_grid
 from femturing.domain.export import save_grid
 from femturing.domain.grid import Grid
-from femturing.domain.loading import DomainRequest, Source, load_domain
+from femturing.domain.loading import Source, load_domain
 from femturing.domain.quality import cell_angles, cell_quality, edge_lengths, positivity_risk
 from femturing.domain.refine import check_levels, refine_grid
 from femturing.domain.report_text import report_text, risk_text
@@ -87,8 +87,7 @@ class MeshReport:
     quality: Spread
     """The mean ratio: 1 for a regular cell, 0 for a flat one."""
     risk: Risk
-    risky_cells: Indices
-    """As rows of `domain.grid.cells`."""
+    _risky_cells: Indices
 
     def to_dict(self) -> dict[str, Any]:
         counts = ("dim", "cell_type", "order", "cells", "vertices", "measure", "components")
@@ -115,12 +114,15 @@ class MeshReport:
 
         title = f"{self.domain.description}: {self.cells:,} cells, {self.vertices:,} vertices"
         return on_root(
-            self.domain.comm, lambda: plot_mesh(_grid(self.domain), self.risky_cells, title, path)
+            self.domain.comm,
+            lambda: plot_mesh(root_grid(self.domain), self._risky_cells, title, path),
         )
 
-    def save(self, path: PathLike, overwrite: bool = False) -> Path:
+    def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Write the mesh and its names to a .msh, .vtu or .xdmf file. Collective."""
-        return from_root(self.domain.comm, lambda: save_grid(_grid(self.domain), path, overwrite))
+        return from_root(
+            self.domain.comm, lambda: save_grid(root_grid(self.domain), path, overwrite)
+        )
 
     def _repr_html_(self) -> str:
         from femturing.plots.notebook import result_html
@@ -135,7 +137,7 @@ class MeshReport:
 
 
 def describe_mesh(
-    domain: Source | DomainRequest,
+    domain: Source,
     *,
     mesh_size: float | None = None,
     refine: int = 0,
@@ -148,8 +150,8 @@ def describe_mesh(
     check_levels(refine)
     loaded = load_domain(domain, mesh_size=mesh_size, comm=comm)
     if refine:
-        grid = on_root(loaded.comm, lambda: refine_grid(_grid(loaded), refine))
-        finer = Domain.from_grid(grid, loaded.comm, loaded.description)
+        grid = on_root(loaded.comm, lambda: refine_grid(root_grid(loaded), refine))
+        finer = domain_from_grid(grid, loaded.comm, loaded.description)
         loaded = replace(finer, periodic=loaded.periodic)
     report = MeshReport(
         domain=loaded,
@@ -158,7 +160,7 @@ def describe_mesh(
         vertices=loaded.vertices,
         measure=loaded.measure,
         bounds=loaded.bounds,
-        **from_root(loaded.comm, lambda: _survey(_grid(loaded))),
+        **from_root(loaded.comm, lambda: _survey(root_grid(loaded))),
     )
     if report.risk.pairs:
         warn_once(
@@ -167,11 +169,6 @@ def describe_mesh(
             "A density near zero can turn negative there at a sharp front.",
         )
     return report
-
-
-def _grid(domain: Domain) -> Grid:
-    assert domain.grid is not None
-    return domain.grid
 
 
 def _survey(grid: Grid) -> dict[str, Any]:
@@ -192,7 +189,7 @@ def _survey(grid: Grid) -> dict[str, Any]:
         "angles": Spread.of(cell_angles(grid)) if grid.dim > 1 else None,
         "quality": Spread.of(cell_quality(grid)),
         "risk": Risk(len(pairs), len(risky), float(strength.max(initial=0)), places),
-        "risky_cells": risky,
+        "_risky_cells": risky,
     }
 
 

@@ -12,7 +12,7 @@ from femturing.errors import ComputationError, InputError
 from femturing.fem.system import State, System
 
 
-class Pencil:
+class CoupledPencil:
     """J and M about one state, acting on `weights` times the values that are not fixed. Collective.
 
     `rate` is the scale of the eigenvalues that can grow. With self-diffusion alone, it bounds

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from femturing.eigen.pencil import Pencil
+from femturing.eigen.pencil import CoupledPencil
 from femturing.errors import ComputationError
 from femturing.fem.preconditioners import use_lu
 
@@ -18,7 +18,7 @@ class Resolvent:
     With `paired`, each unknown has a real and an imaginary part, and the shift may be complex.
     """
 
-    def __init__(self, pencil: Pencil, *, paired: bool) -> None:
+    def __init__(self, pencil: CoupledPencil, *, paired: bool) -> None:
         self._parts = parts = 2 if paired else 1
         first, last = pencil.jacobian.getOwnershipRange()
         rows, columns = [], []
@@ -35,7 +35,7 @@ class Resolvent:
         self._x, self._b = self._matrix.createVecs()
         self._pc = self._new_pc(pivoting=pencil.comm.size > 1 or sizes[1] > OWN_LU_UNKNOWNS)
 
-    def factor(self, pencil: Pencil, shift: complex) -> None:
+    def factor(self, pencil: CoupledPencil, shift: complex) -> None:
         values = []
         for matrix, blocks in zip((pencil.jacobian, pencil.mass), self._blocks(shift), strict=True):
             entries = matrix.getValuesCSR()[2]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femturing.eigen.pencil import Pencil
+from femturing.eigen.pencil import CoupledPencil
 from femturing.eigen.resolvent import Resolvent
 from femturing.eigen.subspace import Complex, Real, Subspace, krylov_schur
 from femturing.fem.system import State, System
@@ -59,7 +59,7 @@ class Rightmost:
 
         This linearises the system anew, with its present parameters.
         """
-        with closing(Pencil(self._system, t, state)) as pencil:
+        with closing(CoupledPencil(self._system, t, state)) as pencil:
             search = _Search(pencil, self._resolvents, count, spare)
             complete = search.run(self._previous)
             kept = search.enough()
@@ -75,7 +75,7 @@ class Rightmost:
 
 class _Search:
     def __init__(
-        self, pencil: Pencil, resolvents: dict[bool, Resolvent], count: int, spare: int
+        self, pencil: CoupledPencil, resolvents: dict[bool, Resolvent], count: int, spare: int
     ) -> None:
         self.known = Subspace(pencil)
         self._pencil, self._resolvents = pencil, resolvents

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from femturing.eigen.pencil import Pencil
+from femturing.eigen.pencil import CoupledPencil
 from femturing.eigen.resolvent import Resolvent
 from femturing.parallel import from_root
 
@@ -21,7 +21,7 @@ TOLERANCE = 1e-10
 class Subspace:
     """Orthonormal rows that span eigenvectors, and their eigenvalues. Collective."""
 
-    def __init__(self, pencil: Pencil) -> None:
+    def __init__(self, pencil: CoupledPencil) -> None:
         self.pencil = pencil
         self.values: Complex = np.zeros(0, complex)
         """From right to left."""

@@ -9,7 +9,7 @@ from dolfinx import la
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from femturing.domain import Domain
+from femturing.domain import Domain, cell_ids_of, root_grid
 from femturing.errors import InputError, unknown
 from femturing.fem.space import Space
 from femturing.fem.transfer import transfer
@@ -134,12 +134,11 @@ def _by_region(values: Mapping[str, float], space: Space) -> Floats:
 
 
 def _cell_values(values: Mapping[str, float], domain: Domain) -> Floats:
-    assert domain.grid is not None
-    regions = domain.grid.regions
+    regions = root_grid(domain).regions
     for name in values:
         if name != DEFAULT and name not in regions:
             raise unknown("region", name, regions)
-    by_cell = np.full(len(domain.grid.cells), values.get(DEFAULT, np.nan))
+    by_cell = np.full(len(root_grid(domain).cells), values.get(DEFAULT, np.nan))
     # Where regions overlap, the smaller one wins: a refuge within a lake.
     for name in sorted(values.keys() & regions, key=lambda name: (-len(regions[name]), name)):
         by_cell[regions[name]] = values[name]
@@ -153,8 +152,7 @@ def _cell_values(values: Mapping[str, float], domain: Domain) -> Floats:
 
 
 def _cell_measures(domain: Domain) -> Floats:
-    assert domain.grid is not None
-    return domain.grid.cell_measures()
+    return root_grid(domain).cell_measures()
 
 
 def _around_nodes(space: Space, by_cell: Floats) -> Floats:
@@ -162,6 +160,6 @@ def _around_nodes(space: Space, by_cell: Floats) -> Floats:
     domain, dofmap = space.domain, space.scalar.dofmap
     owned = domain.mesh.topology.index_map(domain.dim).size_local
     sums = la.vector(dofmap.index_map)
-    np.add.at(sums.array, dofmap.list[:owned], by_cell[domain.cell_ids[:owned], None])
+    np.add.at(sums.array, dofmap.list[:owned], by_cell[cell_ids_of(domain)[:owned], None])
     sums.scatter_reverse(la.InsertMode.add)
     return np.array(sums.array[: space.owned])

@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
+from femturing.domain import grid_of
 from femturing.fem.space import Space
 from femturing.parallel import from_root, warn_once
 
@@ -27,7 +28,7 @@ def warn_if_coarse(space: Space, wavelength: float | None) -> str | None:
 
 
 def _complaint(space: Space, wavelength: float) -> str | None:
-    grid = space.domain.grid
+    grid = grid_of(space.domain)
     assert grid is not None
     corners = grid.cells[:, : space.domain.mesh.ufl_cell().num_vertices]
     sizes, measures = _cell_sizes(grid.points, corners, space.domain.dim), grid.cell_measures()

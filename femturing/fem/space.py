@@ -11,6 +11,7 @@ from dolfinx import fem, la
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from femturing.domain import cell_ids_of, point_ids_of
 from femturing.errors import InputError
 from femturing.fem.periodic import join_sides, renumbered
 from femturing.fem.skeleton import Skeleton, split_reference_cell
@@ -116,7 +117,7 @@ class Space:
         owned_ids = _concatenate(self.comm, self._plain_ids)
         points = _concatenate(self.comm, self._plain_points)[np.argsort(owned_ids)]
         cells = _concatenate(self.comm, ids.array[self.plain.dofmap.list[: self._cells]])
-        cell_ids = _concatenate(self.comm, self.domain.cell_ids[: self._cells])
+        cell_ids = _concatenate(self.comm, cell_ids_of(self.domain)[: self._cells])
         if self.comm.rank != 0:
             return None
         pattern = split_reference_cell(self.plain.element.interpolation_points, self.degree)
@@ -174,8 +175,10 @@ class Space:
         comm, dofs, corners = self.comm, self.plain.dofmap.list, self._corners()
         unseen = np.iinfo(np.int64).max
         keys = np.full(self._local_size(), unseen)
-        keys[dofs[:, : corners.shape[1]]] = self.domain.point_ids[corners]
-        places = (1 << 62) + self.domain.cell_ids[: self._cells].astype(np.int64) * dofs.shape[1]
+        keys[dofs[:, : corners.shape[1]]] = point_ids_of(self.domain)[corners]
+        places = (1 << 62) + cell_ids_of(self.domain)[: self._cells].astype(np.int64) * dofs.shape[
+            1
+        ]
         for column in range(corners.shape[1], dofs.shape[1]):
             np.minimum.at(keys, dofs[: self._cells, column], places + column)
 

@@ -6,7 +6,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from femturing.domain import Domain, Grid
+from femturing.domain import Grid, cell_ids_of, domain_from_grid, domain_from_mesh
 from femturing.errors import InputError
 from femturing.fem.space import Space
 from femturing.model.fields import Floats, Nodal
@@ -35,7 +35,7 @@ def from_function(function: fem.Function) -> Nodal:
     if source.value_shape:
         raise InputError("A species starts from a scalar DOLFINx function, not a vector.")
     degree = 1 if source.element.basix_element.degree < 2 else 2
-    space = Space(Domain.from_mesh(source.mesh), degree)
+    space = Space(domain_from_mesh(source.mesh), degree)
     copy = fem.Function(space.plain)
     copy.interpolate(function)
     return whole_fields(space, {"": copy.x.array[: space.owned]})[""]
@@ -80,8 +80,8 @@ def _in_cells(field: Nodal, cells: NDArray[np.int64], points: Floats) -> tuple[F
 
 def _closest_cells(field: Nodal, points: Floats) -> NDArray[np.int64]:
     grid = Grid(field.points, field.simplices, SIMPLICES[field.simplices.shape[1]])
-    domain = Domain.from_grid(grid, MPI.COMM_SELF)
+    domain = domain_from_grid(grid, MPI.COMM_SELF)
     mesh, cells = domain.mesh, np.arange(domain.cells, dtype=np.int32)
     boxes = geometry.bb_tree(mesh, domain.dim, padding=0.0)
     centres = geometry.create_midpoint_tree(mesh, domain.dim, cells)
-    return domain.cell_ids[geometry.compute_closest_entity(boxes, centres, mesh, points)]
+    return cell_ids_of(domain)[geometry.compute_closest_entity(boxes, centres, mesh, points)]

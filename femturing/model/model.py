@@ -68,13 +68,13 @@ class Model:
         species: Sequence[str],
         parameters: Mapping[str, Any] | None = None,
         reaction: Mapping[str, Formula] | None = None,
+        *,
         potential: Mapping[str, Formula] | None = None,
         diffusion: Mapping[str, Formula | Mapping[str, Formula]] | None = None,
         equilibrium: Mapping[str, Formula] | None = None,
         initial: Mapping[str, Any] | None = None,
         signed: Sequence[str] | bool = (),
         name: str = "model",
-        *,
         defaults: Mapping[str, Formula | None] | None = None,
         preset: str | None = None,
         citation: str | None = None,
@@ -173,6 +173,16 @@ class Model:
         varying |= self.habitat
         fixed = {symbol(p): value for p, value in self.parameters.items() if p not in varying}
         return self.equations.map(partial(without_zeros, values=fixed))
+
+    def to_dict(self) -> dict[str, Any]:
+        """What a result says of its model. `to_toml` has the equations too."""
+        return {
+            "name": self.name,
+            "preset": self.preset,
+            "species": list(self.species),
+            "parameters": dict(self.parameters),
+            "habitat": list(self.habitat),
+        }
 
     def to_toml(self) -> str:
         """A model file that loads as an equal model."""

@@ -1,8 +1,10 @@
 """Redo the published studies of the built-in models, claim by claim."""
 
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from functools import partial
 from importlib import import_module
+from pathlib import Path
 
 import femturing.backend  # noqa: F401
 
@@ -11,7 +13,7 @@ from mpi4py import MPI
 from femturing.files import PathLike
 from femturing.papers.catalogue import choose_papers
 from femturing.papers.claims import Claim
-from femturing.papers.result import Reproduction, open_folder, store_paper
+from femturing.papers.result import Reproduction
 from femturing.parallel import from_root, on_root
 
 __all__ = ["Claim", "Reproduction", "reproduce"]
@@ -39,19 +41,25 @@ def reproduce(
     """
     chosen = choose_papers(papers)
     comm = MPI.COMM_WORLD if comm is None else comm
+    quick = bool(quick)
     default = "runs/papers-quick" if quick else "runs/papers"
-    folder = from_root(comm, lambda: open_folder(default if out is None else out, quick))
 
-    from femturing.papers.study import Study  # After the checks: it loads DOLFINx.
+    # After the check of the names: these load DOLFINx.
+    from femturing.papers.folder import open_folder, store_paper
+    from femturing.papers.study import Study
 
-    result = Reproduction([], [], folder, quick)
-    for paper in chosen:
-        if progress is not None and comm.rank == 0:
-            progress(f"{paper.name}: {paper.authors}")
-        study = Study(folder / paper.name, quick, comm, progress)
-        with study.part("The rest of the paper"):
-            import_module(f"{__name__}.{paper.name}").reproduce(study)
-        on_root(comm, partial(store_paper, folder, paper.name, study.claims, study.figures, quick))
-        result.claims.extend(study.claims)
-        result.figures.extend(study.figures)
-    return result
+    claims: list[Claim] = []
+    figures: list[Path] = []
+    with ExitStack() as stack:
+        place = open_folder(default if out is None else out, quick)
+        folder = from_root(comm, lambda: stack.enter_context(place))
+        for paper in chosen:
+            if progress is not None and comm.rank == 0:
+                progress(f"{paper.name}: {paper.authors}")
+            study = Study(folder / paper.name, quick, comm, progress)
+            with study.part("The rest of the paper"):
+                import_module(f"{__name__}.{paper.name}").reproduce(study)
+            on_root(comm, partial(store_paper, study))
+            claims += study.claims
+            figures += study.figures
+    return Reproduction(claims=claims, figures=figures, folder=folder, quick=quick)

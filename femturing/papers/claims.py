@@ -1,20 +1,19 @@
-"""The table of claims, and its forms as text, Markdown and CSV."""
+"""The table of claims, and its forms as text and as Markdown."""
 
-import csv
-import io
 import re
 import textwrap
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, fields
+from dataclasses import dataclass
 from typing import Literal
 
 type Verdict = Literal["agrees", "differs", "unpublished", "skipped", "failed"]
 
 HEADINGS = ("Claim", "Published", "Ours", "Verdict", "Note")
+WIDTHS = (40, 19, 22, 13)  # in plain text, where the note goes under its row
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Claim:
     """One row: what a paper says, beside what its equations give.
 
@@ -32,17 +31,6 @@ class Claim:
     """Quick mode computed it on a smaller problem than the full reproduction does."""
     note: str = ""
 
-    def cells(self) -> tuple[str, ...]:
-        within = "" if self.tolerance is None else f"Tolerance {self.tolerance:.2g}."
-        verdict = self.verdict + (" (run smaller)" if self.smaller else "")
-        values = _shown(self.published, 11), _shown(self.ours, self._digits())
-        return self.claim, *values, verdict, f"{self.note} {within}".strip()
-
-    def _digits(self) -> int:
-        """Enough to compare with every published digit."""
-        published = re.sub(r"\D", "", _shown(self.published, 11)).lstrip("0")
-        return max(6, len(published)) if isinstance(self.published, float) else 6
-
 
 def tally(claims: Sequence[Claim]) -> str:
     counts = Counter(claim.verdict for claim in claims)
@@ -52,41 +40,37 @@ def tally(claims: Sequence[Claim]) -> str:
     return ", ".join(parts) + (f"; {smaller} run smaller" if smaller else "")
 
 
-def as_text(claims: Sequence[Claim], widths: Sequence[int] = (40, 19, 22, 13)) -> str:
+def as_text(claims: Sequence[Claim]) -> str:
     lines = []
-    for *cells, note in ((*HEADINGS[:-1], ""), *(claim.cells() for claim in claims)):
-        columns = [textwrap.wrap(cell, width) for cell, width in zip(cells, widths, strict=True)]
+    for *cells, note in ((*HEADINGS[:-1], ""), *(_cells(claim) for claim in claims)):
+        columns = [textwrap.wrap(cell, width) for cell, width in zip(cells, WIDTHS, strict=True)]
         for row in range(max(map(len, columns))):
             parts = ("".join(column[row : row + 1]) for column in columns)
-            lines.append("  ".join(map(str.ljust, parts, widths)).rstrip())
+            lines.append("  ".join(map(str.ljust, parts, WIDTHS)).rstrip())
         if not note.startswith("Tolerance"):
             lines += textwrap.wrap(note, 100, initial_indent="    ", subsequent_indent="    ")
-    lines.insert(1, "  ".join("-" * width for width in widths))
+    lines.insert(1, "  ".join("-" * width for width in WIDTHS))
     return "\n".join(lines)
 
 
 def as_markdown(claims: Sequence[Claim]) -> str:
     lines = ["| " + " | ".join(HEADINGS) + " |", "|---" * len(HEADINGS) + "|"]
     for claim in claims:
-        cells = [re.sub(r"([\\`*_\[\]<|])", r"\\\1", " ".join(c.split())) for c in claim.cells()]
+        cells = [re.sub(r"([\\`*_\[\]<|])", r"\\\1", " ".join(c.split())) for c in _cells(claim)]
         if claim.verdict in ("differs", "failed"):
             cells[3] = f"**{cells[3]}**"
         lines.append("| " + " | ".join(cells) + " |")
     return "\n".join(lines)
 
 
-def as_csv(claims: Sequence[Claim]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(field.name for field in fields(Claim))
-    writer.writerows(map(_inert, astuple(claim)) for claim in claims)
-    return text.getvalue()
-
-
-def _inert(value: object) -> object:
-    """A spreadsheet would evaluate text that starts like a formula."""
-    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if is_formula else value
+def _cells(claim: Claim) -> tuple[str, ...]:
+    published, digits = _shown(claim.published, 11), 6
+    if not isinstance(claim.published, str):  # Ours must have every published digit.
+        digits = max(digits, len(re.sub(r"\D", "", published).lstrip("0")))
+    within = "" if claim.tolerance is None else f"Tolerance {claim.tolerance:.2g}."
+    verdict = claim.verdict + (" (run smaller)" if claim.smaller else "")
+    note = f"{claim.note} {within}".strip()
+    return claim.claim, published, _shown(claim.ours, digits), verdict, note
 
 
 def _shown(value: float | str, digits: int) -> str:

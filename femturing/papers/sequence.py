@@ -8,8 +8,9 @@ import numpy as np
 from mpi4py import MPI
 
 from femturing.parallel import on_root
-from femturing.plots.field import INK, draw_field, uniform_value, value_limits, without_rounding
+from femturing.plots.field import draw_field, uniform_value, value_limits, without_rounding
 from femturing.plots.figures import save_figure
+from femturing.plots.style import INK, add_heading, style_bar
 from femturing.results import Run
 
 PANEL_INCHES = (3.9, 3.55)
@@ -47,7 +48,7 @@ def draw_sequence(
         width, height = PANEL_INCHES
         layout = ConstrainedLayoutEngine(h_pad=0.09, w_pad=0.07, compress=True)
         figure = Figure(figsize=(across * width, down * height + 0.3), layout=layout)
-        figure.suptitle(title, color=INK, size=13)
+        add_heading(figure, title)
         for place, (label, name, skeleton, values, scale) in enumerate(panels, 1):
             assert skeleton is not None and values is not None
             axes = figure.add_subplot(down, across, place)
@@ -60,9 +61,8 @@ def draw_sequence(
             else:
                 bar = figure.colorbar(colours, ax=axes, shrink=0.85, pad=0.02)
                 bar.ax.set_title(name, style="italic", size=10, color=INK)
-                bar.ax.tick_params(labelsize=8, length=2, labelcolor=INK)
                 bar.ax.ticklabel_format(axis="y", useOffset=False)
-                bar.ax.spines[:].set_visible(False)
+                style_bar(bar, size=8)
         save_figure(figure, path)
 
     on_root(comm, draw)

@@ -109,7 +109,7 @@ def evolution(study: Study, name: str, title: str, run: Run, times: Sequence[flo
 
 def check_subcritical(study: Study, model: Model, onset: Amplitudes) -> None:
     """On a line, a pattern outlives its instability only if the onset is subcritical."""
-    name, line = onset.parameter, f"interval:{onset.wavelength / 2:.6g}"
+    name, line = onset.vary, f"interval:{onset.wavelength / 2:.6g}"
     step = 0.002 * onset.critical * np.sign(onset.slope)
     beyond, species = onset.critical - step, model.species[0]
     start = f"{species}*(1 + 0.3*cos(2*pi*x/{onset.wavelength:.6g}))"

@@ -96,7 +96,7 @@ class Study:
         request = from_root(self.comm, lambda: _describe(model, domain, options))
         if from_root(self.comm, lambda: _is_stored(folder, request)):
             with suppress(InputError):  # A damaged run is made again.
-                run = load_run(folder, self.comm)
+                run = load_run(folder, comm=self.comm)
                 self._say(f"{name} is already stored")
                 return run
         self._say(f"simulating {name}")
@@ -159,9 +159,17 @@ class Study:
         note: str = "",
         tolerance: float | None = None,
     ) -> None:
-        smaller = self._smaller and verdict not in ("skipped", "failed")
-        paper = self.folder.name
-        self.claims.append(Claim(paper, claim, published, ours, verdict, tolerance, smaller, note))
+        row = Claim(
+            paper=self.folder.name,
+            claim=claim,
+            published=published,
+            ours=ours,
+            verdict=verdict,
+            tolerance=tolerance,
+            smaller=self._smaller and verdict not in ("skipped", "failed"),
+            note=note,
+        )
+        self.claims.append(row)
 
     def _say(self, text: str) -> None:
         if self._progress is not None and self.comm.rank == 0:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from dolfinx.fem import Function
 
-from femturing.domain import Domain
+from femturing.domain import domain_from_mesh
 from femturing.errors import InputError
 from femturing.fem.space import Space
 from femturing.parallel import from_root
@@ -36,7 +36,7 @@ def measure_pattern(f: Function, *, periodic: str = "") -> Pattern:
     if source.value_shape:
         raise InputError("measure_pattern takes a scalar function. Pick one with f.sub(0).")
     degree = 1 if source.element.basix_element.degree < 2 else 2
-    domain = Domain.from_mesh(source.mesh).with_periodic(periodic or "")
+    domain = domain_from_mesh(source.mesh).with_periodic(periodic or "")
     space = Space(domain.with_periodic(""), degree)
     copy = Function(space.plain)
     copy.interpolate(f)

@@ -18,6 +18,7 @@ RINGING = 0.2  # of the deviation: a swing that is ignored if it fades
 IN_PHASE = 0.7  # 1 if all places move in phase or against it, 0 in a travelling wave
 STILL = 0.02  # of the deviation: how far a settled pattern moves in the last tenth of the run
 ROUNDING = 1e-6  # of the size
+EVEN_SAMPLES = 2048
 
 
 @dataclass(frozen=True)
@@ -56,10 +57,9 @@ def judge(record: Record) -> Motion:
         return Motion(extinct=True, settled=bool(record.sizes[-1] <= ROUNDING * record.peak))
     size = float(record.since(0.5, record.sizes).max())
     times, values = record.since(0.5, record.times), record.since(0.5, record.values) / size
-    even = make_interp_spline(times, values, k=1)(np.linspace(times[0], times[-1], 2048))
-    deviations = np.interp(
-        np.linspace(times[0], times[-1], 2048), record.times, record.deviations / size
-    )
+    grid = np.linspace(times[0], times[-1], EVEN_SAMPLES)
+    even = make_interp_spline(times, values, k=1)(grid)
+    deviations = np.interp(grid, record.times, record.deviations / size)
     before, after = (float(half.max()) for half in np.split(deviations, 2))
     flat = after <= ROUNDING or (after < FAINT and _keeps_falling(deviations))
     if _recurs(even, after):
@@ -92,8 +92,9 @@ def _recurs(values: Floats, deviation: float) -> bool:
     if path @ span <= RETURNS * (span @ span):
         return False
     before, after = (float(np.sqrt(half.var(axis=0).mean())) for half in np.split(values, 2))
-    least = (LEAST_SWING, BREATH) if after > FADED * before else (FAINT, RINGING)
-    return after > max(least[0], least[1] * deviation)
+    if after > FADED * before:
+        return after > max(LEAST_SWING, BREATH * deviation)
+    return after > max(FAINT, RINGING * deviation)
 
 
 def _phase_agreement(values: Floats) -> float:

@@ -25,7 +25,7 @@ class Pattern:
     wavelength: float | None = None
     """The dominant one, or None if the field is flat."""
     spots: int = 0
-    """A spot that the boundary cuts counts as one."""
+    """On a line, the peaks. One that the boundary cuts counts as one."""
     settled: bool | None = None
     """None if only one state was seen."""
 

@@ -13,7 +13,6 @@ LEAST_HEIGHT = 0.05  # of the contrast, beyond the margin: a lower patch is a sp
 ALL_SPOTS = 0.8  # shares of the outlines that belong to round patches
 NO_SPOTS = 0.15
 GRAINY = 3.5  # mesh spacings: a shorter wavelength is noise, not stripes
-NARROW = 0.4  # on a line, the share of the length that spots may cover
 
 
 def shape_of(geometry: Geometry, field: Floats) -> Pattern:
@@ -27,8 +26,12 @@ def shape_of(geometry: Geometry, field: Floats) -> Pattern:
     field = power.without_trend()
     level, contrast = _middle(field, geometry.masses)
     field = (field - level) / contrast
-    hot, cold = (find_patches(geometry, side - MARGIN, LEAST_HEIGHT) for side in (field, -field))
-    kind, spots = _on_line(hot, cold) if geometry.dim == 1 else _by_roundness(hot, cold)
+    hot = find_patches(geometry, field - MARGIN, LEAST_HEIGHT)
+    if geometry.dim == 1:
+        # Peaks of any width are what a cut across stripes shows, and a line has no other shape.
+        kind, spots = "stripes", len(hot.volumes)
+    else:
+        kind, spots = _by_roundness(hot, find_patches(geometry, -field - MARGIN, LEAST_HEIGHT))
     if kind == "stripes" and power.wavelength < GRAINY * geometry.spacing:
         kind = "mixed"
     return Pattern(kind, power.wavelength, spots)
@@ -57,10 +60,3 @@ def _by_roundness(hot: Patches, cold: Patches) -> tuple[str, int]:
     elif max(hot_share, cold_share) < ALL_SPOTS or min(hot_share, cold_share) > 2 * NO_SPOTS:
         kind = "mixed"
     return kind, int(patches.round.sum())
-
-
-def _on_line(hot: Patches, cold: Patches) -> tuple[str, int]:
-    share = hot.volumes.sum() / (hot.volumes.sum() + cold.volumes.sum())
-    if share > 1 - NARROW:
-        return "cold-spots", len(cold.volumes)
-    return "hot-spots" if share < NARROW else "stripes", len(hot.volumes)

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from femturing.plots.field import INK
-from femturing.plots.figures import new_figure, save_figure
-from femturing.plots.phase import plain
+from femturing.plots.figures import figure_for, finish
+from femturing.plots.style import BLUE, GREEN, INK, PINK, VERMILION, open_frame, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,23 +19,22 @@ if TYPE_CHECKING:
 
 COLOURS = {
     "uniform": INK,
-    "stripes": "#009e73",
-    "hot-spots": "#d55e00",
-    "cold-spots": "#0072b2",
-    "mixed": "#cc79a7",
+    "stripes": GREEN,
+    "hot-spots": VERMILION,
+    "cold-spots": BLUE,
+    "mixed": PINK,
 }
 
 
 def plot_amplitudes(result: Amplitudes, path: PathLike | None = None) -> Figure:
-    figure = new_figure((8.5, 5), shown=path is None)
-    figure.set_layout_engine("constrained")
+    figure = figure_for(path, (8.5, 5))
     axes = figure.subplots()
     low, high = _window(result)
     values = np.unique([*np.linspace(low, high, 1200), result.critical])
     _draw_branches(axes, result, values)
     axes.plot([], [], color="0.5", label="stable")
     axes.plot([], [], "--", color="0.5", linewidth=1, label="unstable")
-    name = plain(result.parameter)
+    name = plain(result.vary)
     if low <= result.value <= high:
         axes.axvline(result.value, color="0.3", linestyle=":", label=f"{name} = {result.value:.4g}")
     if result.limits and result.first_instability:
@@ -47,11 +45,9 @@ def plot_amplitudes(result: Amplitudes, path: PathLike | None = None) -> Figure:
     first = plain(next(iter(result.state)))
     axes.set(xlim=(low, high), xlabel=name, ylabel=f"largest amplitude $|A_j|$ of {first}")
     axes.set_title(title)
-    axes.spines[["top", "right"]].set_visible(False)
+    open_frame(axes)
     figure.legend(loc="outside right center", frameon=False)
-    if path is not None:
-        save_figure(figure, path)
-    return figure
+    return finish(figure, path)
 
 
 def _window(result: Amplitudes) -> tuple[float, float]:

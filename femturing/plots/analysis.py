@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from femturing.plots.dispersion import draw_dispersion
-from femturing.plots.figures import new_figure, save_figure
-from femturing.plots.phase import Portrait, plain
+from femturing.plots.figures import figure_for, finish
+from femturing.plots.phase import Portrait
+from femturing.plots.style import open_frame, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,13 +17,12 @@ if TYPE_CHECKING:
 
 
 def plot_analysis(analysis: Analysis, path: PathLike | None = None) -> Figure:
-    figure = new_figure((13, 4.8), shown=path is None)
-    figure.set_layout_engine("constrained")
+    figure = figure_for(path, (13, 4.8))
     phase, series, curve = figure.subplots(1, 3)
     portrait = Portrait(analysis)
     portrait.draw_phase(phase)
     portrait.draw_series(series)
-    title = plain(analysis.model.name)
+    title = plain(analysis.model.title)
     if analysis.selected:
         draw_dispersion(curve, analysis.selected)
         curve.set_title("Dispersion relation")
@@ -31,7 +31,7 @@ def plot_analysis(analysis: Analysis, path: PathLike | None = None) -> Figure:
         curve.text(0.5, 0.5, "No equilibrium is selected,\nso no dispersion curve.", ha="center")
         curve.set_axis_off()
     for axes in (phase, series, curve):
-        axes.spines[["top", "right"]].set_visible(False)
+        open_frame(axes)
         axes.title.set_fontsize(10.5)
         handles, labels = axes.get_legend_handles_labels()
         if entries := dict(zip(labels, handles, strict=True)):
@@ -45,6 +45,4 @@ def plot_analysis(analysis: Analysis, path: PathLike | None = None) -> Figure:
                 frameon=False,
             )
     figure.suptitle(title + (", bistable" if analysis.bistable else ""))
-    if path is not None:
-        save_figure(figure, path)
-    return figure
+    return finish(figure, path)

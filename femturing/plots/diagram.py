@@ -18,10 +18,9 @@ from femturing.plots.diagram_thumbnails import (
     label_points,
     strip_height,
 )
-from femturing.plots.field import INK
-from femturing.plots.figures import new_figure, picture_format, save_figure
-from femturing.plots.phase import plain
+from femturing.plots.figures import finish, new_figure, picture_format
 from femturing.plots.scene import Scene, make_scene
+from femturing.plots.style import INK, VERBATIM, open_frame, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,17 +72,15 @@ def plot_diagram(
         axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize=9)
         if scene is not None:
             label_points(axes, shown, diagram, view)
-            draw_thumbnails(figure, scene, shown, diagram.parameter, view.species)
-        if path is not None:
-            save_figure(figure, path)
-        return figure
+            draw_thumbnails(figure, scene, shown, diagram.vary, view.species)
+        return finish(figure, path)
 
     return on_root(diagram.space.comm, draw)
 
 
 def _frame(scene: Scene | None, count: int, on_screen: bool) -> tuple[Figure, Axes]:
     strip = 0.0 if scene is None else strip_height(scene, count, WIDTH)
-    figure = new_figure((WIDTH, HEIGHT + strip), shown=on_screen)
+    figure = new_figure((WIDTH, HEIGHT + strip), shown=on_screen, layout="none")
     box = np.array([LEFT, strip + BELOW, WIDTH - LEFT - RIGHT, HEIGHT - BELOW - ABOVE])
     return figure, figure.add_axes(tuple(box / np.tile(figure.get_size_inches(), 2)))
 
@@ -92,10 +89,10 @@ def _label_axes(axes: Axes, diagram: Diagram, view: View, title: str) -> None:
     axes.set_xscale("log" if view.logarithmic else "linear")
     axes.set_xlim(view.low, view.high)
     axes.set_ylim(view.height_limits(diagram.points))
-    axes.set_xlabel(plain(diagram.parameter), size=11)
+    axes.set_xlabel(plain(diagram.vary), size=11)
     axes.set_ylabel(f"{MEASURES[view.measure]} of {plain(view.species)}", size=11)
-    axes.set_title(title, parse_math=False)
-    axes.spines[["top", "right"]].set_visible(False)
+    axes.set_title(title, **VERBATIM)
+    open_frame(axes)
 
 
 def _draw_predictions(axes: Axes, diagram: Diagram, view: View) -> None:

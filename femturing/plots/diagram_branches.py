@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from femturing.continuation.problem import Axis
-from femturing.plots.field import INK
-from femturing.plots.scene import Array
+from femturing.plots.style import DISTINCT, INK
+from femturing.plots.view import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,10 +19,6 @@ if TYPE_CHECKING:
     from femturing.diagrams import Diagram, Point
 
 MEASURES = {"std": "standard deviation", "mean": "mean", "min": "minimum", "max": "maximum"}
-COLOURS = (
-    *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"),
-    *("#56b4e9", "#7a4fa3", "#8c564b", "#999933", "#882255"),
-)
 LINES: dict[str, dict[str, Any]] = {
     "stable": {"linestyle": "-", "linewidth": 2.4, "zorder": 2.5},
     "unstable": {"linestyle": (0, (4, 2)), "linewidth": 1.2},
@@ -71,7 +67,7 @@ def is_uniform(point: Point) -> bool:
 
 
 def colour_of(branch: int) -> str:
-    return COLOURS[(branch - 1) % len(COLOURS)] if branch else INK
+    return DISTINCT[(branch - 1) % len(DISTINCT)] if branch else INK
 
 
 def stretches(points: Sequence[Point]) -> Iterator[tuple[str, list[Point]]]:
@@ -91,10 +87,10 @@ def draw_branches(axes: Axes, diagram: Diagram, view: View) -> None:
         if len(points) == 1:
             fill = colour if _stability(*points) == "stable" else "white"
             axes.plot(*view.places(points).T, "D", color=colour, mfc=fill, ms=5, clip_on=False)
-        if branch.number <= len(COLOURS):
+        if branch.number <= len(DISTINCT):
             name = "uniform" if all(map(is_uniform, points)) and not branch.number else None
             axes.plot([], [], color=colour, linewidth=2.4, label=name or f"branch {branch.number}")
-    if (more := len(diagram.branches) - len(COLOURS) - 1) > 0:
+    if (more := len(diagram.branches) - len(DISTINCT) - 1) > 0:
         axes.plot([], [], " ", label=f"and {more} more")
     for stability, style in LINES.items():
         if stability in used:

@@ -16,7 +16,7 @@ import numpy as np
 
 from femturing.errors import FemturingError
 from femturing.plots.diagram_branches import View, is_uniform
-from femturing.plots.scene import Array
+from femturing.plots.view import Array
 from femturing.theory.amplitudes import Amplitudes, amplitude
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def shape_of(point: Point, species: str) -> str | None:
 
 def _onset(diagram: Diagram, origin: Point) -> Amplitudes | None:
     """The Turing onset next to a branch point, if there is one."""
-    name, value = diagram.parameter, origin.value
+    name, value = diagram.vary, origin.value
     reach = NEAR_ONSET * (abs(value) or abs(diagram.range[1] - diagram.range[0]))
     state = {species: found.mean for species, found in origin.species.items()}
     try:

@@ -13,8 +13,9 @@ import numpy as np
 
 from femturing.errors import InputError
 from femturing.plots.diagram_branches import View, colour_of, is_uniform, stretches
-from femturing.plots.field import INK, draw_scene, value_limits, without_rounding
+from femturing.plots.field import draw_scene, value_limits, without_rounding
 from femturing.plots.scene import Scene
+from femturing.plots.style import INK, VERBATIM, style_bar
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -109,30 +110,29 @@ def draw_thumbnails(
     scene = replace(scene, values=without_rounding(scene.values), labels=[])
     limits = value_limits(scene.values)
 
-    def panel(column: int, row: int, width: float) -> Axes:
+    def panel(column: int, row: int, inches: float) -> Axes:
         bottom = FOOT + ((len(shown) - 1) // columns - row) * (height + HEADING)
-        box = np.array([indent + column * pitch, bottom, width, height])
+        box = np.array([indent + column * (width + GAP), bottom, inches, height])
         return figure.add_axes(tuple(box / np.tile(page, 2)))
 
-    pitch, colours = width + GAP, None
+    colours = None
     for index, point in enumerate(shown):
         row, column = divmod(index, columns)
         axes = panel(column, row, width)
         colours = draw_scene(axes, scene, index, limits, "viridis")
-        _add_heading(axes, point, parameter)
+        _name_thumbnail(axes, point, parameter)
         if colours is None:
             for line in axes.lines:
                 line.set(color=colour_of(point.branch), linewidth=1.2)
             axes.set(xticks=[], xlabel="")
             axes.tick_params(labelleft=not column, labelsize=8, length=2)
-            axes.set_ylabel("" if column else species, size=9, parse_math=False)
+            axes.set_ylabel("" if column else species, size=9, **VERBATIM)
         else:
             axes.set_axis_off()
     if colours is not None:
         bar = figure.colorbar(colours, cax=panel(columns, 0, 0.1))
-        bar.ax.spines[:].set_visible(False)
-        bar.ax.tick_params(color=INK, labelcolor=INK, labelsize=8, length=2)
-        bar.ax.set_title(species, size=9, parse_math=False)
+        style_bar(bar, size=8)
+        bar.ax.set_title(species, size=9, **VERBATIM)
 
 
 def _typical(points: list[Point], view: View) -> Point:
@@ -143,9 +143,9 @@ def _typical(points: list[Point], view: View) -> Point:
     return part[np.abs(heights - (heights.min() + 0.6 * np.ptp(heights))).argmin()]
 
 
-def _add_heading(axes: Axes, point: Point, parameter: str) -> None:
+def _name_thumbnail(axes: Axes, point: Point, parameter: str) -> None:
     text = f"{parameter} = {point.value:.4g}"
-    axes.set_title(text, size=8.5, color=INK, pad=3, parse_math=False)
+    axes.set_title(text, size=8.5, color=INK, pad=3, **VERBATIM)
     axes.annotate(
         str(point.number),
         (0.5, 1),

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from femturing.plots.style import CURVE, GROWING, open_frame
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from femturing.theory import Dispersion
-
-CURVE, GROWING = "#2a6f8e", "#d1603d"
 
 
 def draw_dispersion(axes: Axes, dispersion: Dispersion, k2_max: float | None = None) -> None:
@@ -48,7 +48,7 @@ def draw_dispersion(axes: Axes, dispersion: Dispersion, k2_max: float | None = N
     margin = 0.1 * (high - low) or 1
     axes.set(xlim=(0, k2_max), ylim=(low - margin, high + margin))
     axes.set(xlabel="squared wavenumber $k^2$", ylabel="growth rate")
-    axes.spines[["top", "right"]].set_visible(False)
+    open_frame(axes)
 
 
 def _interesting_range(dispersion: Dispersion) -> float:

@@ -9,9 +9,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from femturing.files import PathLike
-from femturing.plots.field import INK, draw_field
-from femturing.plots.figures import new_figure, save_figure
-from femturing.plots.scene import Array
+from femturing.plots.field import draw_field
+from femturing.plots.figures import figure_for, finish
+from femturing.plots.style import (
+    CURVE,
+    GROWING,
+    INK,
+    SIGNED_MAP,
+    VERBATIM,
+    add_heading,
+    open_frame,
+    style_bar,
+    style_ticks,
+)
+from femturing.plots.view import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,15 +43,15 @@ def plot_eigenvalues(
     """The first `unstable` values grow. `shapes` gives a species and its field for some values."""
     rows = 2 if len(shapes) > 2 else 1
     columns = max(math.ceil(len(shapes) / rows), 1)
-    figure = new_figure((5.2 + 2.9 * columns, 2.4 + 1.7 * rows), shown=path is None)
+    figure = figure_for(path, (5.2 + 2.9 * columns, 2.4 + 1.7 * rows))
     figure.set_layout_engine("constrained", h_pad=0.08, w_pad=0.08)
-    figure.suptitle(title, size=13, color=INK, parse_math=False, usetex=False)
+    add_heading(figure, title)
     halves = figure.add_gridspec(1, 2, width_ratios=[4.4, 2.9 * columns], wspace=0.06)
     _draw_plane(figure.add_subplot(halves[0]), values, unstable)
     grid, panels, colours = halves[1].subgridspec(rows, columns), [], None
     for place, (index, (name, field)) in enumerate(shapes.items()):
         panels.append(axes := figure.add_subplot(grid[place]))
-        colours = draw_field(axes, skeleton, field, limits=(-1, 1), cmap="RdBu_r")
+        colours = draw_field(axes, skeleton, field, limits=(-1, 1), cmap=SIGNED_MAP)
         if colours is not None:
             axes.set_axis_off()
         elif place + columns < len(shapes):
@@ -48,23 +59,21 @@ def plot_eigenvalues(
         value = values[index]
         text = f"{value.real:.3g}" + (f" ± {value.imag:.3g}i" if value.imag else "")
         label = f"{name} in mode {index + 1}\nλ = {text.replace('-', '−')}"
-        axes.set_title(label, size=10, color=INK, parse_math=False, usetex=False)
+        axes.set_title(label, size=10, color=INK, **VERBATIM)
     if colours is not None:
         bar = figure.colorbar(
             colours, ax=panels, shrink=0.6, ticks=[-1, 0, 1], label="shape / peak"
         )
-        bar.ax.spines[:].set_visible(False)
-    if path is not None:
-        save_figure(figure, path)
-    return figure
+        style_bar(bar)
+    return finish(figure, path)
 
 
 def _draw_plane(axes: Axes, values: Array, unstable: int) -> None:
     axes.axvline(0, color=INK, linewidth=0.8)
     axes.axhline(0, color="0.85", linewidth=0.8)
     for part, label, colour, marker in (
-        (values[:unstable], "growing", "#c2452d", "^"),
-        (values[unstable:], "not growing", "#2a6f8e", "o"),
+        (values[:unstable], "growing", GROWING, "^"),
+        (values[unstable:], "not growing", CURVE, "o"),
     ):
         if len(part):
             label = f"{label} ({len(part)})"
@@ -75,7 +84,7 @@ def _draw_plane(axes: Axes, values: Array, unstable: int) -> None:
     axes.set_ylabel("frequency, Im λ", color=INK)
     axes.locator_params(axis="x", nbins=4)
     axes.ticklabel_format(scilimits=(-3, 4))
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.tick_params(color=INK, labelcolor=INK, labelsize=9)
+    open_frame(axes)
+    style_ticks(axes)
     if len(values):
         axes.legend(frameon=False, fontsize=9, ncols=2, loc="lower left", bbox_to_anchor=(0.1, 1))

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from femturing.errors import InputError
-from femturing.plots.scene import Array, Scene, make_scene, outline, subdivide
+from femturing.plots.scene import Scene, make_scene, ordered_segments, outline, subdivide
+from femturing.plots.style import CURVE, INK, name_coordinates, open_frame, style_ticks
+from femturing.plots.view import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,7 +17,6 @@ if TYPE_CHECKING:
 
     from femturing.fem.skeleton import Skeleton
 
-INK = "#30343b"
 # Matplotlib blends colours, not values, so large triangles would show colours off the scale.
 FEWEST_TRIANGLES = 12_000
 FEWEST_SEGMENTS = 1000
@@ -50,6 +51,11 @@ def uniform_value(values: Array, scale: float = 0) -> float | None:
     if size <= 1e-10 * scale:
         return 0.0
     return float(finite[0]) if np.ptp(finite) <= 1e-8 * size else None
+
+
+def field_label(name: str, values: Array, scale: float = 0) -> str:
+    level = uniform_value(values, scale)
+    return name if level is None else f"{name} = {level:.6g} everywhere"
 
 
 def without_rounding(values: Array, scale: float = 0) -> Array:
@@ -93,14 +99,14 @@ def frame_scene(
     from matplotlib.collections import LineCollection
     from matplotlib.colors import Normalize
 
-    axes.spines[["top", "right"]].set_visible(False)
+    open_frame(axes)
     axes.spines[:].set_color(INK)
-    axes.tick_params(color=INK, labelcolor=INK, labelsize=9)
+    style_ticks(axes)
     if scene.is_graph:
         margin = 0.06 * (limits[1] - limits[0])
         axes.set_xlim(scene.points.min(), scene.points.max())
         axes.set_ylim(limits[0] - margin, limits[1] + margin)
-        axes.set_xlabel(scene.axes, color=INK, style="italic")
+        name_coordinates(axes, scene.axes)
         axes.grid(color="0.92")
         return None
     if scene.axes and scene.cells.shape[1] == 3:
@@ -112,10 +118,7 @@ def frame_scene(
     axes.set_ylim(low[1] - margin, high[1] + margin)
     axes.set_aspect("equal")
     if scene.axes:
-        axes.set_xlabel(scene.axes[0], color=INK, style="italic")
-        axes.set_ylabel(
-            scene.axes[1], color=INK, style="italic", rotation=0, va="center", labelpad=9
-        )
+        name_coordinates(axes, scene.axes)
         axes.locator_params(nbins="auto", min_n_ticks=1)
     else:
         axes.set_axis_off()
@@ -128,12 +131,11 @@ def frame_scene(
 
 def _draw_graph(axes: Axes, scene: Scene, values: Array) -> None:
     x = scene.points[:, 0]
-    segments = np.take_along_axis(scene.cells, np.argsort(x[scene.cells], axis=1), axis=1)
-    segments = segments[np.argsort(x[segments[:, 0]])]
+    segments = ordered_segments(scene)
     gaps = np.flatnonzero(segments[1:, 0] != segments[:-1, 1]) + 1
     for piece in np.split(segments, gaps):
         nodes = np.append(piece[:, 0], piece[-1, 1])
-        axes.plot(x[nodes], values[nodes], color="#2a6f8e", linewidth=1.6)
+        axes.plot(x[nodes], values[nodes], color=CURVE, linewidth=1.6)
 
 
 def _draw_segments(axes: Axes, scene: Scene, column: int, colours: ScalarMappable) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from femturing.errors import InputError
 from femturing.files import PathLike, replacing
@@ -11,8 +11,41 @@ from femturing.files import PathLike, replacing
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+type Layout = Literal["constrained", "none"]
+
 FORMATS = ("png", "pdf", "svg")
 DOTS_PER_INCH = 160
+
+
+def new_figure(
+    size: tuple[float, float], *, shown: bool = False, layout: Layout = "constrained"
+) -> Figure:
+    """Only a figure that is to be `shown` is known to pyplot."""
+    if shown:
+        from matplotlib import pyplot
+
+        from femturing.plots.shown_once import ShownOnce
+
+        return pyplot.figure(figsize=size, layout=layout, FigureClass=ShownOnce)
+    # A figure that pyplot does not know needs no display, and is freed like any object.
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=size, layout=layout)  # type: ignore[arg-type]
+
+
+def figure_for(
+    path: PathLike | None, size: tuple[float, float], layout: Layout = "constrained"
+) -> Figure:
+    """A figure to save at `path`, or else to show. A bad name is refused before any drawing."""
+    if path is not None:
+        picture_format(path)
+    return new_figure(size, shown=path is None, layout=layout)
+
+
+def finish(figure: Figure, path: PathLike | None) -> Figure:
+    if path is not None:
+        save_figure(figure, path)
+    return figure
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
@@ -45,16 +78,3 @@ def picture_format(path: PathLike) -> str:
     if kind not in FORMATS:
         raise InputError(f"Cannot save a picture as {path}: end the name in .png, .pdf or .svg.")
     return kind
-
-
-def new_figure(size: tuple[float, float], shown: bool) -> Figure:
-    if shown:
-        from matplotlib import pyplot
-
-        from femturing.plots.shown_once import ShownOnce
-
-        return pyplot.figure(figsize=size, layout="none", FigureClass=ShownOnce)
-    # A figure that pyplot does not know needs no display, and is freed like any object.
-    from matplotlib.figure import Figure
-
-    return Figure(figsize=size)

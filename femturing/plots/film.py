@@ -14,7 +14,8 @@ from femturing.parallel import on_root
 from femturing.plots.field import paint_scene, value_limits, without_rounding
 from femturing.plots.panels import empty_panels
 from femturing.plots.pixels import Pixels
-from femturing.plots.scene import Array, make_scene
+from femturing.plots.scene import make_scene
+from femturing.plots.view import Array
 
 if TYPE_CHECKING:
     from femturing.fem.skeleton import Skeleton

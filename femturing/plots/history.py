@@ -8,10 +8,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from femturing.files import PathLike
-from femturing.plots.field import INK, draw_scene, uniform_value, value_limits, without_rounding
-from femturing.plots.figures import new_figure, picture_format, save_figure
-from femturing.plots.panels import COLOUR_MAPS
-from femturing.plots.scene import Array, Scene, make_scene
+from femturing.plots.field import draw_scene, field_label, value_limits, without_rounding
+from femturing.plots.figures import figure_for, finish
+from femturing.plots.scene import Scene, make_scene, ordered_segments
+from femturing.plots.style import (
+    INK,
+    add_heading,
+    name_coordinates,
+    name_panel,
+    species_map,
+    style_bar,
+    style_ticks,
+)
+from femturing.plots.view import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,37 +40,27 @@ def plot_history(
     path: PathLike | None = None,
 ) -> Figure:
     """Each field has a row for each time. The skeleton lies along one axis."""
-    if path is not None:
-        picture_format(path)
-    figure = new_figure((11, 2.9 * len(fields) + 0.4), shown=path is None)
-    figure.set_layout_engine("constrained")
-    figure.suptitle(title, size=13, color=INK, parse_math=False, usetex=False)
+    figure = figure_for(path, (11, 2.9 * len(fields) + 0.4))
+    add_heading(figure, title)
     panels = figure.subplots(len(fields), 2, squeeze=False, width_ratios=(1.15, 1))
     # Each snapshot fills the time nearest to it: nothing is invented between two of them.
     steps = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
     for index, (name, history) in enumerate(fields.items()):
         past, last = panels[index]
-        scale, cmap = (scales or {}).get(name, 0), COLOUR_MAPS[index % len(COLOUR_MAPS)]
+        scale, cmap = (scales or {}).get(name, 0), species_map(index)
         scene = make_scene(skeleton, without_rounding(history[-1], scale)[:, None])
         draw_scene(last, scene, 0, value_limits(history[-1], scale), cmap)
         edges, image = _sampled(scene, without_rounding(history, scale))
         low, high = value_limits(history, scale)
         colours = past.pcolormesh(edges, steps, image, cmap=cmap, vmin=low, vmax=high)
         colours.set_rasterized(True)
-        bar = figure.colorbar(colours, ax=past, pad=0.02)
-        bar.ax.spines[:].set_visible(False)
-        past.set_xlabel(scene.axes, color=INK, style="italic")
-        past.set_ylabel("t", color=INK, style="italic", rotation=0, va="center", labelpad=8)
+        style_bar(figure.colorbar(colours, ax=past, pad=0.02))
+        name_coordinates(past, scene.axes + "t")
         past.spines[:].set_color(INK)
-        for axes in (past, bar.ax):
-            axes.tick_params(color=INK, labelcolor=INK, labelsize=9)
-        level = uniform_value(history[-1], scale)
-        now = name if level is None else f"{name} = {level:.6g} everywhere"
-        for axes, label in ((past, name), (last, f"{now} at t = {times[-1]:g}")):
-            axes.set_title(label, size=12, weight="bold", color=INK, parse_math=False, usetex=False)
-    if path is not None:
-        save_figure(figure, path)
-    return figure
+        style_ticks(past)
+        name_panel(past, name)
+        name_panel(last, f"{field_label(name, history[-1], scale)} at t = {times[-1]:g}")
+    return finish(figure, path)
 
 
 def _sampled(scene: Scene, history: Array) -> tuple[Array, Array]:
@@ -69,8 +68,7 @@ def _sampled(scene: Scene, history: Array) -> tuple[Array, Array]:
     x = scene.points[:, 0]
     edges = np.linspace(x.min(), x.max(), COLUMNS + 1)
     middles = (edges[1:] + edges[:-1]) / 2
-    segments = np.take_along_axis(scene.cells, np.argsort(x[scene.cells], axis=1), axis=1)
-    segments = segments[np.argsort(x[segments[:, 0]])]
+    segments = ordered_segments(scene)
     left, right = segments[np.searchsorted(x[segments[:, 0]], middles, side="right") - 1].T
     share = (middles - x[left]) / (x[right] - x[left])
     image = history[:, left] * (1 - share) + history[:, right] * share

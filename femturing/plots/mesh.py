@@ -9,10 +9,18 @@ import numpy as np
 from femturing.domain.cells import found_among
 from femturing.domain.topology import entity_rows, rings, unshared
 from femturing.files import PathLike
-from femturing.plots.field import INK
-from femturing.plots.figures import new_figure, picture_format, save_figure
-from femturing.plots.scene import Array
-from femturing.plots.view import brightness, face_normals, page_view, spanned_axes
+from femturing.plots.figures import figure_for, finish
+from femturing.plots.style import (
+    DISTINCT,
+    INK,
+    VERBATIM,
+    VERMILION,
+    add_heading,
+    name_coordinates,
+    open_frame,
+    style_ticks,
+)
+from femturing.plots.view import Array, brightness, face_normals, page_view, spanned_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,31 +30,19 @@ if TYPE_CHECKING:
 
 PLAIN, RISK = "#e9edf1", "#d7191c"
 REGIONS = ("#a6cee3", "#b2df8a", "#fdd49e", "#cab2d6", "#fff3a3", "#8dd3c7", "#d9b99b", "#fccde5")
-BOUNDARIES = (
-    "#0072b2",
-    "#e69f00",
-    "#009e73",
-    "#8e5bb5",
-    "#56b4e9",
-    "#8c564b",
-    "#cc79a7",
-    "#999933",
-)
+BOUNDARIES = tuple(colour for colour in DISTINCT if colour != VERMILION)  # too like RISK
 MOST_NAMES = 16  # in the legend
 MOST_RINGED = 40  # risky cells: so few are hard to find without a ring
 
 
 def plot_mesh(grid: Grid, risky: Array, title: str, path: PathLike | None) -> Figure:
     """A volume is shown from outside with its boundaries, and cut open with its regions."""
-    if path is not None:
-        picture_format(path)
     points = np.pad(grid.points, [(0, 0), (0, 3 - grid.points.shape[1])])
     seen, names = page_view(points, may_turn=grid.dim < 3), spanned_axes(points)
     extent = np.ptp(seen[:, :2], axis=0)
     height = float(np.clip(7.5 * extent[1] / extent[0], 0.5, 4.5 if grid.dim == 3 else 7))
-    figure = new_figure((12 if grid.dim == 3 else 10.5, max(height + 1.3, 2.4)), shown=path is None)
-    figure.set_layout_engine("constrained")
-    figure.suptitle(title, size=13, color=INK, parse_math=False, usetex=False)
+    figure = figure_for(path, (12 if grid.dim == 3 else 10.5, max(height + 1.3, 2.4)))
+    add_heading(figure, title)
     panels = figure.subplots(1, 2 if grid.dim == 3 else 1, squeeze=False)[0]
     colours = np.tile(_rgb(PLAIN if grid.dim > 1 else "0.6"), (len(grid.cells), 1))
     # Small parts are painted last, so that a part within a part shows.
@@ -66,9 +62,7 @@ def plot_mesh(grid: Grid, risky: Array, title: str, path: PathLike | None) -> Fi
     for axes in panels:
         _frame(axes, seen, names)
     _add_legend(figure, grid, len(risky))
-    if path is not None:
-        save_figure(figure, path)
-    return figure
+    return finish(figure, path)
 
 
 def _rgb(colour: str) -> Array:
@@ -153,15 +147,13 @@ def _frame(axes: Axes, seen: Array, names: str) -> None:
     axes.set_xlim(low[0] - margin, high[0] + margin)
     axes.set_ylim(low[1] - margin, high[1] + margin)
     axes.set_aspect("equal")
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.tick_params(color=INK, labelcolor=INK, labelsize=9)
-    axes.set_xlabel(names[0], color=INK, style="italic")
+    open_frame(axes)
+    style_ticks(axes)
+    name_coordinates(axes, names[:2])
     if len(names) == 1:
         axes.spines["left"].set_visible(False)
         axes.set_yticks([])
-    elif len(names) == 2:
-        axes.set_ylabel(names[1], color=INK, style="italic", rotation=0, va="center")
-    else:
+    elif len(names) == 3:
         axes.set_axis_off()
 
 
@@ -182,4 +174,4 @@ def _add_legend(figure: Figure, grid: Grid, risky: int) -> None:
     if handles:
         legend = figure.legend(handles=handles, loc="outside right center", frameon=False)
         for text in legend.get_texts():
-            text.set(parse_math=False, usetex=False, size=9, color=INK)
+            text.set(size=9, color=INK, **VERBATIM)

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from femturing.files import PathLike
-from femturing.plots.dispersion import CURVE, GROWING, draw_dispersion
-from femturing.plots.field import INK, draw_scene
-from femturing.plots.figures import new_figure, save_figure
-from femturing.plots.scene import Array, make_scene
+from femturing.plots.dispersion import draw_dispersion
+from femturing.plots.field import draw_scene
+from femturing.plots.figures import figure_for, finish
+from femturing.plots.scene import make_scene
+from femturing.plots.style import CURVE, GROWING, INK, SIGNED_MAP, add_heading, style_bar
+from femturing.plots.view import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,15 +43,14 @@ def plot_modes(
     rows = math.ceil(len(shapes) / columns)
     row_height = min(0.85 * WIDTH / columns / aspect, 3) + LABEL_HEIGHT + 0.4 * scene.is_graph
     heights = [CURVE_HEIGHT] * with_curve + [rows * row_height]
-    figure = new_figure((WIDTH, sum(heights) + 0.4), shown=path is None)
-    figure.set_layout_engine("constrained")
-    figure.suptitle(f"Modes of {spectrum.title}", color=INK, parse_math=False, usetex=False)
+    figure = figure_for(path, (WIDTH, sum(heights) + 0.4))
+    add_heading(figure, f"Modes of {spectrum.title}")
     parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     if with_curve:
         _draw_curve(parts[0].add_subplot(), spectrum)
     panels = [parts[-1].add_subplot(rows, columns, place + 1) for place in range(len(shapes))]
     for column, (axes, number) in enumerate(zip(panels, shapes, strict=True)):
-        colours, mode = draw_scene(axes, scene, column, (-1, 1), "RdBu_r"), spectrum.modes[number]
+        colours, mode = draw_scene(axes, scene, column, (-1, 1), SIGNED_MAP), spectrum.modes[number]
         axes.set_title(
             f"mode {number}\n$k^2$ = {mode.k2:.4g}, growth {mode.growth:.3g}",
             size=9,
@@ -58,12 +59,11 @@ def plot_modes(
         if not scene.is_graph:
             axes.set_axis_off()
     if colours is not None:
-        parts[-1].colorbar(
+        bar = parts[-1].colorbar(
             colours, ax=panels, ticks=(-1, 0, 1), shrink=0.7, aspect=14 * rows, label="shape / peak"
         )
-    if path is not None:
-        save_figure(figure, path)
-    return figure
+        style_bar(bar)
+    return finish(figure, path)
 
 
 def _draw_curve(axes: Axes, spectrum: Spectrum) -> None:

@@ -10,15 +10,16 @@ import numpy as np
 
 from femturing.files import PathLike
 from femturing.plots.field import (
-    INK,
+    field_label,
     frame_scene,
     paint_scene,
-    uniform_value,
     value_limits,
     without_rounding,
 )
-from femturing.plots.figures import new_figure, picture_format, save_figure
-from femturing.plots.scene import Array, Scene, make_scene
+from femturing.plots.figures import finish, new_figure, picture_format
+from femturing.plots.scene import Scene, make_scene
+from femturing.plots.style import INK, add_heading, name_panel, species_map, style_bar
+from femturing.plots.view import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
 
     from femturing.fem.skeleton import Skeleton
 
-COLOUR_MAPS = ("viridis", "magma", "cividis", "plasma")
 INCHES_PER_LETTER = 0.11
 # Room around a panel for its ticks, labels and colour bar, in inches.
 LEFT, RIGHT, BELOW, ABOVE, HEADING = 0.85, 1.0, 0.55, 0.4, 0.4
@@ -50,17 +50,14 @@ def plot_fields(
     scales = {name: (scales or {}).get(name, 0) for name in fields}
     shown = [without_rounding(values, scales[name]) for name, values in fields.items()]
     scene = make_scene(skeleton, np.column_stack(shown))
-    headings = []
-    for name, values in fields.items():
-        level = uniform_value(values, scales[name])
-        label = name if level is None else f"{name} = {level:.6g} everywhere"
-        headings.append((label, value_limits(values, scales[name])))
+    headings = [
+        (field_label(name, values, scales[name]), value_limits(values, scales[name]))
+        for name, values in fields.items()
+    ]
     figure, panels = empty_panels(scene, headings, title, shown=path is None)
     for index, (axes, colours) in enumerate(panels):
         paint_scene(axes, scene, index, colours)
-    if path is not None:
-        save_figure(figure, path)
-    return figure
+    return finish(figure, path)
 
 
 def empty_panels(
@@ -73,8 +70,8 @@ def empty_panels(
     rows = math.ceil(count / columns)
     size = max(columns * pitch_x, INCHES_PER_LETTER * len(title)), rows * pitch_y + HEADING
     indent = LEFT + (size[0] - columns * pitch_x) / 2
-    figure = new_figure(size, shown)
-    figure.suptitle(title, y=1 - 0.15 / size[1], size=13, color=INK, parse_math=False, usetex=False)
+    figure = new_figure(size, shown=shown, layout="none")
+    add_heading(figure, title, y=1 - 0.15 / size[1])
     panels = []
     for index, (label, limits) in enumerate(headings):
         row, column = divmod(index, columns)
@@ -82,8 +79,8 @@ def empty_panels(
         axes = figure.add_axes(
             (left / size[0], bottom / size[1], width / size[0], height / size[1])
         )
-        colours = frame_scene(axes, scene, limits, COLOUR_MAPS[index % len(COLOUR_MAPS)])
-        axes.set_title(label, size=12, weight="bold", color=INK, parse_math=False, usetex=False)
+        colours = frame_scene(axes, scene, limits, species_map(index))
+        name_panel(axes, label)
         if colours is not None:
             _add_colour_bar(figure, axes, colours, width, height)
         panels.append((axes, colours))
@@ -119,8 +116,7 @@ def _add_colour_bar(
     inch = box.width / width
     place = (box.x1 + 0.14 * inch, box.y0 + (box.height - length) / 2, 0.13 * inch, length)
     bar = figure.colorbar(colours, cax=figure.add_axes(place))
-    bar.ax.spines[:].set_visible(False)
-    bar.ax.tick_params(color=INK, labelcolor=INK, labelsize=9, length=2)
+    style_bar(bar)
     bar.ax.ticklabel_format(axis="y", scilimits=(-3, 5))
     bar.ax.yaxis.set_offset_position("left")
     bar.ax.yaxis.get_offset_text().set(size=8, color=INK)

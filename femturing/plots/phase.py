@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from femturing.plots.field import INK
+from femturing.plots.style import INK, plain
 from femturing.theory.kinetics import Kinetics
 from femturing.theory.trajectories import follow, typical_sizes
 
@@ -17,11 +17,6 @@ if TYPE_CHECKING:
 
 NUDGE = 0.05
 POINTS = 240
-
-
-def plain(text: str) -> str:
-    """A user's text, which Matplotlib must not read as mathematics or as a hidden label."""
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
 class Portrait:

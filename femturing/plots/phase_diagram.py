@@ -15,8 +15,10 @@ import numpy as np
 
 from femturing.errors import FemturingError
 from femturing.files import PathLike
-from femturing.plots.figures import new_figure, picture_format, save_figure
+from femturing.plots.figures import figure_for, finish
+from femturing.plots.phase_markers import add_legend, mark, marker_size
 from femturing.plots.regimes import REGIMES, draw_regime_map
+from femturing.plots.style import VERBATIM
 from femturing.theory.regimes import regime_map
 from femturing.theory.thresholds import threshold
 
@@ -27,46 +29,24 @@ if TYPE_CHECKING:
 
     from femturing.sweeps import Case, Sweep
 
-# Shape and colour each tell the outcomes apart, so the diagram survives grey print.
-OUTCOMES = {
-    "uniform": ("o", "#ffffff"),
-    "extinct": ("v", "#222222"),
-    "hot-spots": ("o", "#d55e00"),
-    "cold-spots": ("h", "#0b4f8a"),
-    "stripes": ("s", "#009e73"),
-    "mixed": ("D", "#f0e442"),
-    "oscillating": ("^", "#cc79a7"),
-    "waves": ("*", "#56b4e9"),
-    "failed": ("X", "#b00020"),
-    "pending": (".", "#aaaaaa"),
-}
 MOST_PANELS = 12
 PANEL = (5.6, 4.4)
 
 
 def plot_phase_diagram(sweep: Sweep, path: PathLike | None = None) -> Figure:
-    if path is not None:
-        picture_format(path)
-    figure = phase_figure(sweep, shown=path is None)
-    if path is not None:
-        save_figure(figure, path)
-    return figure
-
-
-def phase_figure(sweep: Sweep, shown: bool) -> Figure:
     """The first two parameters span a panel. Further ones, and the domains, make more panels."""
     varied = [name for name, values in sweep.vary.items() if len(values) > 1]
     panels = _panels(sweep, varied)
-    columns = math.ceil(math.sqrt(min(len(panels), MOST_PANELS))) if len(panels) != 3 else 3
-    rows = math.ceil(min(len(panels), MOST_PANELS) / columns)
+    count = min(len(panels), MOST_PANELS)
+    columns = 3 if count == 3 else math.ceil(math.sqrt(count))
+    rows = math.ceil(count / columns)
     shrink = 1 if columns == 1 else 0.8
-    figure = new_figure((2.4 + columns * PANEL[0] * shrink, 0.6 + rows * PANEL[1] * shrink), shown)
-    figure.set_layout_engine("constrained")
+    figure = figure_for(path, (2.4 + columns * PANEL[0] * shrink, 0.6 + rows * PANEL[1] * shrink))
     handles: list[Artist] = []
     maps: dict[tuple[float, ...], Any] = {}
     for index, (title, cases) in enumerate(itertools.islice(panels.items(), MOST_PANELS)):
         axes = figure.add_subplot(rows, columns, index + 1)
-        axes.set_title(textwrap.fill(title, 45), size=10, parse_math=False)
+        axes.set_title(textwrap.fill(title, 45), size=10, **VERBATIM)
         if len(varied) > 1:
             handles += _draw_plane(axes, sweep, cases, varied[:2], maps, shrink)
         elif varied:
@@ -74,9 +54,9 @@ def phase_figure(sweep: Sweep, shown: bool) -> Figure:
         else:
             _draw_seeds(axes, sweep, cases)
     more = f" (the first {MOST_PANELS} of {len(panels)} panels)" * (len(panels) > MOST_PANELS)
-    figure.suptitle(f"Patterns of {sweep.model.title}{more}", parse_math=False)
-    _add_legend(figure, sweep, handles)
-    return figure
+    figure.suptitle(f"Patterns of {sweep.model.title}{more}", **VERBATIM)
+    add_legend(figure, sweep.counts, handles)
+    return finish(figure, path)
 
 
 def _panels(sweep: Sweep, varied: list[str]) -> dict[str, list[Case]]:
@@ -101,7 +81,7 @@ def _draw_plane(
     groups = defaultdict(list)
     for case in cases:
         groups[tuple(case.parameters[name] for name in names)].append(case)
-    size = _marker_size(max(len(sweep.vary[name]) for name in names), shrink)
+    size = marker_size(max(len(sweep.vary[name]) for name in names), shrink)
     # Seeds that disagree sit side by side, with areas in proportion to their numbers.
     marks = defaultdict(list)
     for place, group in groups.items():
@@ -110,14 +90,16 @@ def _draw_plane(
             shift = 0.8 * size * (slot - (len(counts) - 1) / 2)
             marks[outcome, size * math.sqrt(count / len(group)), shift].append(place)
     for (outcome, width, shift), places in marks.items():
-        _mark(axes, places, outcome, width, shift)
+        mark(axes, places, outcome, width, shift)
     return handles
 
 
-def _draw_line(axes: Axes, sweep: Sweep, cases: list[Case], name: str, shrink: float) -> list:
+def _draw_line(
+    axes: Axes, sweep: Sweep, cases: list[Case], name: str, shrink: float
+) -> list[Artist]:
     """The pattern's amplitude against the parameter. A case without one sits below zero."""
     scale, ends = _extent(sweep.vary[name])
-    handles = []
+    handles: list[Artist] = []
     if found := _predict(threshold, sweep, cases, name, ends):
         # Beyond a fold the curve comes back as a saddle, which must not hide the other part.
         stretches = [each for part in found.profiles for each in _stretches(part)]
@@ -125,17 +107,16 @@ def _draw_line(axes: Axes, sweep: Sweep, cases: list[Case], name: str, shrink: f
             label, _, colour = REGIMES[regime]
             handles.append(axes.axvspan(low, high, color=colour, lw=0, label=label, zorder=0))
     first = sweep.model.species[0]
-    heights = [c.species.get(first, {}).get("std") if c.pattern else None for c in cases]
-    top = max(filter(None, heights), default=0)
-    top = max(top, 0.01 * max(abs(c.species[first]["max"] or 0) if c.pattern else 0 for c in cases))
-    top = top or 1
+    ended = [case.species[first] for case in cases if case.pattern]
+    # At least 1% of the density, so that what is left of the noise does not fill the axis.
+    tops = [max(each["std"] or 0, 0.01 * abs(each["max"] or 0)) for each in ended]
+    top = max(tops, default=0) or 1
     marks = defaultdict(list)
-    for case, height in zip(cases, heights, strict=True):
-        marks[case.outcome].append(
-            (case.parameters[name], -0.07 * top if height is None else height)
-        )
+    for case in cases:
+        std = case.species[first]["std"] if case.pattern else None
+        marks[case.outcome].append((case.parameters[name], -0.07 * top if std is None else std))
     for outcome, places in marks.items():
-        _mark(axes, places, outcome, max(5, _marker_size(len(sweep.vary[name]), shrink)))
+        mark(axes, places, outcome, max(5, marker_size(len(sweep.vary[name]), shrink)))
     axes.set(xscale=scale, xlim=ends, xlabel=name, ylim=(-0.13 * top, 1.08 * top))
     axes.set_ylabel(f"standard deviation of {first} in space")
     return handles
@@ -155,11 +136,11 @@ def _draw_seeds(axes: Axes, sweep: Sweep, cases: list[Case]) -> None:
     for case in cases:
         marks[case.outcome].append((sweep.seeds.index(case.seed), sweep.domains.index(case.domain)))
     for outcome, places in marks.items():
-        _mark(axes, places, outcome, _marker_size(max(len(sweep.seeds), len(sweep.domains)), 1))
+        mark(axes, places, outcome, marker_size(max(len(sweep.seeds), len(sweep.domains)), 1))
     ticks = range(0, len(sweep.seeds), 1 + len(sweep.seeds) // 13)
     axes.set_xticks(ticks, [str(sweep.seeds[i]) for i in ticks])
     labels = [textwrap.fill(name, 24) for name in sweep.domains]
-    axes.set_yticks(range(len(labels)), labels, parse_math=False)
+    axes.set_yticks(range(len(labels)), labels, **VERBATIM)
     axes.set(xlabel="seed", xlim=(-0.5, len(sweep.seeds) - 0.5), ylim=(len(labels) - 0.5, -0.5))
     for regime in {case.regime for case in cases if case.regime in REGIMES}:
         axes.set_facecolor(REGIMES[regime][2])
@@ -190,38 +171,3 @@ def _extent(values: Sequence[float]) -> tuple[str, tuple[float, float]]:
     margin = share * (high - low)
     # A parameter's sign is often part of the model, so the margin does not cross zero.
     return "linear", (max(low - margin, low / 2) if low >= 0 else low - margin, high + margin)
-
-
-def _marker_size(count: int, shrink: float) -> float:
-    return float(np.clip(170 * shrink / count, 2, 11))
-
-
-def _style(outcome: str, size: float) -> dict[str, Any]:
-    marker, colour = OUTCOMES.get(outcome, ("p", "#888888"))
-    size *= {"*": 1.35, "D": 0.85, "s": 0.9}.get(marker, 1)
-    edge = {"mec": "#222222", "mew": min(0.8, size / 10)}
-    return {"marker": marker, "mfc": colour, "ms": size, "ls": "none", **edge}
-
-
-def _mark(axes: Axes, places: list[Any], outcome: str, size: float, shift: float = 0) -> None:
-    from matplotlib.transforms import ScaledTranslation
-
-    moved = axes.transData + ScaledTranslation(shift / 72, 0, axes.figure.dpi_scale_trans)
-    x, y = np.transpose(places)
-    axes.plot(x, y, transform=moved, clip_on=False, zorder=3, **_style(outcome, size))
-
-
-def _add_legend(figure: Figure, sweep: Sweep, predicted: list[Artist]) -> None:
-    from matplotlib.lines import Line2D
-
-    order = [name for name in dict.fromkeys([*OUTCOMES, *sweep.counts]) if name in sweep.counts]
-    groups: dict[str, list[Artist]] = {
-        "Simulated": [Line2D([], [], label=name, **_style(name, 9)) for name in order],
-        "Predicted": [*{handle.get_label(): handle for handle in predicted}.values()],
-    }
-    handles: list[Artist] = []
-    for title, group in groups.items():
-        handles += [Line2D([], [], ls="none", label=title), *group] if group else []
-    legend = figure.legend(handles=handles, loc="outside right center", frameon=False)
-    for text in legend.get_texts():
-        text.set_fontweight("bold" if text.get_text() in groups else "normal")

@@ -3,7 +3,8 @@
 import numpy as np
 from PIL import Image, ImageDraw
 
-from femturing.plots.scene import Array, Scene
+from femturing.plots.scene import Scene
+from femturing.plots.view import Array
 
 
 class Pixels:

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from femturing.files import PathLike
-from femturing.plots.figures import new_figure, save_figure
+from femturing.plots.figures import figure_for, finish
+from femturing.plots.style import VERBATIM
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -37,18 +38,15 @@ CURVES = {
 
 
 def plot_regime_map(result: RegimeMap, path: PathLike | None = None) -> Figure:
-    figure = new_figure((8, 5.4), shown=path is None)
-    figure.set_layout_engine("constrained")
+    figure = figure_for(path, (8, 5.4))
     axes = figure.add_subplot()
     handles = draw_regime_map(axes, result)
     own = [result.model.parameters[axis.name] for axis in (result.x, result.y)]
     if all(a.low <= value <= a.high for a, value in zip((result.x, result.y), own, strict=True)):
         handles += axes.plot(*own, "k*", markersize=9, label="the model's values", clip_on=False)
-    axes.set_title(f"Regimes of {result.model.name}", parse_math=False)
+    axes.set_title(f"Regimes of {result.model.title}", **VERBATIM)
     axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)
-    if path is not None:
-        save_figure(figure, path)
-    return figure
+    return finish(figure, path)
 
 
 def draw_regime_map(axes: Axes, result: RegimeMap) -> list[Artist]:

@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
-from femturing.plots.view import brightness, face_normals, page_view, spanned_axes
+from femturing.plots.view import Array, brightness, face_normals, page_view, spanned_axes
 
 if TYPE_CHECKING:
     from femturing.fem.skeleton import Skeleton
-
-type Array = NDArray[Any]
 
 SLICE_HEIGHTS = (1 / 6, 1 / 2, 5 / 6)
 
@@ -57,6 +54,13 @@ def outline(triangles: Array) -> Array:
     keys = np.minimum(triangles, ends) * base + np.maximum(triangles, ends)
     unique, counts = np.unique(keys, return_counts=True)
     return np.column_stack(np.divmod(unique[counts == 1], base))
+
+
+def ordered_segments(scene: Scene) -> Array:
+    """The segments of a graph, each from left to right, and the leftmost first."""
+    x = scene.points[:, 0]
+    segments = np.take_along_axis(scene.cells, np.argsort(x[scene.cells], axis=1), axis=1)
+    return segments[np.argsort(x[segments[:, 0]])]
 
 
 def subdivide(scene: Scene) -> Scene:

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from femturing.files import PathLike
-from femturing.plots.dispersion import CURVE, GROWING
-from femturing.plots.figures import new_figure, save_figure
-from femturing.plots.phase import plain
+from femturing.plots.figures import figure_for, finish
+from femturing.plots.style import CURVE, GROWING, open_frame, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,8 +19,7 @@ if TYPE_CHECKING:
 def plot_series(run: Run, path: PathLike | None = None) -> Figure:
     """Each species' mean and range, beside its deviation in space, where growth is a line."""
     names, t = run.model.species, run.series["t"]
-    figure = new_figure((11, 0.7 + 1.9 * len(names)), shown=path is None)
-    figure.set_layout_engine("constrained")
+    figure = figure_for(path, (11, 0.7 + 1.9 * len(names)))
     panels = figure.subplots(len(names), 2, sharex=True, squeeze=False)
     for name, (level, spread) in zip(names, panels, strict=True):
         mean, std, low, high = (run.series[f"{name}_{m}"] for m in ("mean", "std", "min", "max"))
@@ -37,13 +35,11 @@ def plot_series(run: Run, path: PathLike | None = None) -> Figure:
         if np.any(std > 0) and np.nanmax(std) > 30 * std[std > 0].min():
             spread.set_yscale("log", nonpositive="mask")
     for axes in panels.flat:
-        axes.spines[["top", "right"]].set_visible(False)
+        open_frame(axes)
         axes.grid(color="0.92")
         axes.margins(x=0)
     for axes in panels[-1]:
         axes.set_xlabel("time")
     panels[0, 0].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     panels[0, 1].set_title("standard deviation in space", size=10)
-    if path is not None:
-        save_figure(figure, path)
-    return figure
+    return finish(figure, path)

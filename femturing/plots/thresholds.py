@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from femturing.files import PathLike
-from femturing.plots.figures import new_figure, save_figure
+from femturing.plots.figures import figure_for, finish
 from femturing.plots.regimes import REGIMES
+from femturing.plots.style import VERBATIM
 from femturing.theory.family import Axis
 
 if TYPE_CHECKING:
@@ -22,8 +23,7 @@ MOST_PANELS = 6
 
 def plot_thresholds(result: Thresholds, path: PathLike | None = None) -> Figure:
     species = result.model.species[:MOST_PANELS]
-    figure = new_figure((8.5, 1.6 + 1.8 * len(species)), shown=path is None)
-    figure.set_layout_engine("constrained")
+    figure = figure_for(path, (8.5, 1.6 + 1.8 * len(species)))
     panels = figure.subplots(len(species), sharex=True, squeeze=False)[:, 0]
     for index, axes in enumerate(panels):
         for values, states, regimes in result.profiles:
@@ -50,10 +50,8 @@ def plot_thresholds(result: Thresholds, path: PathLike | None = None) -> Figure:
     scale = "log" if Axis(result.vary, *result.range).logarithmic else "linear"
     panels[-1].set(xscale=scale, xlim=result.range, xlabel=result.vary)
     mode = "" if result.k2 is None else f", mode k² = {result.k2:g}"
-    panels[0].set_title(f"Equilibrium of {result.model.name}{mode}", parse_math=False)
+    panels[0].set_title(f"Equilibrium of {result.model.title}{mode}", **VERBATIM)
     handles, labels = panels[0].get_legend_handles_labels()
     unique = dict(zip(labels, handles, strict=True))
     figure.legend(unique.values(), unique, loc="outside right center", frameon=False)
-    if path is not None:
-        save_figure(figure, path)
-    return figure
+    return finish(figure, path)

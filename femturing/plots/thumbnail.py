@@ -9,7 +9,7 @@ import numpy as np
 from femturing.files import PathLike
 from femturing.plots.field import draw_field, value_limits
 from femturing.plots.figures import new_figure, save_figure
-from femturing.plots.scene import Array
+from femturing.plots.view import Array
 
 if TYPE_CHECKING:
     from femturing.fem.skeleton import Skeleton
@@ -23,7 +23,7 @@ def save_thumbnail(skeleton: Skeleton, values: Array, scale: float, path: PathLi
     low, high = value_limits(values, scale)
     margin = max(0, LEAST_CONTRAST * max(abs(low), abs(high), scale) - (high - low)) / 2
     floor = 0 if np.all(values >= -1e-6 * scale) else -np.inf
-    figure = new_figure((INCHES, INCHES), shown=False)
+    figure = new_figure((INCHES, INCHES), layout="none")
     axes = figure.add_axes((0, 0, 1, 1))
     draw_field(axes, skeleton, values, limits=(max(low - margin, floor), high + margin))
     axes.set_axis_off()

@@ -18,7 +18,7 @@ from femturing.results import Run, load_run
 from femturing.results.folder import MANIFEST as RUN_MANIFEST
 from femturing.results.folder import REPORT
 from femturing.sweeps import Sweep, load_sweep
-from femturing.sweeps.folder import MANIFEST as SWEEP_MANIFEST
+from femturing.sweeps.manifest import MANIFEST as SWEEP_MANIFEST
 
 __all__ = ["report"]
 
@@ -60,7 +60,7 @@ def load_subject(source: Run | Sweep | PathLike, comm: MPI.Comm | None = None) -
     if from_root(comm, lambda: _holds_sweep(folder)):
         with collectively(comm):
             return load_sweep(folder)
-    return load_run(folder, comm)
+    return load_run(folder, comm=comm)
 
 
 def _holds_sweep(folder: Path) -> bool:

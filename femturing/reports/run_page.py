@@ -80,6 +80,7 @@ def _verdict(run: Run) -> str:
 
 
 def _unwrapped(text: str) -> str:
+    """Join the words that a line break split at their hyphen."""
     return re.sub(r"(?<=\w-)\n(?!and |or )", "", text)
 
 

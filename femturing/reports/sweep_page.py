@@ -1,5 +1,6 @@
 """The report of a sweep."""
 
+import math
 from html import escape
 
 from femturing.model.typeset import model_body
@@ -45,8 +46,12 @@ def _joined(values: list) -> str:
 
 def _place(sweep: Sweep, case: Case) -> list[tuple[str, object]]:
     """What tells this case from the others."""
-    axes = ("seed", case.seed, sweep.seeds), ("domain", case.domain, sweep.domains)
-    return [*case.parameters.items(), *((name, own) for name, own, every in axes if every[1:])]
+    place: list[tuple[str, object]] = [*case.parameters.items()]
+    if len(sweep.seeds) > 1:
+        place.append(("seed", case.seed))
+    if len(sweep.domains) > 1:
+        place.append(("domain", case.domain))
+    return place
 
 
 def _cases(sweep: Sweep) -> str:
@@ -69,7 +74,9 @@ def _cases(sweep: Sweep) -> str:
 
 def _gallery(sweep: Sweep) -> str:
     drawn = [(case, case.picture) for case in sweep.cases if case.picture]
-    step, figures = 1 + (len(drawn) - 1) // MOST_PICTURES or 1, []
+    if not drawn:
+        return ""
+    step, figures = math.ceil(len(drawn) / MOST_PICTURES), []
     for case, file in drawn[::step]:
         place = ", ".join(f"{name} = {shown(value)}" for name, value in _place(sweep, case))
         caption = f"{escape(place)}<br>case {case.number}: {tag('strong', case.outcome)}"
@@ -78,8 +85,6 @@ def _gallery(sweep: Sweep) -> str:
         except OSError:
             image = tag("p", f"{file.name} is damaged.")
         figures.append(f"<figure>{image}<figcaption>{caption}</figcaption></figure>")
-    if not figures:
-        return ""
     choice = f", in {len(figures)} of the {len(drawn)} cases" if step > 1 else ""
     text = f"The last state of {sweep.model.species[0]}{choice}. Each picture has its own scale."
     return f'{tag("p", text)}<div class="cases">{"".join(figures)}</div>'

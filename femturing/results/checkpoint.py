@@ -25,12 +25,12 @@ _DIGEST_BYTES = 32
 _BLOCK_BYTES = 1 << 20
 
 
-def write_checkpoint(path: Path, space: Space, memory: Memory) -> None:
-    """Collective. The former checkpoint stays until this one is whole on the disk."""
+def write_checkpoint(path: Path, space: Space, memory: Memory, durable: bool) -> None:
+    """Collective. The former checkpoint stays until this one is whole."""
     digest = hashlib.sha256()
 
     def create() -> BinaryIO:
-        partial = stack.enter_context(replacing(path, durable=True))
+        partial = stack.enter_context(replacing(path, durable))
         return stack.enter_context(partial.open("wb"))
 
     def put(data: bytes) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from femturing.domain import Domain
+from femturing.domain import domain_from_grid
 from femturing.errors import InputError
 from femturing.fem.space import Space
 from femturing.files import PathLike
@@ -25,7 +25,7 @@ from femturing.results.snapshots import FileSnapshots
 from femturing.text import read_text
 
 
-def load_run(path: PathLike, comm: MPI.Comm | None = None) -> Run:
+def load_run(path: PathLike, *, comm: MPI.Comm | None = None) -> Run:
     """The run stored in the folder `path`. Collective.
 
     A run that was killed, or is still going, has the status "unfinished" and its last snapshot.
@@ -78,7 +78,7 @@ def read_problem(folder: Path, manifest: dict[str, Any], comm: MPI.Comm) -> tupl
             if isinstance(start, dict):
                 starts[name] = field_or_formula(start, folder)
     grid = on_root(comm, lambda: read_grid(folder / files.MESH))
-    domain = Domain.from_grid(grid, comm, description).with_periodic(periodic)
+    domain = domain_from_grid(grid, comm, description).with_periodic(periodic)
     return model, Space(domain, manifest["degree"])
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from femturing.domain import grid_of
 from femturing.errors import ComputationError, InputError
 from femturing.fem.space import Space
 from femturing.files import PathLike, replacing, sync, write_text, writing
@@ -79,14 +80,19 @@ class Recorder:
         on_root(self._comm, self._list_snapshots)
 
     def checkpoint(self, memory: Memory) -> None:
-        """Store the memory, once all that the run has recorded so far is on the disk."""
+        """Store the memory, once all that the run has recorded so far is on the disk.
+
+        Before the first step a power cut would lose no work, so nothing waits for the disk.
+        """
         folder = self.folder
         assert folder is not None
         self._flush(folder)
-        on_root(self._comm, lambda: self._sync(folder))
-        self._synced = len(self.times)
+        durable = self._row_count > 1
+        if durable:
+            on_root(self._comm, lambda: self._sync(folder))
+            self._synced = len(self.times)
         memory.attributes("recorder", self, *_REMEMBERED)
-        write_checkpoint(folder / files.CHECKPOINT, self._space, memory)
+        write_checkpoint(folder / files.CHECKPOINT, self._space, memory, durable)
 
     def rewind(self, memory: Memory, t: float) -> None:
         """Take over the folder as it was at the checkpoint of time t, and drop what came later."""
@@ -94,14 +100,15 @@ class Recorder:
         assert folder is not None
         memory.attributes("recorder", self, *_REMEMBERED)
         self._snapshots = FileSnapshots(folder, self._space, species, self._id)
-        self._started, self._synced = True, len(self.times)
+        self._started = True
+        self._synced = len(self.times) if self._row_count > 1 else 0
         skeleton = self._space.skeleton()
 
         def drop() -> None:
             assert skeleton is not None
             path, rows = folder / files.SERIES, self._row_count
-            kept = {name: each[:rows] for name, each in read_series(path, species, None).items()}
-            if len(kept["t"]) < rows or not math.isclose(kept["t"][-1], t, rel_tol=1e-6):
+            kept = read_series(path, species, rows, ignore_rest=True)
+            if not math.isclose(kept["t"][-1], t, rel_tol=1e-6):
                 raise InputError(f"{path} is damaged: it should have {rows} rows up to t = {t:g}.")
             # The lists go first, so that they never name what is gone.
             self._index = XdmfIndex(folder / files.INDEX, skeleton, species)
@@ -166,7 +173,7 @@ class Recorder:
             skeleton = self._space.skeleton()
 
             def start() -> None:
-                grid, species = self._space.domain.grid, self._model.species
+                grid, species = grid_of(self._space.domain), self._model.species
                 assert skeleton is not None and grid is not None
                 with writing(folder):
                     files.clear_folder(folder, self._overwrite)

@@ -150,7 +150,6 @@ class Run:
 
     def to_dict(self) -> dict[str, Any]:
         """The outcome in JSON's types. A number that is not finite is None."""
-        domain = self.domain
         summary = {
             "status": self.status,
             "message": self.message,
@@ -160,15 +159,8 @@ class Run:
             "work": self.work,
             "seconds": self.seconds,
             "notes": self.notes,
-            "model": {
-                "name": self.model.name,
-                "preset": self.model.preset,
-                "parameters": self.model.parameters,
-            },
-            "domain": {
-                name: getattr(domain, name)
-                for name in ("description", "dim", "cells", "vertices", "measure", "mesh_size")
-            },
+            "model": self.model.to_dict(),
+            "domain": self.domain.to_dict(),
             "folder": self.folder,
         }
         return dict(plain(summary))

@@ -3,6 +3,7 @@
 from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -10,13 +11,10 @@ from numpy.typing import NDArray
 
 from femturing.files import replacing, writing
 from femturing.results.folder import reading
-from femturing.text import read_text
 
 type Series = dict[str, NDArray[np.float64]]
 
 BUFFERED_ROWS = 256
-# A run that is still going may add rows while the file is read.
-GROWTH_BYTES = 1 << 24
 
 
 @dataclass(frozen=True)
@@ -89,19 +87,28 @@ def _lines(table: NDArray[np.float64]) -> Iterator[bytes]:
     return (",".join(map(repr, row.tolist())).encode() + b"\n" for row in table)
 
 
-def read_series(path: Path, species: Sequence[str], rows: int | None) -> Series:
-    """Read series.csv. `rows` is how many it must have, or None if the run did not end."""
+def read_series(
+    path: Path, species: Sequence[str], rows: int | None, *, ignore_rest: bool = False
+) -> Series:
+    """Read series.csv. `rows` is how many it must have, or None if the run did not end.
+
+    The file is streamed, because its text would take several times the memory of its numbers.
+    """
     columns = column_names(species)
-    with reading(path):
-        lines = read_text(path, max_bytes=path.stat().st_size + GROWTH_BYTES).split("\n")
-        if rows is None:
-            lines.pop()  # A kill may have cut the last line short.
-        lines = [line for line in lines if line.strip(", ")]
-        if not lines or [name.strip('" ') for name in lines[0].split(",")] != columns:
+    with reading(path), path.open(encoding="utf-8-sig", errors="replace") as file:
+        # If the run did not end, a kill may have cut the last line short.
+        whole = (line for line in file if rows is not None or line.endswith("\n"))
+        lines = (line for line in whole if line.strip(", \n"))
+        if [name.strip('" \n') for name in next(lines, "").split(",")] != columns:
             raise ValueError(f"its first line should be {','.join(columns)}")
-        table = np.empty((0, len(columns)))
-        if lines[1:]:
-            table = np.loadtxt(lines[1:], delimiter=",", quotechar='"', ndmin=2)
+        table = _parse(islice(lines, rows) if ignore_rest else lines, len(columns))
         if rows not in (None, len(table)) or table.shape[1] != len(columns):
             raise ValueError(f"it should have {rows or len(table)} rows of {len(columns)} numbers")
         return dict(zip(columns, table.T, strict=True))
+
+
+def _parse(lines: Iterator[str], width: int) -> NDArray[np.float64]:
+    first = next(lines, None)
+    if first is None:
+        return np.empty((0, width))
+    return np.loadtxt(chain([first], lines), delimiter=",", quotechar='"', ndmin=2)

@@ -60,10 +60,13 @@ class Driver:
     def run(self, interrupts: Interrupts, began: float) -> Run:
         """Step to the end, or as far as possible. The run's status says which."""
         stepper, recorder = self._stepper, self._recorder
-        if not recorder.times:
+        is_new = not recorder.times
+        if is_new:
             self._record_row()
             recorder.snapshot(stepper.t, stepper.state)
         self._began, self._ready = began, time.perf_counter()
+        if is_new and recorder.folder is not None:
+            self._checkpoint()
         try:
             status, message = self._loop(interrupts)
         except ComputationError as error:

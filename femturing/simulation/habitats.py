@@ -33,7 +33,7 @@ def earlier_run(initial: object, comm: MPI.Comm) -> Run | None:
                 f"{initial} holds a diagram. Choose one of its points with --point N, or in "
                 "Python with load_diagram(folder).simulate(N)."
             )
-        return load_run(initial, comm)
+        return load_run(initial, comm=comm)
     return initial if isinstance(initial, Run) else None
 
 

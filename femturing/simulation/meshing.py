@@ -7,8 +7,8 @@ from dataclasses import replace
 
 from mpi4py import MPI
 
-from femturing.domain import Domain, load_domain
-from femturing.domain.loading import DomainRequest, Source
+from femturing.domain import Domain
+from femturing.domain.loading import DomainRequest, Source, as_request, load_request
 from femturing.errors import InputError
 from femturing.model import Model
 from femturing.theory import select_equilibrium
@@ -27,7 +27,7 @@ def domain_for(
     comm: MPI.Comm | None,
 ) -> Domain:
     """Collective."""
-    request = source if isinstance(source, DomainRequest) else DomainRequest(source)
+    request = as_request(source)
     source = model.defaults.domain if request.source is None else request.source
     suggestion = model.defaults.mesh_size
     unsized = source is None or (suggestion is None and mesh_size is None)
@@ -40,8 +40,8 @@ def domain_for(
             "Give a domain, such as --domain rectangle:50x50 or a mesh file. The model has no "
             "default one, and no unstable wavelength to size one by."
         )
-    request = replace(request, source=source)
-    return load_domain(request, mesh_size=mesh_size, default_size=suggestion, comm=comm)
+    request = replace(request, source=source, suggested_size=suggestion)
+    return load_request(request, mesh_size, comm)
 
 
 def fastest_wavelength(model: Model, near: Mapping[str, float] | None) -> float | None:

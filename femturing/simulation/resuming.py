@@ -60,7 +60,7 @@ def resume(
         until = own if until is None else until
         ended = manifest["results"]["status"] in ("finished", "steady")
         if ended and until == own:
-            return conclude(load_run(path, comm))
+            return conclude(load_run(path, comm=comm))
         reached = manifest["times"][-1] if ended else values["stepper"]["t"]
         if until != "steady" and until < reached:
             raise InputError(

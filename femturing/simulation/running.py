@@ -1,7 +1,8 @@
 """What a new run and a resumed one share. All is collective."""
 
+import gc
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 
 from femturing.errors import ComputationError
 from femturing.fem.assembly import build_system
@@ -10,7 +11,7 @@ from femturing.fem.space import Space
 from femturing.fem.system import State
 from femturing.model import Model
 from femturing.model.conditions import parse_conditions
-from femturing.parallel import warn_once
+from femturing.parallel import closing_together, warn_once
 from femturing.results import Run
 from femturing.results.folder import PICTURE
 from femturing.simulation.settings import Settings
@@ -20,11 +21,10 @@ from femturing.stepping.stepper import Stepper
 @contextmanager
 def stepping(model: Model, space: Space, settings: Settings, start: State) -> Iterator[Stepper]:
     conditions = parse_conditions(model, settings.dirichlet, settings.flux, settings.robin)
-    with (
-        options_in_force(settings.petsc_options, space.comm),
-        closing(build_system(model, space, settings.assembly, conditions=conditions)) as system,
-        closing(
-            Stepper(
+    with options_in_force(settings.petsc_options, space.comm):
+        system = build_system(model, space, settings.assembly, conditions=conditions)
+        with closing_together(space.comm, system):
+            stepper = Stepper(
                 system,
                 start,
                 method=settings.method,
@@ -32,9 +32,8 @@ def stepping(model: Model, space: Space, settings: Settings, start: State) -> It
                 step=settings.step,
                 allow_negative=settings.allow_negative,
             )
-        ) as stepper,
-    ):
-        yield stepper
+            with closing_together(space.comm, stepper):
+                yield stepper
 
 
 def conclude(run: Run) -> Run:
@@ -42,6 +41,7 @@ def conclude(run: Run) -> Run:
         warn_once(run.space.comm, note)
     if run.folder is not None:
         run.plot(run.folder / PICTURE)
+        gc.collect()  # Figures are cycles, and a dozen would pile up before Python freed them.
     if run.status == "failed":
         kept = "" if run.folder is None else f" Its last good state is in {run.folder}."
         raise ComputationError(run.message + kept, run)

@@ -1,27 +1,23 @@
 """The stability of any state, from the full coupled linearisation."""
 
-import os
 from collections.abc import Mapping
-from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
 
 from femturing.errors import InputError
-from femturing.fem.space import Space
 from femturing.files import PathLike
-from femturing.model import TIME, Model, load_model
-from femturing.model.conditions import Given, parse_conditions
-from femturing.parallel import from_root, single_threaded, warn_once
-from femturing.results import Run, load_run
-from femturing.results.folder import INDEX, MANIFEST
-from femturing.simulation.meshing import DomainSource, domain_for
-from femturing.spectra.boundary_text import boundary_record
+from femturing.model import Model
+from femturing.model.conditions import Given
+from femturing.parallel import single_threaded, warn_once
+from femturing.results import Run
+from femturing.simulation.meshing import DomainSource
 from femturing.spectra.folder import claim_folder
-from femturing.spectra.linearised import about_equilibrium, about_run, about_steady_state
+from femturing.spectra.linearised import about_model, about_run
+from femturing.spectra.source import Setup, names_run
 from femturing.spectra.stability_result import Stability
 
-__all__ = ["Stability", "stability"]
+__all__ = ["Stability", "names_run", "stability"]
 
 MAX_COUNT = 500
 
@@ -66,53 +62,26 @@ def stability(
     whole = isinstance(count, int | np.integer) and not isinstance(count, bool)
     if not (whole and 1 <= count <= MAX_COUNT):
         raise InputError(f"The count must be a whole number from 1 to {MAX_COUNT}, not {count!r}.")
-    owner = source.domain if isinstance(source, Run) else domain
-    ranks = comm or getattr(owner, "comm", MPI.COMM_WORLD)
+    setup = Setup(
+        domain=domain,
+        mesh_size=mesh_size,
+        degree=degree,
+        near=near,
+        periodic=periodic,
+        dirichlet=dirichlet,
+        flux=flux,
+        robin=robin,
+        comm=comm,
+    )
     if out is not None:
-        claim_folder("stability", out, ranks, overwrite)
-
-    if isinstance(source, Run) or from_root(ranks, lambda: names_run(source)):
-        options = {"domain": domain, "mesh size": mesh_size, "degree": degree, "equilibrium": near}
-        options |= {"boundaries": periodic or dirichlet or flux or robin or None}
-        if given := [name for name, value in options.items() if value is not None]:
-            raise InputError(
-                f"A run has its own mesh and state: leave out the {' and the '.join(given)}."
-            )
-        assert not isinstance(source, Model)
-        run = source if isinstance(source, Run) else load_run(source, ranks)
-        result = about_run(run, int(count), polished=polish)
+        claim_folder("stability", out, setup.ranks(source), overwrite)
+    loaded = setup.load(source)
+    if isinstance(loaded, Run):
+        result = about_run(loaded, int(count), polished=polish)
     else:
-        model = load_model(source)
-        conditions = parse_conditions(model, dirichlet, flux, robin)
-        if model.reduced().depends_on_time or any(each.formula.has(TIME) for each in conditions):
-            raise InputError(
-                "The model's coefficients or boundaries vary in time, so it has no steady state. "
-                "Simulate it, and give the run instead."
-            )
-        mesh = domain_for(model, domain, mesh_size, near, comm)
-        mesh = mesh if periodic is None else mesh.with_periodic(periodic)
-        space = Space(mesh, 1 if degree is None else degree)
-        boundaries = boundary_record(space, dirichlet, flux, robin)
-        uniform = about_equilibrium(model, space, boundaries, near, int(count))
-        result = uniform or about_steady_state(model, space, boundaries, near, int(count))
+        result = about_model(loaded, setup, int(count))
     for note in result.notes:
         warn_once(result.space.comm, note)
     if out is not None:
         result.save(out, overwrite=overwrite)
     return result
-
-
-def names_run(source: object) -> bool:
-    """Whether a source is a run's path. A built-in model wins over a stray folder of its name."""
-    if not isinstance(source, str | os.PathLike) or not os.fspath(source):
-        return False
-    path = Path(os.path.expanduser(source))
-    if path.name in (MANIFEST, INDEX) or os.path.isfile(path / MANIFEST):
-        return True
-    if not os.path.isdir(path):
-        return False
-    try:
-        load_model(source)
-    except InputError:
-        return True
-    return False

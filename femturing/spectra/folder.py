@@ -16,12 +16,12 @@ from numpy.typing import NDArray
 
 from femturing.errors import InputError
 from femturing.fem.space import Space
-from femturing.files import PathLike, replacing, write_text, writing
+from femturing.files import PathLike, locked, write_text, writing
 from femturing.model import Model
 from femturing.parallel import from_root, on_root
 from femturing.results import xdmf
 from femturing.results.manifest import versions
-from femturing.results.mesh_file import HDF5_VERSIONS, right_handed, write_array
+from femturing.results.mesh_file import creating_hdf5, right_handed, write_array
 from femturing.results.snapshots import dataset_name
 
 type Frame = Mapping[str, NDArray[np.float64]]
@@ -58,23 +58,22 @@ def write_folder(
     write_others: Callable[[Path], object],
 ) -> Path:
     """Collective, as is `write_others`. The summary comes last, so a folder with one is whole."""
-    folder = claim_folder(kind, path, space.comm, overwrite)
+    comm, folder = space.comm, claim_folder(kind, path, space.comm, overwrite)
+    entries = {"kind": f"femturing {kind}", "format": FORMAT, "versions": versions()}
+    entries |= {**summary, "model_file": model.to_toml()}
+    text = json.dumps(entries, indent=2, allow_nan=False) + "\n"
 
     def begin() -> None:
+        stack.enter_context(locked(folder, "computation"))
+        _check(kind, path, overwrite)  # Another writer may have finished while this one waited.
         with writing(folder):
-            folder.mkdir(parents=True, exist_ok=True)
             (folder / summary_name(kind)).unlink(missing_ok=True)
 
-    def end() -> None:
-        entries = {"kind": f"femturing {kind}", "format": FORMAT, "versions": versions()}
-        entries |= {**summary, "model_file": model.to_toml()}
-        text = json.dumps(entries, indent=2, allow_nan=False)
-        write_text(folder / summary_name(kind), text + "\n")
-
-    on_root(space.comm, begin)
-    _write_frames(folder, space, frames)
-    write_others(folder)
-    on_root(space.comm, end)
+    with ExitStack() as stack:
+        on_root(comm, begin)
+        _write_frames(folder, space, frames)
+        write_others(folder)
+        on_root(comm, lambda: write_text(folder / summary_name(kind), text))
     return folder
 
 
@@ -108,8 +107,7 @@ def _write_frames(folder: Path, space: Space, frames: Iterable[Frame]) -> None:
 
     def create() -> h5py.File:
         assert skeleton is not None
-        temporary = stack.enter_context(replacing(path))
-        file = stack.enter_context(h5py.File(temporary, "w", libver=HDF5_VERSIONS, locking=False))
+        file = stack.enter_context(creating_hdf5(path))
         write_array(file, "points", skeleton.points)
         write_array(file, "simplices", right_handed(skeleton))
         return file

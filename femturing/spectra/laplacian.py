@@ -1,42 +1,39 @@
 """The modes of a domain, and what a model's uniform state does in each."""
 
-import os
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from math import inf, sqrt
+from math import sqrt
 from numbers import Integral
 
 from mpi4py import MPI
 
-from femturing.domain.sizing import memory_bytes
 from femturing.errors import InputError
 from femturing.fem.resolution import warn_if_coarse
 from femturing.fem.space import Space
+from femturing.files import PathLike
 from femturing.model import Model, load_model
 from femturing.model.conditions import Given, parse_conditions
 from femturing.parallel import from_root, single_threaded, warn_once
-from femturing.simulation.meshing import DomainSource, domain_for
-from femturing.spectra.boundary_text import boundary_record, separation_doubts
+from femturing.simulation.meshing import DomainSource
+from femturing.spectra.description import boundary_record
+from femturing.spectra.doubts import separation_doubts
+from femturing.spectra.folder import claim_folder
 from femturing.spectra.index import leray_schauder, undefined_index
+from femturing.spectra.mode_count import mode_count
 from femturing.spectra.modes import Spectrum
 from femturing.spectra.onsets import onsets
 from femturing.spectra.operator import Laplacian, uses_habitat
 from femturing.spectra.scale import smallest_scale
+from femturing.spectra.source import Setup
 from femturing.theory import Equilibrium, check_diffusion, find_equilibria, select_equilibrium
 from femturing.theory.thresholds import threshold
 
 __all__ = ["Spectrum", "spectrum"]
 
-# How many modes are computed when no count is given.
-FEWEST_MODES = 12
-MOST_MODES = 2000
-MOST_VALUES = 100_000_000  # modes times nodes
-SAMPLE_MODES = 100  # where the band holds more than that
-
 
 @single_threaded()
 def spectrum(
-    model: Model | str | os.PathLike[str],
+    model: Model | PathLike,
     domain: DomainSource | None = None,
     *,
     count: int | None = None,
@@ -49,6 +46,8 @@ def spectrum(
     robin: Given | None = None,
     vary: str | None = None,
     range: Sequence[float] | None = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
     comm: MPI.Comm | None = None,
 ) -> Spectrum:
     """The Laplacian's eigenpairs under these boundaries, with the growth rate of each. Collective.
@@ -66,6 +65,8 @@ def spectrum(
         robin: RATE or (RATE, OUTSIDE), for an inflow of RATE (OUTSIDE - species).
         vary: A parameter whose thresholds to find, on this domain and on an infinite one.
         range: Its lowest and highest value.
+        out: A folder for the numbers, the pictures and the modes for ParaView.
+        overwrite: Replace the results that `out` holds.
         comm: The ranks to run on. The default is the domain's, else all.
     """
     model = load_model(model)
@@ -73,13 +74,25 @@ def spectrum(
     conditions = parse_conditions(model, dirichlet, flux, robin)
     if uses_habitat(model, conditions):
         raise InputError("A boundary condition uses a habitat's parameter. Use `stability`.")
-    ranks = comm or getattr(domain, "comm", MPI.COMM_WORLD)
+    setup = Setup(
+        domain=domain,
+        mesh_size=mesh_size,
+        degree=degree,
+        near=near,
+        periodic=periodic,
+        dirichlet=dirichlet,
+        flux=flux,
+        robin=robin,
+        comm=comm,
+    )
+    ranks = setup.ranks(model)
+    if out is not None:
+        claim_folder("spectrum", out, ranks, overwrite)
     equilibrium, coexistence = from_root(ranks, lambda: _uniform_state(model, near))
     infinite = None
     if vary is not None and range is not None:
         infinite = from_root(ranks, lambda: threshold(model, vary, range, near=near))
-    mesh = domain_for(model, domain, mesh_size, near, comm)
-    space = Space(mesh if periodic is None else mesh.with_periodic(periodic), degree)
+    space = setup.space(model)
     laplacian = Laplacian(model, space, conditions, equilibrium)
     coarse = warn_if_coarse(space, equilibrium.fastest.wavelength if equilibrium.fastest else None)
 
@@ -92,7 +105,7 @@ def spectrum(
             )
             for low, high in equilibrium.bands
         )
-        count, notes = _how_many(count, space, laplacian.size, equilibrium, growing)
+        count, notes = mode_count(count, space, laplacian.size, equilibrium, growing)
         turns = onsets(infinite, near, pencil, constant, space.comm) if infinite else ()
         notes += separation_doubts(model, laplacian, conditions, near, vary, turns)
         for note in notes:
@@ -106,23 +119,25 @@ def spectrum(
             index = leray_schauder(equilibrium, coexistence, pencil, constant, space)
     vectors *= sqrt(space.domain.measure)
     scale = smallest_scale(equilibrium, laplacian, constant, lowest[0]) if len(lowest) else None
-    return Spectrum(
+    result = Spectrum(
         model=model,
         space=space,
         equilibrium=equilibrium,
-        boundaries=boundary_record(space, dirichlet, flux, robin),
+        boundaries=boundary_record(space.domain, setup.boundaries),
         exact=laplacian.separates,
         modes=tuple(equilibrium.mode(k2) for k2 in values),
         growing=tuple(numbers for numbers in growing if numbers[0] < numbers[1]),
         pieces=_pieces(model, space, equilibrium) if conditions else constant,
-        constant=constant,
-        index=index,
+        leray_schauder=index,
         smallest_scale=scale,
         vary=vary,
         thresholds=turns,
         notes=(coarse, *notes) if coarse else notes,
-        vectors=laplacian.on_all_nodes(vectors),
+        _vectors=laplacian.on_all_nodes(vectors),
     )
+    if out is not None:
+        result.save(out, overwrite=overwrite)
+    return result
 
 
 def _check(model: Model, count: object, vary: str | None, range: object) -> None:
@@ -152,45 +167,3 @@ def _uniform_state(model: Model, near: Mapping[str, float] | None) -> tuple[Equi
 def _pieces(model: Model, space: Space, equilibrium: Equilibrium) -> int:
     with closing(Laplacian(model, space, (), equilibrium).pencil()) as zero_flux:
         return zero_flux.count_zeros()
-
-
-def _how_many(
-    asked: int | None,
-    space: Space,
-    size: int,
-    equilibrium: Equilibrium,
-    growing: Sequence[tuple[int, int]],
-) -> tuple[int, tuple[str, ...]]:
-    """How many of the `size` modes to compute, and what the user should know about that."""
-    notes = []
-    through = growing[-1][1] if growing else 0
-    endless = bool(equilibrium.bands) and equilibrium.bands[-1][1] == inf
-    if endless:
-        notes.append(
-            "The unstable band has no upper end, so the number of growing modes rises without "
-            "limit as the mesh is refined."
-        )
-    if asked is not None:
-        if asked > size:
-            notes.append(f"This mesh has only {size} modes, not {asked}.")
-        count = min(int(asked), size)
-        _require_room(count, space)
-        return count, tuple(notes)
-    count = max(through + 1, FEWEST_MODES)
-    if endless or count > min(MOST_MODES, max(MOST_VALUES // space.size, SAMPLE_MODES)):
-        count = SAMPLE_MODES
-    if count < through:
-        notes.append(
-            f"The unstable band reaches mode {through - 1}. All growing modes are counted, but "
-            f"only the lowest {count} modes are computed. Use --count for more."
-        )
-    return min(count, size), tuple(notes)
-
-
-def _require_room(count: int, space: Space) -> None:
-    needed = 8 * count * space.size
-    if needed > from_root(space.comm, memory_bytes) * space.comm.size / 2:
-        raise InputError(
-            f"{count} modes on {space.size} nodes need {needed / 1e9:.3g} GB, which is too much "
-            "for this machine. Choose a smaller count or a coarser mesh."
-        )

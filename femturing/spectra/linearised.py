@@ -1,50 +1,79 @@
 """The eigenvalues about an equilibrium, a steady state or the end of a run."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from contextlib import closing, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from femturing.continuation.endings import NEGATIVE
-from femturing.continuation.polish import polish
 from femturing.eigen.rightmost import Eigenpairs, Rightmost
 from femturing.errors import ComputationError, InputError
 from femturing.fem.assembly import build_system
 from femturing.fem.space import Space
 from femturing.fem.system import State, System
 from femturing.model import TIME, Model
-from femturing.model.conditions import parse_conditions
+from femturing.model.conditions import Condition, parse_conditions
 from femturing.parallel import collectively, from_root
 from femturing.results import Run
 from femturing.simulation import simulate
-from femturing.spectra import resting
-from femturing.spectra.boundary_text import KINDS, boundary_record
+from femturing.spectra.description import boundary_record
 from femturing.spectra.operator import Laplacian, uses_habitat
+from femturing.spectra.polishing import drift, polished_state, polishing_doubts
 from femturing.spectra.separated import crowded_eigenpairs
-from femturing.spectra.stability_result import CoupledMode, Polishing, Stability
-from femturing.stepping.summary import summarise
+from femturing.spectra.source import Boundaries, Setup, boundaries_of
+from femturing.spectra.stability_result import Stability, coupled_mode
+from femturing.stepping.summary import root_mean_square
 from femturing.theory import check_diffusion, select_equilibrium
 
 DOUBTFUL_DRIFT = 0.05  # of the slowest eigenvalue
-FAR = 0.1  # of a species' size
 
 
-def about_equilibrium(
-    model: Model,
-    space: Space,
-    boundaries: dict[str, Any],
-    near: Mapping[str, float] | None,
-    count: int,
+def about_model(model: Model, setup: Setup, count: int) -> Stability:
+    conditions = parse_conditions(model, setup.dirichlet, setup.flux, setup.robin)
+    if _varies_in_time(model, conditions):
+        raise InputError(
+            "The model's coefficients or boundaries vary in time, so it has no steady state. "
+            "Simulate it, and give the run instead."
+        )
+    space = setup.space(model)
+    uniform = _about_equilibrium(model, space, conditions, setup, count)
+    return uniform or _about_steady_state(model, space, setup, count)
+
+
+def about_run(run: Run, count: int, polished: bool) -> Stability:
+    boundaries, assembly = boundaries_of(run), run.settings.get("assembly")
+    conditions = parse_conditions(run.model, **boundaries)
+    if polished and _varies_in_time(run.model, conditions):
+        raise InputError(
+            "The run's coefficients or boundaries vary in time, so it has no steady state to "
+            "polish it into."
+        )
+    with closing(build_system(run.model, run.space, assembly, conditions=conditions)) as system:
+        state, about = np.ascontiguousarray(run.state), f"the state at t = {run.t:g}"
+        peaks = [
+            np.abs([run.series[f"{name}_min"], run.series[f"{name}_max"]]).max(initial=0)
+            for name in run.model.species
+        ]
+        scales = _scales(system, state, np.array(peaks))
+        if not polished:
+            return _analyse(system, run.t, state, scales, about, boundaries, count)
+        steady, polishing = polished_state(system, state, scales)
+        result = _analyse(system, run.t, steady, scales, "the steady state", boundaries, count)
+        notes = (*result.notes, *polishing_doubts(system, steady, scales, polishing))
+        return replace(result, polishing=polishing, notes=notes)
+
+
+def _about_equilibrium(
+    model: Model, space: Space, conditions: Sequence[Condition], setup: Setup, count: int
 ) -> Stability | None:
     """None if the habitat or the boundaries allow no uniform state."""
-    conditions = parse_conditions(model, *(boundaries[kind] for kind in KINDS))
     if model.reduced().depends_on_space or uses_habitat(model, conditions):
         return None
     with closing(build_system(model, space, conditions=conditions)) as system:
         try:
-            equilibrium = from_root(space.comm, lambda: select_equilibrium(model, near))
+            equilibrium = from_root(space.comm, lambda: select_equilibrium(model, setup.near))
         except InputError:
             if conditions:  # They can set a steady state where the kinetics have none.
                 return None
@@ -52,24 +81,19 @@ def about_equilibrium(
         laplacian = Laplacian(model, space, conditions, equilibrium)
         if not laplacian.satisfied:
             return None
-        values = equilibrium.state
+        values = {name: float(equilibrium.state[name]) for name in model.species}
         check_diffusion(model, list(values.values()))
-        state = resting.uniform_state(system, values)
+        state = np.tile(list(values.values()), (system.shape[0], 1))
         about = "the equilibrium " + ", ".join(f"{k} = {v:.6g}" for k, v in values.items())
         known = crowded_eigenpairs(system, state, equilibrium, laplacian, count)
         scales = _scales(system, state, 0.0)
-        return _analyse(system, 0.0, state, scales, about, boundaries, count, known)
+        return _analyse(system, 0.0, state, scales, about, setup.boundaries, count, known)
 
 
-def about_steady_state(
-    model: Model,
-    space: Space,
-    boundaries: dict[str, Any],
-    near: Mapping[str, float] | None,
-    count: int,
-) -> Stability:
-    options: dict[str, Any] = {"degree": space.degree, "near": near, "noise": 0, "snapshots": 1}
-    run = simulate(model, space.domain, until="steady", **options | boundaries)
+def _about_steady_state(model: Model, space: Space, setup: Setup, count: int) -> Stability:
+    options: dict[str, Any] = {"degree": space.degree, "near": setup.near}
+    options |= boundary_record(space.domain, setup.boundaries)
+    run = simulate(model, space.domain, until="steady", noise=0, snapshots=1, **options)
     if run.status == "interrupted":
         raise KeyboardInterrupt
     if run.status == "steady":
@@ -78,63 +102,15 @@ def about_steady_state(
     return about_run(run, count, polished=False)
 
 
-def about_run(run: Run, count: int, polished: bool) -> Stability:
-    given = [run.settings.get(kind) for kind in KINDS]
-    conditions, assembly = parse_conditions(run.model, *given), run.settings.get("assembly")
-    with closing(build_system(run.model, run.space, assembly, conditions=conditions)) as system:
-        state, about = np.ascontiguousarray(run.state), f"the state at t = {run.t:g}"
-        peaks = [
-            np.abs([run.series[f"{name}_min"], run.series[f"{name}_max"]]).max(initial=0)
-            for name in run.model.species
-        ]
-        scales = _scales(system, state, np.array(peaks))
-        boundaries = boundary_record(run.space, *given)
-        if not polished:
-            return _analyse(system, run.t, state, scales, about, boundaries, count)
-        steady, polishing = _polished(system, state, scales)
-        result = _analyse(system, run.t, steady, scales, "the steady state", boundaries, count)
-        result.polishing = polishing
-        result.notes += _polishing_doubts(system, steady, scales, polishing)
-        return result
-
-
-def _polished(system: System, state: State, scales: NDArray[np.float64]) -> tuple[State, Polishing]:
-    if _varies_in_time(system):
-        raise InputError(
-            "The run's coefficients or boundaries vary in time, so it has no steady state to "
-            "polish it into."
-        )
-    steady, steps = polish(system, state, scales)
-    moved = float((resting.sizes(system, steady - state) / scales).max())
-    before, after = (resting.drift(system, 0.0, each, scales) for each in (state, steady))
-    return steady, Polishing(steps, moved, before, after)
-
-
-def _polishing_doubts(
-    system: System, steady: State, scales: NDArray[np.float64], polishing: Polishing
-) -> list[str]:
-    notes = []
-    if polishing.moved > FAR:
-        notes.append(
-            f"Polishing moved the state by {polishing.moved:.0%} of its size. This steady state "
-            "may not be the one that the run was heading for."
-        )
-    negative = system.nonnegative & (summarise(system, steady).min < -NEGATIVE * scales)
-    if names := [name for name, low in zip(system.model.species, negative, strict=True) if low]:
-        notes.append(f"The steady state has a negative density of {' and '.join(names)}.")
-    return notes
-
-
-def _varies_in_time(system: System) -> bool:
-    conditions = system.boundaries.conditions
-    return system.equations.depends_on_time or any(each.formula.has(TIME) for each in conditions)
+def _varies_in_time(model: Model, conditions: Sequence[Condition]) -> bool:
+    return model.reduced().depends_on_time or any(each.formula.has(TIME) for each in conditions)
 
 
 def _scales(
     system: System, state: State, peaks: NDArray[np.float64] | float
 ) -> NDArray[np.float64]:
     """A species that has died out is measured against the size that it once had."""
-    sizes = resting.sizes(system, state)
+    sizes = root_mean_square(system, state)
     sizes = np.where(sizes < 1e-4 * peaks, peaks, sizes)
     return np.where(sizes > 0, sizes, 1.0)
 
@@ -145,7 +121,7 @@ def _analyse(
     state: State,
     scales: NDArray[np.float64],
     about: str,
-    boundaries: dict[str, Any],
+    boundaries: Boundaries,
     count: int,
     known: tuple[Eigenpairs, int] | None = None,
 ) -> Stability:
@@ -156,37 +132,39 @@ def _analyse(
     if known is None:
         with closing(Rightmost(system)) as solver:
             pairs = solver.solve(t, state, count=count, spare=1)
-    pairs, unstable = known or (pairs, pairs.unstable)
-    drift = resting.drift(system, t, state, scales)
+        unstable = pairs.unstable
+    else:
+        pairs, unstable = known
+    rate = drift(system, t, state, scales)
     return Stability(
         model=model,
         space=space,
         about=about,
-        boundaries=boundaries,
+        boundaries=boundary_record(space.domain, boundaries),
         fields={name: space.function(state[:, i], name) for i, name in enumerate(model.species)},
-        modes=[
-            CoupledMode.from_vector(space, model.species, *each)
+        modes=tuple(
+            coupled_mode(space, model.species, *each)
             for each in zip(pairs.values, pairs.residuals, pairs.vectors, strict=True)
-        ],
+        ),
         unstable=unstable,
         neutral=pairs.neutral,
         complete=pairs.complete,
-        drift=drift,
-        notes=_doubts(system, pairs, drift),
+        drift=rate,
+        notes=tuple(_doubts(system, pairs, rate)),
     )
 
 
-def _doubts(system: System, pairs: Eigenpairs, drift: float) -> list[str]:
+def _doubts(system: System, pairs: Eigenpairs, rate: float) -> list[str]:
     notes = []
-    rates = np.abs(pairs.values)
-    slowest = min(rates[rates > pairs.rounding], default=0.0)
-    if not drift <= max(DOUBTFUL_DRIFT * slowest, pairs.rounding):
+    sizes = np.abs(pairs.values)
+    slowest = min(sizes[sizes > pairs.rounding], default=0.0)
+    if not rate <= max(DOUBTFUL_DRIFT * slowest, pairs.rounding):
         notes.append(
-            f"The state is not steady: it changes at a relative rate of {drift:.2g}, against "
+            f"The state is not steady: it changes at a relative rate of {rate:.2g}, against "
             f"{slowest:.2g} for the slowest mode. The eigenvalues may not tell its fate. "
             "Run it for longer, or polish it."
         )
-    if _varies_in_time(system):
+    if _varies_in_time(system.model, system.boundaries.conditions):
         notes.append("The coefficients vary in time. They are frozen at the run's last instant.")
     if not pairs.complete:
         notes.append(

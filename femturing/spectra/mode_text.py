@@ -5,7 +5,7 @@ from __future__ import annotations
 import textwrap
 from typing import TYPE_CHECKING
 
-from femturing.spectra.boundary_text import boundary_lines
+from femturing.spectra.description import boundary_lines, problem_title
 
 if TYPE_CHECKING:
     from femturing.spectra.modes import Spectrum
@@ -16,11 +16,12 @@ MOST_ROWS = 50
 def describe(spectrum: Spectrum) -> str:
     state = ", ".join(f"{name} = {value:.6g}" for name, value in spectrum.equilibrium.state.items())
     pieces = f" in {spectrum.pieces} pieces" if spectrum.pieces > 1 else ""
-    verdicts = (_growth(spectrum), _scale(spectrum), spectrum.index.verdict)
+    title = problem_title(spectrum.model, spectrum.domain)
+    verdicts = (_growth(spectrum), _scale(spectrum), spectrum.leray_schauder.verdict)
     caveat = "The modes do not separate, so all growth is only a guide. `stability` is exact."
     return "\n".join(
         [
-            f"Spectrum of {spectrum.title} ({spectrum.space.size} nodes{pieces})",
+            f"Spectrum of {title} ({spectrum.space.size} nodes{pieces})",
             f"About {state} (regime: {spectrum.equilibrium.regime})",
             *boundary_lines(spectrum.boundaries),
             "",
@@ -36,13 +37,8 @@ def describe(spectrum: Spectrum) -> str:
 def _modes(spectrum: Spectrum) -> list[str]:
     numbers = list(range(len(spectrum.modes)))
     if len(numbers) > MOST_ROWS:
-        marks = [
-            0,
-            3,
-            numbers[-1],
-            spectrum.fastest or 0,
-            *(n for r in spectrum.growing for n in r),
-        ]
+        band_edges = [edge for edges in spectrum.growing for edge in edges]
+        marks = [0, 3, numbers[-1], spectrum.fastest or 0, *band_edges]
         numbers = [n for n in numbers if any(-3 <= n - mark < 3 for mark in marks)]
     rows = [("mode", "k²", "wavelength", "growth", "frequency", "")]
     for place, number in enumerate(numbers):
@@ -75,7 +71,7 @@ def _scale(spectrum: Spectrum) -> str:
     scale = spectrum.smallest_scale
     if scale is None:
         return "Diffusion destabilises no mode, at any scaling of this domain."
-    if scale and not spectrum.constant and spectrum.equilibrium.kinetic_regime != "stable":
+    if scale and spectrum.modes[0].k2 and spectrum.equilibrium.kinetic_regime != "stable":
         return (
             f"The smallest copy of this domain on which a mode grows is {scale:.5g} times as wide."
         )

@@ -15,6 +15,7 @@ from femturing.files import PathLike, write_text
 from femturing.parallel import on_root
 from femturing.results.manifest import plain
 from femturing.spectra import folder
+from femturing.spectra.description import problem_title
 from femturing.spectra.mode_text import describe
 
 if TYPE_CHECKING:
@@ -33,7 +34,7 @@ GALLERY = 12
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Spectrum:
-    """The lowest modes of a domain, and which of its modes grow. Only `vectors` differs by rank."""
+    """The lowest modes of a domain, and which of its modes grow."""
 
     model: Model
     space: Space
@@ -47,15 +48,13 @@ class Spectrum:
     """The numbers of all growing modes, computed or not, as ranges (start, stop)."""
     pieces: int
     """Of the domain."""
-    constant: int
-    """How many modes are constant: one for each piece without a Dirichlet or Robin boundary."""
-    index: Index
+    leray_schauder: Index
     smallest_scale: float | None
     """The factor on all lengths below which no pattern grows; None if none grows at any size."""
     vary: str | None
     thresholds: tuple[Onset, ...]
     notes: tuple[str, ...]
-    vectors: NDArray[np.float64]
+    _vectors: NDArray[np.float64]
     """A row for each mode, with its values at this rank's nodes."""
 
     @property
@@ -64,7 +63,7 @@ class Spectrum:
 
     @property
     def title(self) -> str:
-        return f"{self.model.title} on {self.domain.description}"
+        return problem_title(self.model, self.domain)
 
     @property
     def unstable(self) -> int:
@@ -79,24 +78,22 @@ class Spectrum:
         return int(np.argmax([mode.growth for mode in self.modes]))
 
     def grows(self, number: int) -> bool:
+        """Whether the mode with this number grows, computed or not."""
         return any(start <= number < stop for start, stop in self.growing)
 
     def shape(self, number: int) -> Function:
         """A mode's shape, with a root mean square of one. Collective."""
         number = self._position(number)
-        return self.space.function(self.vectors[number], f"mode_{number}")
+        return self.space.function(self._vectors[number], f"mode_{number}")
 
     def to_dict(self) -> dict[str, Any]:
+        """The outcome in JSON's types."""
         entries = {
-            "model": self.model.name,
-            "preset": self.model.preset,
-            "parameters": self.model.parameters,
-            "domain": self.domain.description,
-            "mesh_size": self.domain.mesh_size,
+            "model": self.model.to_dict(),
+            "domain": self.domain.to_dict(),
             "degree": self.space.degree,
             "nodes": self.space.size,
             "pieces": self.pieces,
-            "constant": self.constant,
             "boundaries": self.boundaries,
             "exact": self.exact,
             "state": self.equilibrium.state,
@@ -106,7 +103,7 @@ class Spectrum:
             "unstable": self.unstable,
             "growing": self.growing,
             "fastest": self.fastest,
-            "index": asdict(self.index),
+            "leray_schauder": asdict(self.leray_schauder),
             "smallest_scale": self.smallest_scale,
             "vary": self.vary,
             "thresholds": [asdict(each) for each in self.thresholds],
@@ -125,9 +122,11 @@ class Spectrum:
         self, path: PathLike | None = None, modes: Sequence[int] | None = None
     ) -> Figure | None:
         """A gallery of the modes with these numbers, else of the fastest. Like `plot`."""
-        numbers = self._leading(GALLERY) if modes is None else [self._position(n) for n in modes]
-        if not numbers:
-            raise InputError("A gallery needs at least one mode.")
+        if modes is None:
+            modes = self._leading(GALLERY)
+        if np.ndim(modes) != 1 or not len(modes):
+            raise InputError(f"A gallery needs a list of modes' numbers, not {modes!r}.")
+        numbers = [self._position(number) for number in modes]
         return self._draw(numbers, path, with_curve=False)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
@@ -139,7 +138,7 @@ class Spectrum:
             model=self.model,
             space=self.space,
             summary=self.to_dict(),
-            frames=({"shape": vector} for vector in self.vectors),
+            frames=({"shape": vector} for vector in self._vectors),
             write_others=self._write_table_and_pictures,
         )
 
@@ -152,7 +151,8 @@ class Spectrum:
         return describe(self)
 
     def __repr__(self) -> str:
-        return f"<Spectrum of {self.title}: {len(self.modes)} modes, {self.unstable} unstable>"
+        title = problem_title(self.model, self.domain)
+        return f"<Spectrum of {title}: {len(self.modes)} modes, {self.unstable} unstable>"
 
     def _write_table_and_pictures(self, place: Path) -> None:
         table = "mode,k2,growth,frequency,grows\n" + "".join(
@@ -165,19 +165,20 @@ class Spectrum:
 
     def _position(self, number: int) -> int:
         count = len(self.modes)
-        if not isinstance(number, int | np.integer) or not -count <= number < count:
+        whole = isinstance(number, int | np.integer) and not isinstance(number, bool)
+        if not (whole and -count <= number < count):
             raise InputError(f"There is no mode {number!r}: give a number from 0 to {count - 1}.")
         return int(number) % count
 
     def _leading(self, count: int) -> list[int]:
         """The numbers of the non-constant modes that grow fastest or decay slowest, ascending."""
-        numbers = range(self.constant, len(self.modes)) or range(len(self.modes))
+        numbers = [n for n, mode in enumerate(self.modes) if mode.k2] or range(len(self.modes))
         return sorted(sorted(numbers, key=lambda number: -self.modes[number].growth)[:count])
 
     def _draw(self, numbers: list[int], path: PathLike | None, with_curve: bool) -> Figure | None:
         from femturing.plots.modes import plot_modes
 
-        skeleton, shapes = self.space.skeleton(), self.space.gather(self.vectors[numbers].T)
+        skeleton, shapes = self.space.skeleton(), self.space.gather(self._vectors[numbers].T)
 
         def draw() -> Figure:
             assert skeleton is not None and shapes is not None

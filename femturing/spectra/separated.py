@@ -7,8 +7,8 @@ from math import inf
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from femturing.eigen import laplacian as slicing
-from femturing.eigen.pencil import Pencil
+from femturing.eigen.laplacian import Pencil
+from femturing.eigen.pencil import CoupledPencil
 from femturing.eigen.rightmost import Eigenpairs
 from femturing.fem.system import State, System
 from femturing.parallel import from_root
@@ -28,7 +28,7 @@ def crowded_eigenpairs(
     partly_fixed = laplacian.size < system.space.unknowns and not equilibrium.transport.any(1).all()
     if partly_fixed or not (equilibrium.bands and laplacian.separates and laplacian.definite):
         return None
-    with closing(laplacian.pencil()) as modes, closing(Pencil(system, 0.0, state)) as pencil:
+    with closing(laplacian.pencil()) as modes, closing(CoupledPencil(system, 0.0, state)) as pencil:
         unstable = _count_growing(equilibrium, modes, pencil.rounding)
         if unstable <= max(MOST_LISTED, count):
             return None
@@ -51,7 +51,7 @@ def crowded_eigenpairs(
         return Eigenpairs(values, vectors, residuals, pencil.rounding, True), unstable
 
 
-def _count_growing(equilibrium: Equilibrium, modes: slicing.Pencil, rounding: float) -> int:
+def _count_growing(equilibrium: Equilibrium, modes: Pencil, rounding: float) -> int:
     def growing(k2: float) -> int:
         return int((equilibrium.eigenvalues(k2).real > rounding).sum())
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from femturing.files import PathLike
 from femturing.parallel import on_root
 from femturing.results.manifest import plain
-from femturing.spectra.boundary_text import boundary_lines
+from femturing.spectra.description import boundary_lines, problem_title
 from femturing.spectra.folder import Frame, picture_name, write_folder
 
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from femturing.domain import Domain
     from femturing.fem.space import Space
     from femturing.model import Model
+    from femturing.spectra.polishing import Polishing
 
 MOST_ROWS = 30
 MOST_SHAPES = 6
@@ -42,58 +43,42 @@ class CoupledMode:
     imaginary: dict[str, Function] | None = field(repr=False)
     """None for a real eigenvalue."""
 
-    @classmethod
-    def from_vector(
-        cls,
-        space: Space,
-        species: Sequence[str],
-        value: complex,
-        residual: float,
-        vector: NDArray[np.complex128],
-    ) -> CoupledMode:
-        """Collective."""
-        peaks = space.comm.allgather(_largest(vector.ravel()))
-        vector = vector / _largest(np.array(peaks))
 
-        def functions(part: NDArray[np.float64]) -> dict[str, Function]:
-            return {name: space.function(part[:, i], name) for i, name in enumerate(species)}
+def coupled_mode(
+    space: Space,
+    species: Sequence[str],
+    value: complex,
+    residual: float,
+    vector: NDArray[np.complex128],
+) -> CoupledMode:
+    """Collective."""
+    peaks = space.comm.allgather(_largest(vector.ravel()))
+    vector = vector / _largest(np.array(peaks))
 
-        imaginary = functions(vector.imag) if value.imag else None
-        numbers = float(value.real), float(value.imag), float(residual)
-        return cls(*numbers, functions(vector.real), imaginary)
+    def functions(part: NDArray[np.float64]) -> dict[str, Function]:
+        return {name: space.function(part[:, i], name) for i, name in enumerate(species)}
+
+    return CoupledMode(
+        growth=float(value.real),
+        frequency=float(value.imag),
+        residual=float(residual),
+        fields=functions(vector.real),
+        imaginary=functions(vector.imag) if value.imag else None,
+    )
 
 
 def _largest(values: NDArray[np.complex128]) -> complex:
     return complex(values[np.abs(values).argmax()]) if len(values) else 0j
 
 
-@dataclass(frozen=True)
-class Polishing:
-    """How a run's last state became a steady one."""
-
-    steps: int
-    moved: float
-    """The root-mean-square change over the size, for the species that changed most."""
-    residual_before: float
-    residual: float
-    """The relative rate of change, as `Stability.drift`."""
-
-    def __str__(self) -> str:
-        return (
-            f"Polished in {self.steps} step{'s' * (self.steps != 1)}: the state moved by "
-            f"{100 * self.moved:.2g}% of its size, and its residual went from "
-            f"{self.residual_before:.2g} to {self.residual:.2g}."
-        )
-
-
-@dataclass(eq=False, repr=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Stability:
     """The rightmost eigenvalues about the state in `fields`.
 
     `modes` runs from right to left, with repeats and both members of each complex pair. Of them,
     `neutral` have no growth beyond rounding. `unstable` counts all that grow, listed or not.
-    `complete` is False if the search
-    gave up. `drift` is the state's relative rate of change, which is zero for a steady one.
+    `complete` is False if the search gave up. `about` names the state, and `drift` is its relative
+    rate of change, which is zero for a steady one.
     """
 
     model: Model
@@ -101,12 +86,12 @@ class Stability:
     about: str
     boundaries: dict[str, Any]
     fields: dict[str, Function]
-    modes: list[CoupledMode]
+    modes: tuple[CoupledMode, ...]
     unstable: int
     neutral: int
     complete: bool
     drift: float
-    notes: list[str]
+    notes: tuple[str, ...]
     polishing: Polishing | None = None
 
     @property
@@ -171,12 +156,8 @@ class Stability:
                 {"growth": mode.growth, "frequency": mode.frequency, "residual": mode.residual}
                 for mode in self.modes
             ],
-            "model": {name: getattr(self.model, name) for name in ("name", "preset", "parameters")},
-            "domain": {
-                name: getattr(self.domain, name)
-                for name in ("description", "dim", "cells", "vertices", "measure", "mesh_size")
-            },
         }
+        summary |= {"model": self.model.to_dict(), "domain": self.domain.to_dict()}
         return dict(plain(summary))
 
     def _repr_html_(self) -> str:
@@ -210,14 +191,14 @@ class Stability:
         return f"<Stability of {self._title()}: {self.verdict}, {self.unstable} growing>"
 
     def _title(self) -> str:
-        return f"{self.model.title} on {self.domain.description}"
+        return problem_title(self.model, self.domain)
 
     def _owned(self, fields: dict[str, Function]) -> Frame:
         """Functions have values on both sides of a periodic domain, but only one is owned."""
-        plain, joined = self.space.plain.dofmap.list, self.space.scalar.dofmap.list
+        apart, joined = self.space.plain.dofmap.list, self.space.scalar.dofmap.list
         nodes = np.empty(self.space.owned, dtype=np.intp)
         mine = joined < self.space.owned
-        nodes[joined[mine]] = plain[mine]
+        nodes[joined[mine]] = apart[mine]
         return {name: part.x.array[nodes] for name, part in fields.items()}
 
     def _frames(self) -> Iterator[Frame]:

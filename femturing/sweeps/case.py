@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 PENDING, FAILED = "pending", "failed"
-STATUSES = ("finished", "steady", FAILED, PENDING)
+ENDED = ("finished", "steady")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,10 +44,6 @@ class Case:
         """The pattern's class, or else the status."""
         return self.pattern or self.status
 
-    @property
-    def label(self) -> str:
-        values = (f"{name} = {value:.6g}" for name, value in self.parameters.items())
-        return ", ".join([*values, f"seed {self.seed}", self.domain])
-
     def to_dict(self) -> dict[str, Any]:
+        """The attributes in JSON's types."""
         return {k: str(v) if isinstance(v, Path) else v for k, v in asdict(self).items()}

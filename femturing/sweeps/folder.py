@@ -1,38 +1,62 @@
 """The files of a sweep folder, and the rules for going on in one or replacing it."""
 
-import json
 import re
 import shutil
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from femturing.errors import InputError, warn
-from femturing.files import PARTIAL, write_text, writing
+from femturing.files import PARTIAL, writing
+from femturing.model import Model, load_model
 from femturing.model.fields import NODAL_FILE
+from femturing.patterns.pattern import KINDS
 from femturing.results.folder import REPORT
 from femturing.results.manifest import plain
-from femturing.sweeps.case import STATUSES, Case
+from femturing.results.series import MEASURES
+from femturing.sweeps.case import ENDED, FAILED, Case
+from femturing.sweeps.manifest import (
+    MANIFEST,
+    differences,
+    model_digest,
+    read_manifest,
+    write_manifest,
+)
+from femturing.sweeps.records import (
+    NUMBER,
+    DamagedError,
+    Kind,
+    check_entries,
+    check_value,
+    checking,
+    read_record,
+    write_record,
+)
+from femturing.text import read_text
 
-KIND, FORMAT = "femturing sweep", 1
-MANIFEST = "sweep.json"
 MODEL = "model.toml"
 TABLE = "cases.csv"
 DIAGRAM = "phase-diagram.png"
 CASES, RUNS = "cases", "runs"
 OWN_FILES = (TABLE, DIAGRAM, REPORT, NODAL_FILE, MODEL)
-# The entries of the manifest that make a sweep the one it is, and their names in a message.
-IDENTITY = {
-    "model": "model",
-    "vary": "varied parameters",
-    "seeds": "seeds",
-    "domains": "domains or meshes",
-    "fields": "habitat or initial fields",
-    "settings": "settings",
-    "keep_runs": "choice to keep run folders",
+# The entries of a case's record.
+_PLACE: dict[str, Kind] = {"number": int, "parameters": dict, "seed": int, "domain": str}
+_OUTCOME: dict[str, Kind] = {
+    "status": str,
+    "message": str,
+    "regime": str | None,
+    "predicted_wavelength": NUMBER | None,
+    "pattern": str | None,
+    "wavelength": NUMBER | None,
+    "spots": int | None,
+    "settled": bool | None,
+    "t": NUMBER | None,
+    "species": dict,
+    "seconds": NUMBER | None,
+    "notes": list,
 }
-_PLACE = ("number", "parameters", "seed", "domain")
 
 
 def case_file(folder: Path, number: int, suffix: str) -> Path:
@@ -45,87 +69,99 @@ def run_folder(folder: Path, number: int) -> Path:
 
 def write_case(folder: Path, case: Case) -> None:
     """This comes after the case's other files: a case is done once its record exists."""
-    record = {k: v for k, v in case.to_dict().items() if k not in ("picture", "folder")}
-    write_text(case_file(folder, case.number, ".json"), json.dumps(plain(record), indent=2) + "\n")
+    record = {name: getattr(case, name) for name in _PLACE | _OUTCOME}
+    write_record(case_file(folder, case.number, ".json"), plain(record))
 
 
-def read_case(folder: Path, planned: Case) -> Case:
+def read_case(folder: Path, planned: Case, species: Sequence[str]) -> Case:
     """The stored outcome of a case, or the planned case if there is none."""
     path = case_file(folder, planned.number, ".json")
+    if not path.exists():
+        return planned
     try:
-        case = Case(**json.loads(path.read_bytes()))
-        if case.status not in STATUSES or any(vars(case)[k] != vars(planned)[k] for k in _PLACE):
-            raise ValueError
-    except FileNotFoundError:
+        record = read_record(path)
+        with checking(path):
+            _check_case(record, planned, species)
+    except DamagedError as error:
+        warn(f"{error} That case counts as not done.")
         return planned
-    except (ValueError, TypeError):
-        warn(f"{path} is damaged, so that case counts as not done.")
-        return planned
-    picture, run = path.with_suffix(".png"), run_folder(folder, case.number)
+    picture, run = path.with_suffix(".png"), run_folder(folder, planned.number)
     return replace(
-        case, picture=picture if picture.is_file() else None, folder=run if run.is_dir() else None
+        planned,
+        **{name: record[name] for name in _OUTCOME},
+        picture=picture if picture.is_file() else None,
+        folder=run if run.is_dir() else None,
     )
 
 
-def read_manifest(folder: Path) -> dict[str, Any]:
-    path = folder / MANIFEST
-    if not folder.exists():
-        raise InputError(f"There is no sweep folder {folder}.")
-    if not path.is_file():
-        raise InputError(f"{folder} is not a sweep folder: it holds no {MANIFEST}.")
+def read_model(folder: Path, digest: str) -> Model:
+    """A model file that is cut between two lines may still load, so its digest is checked."""
+    path = folder / MODEL
+    repair = "Start the same sweep again to restore it."
     try:
-        entries = json.loads(path.read_bytes())
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read {path}: {error}.") from None
-    if not isinstance(entries, dict) or entries.get("kind") != KIND:
-        raise InputError(f"{folder} is not a sweep folder: femturing did not write {MANIFEST}.")
-    if entries.get("format") != FORMAT:
-        raise InputError(
-            f"{folder} is in format {entries.get('format')}; this femturing reads format "
-            f"{FORMAT}. Upgrade femturing to open it."
-        )
-    if missing := [key for key in IDENTITY if key not in entries]:
-        raise InputError(f"{path} is damaged: it has no {missing[0]!r}.")
-    return entries
+        text = read_text(path)
+    except InputError as error:
+        raise InputError(f"{error} {repair}") from None
+    if model_digest(text) != digest:
+        raise InputError(f"{path} is cut off or edited: it is not this sweep's model. {repair}")
+    try:
+        return load_model(path)
+    except InputError as error:
+        raise InputError(f"{error} {repair}") from None
 
 
 def claim(folder: Path, entries: dict[str, Any], overwrite: bool) -> None:
     """Leave `folder` with this sweep's manifest, and with no case of another sweep."""
+    advice = "Choose another folder, or pass --overwrite (overwrite=True in Python) to replace it."
     with writing(folder):
-        if (folder / MANIFEST).exists():
-            stored = read_manifest(folder)
+        if not (folder / MANIFEST).exists():
+            if any(path.name != MANIFEST + PARTIAL for path in folder.iterdir()):
+                raise InputError(
+                    f"{folder} is not empty, and holds no sweep. Choose another folder."
+                )
+            return write_manifest(folder, entries)
+        try:
+            changes = differences(read_manifest(folder), entries)
+        except DamagedError as error:
+            if not (folder / CASES).is_dir():  # Then the file may be another program's.
+                raise
             if not overwrite:
-                return _require_same(folder, stored, entries)
+                raise InputError(f"{error} {advice}") from None
+        if overwrite:
             _clear(folder)
-        elif any(path.name != MANIFEST + PARTIAL for path in folder.iterdir()):
-            raise InputError(f"{folder} is not empty, and holds no sweep. Choose another folder.")
-    whole = {"kind": KIND, "format": FORMAT, **entries}
-    write_text(folder / MANIFEST, json.dumps(whole, indent=2) + "\n")
+            write_manifest(folder, entries)
+        elif changes:
+            raise InputError(
+                f"{folder} holds another sweep, which differs in its {'; '.join(changes)}. {advice}"
+            )
 
 
-def _require_same(folder: Path, stored: dict[str, Any], entries: dict[str, Any]) -> None:
-    differences = [
-        label
-        for key, label in IDENTITY.items()
-        # The order of the varied parameters numbers the cases.
-        if stored[key] != entries[key] or (key == "vary" and [*stored[key]] != [*entries[key]])
-    ]
-    if "settings" in differences:
-        old, new = stored["settings"], entries["settings"]
-        changes = (f"{k} was {old.get(k)}" for k in old | new if old.get(k) != new.get(k))
-        differences[differences.index("settings")] = f"settings ({', '.join(changes)})"
-    if differences:
-        raise InputError(
-            f"{folder} holds another sweep, which differs in its {'; '.join(differences)}. Choose "
-            "another folder, or pass --overwrite (overwrite=True in Python) to replace it."
-        )
+def _check_case(record: dict[str, Any], planned: Case, species: Sequence[str]) -> None:
+    check_entries(record, _PLACE | _OUTCOME)
+    for name in _PLACE:
+        if record[name] != getattr(planned, name):
+            raise ValueError(f'its "{name}" is not what {MANIFEST} gives this case')
+    if record["status"] not in (*ENDED, FAILED):
+        raise ValueError(f"{record['status']!r} is not a status")
+    if record["pattern"] not in (KINDS if record["status"] in ENDED else [None]):
+        raise ValueError(f"{record['pattern']!r} is not the pattern of a {record['status']} case")
+    for note in record["notes"]:
+        check_value("a note", note, str)
+    if record["species"] or record["pattern"]:
+        check_entries(record["species"], dict.fromkeys(species, dict))
+        for statistics in record["species"].values():
+            check_entries(statistics, dict.fromkeys(MEASURES, NUMBER | None))
 
 
 def _clear(folder: Path) -> None:
-    """Files that are not a sweep's own stay."""
-    for path in [*(folder / CASES).glob("*"), *(folder / RUNS).glob("*")]:
-        if re.fullmatch(rf"\d{{5,}}(\.json|\.png)?({re.escape(PARTIAL)})?", path.name):
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+    """Files that are not a sweep's own stay. Records go first, so that none outlasts its run."""
+    own = re.compile(rf"\d{{5,}}(\.json|\.png)?({re.escape(PARTIAL)})?")
+    for pattern in (f"{CASES}/*.json", f"{CASES}/*", f"{RUNS}/*"):
+        for path in [path for path in folder.glob(pattern) if own.fullmatch(path.name)]:
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
     with suppress(OSError):
         (folder / RUNS).rmdir()
     for name in OWN_FILES:

@@ -27,11 +27,15 @@ def read_vary(model: Model, vary: Mapping[str, Values] | None) -> dict[str, list
             raise unknown("parameter", str(name), model.parameters)
         if name in model.habitat:
             raise InputError(f"{name} varies in space, so it cannot be swept. Set it to a number.")
-        try:
-            found[name] = _distinct(_from_text(given) if isinstance(given, str) else _reals(given))
-        except InputError as error:
-            raise InputError(f"The values of {name}: {error}") from None
+        found[name] = read_values(name, given)
     return found
+
+
+def read_values(name: str, given: Values) -> list[float]:
+    try:
+        return _distinct(_from_text(given) if isinstance(given, str) else _reals(given))
+    except InputError as error:
+        raise InputError(f"The values of {name}: {error}") from None
 
 
 def read_seeds(seeds: Seeds) -> list[int]:

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
-from femturing.domain import Domain, load_domain
+from femturing.domain import Domain, domain_from_grid, load_domain, root_grid
 from femturing.domain.grid import Grid
 from femturing.domain.loading import DomainRequest
 from femturing.errors import ComputationError, InputError, unknown
@@ -26,6 +26,7 @@ from femturing.simulation.habitats import at_nodes, earlier_run, starts_from, su
 from femturing.simulation.meshing import DomainSource, fastest_wavelength
 from femturing.simulation.settings import Settings, check_settings
 from femturing.sweeps.grid import Seeds, Values, check_size, points, read_seeds, read_vary
+from femturing.sweeps.manifest import model_digest
 
 _OWN_OPTIONS = ("model", "domain", "mesh_size", "seed", "out", "overwrite", "progress", "comm")
 
@@ -48,13 +49,14 @@ class Plan:
         """The domain on this rank alone. It is kept until another is asked for."""
         if self._current is None or self._current.description != name:
             grid, periodic = self.grids[name]
-            domain = Domain.from_grid(grid, MPI.COMM_SELF, name)
+            domain = domain_from_grid(grid, MPI.COMM_SELF, name)
             self._current = domain.with_periodic(periodic) if periodic else domain
         return self._current
 
     def stored(self) -> tuple[Model, list[Nodal], dict[str, Any]]:
         """The model as a file can hold it, its fields, and the manifest's entries."""
         domains, digests = [], []
+        # The first domain comes last: the stored model has its fields, and its cases run first.
         for name, (grid, periodic) in reversed(self.grids.items()):
             domain = self.domain(name)
             model, settings = at_nodes(self.model, self.settings, Space(domain))
@@ -67,8 +69,9 @@ class Plan:
             domains.append(facts | {"mesh_size": domain.mesh_size, "digest": digest})
         entries = {
             "versions": versions(),
-            "model": hashlib.sha256(model.to_toml().encode()).hexdigest(),
-            "vary": self.vary,
+            "model": model_digest(model.to_toml()),
+            # A list, as the order numbers the cases, and an editor may sort the keys of a table.
+            "vary": [{"name": name, "values": values} for name, values in self.vary.items()],
             "seeds": self.seeds,
             "domains": domains[::-1],
             "fields": digests,
@@ -151,8 +154,11 @@ def _mesh(
 
     def make() -> tuple[str, Grid, str]:
         domain = meshed or suited_domain(model, source, mesh_size, near, MPI.COMM_SELF)
-        assert domain.grid is not None
-        return domain.description, domain.grid, domain.periodic if periodic is None else periodic
+        return (
+            domain.description,
+            root_grid(domain),
+            domain.periodic if periodic is None else periodic,
+        )
 
     return from_root(comm, make)
 

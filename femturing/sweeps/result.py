@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import base64
-import html
-import io
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from femturing.errors import InputError
 from femturing.files import PathLike
-from femturing.model import Model, load_model
+from femturing.model import Model
 from femturing.sweeps import folder as files
 from femturing.sweeps.case import FAILED, PENDING, Case
-from femturing.sweeps.grid import list_cases
-from femturing.sweeps.table import html_table, plain_table, short_rows
+from femturing.sweeps.grid import list_cases, read_vary
+from femturing.sweeps.manifest import MANIFEST, read_manifest
+from femturing.sweeps.records import checking
+from femturing.sweeps.table import text_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -53,13 +51,8 @@ class Sweep:
 
     def to_dict(self) -> dict[str, Any]:
         """The outcome in JSON's types."""
-        model = self.model
         return {
-            "model": {
-                "name": model.name,
-                "preset": model.preset,
-                "parameters": {**model.parameters},
-            },
+            "model": self.model.to_dict(),
             "vary": self.vary,
             "seeds": self.seeds,
             "domains": self.domains,
@@ -69,34 +62,23 @@ class Sweep:
         }
 
     def __str__(self) -> str:
-        table = plain_table(self._rows())
+        axes = {"seed": len(self.seeds), "domain": len(self.domains)}
+        table = text_table(self.cases[:MOST_ROWS], [name for name in axes if axes[name] > 1])
         return "\n".join([self._heading(), "", *table, "", *self._remarks()])
 
     def __repr__(self) -> str:
         return f"<Sweep of {self.model.title}: {len(self.cases)} cases in {self.folder}>"
 
     def _repr_html_(self) -> str:
-        from femturing.plots.phase_diagram import phase_figure
+        from femturing.plots.notebook import result_html
 
-        picture = io.BytesIO()
-        phase_figure(self, shown=False).savefig(picture, format="png", dpi=100)
-        source = "data:image/png;base64," + base64.b64encode(picture.getvalue()).decode()
-        remarks = "<br>".join(map(html.escape, self._remarks()))
-        return (
-            f"<div><p><b>{html.escape(self._heading())}</b></p>"
-            f'<img alt="Phase diagram" style="max-width:100%" src="{source}">'
-            f"{html_table(self._rows())}<p>{remarks}</p></div>"
-        )
+        return result_html(self)
 
     def _heading(self) -> str:
         where = self.domains[0] if len(self.domains) == 1 else f"{len(self.domains)} domains"
         counts = ", ".join(f"{count} {outcome}" for outcome, count in self.counts.items())
         size = f"{len(self.cases)} case{'s' * (len(self.cases) > 1)}"
         return f"Sweep of {self.model.title} on {where}, {size}: {counts}"
-
-    def _rows(self) -> list[list[str]]:
-        axes = {"seed": len(self.seeds), "domain": len(self.domains)}
-        return short_rows(self.cases[:MOST_ROWS], [name for name in axes if axes[name] > 1])
 
     def _remarks(self) -> list[str]:
         lines = []
@@ -118,22 +100,18 @@ class Sweep:
 def load_sweep(path: PathLike) -> Sweep:
     """Read a sweep folder, also while it runs or after it was killed. Any one rank may call it."""
     folder = Path(path).expanduser().absolute()
-    entries = files.read_manifest(folder)
-    try:
-        vary = {name: [*map(float, values)] for name, values in entries["vary"].items()}
-        seeds = [*map(int, entries["seeds"])]
-        domains = [str(domain["description"]) for domain in entries["domains"]]
-        settings, planned = dict(entries["settings"]), list_cases(vary, seeds, domains)
-        if not planned:
-            raise ValueError("it has no cases")
-    except (ValueError, LookupError, TypeError, AttributeError) as error:
-        raise InputError(f"{folder / files.MANIFEST} is damaged: {error}.") from None
+    entries = read_manifest(folder)
+    model = files.read_model(folder, entries["model"])
+    with checking(folder / MANIFEST):
+        vary = read_vary(model, {axis["name"]: axis["values"] for axis in entries["vary"]})
+    domains = [domain["description"] for domain in entries["domains"]]
+    planned = list_cases(vary, entries["seeds"], domains)
     return Sweep(
-        model=load_model(folder / files.MODEL),
+        model=model,
         vary=vary,
-        seeds=seeds,
+        seeds=entries["seeds"],
         domains=domains,
-        settings=settings,
-        cases=[files.read_case(folder, case) for case in planned],
+        settings=entries["settings"],
+        cases=[files.read_case(folder, case, model.species) for case in planned],
         folder=folder,
     )

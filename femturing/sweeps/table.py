@@ -1,10 +1,10 @@
-"""A sweep's cases as CSV, as plain text and as HTML."""
+"""A sweep's cases as CSV and as plain text."""
 
 import csv
-import html
 import io
 from collections.abc import Sequence
 
+from femturing.plots.markup import shown
 from femturing.results.series import MEASURES
 from femturing.sweeps.case import Case
 
@@ -39,11 +39,11 @@ def csv_text(cases: Sequence[Case], varied: Sequence[str], species: Sequence[str
             case.message,
             " ".join(case.notes),
         ]
-        writer.writerow(map(_cell, row))
+        writer.writerow(map(spreadsheet_cell, row))
     return text.getvalue()
 
 
-def _cell(value: object) -> object:
+def spreadsheet_cell(value: object) -> object:
     """Text goes on one line, and never starts as a spreadsheet formula does."""
     if not isinstance(value, str):
         return value
@@ -53,34 +53,12 @@ def _cell(value: object) -> object:
     return ";".join("'" + p if p.lstrip(' "').startswith((*"=+-@",)) else p for p in parts)
 
 
-def short_rows(cases: Sequence[Case], shown: Sequence[str]) -> list[list[str]]:
-    """A heading and a row for each case. `shown` may name "seed" and "domain"."""
-    columns = [*shown, "regime", "outcome", "wavelength", "spots", "settled"]
+def text_table(cases: Sequence[Case], axes: Sequence[str]) -> list[str]:
+    """A heading and a line for each case. `axes` may name "seed" and "domain"."""
+    columns = [*axes, "regime", "outcome", "wavelength", "spots", "settled"]
     rows = [["case", *cases[0].parameters, *columns]]
     for case in cases:
         values = [case.number, *case.parameters.values(), *(getattr(case, c) for c in columns)]
-        rows.append([_short(value) for value in values])
-    return rows
-
-
-def _short(value: object) -> str:
-    match value:
-        case None:
-            return "-"
-        case bool():
-            return "yes" if value else "no"
-        case float():
-            return f"{value:.6g}"
-    return str(value)
-
-
-def plain_table(rows: list[list[str]]) -> list[str]:
+        rows.append([shown(value) for value in values])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-
-
-def html_table(rows: list[list[str]]) -> str:
-    def line(row: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
-
-    return f"<table>{line(rows[0], 'th')}{''.join(line(row, 'td') for row in rows[1:])}</table>"

@@ -54,6 +54,7 @@ class RegimeMap:
             return {"name": axis.name, "scale": scale, "values": values.tolist()}
 
         return {
+            "model": self.model.to_dict(),
             "x": described(self.x, self.x_values),
             "y": described(self.y, self.y_values),
             "regimes": self.regimes.tolist(),
@@ -72,7 +73,7 @@ class RegimeMap:
         return result_html(self)
 
     def __str__(self) -> str:
-        lines = [f"Regimes of {self.model.name} for {self.x} and {self.y}"]
+        lines = [f"Regimes of {self.model.title} for {self.x} and {self.y}"]
         for name, share in self.shares.items():
             lines.append(f"  {'no equilibrium' if name == 'none' else name:<15}{share:8.2%}")
         if self.boundaries:

@@ -48,6 +48,7 @@ class Thresholds:
 
     def to_dict(self) -> dict[str, Any]:
         return {
+            "model": self.model.to_dict(),
             "vary": self.vary,
             "range": list(self.range),
             "k2": self.k2,
@@ -70,7 +71,7 @@ class Thresholds:
 
     def __str__(self) -> str:
         mode = "" if self.k2 is None else f", for the mode k² = {self.k2:g}"
-        lines = [f"Thresholds of {self.model.name} in {Axis(self.vary, *self.range)}{mode}"]
+        lines = [f"Thresholds of {self.model.title} in {Axis(self.vary, *self.range)}{mode}"]
         if self.thresholds:
             head = ("kind", self.vary, "k²", "wavelength", "below → above", "equilibrium")
             rows = [head, *map(_row, self)]

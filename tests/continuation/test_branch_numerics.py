@@ -69,9 +69,7 @@ def test_switching_goes_on_to_patterned_branches(line):
 def test_the_curvature_at_onset_matches_g1(model):
     theory = ft.amplitude(ft.Model(**model), "b", (2, 4))
     length = np.pi / theory.k2**0.5
-    found = diagram(
-        model, "b", (2, 4), f"interval:{length}", mesh_size=length / 100, most_points=15
-    )
+    found = diagram(model, "b", (2, 4), f"interval:{length}", mesh_size=length / 100, max_points=15)
     branch = found.branches[1]
     first = branch.points[1]
     squared = first.species["u"].std ** 2 / 2  # u swings by 2A
@@ -115,7 +113,7 @@ def test_a_hopf_point_on_a_patterned_branch_with_fixed_ends():
 
 
 def test_a_square_gives_stripes_and_spots():
-    options = {"mesh_size": 0.37, "switch": 2, "most_points": 9, "step": 0.2}
+    options = {"mesh_size": 0.37, "switch": 2, "max_points": 9, "step": 0.2}
     found = diagram(BRUSSELATOR, "b", (2.8, 3.1), "rectangle:3.7x3.7", **options)
     x, y = np.cos(np.pi * found.space.points[:, :2].T / 3.7)
     shapes = [shape(found, branch.points[-1]) for branch in found.branches[1:]]
@@ -124,7 +122,7 @@ def test_a_square_gives_stripes_and_spots():
 
 
 def test_a_disk_gives_a_spot_and_stripes():
-    options = {"mesh_size": 0.6, "switch": 2, "most_points": 8, "step": 0.2}
+    options = {"mesh_size": 0.6, "switch": 2, "max_points": 8, "step": 0.2}
     found = diagram(BRUSSELATOR, "b", (2.9, 2.97), "disk:4.5", **options)
     x, y = (found.space.points[:, :2] - found.domain.bounds.mean(axis=0)[:2]).T
     spot, sectors = (shape(found, branch.points[1]) for branch in found.branches[1:])
@@ -178,7 +176,7 @@ def test_the_filter_takes_out_only_what_a_law_forbids(seed, species):
 
 
 def test_two_ranks_agree_with_one(on_ranks):
-    options = {"mesh_size": 0.5, "step": 0.3, "most_points": 9}
+    options = {"mesh_size": 0.5, "step": 0.3, "max_points": 9}
     script = f"""
         import json
         import femturing as ft

@@ -6,7 +6,8 @@ from pathlib import Path
 import meshio
 import pytest
 
-from femturing.domain import load_domain
+from femturing.domain import grid_of, load_domain
+from femturing.domain.loading import DomainRequest, load_request
 from femturing.errors import ComputationError, FemturingWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("error::femturing.errors.FemturingWarning")
@@ -53,8 +54,8 @@ def write(tmp_path):
 
 
 def areas(domain):
-    measures = domain.grid.cell_measures()
-    return {name: measures[cells].sum() for name, cells in domain.grid.regions.items()}
+    measures = grid_of(domain).cell_measures()
+    return {name: measures[cells].sum() for name, cells in grid_of(domain).regions.items()}
 
 
 def test_the_lake_has_one_island_and_its_own_size(capfd):
@@ -77,7 +78,7 @@ def test_the_dumbbell_has_named_regions():
 
 @pytest.mark.parametrize(("suggestion", "size"), [(0.2, 0.2), (50, 0.25)])
 def test_a_suggestion_only_refines_a_script_with_sizes(suggestion, size):
-    domain = load_domain(MESHES / "l-shape.geo", default_size=suggestion)
+    domain = load_request(DomainRequest(MESHES / "l-shape.geo", suggested_size=suggestion))
     assert domain.measure == pytest.approx(300)
     assert domain.mesh_size == pytest.approx(size, rel=0.05)
 
@@ -98,10 +99,10 @@ def test_a_suggestion_only_refines_a_script_with_sizes(suggestion, size):
     ],
 )
 def test_scripts_of_each_dimension(write, script, shape, measure):
-    domain = load_domain(write(script), default_size=100)
+    domain = load_request(DomainRequest(write(script), suggested_size=100))
     assert (domain.dim, domain.mesh.geometry.dim) == shape
     assert domain.measure == pytest.approx(measure, rel=0.01)
-    assert domain.grid.order == 1 + ("ElementOrder" in script)
+    assert grid_of(domain).order == 1 + ("ElementOrder" in script)
 
 
 def test_partial_and_overlapping_groups_lose_nothing(write):

@@ -5,7 +5,8 @@ import pytest
 import shapely
 from PIL import Image
 
-from femturing.domain import load_domain
+from femturing.domain import grid_of, load_domain
+from femturing.domain.loading import DomainRequest, load_request
 from femturing.errors import FemturingWarning, InputError
 
 
@@ -33,7 +34,7 @@ def zone_area(degrees, south, north):
 
 
 def shore_length(domain, name):
-    ends = domain.grid.points[domain.grid.boundaries[name]]
+    ends = grid_of(domain).points[grid_of(domain).boundaries[name]]
     return np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1).sum()
 
 
@@ -42,7 +43,7 @@ def load(tmp_path):
     def write_and_load(content, name="lake.geojson", encoding="utf-8", **options):
         text = content if isinstance(content, str) else json.dumps(content)
         (tmp_path / name).write_text(text, encoding=encoding)
-        return load_domain(tmp_path / name, default_size=1e9, **options)
+        return load_request(DomainRequest(tmp_path / name, suggested_size=1e9, **options))
 
     return write_and_load
 
@@ -50,10 +51,10 @@ def load(tmp_path):
 def test_overlapping_features_are_regions_and_holes_are_islands(load):
     west = polygon(box(0, 0, 6, 4), box(1, 1, 2, 2))
     domain = load(collection(west=west, east=polygon(box(4, 0, 10, 4))), lonlat=False)
-    areas = domain.grid.cell_measures()
+    areas = grid_of(domain).cell_measures()
     assert domain.measure == pytest.approx(39)
-    assert areas[domain.grid.regions["west"]].sum() == pytest.approx(23)
-    assert areas[domain.grid.regions["east"]].sum() == pytest.approx(24)
+    assert areas[grid_of(domain).regions["west"]].sum() == pytest.approx(23)
+    assert areas[grid_of(domain).regions["east"]].sum() == pytest.approx(24)
     assert shore_length(domain, "shore") == pytest.approx(28)
     assert shore_length(domain, "islands") == pytest.approx(4, rel=0.05)
 

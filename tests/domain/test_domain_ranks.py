@@ -1,7 +1,7 @@
 SCRIPT = """
 import hashlib, json
 import numpy as np
-from femturing.domain import Domain, Grid, load_domain
+from femturing.domain import Grid, cell_ids_of, domain_from_grid, grid_of, load_domain, point_ids_of
 from femturing.errors import InputError
 import basix, basix.ufl, dolfinx.mesh as dm, ufl
 from mpi4py import MPI
@@ -9,17 +9,17 @@ from mpi4py import MPI
 comm = MPI.COMM_WORLD
 
 def summary(domain):
-    grid, geometry = comm.bcast(domain.grid), domain.mesh.geometry
+    grid, geometry = comm.bcast(grid_of(domain)), domain.mesh.geometry
     corners = grid.corners.shape[1]
     local = geometry.dofmaps[0][:, :corners]
-    assert (grid.corners[domain.cell_ids] == domain.point_ids[local]).all()
-    assert np.allclose(grid.points[domain.point_ids[local]], geometry.x[local, : geometry.dim])
+    assert (grid.corners[cell_ids_of(domain)] == point_ids_of(domain)[local]).all()
+    assert np.allclose(grid.points[point_ids_of(domain)[local]], geometry.x[local, : geometry.dim])
     named = {}
     for name in domain.boundary_names:
         owned = domain.boundary(name) < domain.mesh.topology.index_map(domain.dim - 1).size_local
         named[name] = comm.allreduce(int(owned.sum()))
     for name in domain.region_names:
-        named[name] = sorted(comm.allreduce(domain.cell_ids[domain.region(name)].tolist()))
+        named[name] = sorted(comm.allreduce(cell_ids_of(domain)[domain.region(name)].tolist()))
     digest = hashlib.sha1(grid.points.round(9).tobytes() + np.sort(grid.cells).tobytes())
     return [domain.vertices, domain.cells, round(domain.measure, 9), named, digest.hexdigest()]
 
@@ -42,7 +42,7 @@ domains = {
     "one cell": load_domain("interval:1", mesh_size=1),
     "box": load_domain("box:2x1x1", mesh_size=0.5),
     "sphere": load_domain("sphere:1", mesh_size=0.5),
-    "star": Domain.from_grid(star, comm, "star"),
+    "star": domain_from_grid(star, comm, "star"),
     "ghosted": load_domain(square),
     "refined": load_domain(dm.refine(square)[0]),
     "part": load_domain(dm.create_submesh(square, 2, half)[0]),
@@ -51,7 +51,7 @@ domains = {
 }
 assert domains["ghosted"].mesh is square
 found = {name: summary(domain) for name, domain in domains.items()}
-assert load_domain("rectangle:2x2", mesh_size=1, comm=MPI.COMM_SELF).grid is not None
+assert grid_of(load_domain("rectangle:2x2", mesh_size=1, comm=MPI.COMM_SELF)) is not None
 for source in ("no.msh", "dsik:1"):
     try:
         load_domain(source)

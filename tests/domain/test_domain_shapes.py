@@ -6,7 +6,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import eigsh
 from scipy.special import jnp_zeros
 
-from femturing.domain import Grid, load_domain
+from femturing.domain import Grid, grid_of, load_domain
+from femturing.domain.loading import DomainRequest, load_request
 from femturing.errors import FemturingWarning, InputError
 
 
@@ -37,7 +38,7 @@ def stiffness_and_mass(grid):
 def test_shapes_have_their_measure_and_boundary(text, measure, rtol, sides, suggestion):
     from dolfinx.mesh import exterior_facet_indices
 
-    domain = load_domain(text, default_size=suggestion)
+    domain = load_request(DomainRequest(text, suggested_size=suggestion))
     assert domain.measure == pytest.approx(measure, rel=rtol)
     assert set(domain.boundary_names) == sides
     named = sorted(facet for side in sides for facet in domain.boundary(side))
@@ -47,9 +48,9 @@ def test_shapes_have_their_measure_and_boundary(text, measure, rtol, sides, sugg
 
 @pytest.mark.parametrize(("text", "vertices"), [("rectangle:3x2", 35), ("box:3x2x1", 105)])
 def test_lattices_give_the_finite_difference_stencil(text, vertices):
-    domain = load_domain(text, mesh_size=0.5, default_size=0.1)
+    domain = load_request(DomainRequest(text, suggested_size=0.1), mesh_size=0.5)
     assert (domain.vertices, domain.mesh_size) == (vertices, 0.5)
-    grid = domain.grid
+    grid = grid_of(domain)
     stiffness = stiffness_and_mass(grid)[0].toarray() / 0.5 ** (grid.dim - 2)
     distances = np.linalg.norm(grid.points - [1, 1, 0.5][: grid.dim], axis=1)
     expected = 2 * grid.dim * (distances == 0) - 1.0 * (distances == 0.5)
@@ -63,7 +64,7 @@ def test_lattices_give_the_finite_difference_stencil(text, vertices):
 def test_round_spectra_converge_at_second_order(text, exact):
     errors = []
     for size in (0.1, 0.05):
-        stiffness, mass = stiffness_and_mass(load_domain(text, mesh_size=size).grid)
+        stiffness, mass = stiffness_and_mass(grid_of(load_domain(text, mesh_size=size)))
         values = eigsh(stiffness, 9, mass, sigma=-1, rng=0)[0]
         errors.append(np.abs(values / exact - 1).min())
     assert errors[1] < 2e-3
@@ -75,7 +76,7 @@ def test_round_spectra_converge_at_second_order(text, exact):
 )
 @pytest.mark.parametrize("size", [0.03, 0.11, 0.7])
 def test_round_shapes_have_no_slivers(text, size):
-    grid = load_domain(text, mesh_size=size).grid
+    grid = grid_of(load_domain(text, mesh_size=size))
     x = grid.points[grid.cells]
     sides = np.sort(np.linalg.norm(x - np.roll(x, 1, axis=1), axis=2), axis=1)
     smallest_sine = 2 * grid.cell_measures() / (sides[:, 1] * sides[:, 2])

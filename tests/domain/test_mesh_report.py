@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from femturing.domain import Domain, Grid, load_domain
+from femturing.domain import Grid, domain_from_grid, domain_from_mesh, grid_of, load_domain
 from femturing.domain import cells as reference
 from femturing.domain.quality import positivity_risk
 from femturing.domain.refine import refine_grid
@@ -32,7 +32,7 @@ def unit_grid(kind, order=1, n=3, jitter=0.0):
     else:
         create = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
         mesh = create(MPI.COMM_SELF, *[n] * dim, cell)
-    grid = Domain.from_mesh(mesh).grid
+    grid = grid_of(domain_from_mesh(mesh))
     if order == 2:
         places = reference.geometry_element(kind, 2).points
         table = reference.geometry_element(kind, 1).tabulate(0, places)[0, :, :, 0]
@@ -52,14 +52,14 @@ def unit_grid(kind, order=1, n=3, jitter=0.0):
 
 
 def described(grid, **options):
-    return describe_mesh(Domain.from_grid(grid), **options)
+    return describe_mesh(domain_from_grid(grid), **options)
 
 
 @pytest.mark.parametrize(("kind", "order"), KINDS)
 def test_refinement_conforms_and_keeps_names(kind, order):
     grid = unit_grid(kind, order, jitter=0.08)
     coarse, fine = described(grid), described(grid, refine=1)
-    dim, finer = grid.dim, fine.domain.grid
+    dim, finer = grid.dim, grid_of(fine.domain)
     assert (fine.cells, fine.vertices) == (2**dim * coarse.cells, 7**dim)
     assert (fine.measure, fine.holes) == (pytest.approx(1), 0)
     assert len(unshared(entity_rows(finer, dim - 1))) == fine.boundaries["all"].count
@@ -87,7 +87,7 @@ def test_impossible_refinement_is_refused(levels):
 @pytest.mark.parametrize("kind", reference.CELL_TYPES)
 def test_risk_counts_the_positive_entries_that_dolfinx_assembles(kind):
     grid = unit_grid(kind, n=4, jitter=0.3)
-    matrix = stiffness_matrix(Space(Domain.from_grid(grid), 1))
+    matrix = stiffness_matrix(Space(domain_from_grid(grid), 1))
     positive = np.count_nonzero(matrix.getValuesCSR()[2] > 1e-9) - len(grid.points)
     assert 2 * len(positivity_risk(grid)[0]) == positive
 
@@ -99,7 +99,7 @@ def test_an_obtuse_cell_is_a_risk_only_if_its_neighbour_does_not_make_up_for_it(
 
     assert described(kite(2.1)).risk.pairs == 0
     with pytest.warns(FemturingWarning, match=r"1 obtuse cell .* near \(0, 0.166667\)"):
-        assert list(described(kite(1.9)).risky_cells) == [0]
+        assert list(described(kite(1.9))._risky_cells) == [0]
 
 
 def test_a_regular_tetrahedron():
@@ -120,7 +120,7 @@ def test_holes_of_volumes_and_of_their_surfaces():
     skin = entity_rows(ring, 2)[unshared(entity_rows(ring, 2))]
     assert topology(Grid(cube.points, skin, "quadrilateral")) == (1, 1, 1, 0, None)
     assert topology(Grid(cube.points, skin[1:], "quadrilateral")) == (1, 1, 1, 1, None)
-    assert topology(load_domain("annulus:1,2").grid) == (1, 1, None, 2, None)
+    assert topology(grid_of(load_domain("annulus:1,2"))) == (1, 1, None, 2, None)
 
 
 def test_one_sided_and_pinched_surfaces_have_no_genus():
@@ -138,7 +138,7 @@ def test_a_saved_mesh_loads_as_the_same_domain(tmp_path, kind, order, suffix):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "mesh\\.")  # no repairs
         after = describe_mesh(before.save(tmp_path / f"mesh.{suffix}"))
-    assert np.array_equal(after.domain.grid.points, before.domain.grid.points)
+    assert np.array_equal(grid_of(after.domain).points, grid_of(before.domain).points)
     assert (after.cells, after.order, after.measure) == (before.cells, order, pytest.approx(1))
     for old, new in ((before.regions, after.regions), (before.boundaries, after.boundaries)):
         assert {name: part.measure for name, part in new.items()} == pytest.approx(

@@ -7,7 +7,7 @@ import pytest
 from dolfinx import mesh
 from mpi4py import MPI
 
-from femturing.domain import load_domain
+from femturing.domain import grid_of, load_domain
 from femturing.errors import InputError
 from femturing.fem import space as space_module
 from femturing.fem.space import Space
@@ -41,7 +41,7 @@ def test_skeleton_tiles_the_domain_with_every_node(cell, degree):
 @pytest.mark.parametrize("degree", [1, 2])
 def test_vertices_come_first_in_the_order_of_the_grid(degree):
     space = Space(unit_cube("triangle"), degree)
-    vertices = space.domain.grid.points
+    vertices = grid_of(space.domain).points
     assert np.array_equal(space.gather(space.points)[: len(vertices), :2], vertices[:, :2])
 
 
@@ -93,21 +93,21 @@ import numpy as np
 import femturing.backend
 from dolfinx import mesh
 from mpi4py import MPI
-from femturing.domain import Domain, Grid, load_domain
+from femturing.domain import Grid, domain_from_grid, grid_of, load_domain
 from femturing.fem.space import Space
 world = MPI.COMM_WORLD
 boxes = load_domain(mesh.create_unit_cube(world, 3, 2, 2, mesh.CellType.hexahedron))
 squares = load_domain(mesh.create_unit_square(world, 4, 3, mesh.CellType.quadrilateral))
 flat = Space(load_domain("rectangle:4x3", mesh_size=1, comm=MPI.COMM_SELF), 2)
 points = flat.points[:, :2] + 0.1 * np.sin(flat.points[:, 1::-1])
-curved = Domain.from_grid(Grid(points, flat.scalar.dofmap.list, "triangle", 2), world)
+curved = domain_from_grid(Grid(points, flat.scalar.dofmap.list, "triangle", 2), world)
 errors = []
 for domain in (boxes, squares, curved):
     for degree in (1, 2):
         shared = Space(domain, degree)
         found = shared.gather(shared.points)
         if world.rank == 0:
-            alone = Space(Domain.from_grid(domain.grid, MPI.COMM_SELF), degree)
+            alone = Space(domain_from_grid(grid_of(domain), MPI.COMM_SELF), degree)
             errors.append(np.abs(found[alone.ids] - alone.scalar.tabulate_dof_coordinates()).max())
 print(max(errors, default=0))
 """

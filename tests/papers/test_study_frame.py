@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 import femturing as ft
 from femturing.papers import sun, wei
 from femturing.papers.catalogue import choose_papers
-from femturing.papers.claims import Claim, as_csv, as_markdown
+from femturing.papers.claims import Claim, as_markdown
+from femturing.papers.folder import as_csv
 from femturing.papers.squares import Case, Square, pattern_series
 from femturing.papers.study import Study
 
@@ -93,9 +94,11 @@ def test_papers_are_named_by_author_or_model(femturing, tmp_path):
 
 @given(st.text('=+-@|<*\\," \na1'))
 def test_text_stays_text_in_the_tables(text):
-    claims = [Claim("wei", text, -1.5, text, "agrees", note=text)]
+    claims = [
+        Claim(paper="wei", claim=text, published=-1.5, ours=text, verdict="agrees", note=text)
+    ]
     (row,) = csv.DictReader(io.StringIO(as_csv(claims)))
-    assert row["claim"].removeprefix("'") == text and row["published"] == "-1.5"
+    assert row["claim"].removeprefix("'") == " ".join(text.split()) and row["published"] == "-1.5"
     assert not row["claim"].lstrip().startswith(tuple("=+-@"))
     lines = as_markdown(claims).replace("\\\\", "").replace("\\|", "").splitlines()
     assert [line.count("|") for line in lines] == [6, 6, 6]

@@ -137,17 +137,14 @@ def test_the_size_of_a_ball_in_a_corner(domain, size, volume, outline):
 
 
 @pytest.mark.parametrize("size", [0.1, 0.001])
-@pytest.mark.parametrize(
-    ("profile", "kind"),
-    [
-        (lambda c: c, "stripes"),
-        (lambda c: np.exp(4 * c), "hot-spots"),
-        (lambda c: -np.exp(4 * c), "cold-spots"),
-    ],
-)
-def test_a_line(size, profile, kind):
-    found = measure("interval:5", size, lambda x: profile(np.cos(TAU * x[0])))
-    assert found == ft.Pattern(kind, pytest.approx(1, rel=0.002), 6)
+@pytest.mark.parametrize(("sharpness", "peaks"), [(0.1, 6), (1, 6), (4, 6), (-1, 5), (-4, 5)])
+def test_peaks_of_any_width_on_a_line_are_stripes_as_in_the_plane(size, sharpness, peaks):
+    def profile(x):
+        return np.sign(sharpness) * np.exp(abs(sharpness) * np.cos(TAU * x[0]))
+
+    found = measure("interval:5", size, profile)
+    assert found == ft.Pattern("stripes", pytest.approx(1, rel=0.002), peaks)
+    assert measure(CELL, 0.1, profile).kind == "stripes"
 
 
 @settings(max_examples=15)

@@ -45,7 +45,7 @@ def invented(model, shape, values, branches=1):
     return SimpleNamespace(
         model=model,
         space=space,
-        parameter="b",
+        vary="b",
         title="ramps",
         range=(values[0], 2 * values[-1]),
         points=points,
@@ -89,7 +89,7 @@ def test_the_prediction_follows_both_kinds_of_hexagon(model, hexagons, measure):
     branch = next(each for each in hexagons.branches[1:] if shape_of_first(each) != "stripes")
     start = int(np.argmin([each.number for each in branch.points]))
     alone = SimpleNamespace(
-        **{name: getattr(hexagons, name) for name in ("points", "parameter", "range")},
+        **{name: getattr(hexagons, name) for name in ("points", "vary", "range")},
         model=model,
         branches=[branch],
     )
@@ -103,7 +103,7 @@ def test_the_prediction_follows_both_kinds_of_hexagon(model, hexagons, measure):
 @pytest.fixture(scope="module")
 def hexagons(model):
     cell = f"rectangle:{WAVELENGTH}x{WAVELENGTH / sqrt(3)}"
-    options = {"mesh_size": WAVELENGTH / 21, "switch": 2, "most_points": 12, "step": 0.1}
+    options = {"mesh_size": WAVELENGTH / 21, "switch": 2, "max_points": 12, "step": 0.1}
     return ft.continue_branches(model, "b", (6.6, 6.8), cell, **options).finish()
 
 

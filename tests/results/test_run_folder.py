@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from femturing.domain import Domain, load_domain
+from femturing.domain import domain_from_grid, grid_of, load_domain
 from femturing.errors import ComputationError, InputError
 from femturing.fem.space import Space
 from femturing.model import Model
@@ -69,10 +69,10 @@ def test_a_run_reads_back_as_it_was_recorded(tmp_path, shape, in_memory):
 
 def test_regions_and_boundaries_keep_any_name(tmp_path):
     regions = {"z/ø": np.array([0, 2]), ".": np.array([], dtype=int)}
-    grid = load_domain("rectangle:3x2", mesh_size=1).grid
+    grid = grid_of(load_domain("rectangle:3x2", mesh_size=1))
     grid = replace(grid, regions=regions, boundaries={"shore": grid.cells[:2, :2]})
-    record(tmp_path, Space(Domain.from_grid(grid), 1))
-    found = load_run(tmp_path).domain.grid
+    record(tmp_path, Space(domain_from_grid(grid), 1))
+    found = grid_of(load_run(tmp_path).domain)
     assert {name: list(cells) for name, cells in found.regions.items()} == {"z/ø": [0, 2], ".": []}
     assert np.array_equal(found.boundaries["shore"], grid.cells[:2, :2])
 

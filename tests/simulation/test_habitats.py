@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import femturing as ft
-from femturing.domain import Domain, load_domain
+from femturing.domain import domain_from_grid, grid_of, load_domain
 from femturing.errors import FemturingWarning, InputError
 
 LOGISTIC = ft.Model(["u"], {"K": 1, "D": 0}, {"u": "u*(1 - u/K)"}, diffusion={"u": "D"})
@@ -15,10 +15,10 @@ STILL = ft.Model(["u"], reaction={"u": 0})
 
 
 def halves(shape="interval:2", size=0.05):
-    grid = load_domain(shape, mesh_size=size).grid
+    grid = grid_of(load_domain(shape, mesh_size=size))
     west = grid.points[grid.corners].mean(axis=1)[:, 0] < 1
     regions = {"west": np.flatnonzero(west), "east": np.flatnonzero(~west)}
-    return Domain.from_grid(replace(grid, regions=regions))
+    return domain_from_grid(replace(grid, regions=regions))
 
 
 def start(initial, domain=None, **options):

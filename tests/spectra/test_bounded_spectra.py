@@ -58,7 +58,7 @@ def test_both_routes_give_the_closed_forms(shape, options, exact, degree):
     options = options | EMPTY | {"mesh_size": size, "degree": degree, "count": 5}
     modes = ft.spectrum(LOGISTIC, shape, **options)
     assert k2_of(modes) == pytest.approx(exact[:5], rel=0.02 if degree == 1 else 0.003)
-    assert (modes.exact, modes.pieces, modes.constant) == (True, 1, exact[0] == 0)
+    assert (modes.exact, modes.pieces, modes.modes[0].k2 == 0) == (True, 1, exact[0] == 0)
     coupled = ft.stability(LOGISTIC, shape, **options)
     assert coupled.eigenvalues[:5] == pytest.approx(3 - 2 * k2_of(modes), rel=1e-7)
 
@@ -80,7 +80,11 @@ def test_the_critical_patch_size():
 def test_the_index_and_the_threshold_count_the_lowest_mode():
     result = ft.spectrum(BRUSSELATOR, "interval:3", mesh_size=0.02, vary="b", range=(1, 9), **HELD)
     k2 = np.pi**2 / 9
-    assert (result.growing, result.index.value, result.index.modes) == (((0, 1),), -1, 1)
+    assert (result.growing, result.leray_schauder.value, result.leray_schauder.modes) == (
+        ((0, 1),),
+        -1,
+        1,
+    )
     assert (result.thresholds[0].mode, result.notes) == (0, ())
     assert result.thresholds[0].value == pytest.approx(k2 + 17 / 8 + 9 / (8 * k2), rel=1e-4)
     with pytest.warns(ft.FemturingWarning, match="hold them fixed"):
@@ -99,7 +103,7 @@ def test_the_index_and_the_threshold_count_the_lowest_mode():
 def test_modes_that_do_not_separate_say_so(options, cause, lowest):
     with pytest.warns(ft.FemturingWarning, match=cause + ".*stability"):
         result = ft.spectrum(BRUSSELATOR, "interval:1", mesh_size=0.02, **options)
-    assert (result.exact, result.index.value) == (False, None)
+    assert (result.exact, result.leray_schauder.value) == (False, None)
     assert result.modes[0].k2 == pytest.approx(lowest, rel=1e-3)
 
 

@@ -9,10 +9,10 @@ import pytest
 from scipy.special import jnp_zeros
 
 import femturing as ft
-from femturing.domain import Domain, Grid
+from femturing.domain import Grid, domain_from_grid
 from femturing.fem.resolution import warn_if_coarse
 from femturing.fem.space import Space
-from femturing.spectra import laplacian
+from femturing.spectra import mode_count
 
 pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 
@@ -37,7 +37,7 @@ def k2_of(result):
 def intervals(*nodes):
     points = np.concatenate(nodes)[:, None]
     starts = np.delete(np.arange(len(points)), np.cumsum([len(part) for part in nodes]) - 1)
-    return Domain.from_grid(Grid(points, np.column_stack([starts, starts + 1]), "interval", 1))
+    return domain_from_grid(Grid(points, np.column_stack([starts, starts + 1]), "interval", 1))
 
 
 RECTANGLE = sorted(np.pi**2 * (i**2 / 4 + j**2) for i in range(9) for j in range(9))
@@ -92,7 +92,7 @@ def test_identical_pieces_repeat_every_mode():
 
 @pytest.mark.parametrize(("length", "modes"), [(1, 0), (3, 1), (4.3, 2), (8.5, 3)])
 def test_an_odd_number_of_modes_guarantees_a_pattern(length, modes):
-    index = ft.spectrum(brusselator(), f"interval:{length}", mesh_size=0.05, count=1).index
+    index = ft.spectrum(brusselator(), f"interval:{length}", mesh_size=0.05, count=1).leray_schauder
     assert (index.value, index.modes) == ((-1) ** modes, modes)
     assert index.guarantees_pattern == (modes % 2 == 1)
 
@@ -112,13 +112,17 @@ def test_stable_and_oscillating_models():
     hopf = ft.spectrum(brusselator(b=11, dv=1), "interval:10")
     assert hopf.unstable == 3  # k² < 1/2
     assert hopf.modes[0].frequency == pytest.approx(np.sqrt(8.75))
-    assert hopf.index.modes == 0
+    assert hopf.leray_schauder.modes == 0
 
 
 def test_an_unbounded_band_is_counted_and_sampled():
     with pytest.warns(ft.FemturingWarning):
         result = ft.spectrum(brusselator(du=0), "interval:10", mesh_size=0.02)
-    assert (len(result.modes), result.growing[-1][1], result.index.value) == (100, 501, None)
+    assert (len(result.modes), result.growing[-1][1], result.leray_schauder.value) == (
+        100,
+        501,
+        None,
+    )
     assert "no upper end" in result.notes[0]
     json.dumps(result.to_dict(), allow_nan=False)
 
@@ -128,7 +132,7 @@ def test_a_crowded_band_is_counted_and_sampled():
         result = ft.spectrum(brusselator(), "interval:5000", mesh_size=0.5)
     exact = 16 * np.sin(np.arange(10001) * np.pi / 20000) ** 2
     assert result.unstable == ((exact > LOW) & (exact < HIGH)).sum()
-    assert len(result.modes) == laplacian.SAMPLE_MODES
+    assert len(result.modes) == mode_count.SAMPLE_MODES
 
 
 def test_a_count_beyond_the_mesh_gives_all_its_modes():
@@ -158,7 +162,7 @@ def test_two_ranks_find_the_cosines_of_an_interval(on_ranks):
         answers = []
         for laplacian.REPLICATED_SIZE, count in [(10**6, 100), (0, 4)]:
             found = ft.spectrum("weak-allee", "interval:30", mesh_size=0.1, count=count)
-            shapes, x = map(found.space.gather, (found.vectors.T, found.space.points[:, 0]))
+            shapes, x = map(found.space.gather, (found._vectors.T, found.space.points[:, 0]))
             if x is not None:
                 cosines = np.sqrt(2) * np.cos(np.outer(x, np.arange(count)) * np.pi / 30)
                 error = np.abs(np.abs(shapes) - np.abs(cosines))[:, 1:].max()

@@ -24,14 +24,14 @@ def test_a_habitat_matches_finite_differences():
     assert np.abs(spread @ u + u * (growth - u)).max() < 1e-8
     expected = np.sort(np.linalg.eigvals(spread + np.diag(growth - 2 * u)).real)[::-1]
     assert result.eigenvalues == pytest.approx(expected[:4], abs=1e-8)
-    assert (result.verdict, result.notes) == ("stable", [])
+    assert (result.verdict, result.notes) == ("stable", ())
     leading = result.modes[0].fields["u"].x.array
     assert leading.min() > 0 and leading.max() == pytest.approx(1)
 
 
 def test_a_settled_pattern_is_stable_and_its_uniform_state_is_not(pattern):
     result = ft.stability(pattern)
-    assert (result.verdict, result.notes) == ("stable", [])
+    assert (result.verdict, result.notes) == ("stable", ())
     assert ft.stability(pattern.model, pattern.domain).verdict == "unstable"
 
 

@@ -2,16 +2,15 @@ import csv
 import gc
 import json
 import math
-import os
 import runpy
+import shutil
 import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 import femturing as ft
+from femturing import files
 
 # From u = 1, u = 1/(1 - r t). It blows up at t = 1/r, and a negative d is ill-posed.
 SOURCE = """
@@ -85,11 +84,6 @@ def test_another_sweep_is_refused_unless_it_overwrites(model, tmp_path, undrawn)
     assert case.species["u"]["mean"] == pytest.approx(0.25, rel=3e-3)
     assert len(list((tmp_path / "s/cases").iterdir())) == 2
 
-    manifest = tmp_path / "s/sweep.json"
-    manifest.write_text(manifest.read_text().replace('"format": 1', '"format": 2'))
-    with pytest.raises(ft.InputError, match="format 2"):
-        ft.load_sweep(tmp_path / "s")
-
 
 def test_a_changed_python_function_makes_another_sweep(model, tmp_path, undrawn):
     ft.sweep(model.with_parameters(r=lambda x: -x[0]), out=tmp_path / "s")
@@ -140,26 +134,63 @@ def test_no_run_outlives_its_case(model, tmp_path, undrawn):
     assert alive == [0] * 4
 
 
-def test_killed_on_one_rank_and_continued_on_two(model, tmp_path, femturing, undrawn):
-    out, values = tmp_path / "s", "-1:-4:4"
-    alone = ft.sweep(model, {"r": values}, out=tmp_path / "alone", noise=0.1)
-    script = f"""
-import os, femturing as ft
-die = lambda done, _: done == 1 and os.kill(os.getpid(), 9)
-ft.sweep("square.toml", dict(r="{values}"), out="s", noise=0.1, progress=die)
-"""
-    killed = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=dict(os.environ))
-    assert killed.returncode == -signal.SIGKILL
-    before = ft.load_sweep(out)
-    assert before.counts["pending"] == 3
-    written = before.cases[0].picture.stat().st_mtime_ns
+def test_a_kill_at_any_moment_loses_no_finished_case(model, tmp_path, undrawn, monkeypatch):
+    """Files appear by renaming, so a copy before each rename is all that a kill can leave."""
+    out, left, rename = tmp_path / "s", [], Path.replace
 
-    words = f"sweep square.toml --vary r={values} --noise 0.1 --out s --ranks 2 --json"
+    def copy_then_rename(partial, path):
+        left.append(shutil.copytree(out, tmp_path / f"killed-{len(left)}"))
+        (left[-1] / partial.relative_to(out)).write_text("{cut")
+        return rename(partial, path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "replace", copy_then_rename)
+        (whole,) = ft.sweep(model, out=out, noise=0.1).cases
+    assert len(left) >= 6
+    for folder in left:
+        (case,) = ft.sweep(model, out=folder, noise=0.1).cases
+        assert case.species == whole.species and case.picture.is_file()
+        assert not list(folder.rglob("*.partial"))
+    assert case.seconds == whole.seconds  # It was not run again.
+
+
+def test_two_sweeps_cannot_share_a_folder(model, tmp_path, undrawn, monkeypatch):
+    monkeypatch.setattr(files, "LOCK_PATIENCE", 0)
+
+    def intrude(*_):
+        with pytest.raises(ft.InputError, match="Another sweep is running"):
+            ft.sweep(model, {"r": -2}, out=tmp_path / "s", overwrite=True)
+
+    (case,) = ft.sweep(model, {"r": -1}, out=tmp_path / "s", progress=intrude).cases
+    assert case.species["u"]["mean"] == pytest.approx(0.5, rel=3e-3)
+
+
+def test_damaged_files_are_made_again(model, tmp_path, undrawn):
+    out = tmp_path / "s"
+    (first,) = ft.sweep(model, out=out).cases
+    for name in ("model.toml", "cases.csv", "cases/00000.json"):
+        (out / name).write_text("r;1,5")
+    with pytest.warns(ft.FemturingWarning, match="not done"):
+        assert ft.sweep(model, out=out).cases[0].species == first.species
+    assert (out / "cases.csv").read_text().startswith("case,seed")
+    (out / "sweep.json").write_text('{"kind": "femt')
+    with pytest.raises(ft.InputError, match=r"cut off.*--overwrite"):
+        ft.sweep(model, out=out)
+    assert ft.sweep(model, out=out, overwrite=True).counts == {"uniform": 1}
+
+
+def test_begun_on_one_rank_and_continued_on_two(model, tmp_path, femturing, undrawn):
+    alone = ft.sweep(model, {"r": "-1:-3:3"}, out=tmp_path / "s", noise=0.1)
+    for number in (1, 2):
+        (tmp_path / f"s/cases/0000{number}.json").unlink()
+    written = alone.cases[0].picture.stat().st_mtime_ns
+
+    words = "sweep square.toml --vary r=-1:-3:3 --noise 0.1 --out s --ranks 2 --json"
     done = femturing(*words.split())
     assert done.returncode == 0, done.stderr
     cases = json.loads(done.stdout)["cases"]
     assert [case["species"] for case in cases] == [case.species for case in alone.cases]
-    assert before.cases[0].picture.stat().st_mtime_ns == written
+    assert alone.cases[0].picture.stat().st_mtime_ns == written
 
 
 def test_the_demo_agrees_with_linear_theory(tmp_path):

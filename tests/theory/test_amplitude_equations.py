@@ -93,7 +93,9 @@ def test_a_change_of_variables_keeps_the_coefficients(onset):
     # The Brusselator in u and z = u + v, with a third species that only follows.
     reaction = {"u": "4.5 - (b + 1)*u + u^2*(z - u)", "z": "4.5 - u", "w": "u^2 - w"}
     potential = {"u": "u", "z": "8*z - 7*u", "w": "w + u*w"}
-    result = ft.amplitude(ft.Model(["u", "z", "w"], {"b": 7}, reaction, potential), "b", (5, 8))
+    result = ft.amplitude(
+        ft.Model(["u", "z", "w"], {"b": 7}, reaction, potential=potential), "b", (5, 8)
+    )
     for name in ("critical", "slope", "h", "g1", "g2"):
         assert getattr(result, name) == approx(getattr(onset, name))
 

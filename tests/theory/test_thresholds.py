@@ -24,7 +24,15 @@ def values(result, kind):
 
 def linear(reaction, diffusion=None):
     zero = dict.fromkeys(reaction, 0)
-    return ft.Model(list(reaction), {"p": 0}, reaction, None, diffusion, zero, signed=True)
+    return ft.Model(
+        list(reaction),
+        {"p": 0},
+        reaction,
+        potential=None,
+        diffusion=diffusion,
+        equilibrium=zero,
+        signed=True,
+    )
 
 
 @pytest.mark.parametrize("ends", [(0, 10), (1e-9, 1e9), (10, -10), (2.9, 5.1)])
@@ -125,7 +133,13 @@ def test_an_immobile_activator_turns_at_the_shortest_waves():
 def test_conserved_mass_is_kept_along_the_branch():
     # On u + v = 2, long waves turn where dv/du = -1/10 along the nullcline v = u/(1 + p u²).
     rate = "v - u/(1 + p*u^2)"
-    model = ft.Model(["u", "v"], {"p": 0}, {"u": rate, "v": f"-({rate})"}, None, {"u": 1, "v": 10})
+    model = ft.Model(
+        ["u", "v"],
+        {"p": 0},
+        {"u": rate, "v": f"-({rate})"},
+        potential=None,
+        diffusion={"u": 1, "v": 10},
+    )
     each = ft.threshold(model, "p", (0, 1), near={"u": 1, "v": 1})[0]
     square = each.value * each.state["u"] ** 2
     assert (each.kind, sum(each.state.values())) == ("turing", approx(2))

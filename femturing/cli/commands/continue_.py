@@ -41,14 +41,12 @@ from femturing.cli.varying import vary_option
     help="The longest step, where the range and each species' size count as 1. Default: 0.05.",
 )
 @click.option(
-    "--most-points",
+    "--max-points",
     type=int,
     metavar="N",
     help="The most steps in each direction along a branch. Default: 200.",
 )
-@out_option(
-    "Folder for the results; a second call goes on there. Default: runs/MODEL-P-diagram."
-)
+@out_option("Folder for the results; a second call goes on there. Default: runs/MODEL-P-diagram.")
 @overwrite_option("the diagram that --out holds")
 @json_option
 def command(

@@ -58,7 +58,8 @@ def amplitude(
     obstacle = "Other modes already grow at this onset."
     at_zero = range[0] <= 0 <= range[1] and abs(onset.value) < 1e-12 * (range[1] - range[0])
     return Amplitudes(
-        parameter=vary,
+        model=model,
+        vary=vary,
         critical=0.0 if at_zero else onset.value,
         k2=onset.k2,
         slope=slope,

@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, replace
 from math import pi, sqrt
 from typing import TYPE_CHECKING, Any
 
+from femturing.model import Model
 from femturing.theory.amplitudes.states import Kind, SteadyPattern, steady_patterns
 
 if TYPE_CHECKING:
@@ -37,7 +38,8 @@ class PapersForm:
 class Amplitudes:
     """dA1/dt = slope (p - critical) A1 + h conj(A2 A3) - (g1 |A1|² + g2 (|A2|² + |A3|²)) A1."""
 
-    parameter: str
+    model: Model
+    vary: str
     critical: float
     k2: float
     slope: float
@@ -107,7 +109,7 @@ class Amplitudes:
 
     @property
     def verdict(self) -> str:
-        where = f"At {self.parameter} = {self.value:.6g}"
+        where = f"At {self.vary} = {self.value:.6g}"
         if self.pattern is None:
             causes = " ".join(filter(None, [self.obstacle, self._indecision()]))
             return f"{where} the cubic equations cannot decide, and predict no pattern. {causes}"
@@ -126,7 +128,8 @@ class Amplitudes:
 
     def to_dict(self) -> dict[str, Any]:
         return {
-            "parameter": self.parameter,
+            "model": self.model.to_dict(),
+            "vary": self.vary,
             "critical": self.critical,
             "k2": self.k2,
             "wavelength": self.wavelength,
@@ -159,7 +162,7 @@ class Amplitudes:
         return result_html(self)
 
     def __str__(self) -> str:
-        p, papers = self.parameter, self.papers
+        p, papers = self.vary, self.papers
         cubic = "h conj(A2 A3) - (g1 |A1|² + g2 (|A2|² + |A3|²)) A1"
         lines = [
             f"Turing onset at {p} = {self.critical:.7g}, unstable"

@@ -50,8 +50,7 @@ class Analysis:
 
     def to_dict(self) -> dict[str, Any]:
         return {
-            "model": self.model.name,
-            "parameters": dict(self.model.parameters),
+            "model": self.model.to_dict(),
             "equilibria": [self._entry(each) for each in self.equilibria],
             "coexistence": self.coexistence,
             "selected": self.selected and self._entry(self.selected),
@@ -82,7 +81,7 @@ class Analysis:
             "\n".join(textwrap.fill(line, 100) for line in text.splitlines())
             for text in (self.verdict, *self._notes())
         ]
-        return "\n\n".join([f"{self.model.name}: {heading}{self._table()}", *paragraphs])
+        return "\n\n".join([f"{self.model.title}: {heading}{self._table()}", *paragraphs])
 
     def _notes(self) -> list[str]:
         notes = []

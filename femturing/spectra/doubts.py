@@ -1,30 +1,14 @@
-"""What a result says of its boundaries."""
+"""Warnings where the modes of the Laplacian do not separate the linearisation."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
 
-from femturing.fem.space import Space
 from femturing.model import Model
-from femturing.model.conditions import Condition, Given, as_text
+from femturing.model.conditions import Condition
 from femturing.parallel import from_root
 from femturing.spectra.onsets import Onset
 from femturing.spectra.operator import Laplacian
 from femturing.theory import select_equilibrium
-
-KINDS = ("dirichlet", "flux", "robin")
-
-
-def boundary_record(space: Space, *given: Given | None) -> dict[str, Any]:
-    """`given` holds the conditions of each kind."""
-    return {"periodic": space.domain.periodic} | dict(zip(KINDS, map(as_text, given), strict=True))
-
-
-def boundary_lines(record: Mapping[str, Any]) -> list[str]:
-    """None for zero flux."""
-    parts = [f"periodic in {record['periodic']}"] if record["periodic"] else []
-    parts += [f"{kind} {key} = {text}" for kind in KINDS for key, text in record[kind].items()]
-    return ["Boundaries: " + "; ".join(parts)] if parts else []
 
 
 def separation_doubts(
@@ -35,7 +19,7 @@ def separation_doubts(
     vary: str | None,
     onsets: Sequence[Onset],
 ) -> tuple[str, ...]:
-    """Warnings where the dispersion relation is only a guide to growth. Collective."""
+    """None if the dispersion relation gives growth exactly. Collective."""
     causes = []
     if not laplacian.satisfied:
         causes.append("the equilibrium does not satisfy the boundary conditions")

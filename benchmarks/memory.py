@@ -1,0 +1,161 @@
+"""Whether memory, open files, MPI communicators and the cost of a step stay flat in long work.
+
+python benchmarks/memory.py [--scale 0.1] [implicit|rkc|solves|meshes|forms|ranks|spectra ...]
+
+Each study runs in a process of its own, on Linux, and never calls the garbage collector.
+"""
+
+import argparse
+import json
+import os
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+from processes import measure
+
+import femturing as ft
+
+WARM_UP = 0.2  # of a study: caches and the allocator fill first
+LONGEST_STEP = 1 / 128
+MOST_COMMUNICATORS = 4096  # to try for; MPICH has about 2,000
+BRUSSELATOR = ft.Model(
+    ["u", "v"],
+    parameters={"a": 2, "b": 3, "d": 4},
+    reaction={"u": "a - (b + 1)*u + u^2*v", "v": "b*u - u^2*v"},
+    diffusion={"u": 0.2, "v": "d"},
+)
+
+
+class Gauge:
+    """Call `tick` after each step or solve. It takes readings after the warm-up and at the end."""
+
+    def __init__(self, count: int) -> None:
+        self.count, self._ticks = count, 0
+        self._window = int(WARM_UP * count) // 2
+        self._clock = 0.0
+        self.readings: list[dict[str, float]] = []
+
+    def tick(self) -> None:
+        self._ticks += 1
+        if self._ticks in (self._window, self.count - self._window):
+            self._clock = time.process_time()
+        if self._ticks in (2 * self._window, self.count):
+            cost = (time.process_time() - self._clock) / self._window
+            pages = int(Path("/proc/self/statm").read_text().split()[1])
+            self.readings.append(
+                {
+                    "memory": pages * os.sysconf("SC_PAGE_SIZE") / 2**20,
+                    "files": len(os.listdir("/proc/self/fd")),
+                    "communicators": free_communicators(),
+                    "cost": cost,
+                }
+            )
+
+
+def free_communicators() -> int:
+    from mpi4py import MPI
+
+    taken: list[MPI.Comm] = []
+    with suppress(MPI.Exception):
+        while len(taken) < MOST_COMMUNICATORS:
+            taken.append(MPI.COMM_SELF.Dup())
+    for comm in taken:
+        comm.Free()
+    return len(taken)
+
+
+def long_run(method: str, gauge: Gauge, folder: str) -> None:
+    """An oscillation, so that the last steps are as hard as the first."""
+    ft.simulate(
+        BRUSSELATOR.with_parameters(b=6, d=0.2),
+        "interval:6",
+        mesh_size=0.2,
+        until=gauge.count * LONGEST_STEP,
+        method=method,
+        petsc_options={"ts_adapt_dt_max": LONGEST_STEP},
+        out=folder,
+        checkpoint_seconds=2,
+        progress=lambda *_: gauge.tick(),
+    )
+
+
+def many_solves(gauge: Gauge, folder: str, remesh: bool = False, **options: object) -> None:
+    square = ft.load_domain("rectangle:4x4", mesh_size=0.2)
+    for index in range(gauge.count):
+        shift = index / gauge.count
+        domain = ft.load_domain(f"disk:{2 + shift / 10}", mesh_size=0.2) if remesh else square
+        stored = {"out": folder, "overwrite": True, "snapshots": 2} if index % 10 == 5 else {}
+        model = BRUSSELATOR.with_parameters(b=3 + shift / 10)
+        ft.simulate(model, domain, until=0.02, **stored, **options)
+        gauge.tick()
+
+
+def many_spectra(gauge: Gauge, folder: str) -> None:
+    square = ft.load_domain("rectangle:4x4", mesh_size=0.2)
+    for index in range(gauge.count):
+        model = BRUSSELATOR.with_parameters(b=3 + index / gauge.count / 10)
+        ft.spectrum(model, square, count=4)
+        ft.stability(model, square, count=2)
+        gauge.tick()
+
+
+# How many steps or solves, on how many ranks.
+STUDIES: dict[str, tuple[int, int, Callable[[Gauge, str], None]]] = {
+    "implicit": (100_000, 1, partial(long_run, "implicit")),
+    "rkc": (100_000, 1, partial(long_run, "rkc")),
+    "solves": (500, 1, many_solves),
+    "meshes": (100, 1, partial(many_solves, remesh=True)),
+    "forms": (100, 1, partial(many_solves, assembly="form")),
+    "ranks": (100, 2, many_solves),
+    "spectra": (50, 1, many_spectra),
+}
+
+
+def run_study(name: str, count: int, folder: str) -> None:
+    gauge = Gauge(count)
+    STUDIES[name][2](gauge, folder)
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps({"readings": gauge.readings}))
+
+
+def report(name: str, scale: float) -> None:
+    count, ranks, _ = STUDIES[name]
+    count = max(10, round(scale * count))
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", ranks] if ranks > 1 else []
+    with tempfile.TemporaryDirectory() as folder:
+        ran = measure(*launcher, sys.executable, __file__, "--inside", name, count, folder)
+    early, late = ran["readings"]
+    print(
+        f"| {name} | {count:,} | {early['memory']:.1f} | {late['memory']:.1f} | "
+        f"{ran['memory']:.1f} | {late['files'] - early['files']:+} | "
+        f"{early['communicators'] - late['communicators']:+} | "
+        f"{late['cost'] / early['cost']:.2f} |",
+        flush=True,
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", default=list(STUDIES))
+    parser.add_argument("--scale", type=float, default=1, help="of the numbers of steps and solves")
+    parser.add_argument("--inside", nargs=3, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.inside:
+        name, count, folder = options.inside
+        run_study(name, int(count), folder)
+        return
+    print("| Study | Count | MB early | MB late | MB peak | Files | Communicators | Cost |")
+    print("|---" * 8 + "|")
+    for name in options.studies:
+        report(name, options.scale)
+
+
+if __name__ == "__main__":
+    main()
