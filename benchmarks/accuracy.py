@@ -18,6 +18,7 @@ from scipy.sparse.linalg import eigsh
 
 import femturing as ft
 from femturing.fem.laplacian import Graph
+from femturing.results import space_of, state_of
 from femturing.stepping.methods import METHODS
 from femturing.theory.kinetics import Kinetics
 
@@ -36,7 +37,7 @@ def calibrate(case: Case, folder: Path) -> dict:
     reference = run(tolerance=1e-7)
 
     def error(**options) -> float:
-        gap = run(**options).state[:, 0] - reference.state[:, 0]
+        gap = state_of(run(**options))[:, 0] - state_of(reference)[:, 0]
         return float(np.sqrt(np.mean(gap**2)) / reference.species[model.species[0]].std)
 
     found = {"vertices": domain.vertices}
@@ -58,7 +59,7 @@ def calibrate(case: Case, folder: Path) -> dict:
 
 def export(case: Case, run: ft.Run, folder: Path) -> float:
     """Returns the longest step at which forward Euler is stable."""
-    graph, points = Graph(run.space), run.space.points
+    graph, points = Graph(space_of(run)), space_of(run).points
     links = csr_matrix((graph.links, graph.neighbours, graph.starts))
     stiffness = diags(np.asarray(links.sum(axis=1)).ravel()) - links
     laplacian = csr_matrix(diags(1 / graph.mass) @ stiffness)
@@ -66,10 +67,10 @@ def export(case: Case, run: ft.Run, folder: Path) -> float:
     mesh = run.domain.mesh
     np.savez(
         folder / "problem.npz",
-        state=run.state[order],
-        nodal=run.state,
+        state=state_of(run)[order],
+        nodal=state_of(run),
         points=points,
-        cells=run.space.scalar.dofmap.list,
+        cells=space_of(run).scalar.dofmap.list,
         dimension=mesh.geometry.dim,
         starts=laplacian.indptr,
         columns=laplacian.indices,
@@ -80,7 +81,7 @@ def export(case: Case, run: ft.Run, folder: Path) -> float:
     else:
         roots = diags(graph.mass**-0.5)
         fastest = eigsh(roots @ stiffness @ roots, 1, tol=1e-4)[0][0]
-    diffusion = np.abs(np.linalg.eigvals(Kinetics(run.model).transport(run.state))).max()
+    diffusion = np.abs(np.linalg.eigvals(Kinetics(run.model).transport(state_of(run)))).max()
     return float(0.98 * 2 / (fastest * diffusion))
 
 

@@ -31,7 +31,7 @@ def main(formed: float = 0.0, limit: float | None = None, **options) -> None:
     except OutOfTime:
         print(json.dumps(result))
         return
-    comm = run.space.comm
+    comm = run.domain.comm
     peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
     if comm.rank == 0:
         print(json.dumps(result | run.work | {"vertices": run.domain.vertices, "all_ranks": peak}))

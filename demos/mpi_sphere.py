@@ -16,7 +16,7 @@ def main(small: bool = False, out: Path | str = "runs/mpi-sphere") -> dict[str, 
     if not small:
         run.plot(Path(out, "pattern.png"))
 
-    shares = sphere.comm.allgather(len(run.state))
+    shares = sphere.comm.allgather(sphere.mesh.topology.index_map(0).size_local)
     if sphere.comm.rank == 0:
         print(run, f"Vertices on each rank: {shares}", sep="\n")
     return {"area": sphere.measure, "predators": run.species["v"].mean * sphere.measure}

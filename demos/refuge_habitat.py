@@ -27,9 +27,11 @@ def main(small: bool = False) -> float:
         model, LAKE, mesh_size=1 if small else 0.25, until=100, out=out, overwrite=True
     )
 
-    x, prey, total = run.space.points[:, 0], run.state[:, 0], run.space.comm.allreduce
+    field, total = run.fields["prey"], run.domain.comm.allreduce
+    owned = field.function_space.dofmap.index_map.size_local  # by this rank
+    x, prey = field.function_space.tabulate_dof_coordinates()[:owned, 0], field.x.array[:owned]
     west, east = (total(prey[far].sum()) / total(far.sum()) for far in (x < -13, x > 13))
-    if run.space.comm.rank == 0:
+    if run.domain.comm.rank == 0:
         print(f"Prey: {west:.3f} in the refuge, {east:.3f} in the open basin.")
         print("Without dispersal it is mortality/(1 - m): 1 and 0.5.")
     return float(west / east)

@@ -13,7 +13,7 @@ from femturing.fem.space import Space
 from femturing.files import PathLike
 from femturing.parallel import from_root, on_root
 from femturing.results.folder import MESH, MODEL, reading
-from femturing.results.load import _read_model
+from femturing.results.load import read_model
 from femturing.results.mesh_file import read_grid
 
 
@@ -30,7 +30,7 @@ def load_diagram(path: PathLike, *, comm: MPI.Comm | None = None) -> Diagram:
         boundaries, degree = dict(identity["boundaries"]), identity["degree"]
         periodic = boundaries.pop("periodic")
         details = [manifest[key] for key in ("scaled", "near", "assembly")]
-    model = _read_model(folder / MODEL, comm)
+    model = read_model(folder / MODEL, comm)
     grid = on_root(comm, lambda: read_grid(folder / MESH))
     space = Space(domain_from_grid(grid, comm, description).with_periodic(periodic), degree)
     store = PointStore(Subject(model, space, axis, boundaries, *details), folder, identity)

@@ -17,7 +17,7 @@ from femturing.model import TIME, Model, symbol
 from femturing.model.conditions import Condition, parse_conditions
 from femturing.model.fields import Nodal
 from femturing.parallel import from_root
-from femturing.results import Run
+from femturing.results import Run, space_of, state_of
 from femturing.simulation.habitats import stored_fields
 from femturing.spectra.description import boundary_record
 from femturing.spectra.source import Boundaries, Setup, boundaries_of
@@ -87,8 +87,8 @@ def of_run(run: Run, vary: str, ends: Sequence[float]) -> Subject:
             f"to {axis.high:g}. The range must hold the start."
         )
     near, assembly = run.settings.get("near"), run.settings.get("assembly")
-    state = np.ascontiguousarray(run.state)
-    return Subject(model, run.space, axis, boundaries, scaled, near, assembly, state)
+    state = np.ascontiguousarray(state_of(run))
+    return Subject(model, space_of(run), axis, boundaries, scaled, near, assembly, state)
 
 
 def _varying(

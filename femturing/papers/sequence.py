@@ -11,7 +11,7 @@ from femturing.parallel import on_root
 from femturing.plots.field import draw_field, uniform_value, value_limits, without_rounding
 from femturing.plots.figures import save_figure
 from femturing.plots.style import INK, add_heading, style_bar
-from femturing.results import Run
+from femturing.results import Run, space_of, state_of
 
 PANEL_INCHES = (3.9, 3.55)
 
@@ -29,15 +29,14 @@ def draw_sequence(
     for label, entry in runs.items():
         run, index = entry if isinstance(entry, tuple) else (entry, None)
         name = species or run.model.species[0]
-        state = run.state if index is None else run._read_state(index % len(run.times))
-        gathered = run.space.gather(state)
+        gathered = space_of(run).gather(state_of(run, index))
         values = None if gathered is None else gathered[:, run.model.species.index(name)]
         is_judged = index is None and name == run.model.species[0]
         if values is not None and is_judged and run.pattern.kind == "uniform":
             # What is left of the noise would fill the colour scale, and look like a pattern.
             values = np.full_like(values, values.mean())
         first_size = float(np.abs(run.series[f"{name}_max"][0]))
-        panels.append((label, name, run.space.skeleton(), values, first_size))
+        panels.append((label, name, space_of(run).skeleton(), values, first_size))
 
     def draw() -> None:
         from matplotlib.figure import Figure

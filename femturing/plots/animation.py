@@ -27,7 +27,7 @@ PALETTE_FRAMES = 8
 
 def animate_run(run: Run, path: PathLike, *, fps: float = 10) -> Path:
     """Save a frame for each snapshot, all on one colour scale, as .gif or .mp4. Collective."""
-    comm = run.space.comm
+    comm = run.domain.comm
     file = from_root(comm, lambda: animation_file(path, fps))
     frames: list[Path] = []
 

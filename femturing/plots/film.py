@@ -16,6 +16,7 @@ from femturing.plots.panels import empty_panels
 from femturing.plots.pixels import Pixels
 from femturing.plots.scene import make_scene
 from femturing.plots.view import Array
+from femturing.results import space_of, state_of
 
 if TYPE_CHECKING:
     from femturing.fem.skeleton import Skeleton
@@ -29,11 +30,11 @@ def film_run(run: Run, use: Callable[[float, Image.Image], None], most: int | No
 
     Of more than `most` snapshots an even choice is drawn, with the first and the last.
     """
-    space, count = run.space, len(run.times)
+    space, count = space_of(run), len(run.times)
     chosen = np.linspace(0, count - 1, min(count, most or count)).round().astype(int).tolist()
     # A last state that has blown up would leave all the others in one colour.
     scaled = chosen[:-1] if run.status == "failed" and chosen[1:] else chosen
-    local = [_extremes(run._read_state(index)) for index in scaled]
+    local = [_extremes(state_of(run, index)) for index in scaled]
     extremes = np.concatenate(space.comm.allreduce(local))
     limits = dict(zip(run.model.species, map(value_limits, extremes.T), strict=True))
     titles = [f"{run.model.title} at t = {t:g}" for t in run.times]
@@ -49,7 +50,7 @@ def film_run(run: Run, use: Callable[[float, Image.Image], None], most: int | No
 
     film = on_root(space.comm, start)
     for index in chosen:
-        on_root(space.comm, partial(draw, index, space.gather(run._read_state(index))))
+        on_root(space.comm, partial(draw, index, space.gather(state_of(run, index))))
 
 
 def _extremes(state: Array) -> Array:

@@ -37,7 +37,7 @@ def report(
     """
     subject = load_subject(source, comm)
     if isinstance(subject, Run):
-        comm = subject.space.comm
+        comm = subject.domain.comm
     comm = MPI.COMM_WORLD if comm is None else comm
     file = from_root(comm, lambda: _page_file(path, subject.folder, overwrite))
     text = (

@@ -12,7 +12,7 @@ from femturing.plots.markup import picture, table, tag
 from femturing.plots.series import plot_series
 from femturing.reports.page import alerts, facts, page
 from femturing.reports.player import player
-from femturing.results import Run
+from femturing.results import Run, space_of
 from femturing.results.series import MEASURES
 from femturing.theory.analysis import analyze
 
@@ -32,7 +32,7 @@ def run_page(run: Run) -> str | None:
         }
         return page(run.model.title, _opening(run), sections)
 
-    return on_root(run.space.comm, assemble)
+    return on_root(run.domain.comm, assemble)
 
 
 def _opening(run: Run) -> str:
@@ -53,7 +53,7 @@ def _pattern(run: Run) -> str:
 
 def _verdict(run: Run) -> str:
     """Collective."""
-    model, equations = mean_model(run.model, run.space), run.model.equations
+    model, equations = mean_model(run.model, space_of(run)), run.model.equations
     at, caveats = None, []
     if equations.depends_on_space or equations.depends_on_time:
         at = (*run.domain.bounds.mean(axis=0).tolist(), 0.0)
@@ -76,7 +76,7 @@ def _verdict(run: Run) -> str:
         text = "".join(tag("p", _unwrapped(paragraph)) for paragraph in paragraphs)
         return alerts(caveats) + text + tag("pre", equilibria) + figure
 
-    return on_root(run.space.comm, judge) or ""
+    return on_root(run.domain.comm, judge) or ""
 
 
 def _unwrapped(text: str) -> str:

@@ -47,13 +47,13 @@ def load_run(path: PathLike, *, comm: MPI.Comm | None = None) -> Run:
     state = snapshots.read(len(times) - 1)
     return Run(
         model=model,
-        space=space,
+        _space=space,
         settings=manifest["settings"],
         t=times[-1],
         species=species,
         pattern=pattern or measure_state(space, state[:, 0]),
         folder=folder,
-        state=state,
+        _state=state,
         series=series,
         times=np.array(times),
         _read_state=snapshots.read,
@@ -70,7 +70,7 @@ def run_folder(path: PathLike) -> Path:
 
 def read_problem(folder: Path, manifest: dict[str, Any], comm: MPI.Comm) -> tuple[Model, Space]:
     """Also reads the fields that the manifest's settings name into them. Collective."""
-    model = _read_model(folder / files.MODEL, comm)
+    model = read_model(folder / files.MODEL, comm)
     with collectively(comm), files.reading(folder / files.MANIFEST):
         description, periodic = (manifest["domain"][key] for key in ("description", "periodic"))
         starts = manifest["settings"].get("initial") or {}
@@ -82,7 +82,7 @@ def read_problem(folder: Path, manifest: dict[str, Any], comm: MPI.Comm) -> tupl
     return model, Space(domain, manifest["degree"])
 
 
-def _read_model(path: Path, comm: MPI.Comm) -> Model:
+def read_model(path: Path, comm: MPI.Comm) -> Model:
     text = from_root(comm, lambda: read_text(path))
     with collectively(comm):
         return model_from_toml(text, str(path))

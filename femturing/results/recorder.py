@@ -156,12 +156,12 @@ class Recorder:
             series = from_root(self._comm, lambda: read_series(path, names, self._row_count))
         return Run(
             model=self._model,
-            space=self._space,
+            _space=self._space,
             settings=self._settings,
             species=dict(stats),
             pattern=pattern,
             folder=self.folder,
-            state=np.array(state, order="C"),
+            _state=np.array(state, order="C"),
             series=series,
             times=np.array(self.times),
             _read_state=self._snapshots.read,

@@ -13,13 +13,15 @@ from numpy.typing import NDArray
 
 from femturing.errors import InputError
 from femturing.files import PathLike
-from femturing.parallel import from_root, on_root
+from femturing.parallel import from_root
 from femturing.results.folder import holding
 from femturing.results.manifest import plain
 from femturing.results.series import MEASURES, Series, Statistics, statistics_at
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
     from femturing.domain import Domain
@@ -29,20 +31,17 @@ if TYPE_CHECKING:
     from femturing.results.recorder import Recorder
     from femturing.results.snapshots import State
 
-MOST_ROWS = 1000  # snapshots in a space-time plot
-
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Run:
     """A simulation's last state, its history, and all that is needed to repeat it.
 
-    `fields` and `state` (owned nodes by species) hold this rank's part of the state at time `t`.
+    `fields` holds this rank's part of the state at time `t`.
     `series` has a row for each step, and `times` lists the snapshots.
     `pattern` describes the first species.
     """
 
     model: Model
-    space: Space
     settings: dict[str, Any]
     t: float
     status: str
@@ -53,38 +52,35 @@ class Run:
     work: dict[str, int]
     seconds: dict[str, float]
     folder: Path | None
-    state: State
     series: Series
     times: NDArray[np.float64]
     fields: dict[str, Function] = field(init=False)
+    _space: Space
+    _state: State
     _read_state: Callable[[int], State]
 
     def __post_init__(self) -> None:
         # Built now, so that reading `fields` on one rank alone cannot hang.
-        self.fields = self._functions(self.state)
+        self.fields = self._functions(self._state)
 
     @property
     def domain(self) -> Domain:
-        return self.space.domain
+        """The mesh that the run was on."""
+        return self._space.domain
 
     def snapshot(self, index: int) -> dict[str, Function]:
         """The fields at `times[index]`. Collective."""
-        count = len(self.times)
-        if not isinstance(index, int | np.integer) or not -count <= index < count:
-            raise InputError(
-                f"There is no snapshot {index!r}: give a position in `times`, 0 to {count - 1}."
-            )
-        return self._functions(self._read_state(operator.index(index) % count))
+        return self._functions(state_of(self, index))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Store the run as a run folder, and return that. Collective."""
         from femturing.results.recorder import Recorder  # It imports this module.
 
         own, target = self.folder, Path(path).expanduser()
-        if own and from_root(self.space.comm, lambda: own.resolve() == target.resolve()):
+        if own and from_root(self._space.comm, lambda: own.resolve() == target.resolve()):
             return own
-        recorder = Recorder(path, self.model, self.space, self.settings, overwrite)
-        with holding(recorder.folder, self.space.comm):
+        recorder = Recorder(path, self.model, self._space, self.settings, overwrite)
+        with holding(recorder.folder, self._space.comm):
             return self._replay(recorder)
 
     def _replay(self, recorder: Recorder) -> Path:
@@ -94,7 +90,7 @@ class Run:
             recorder.snapshot(t, self._read_state(index))
         saved = recorder.finish(
             self.t,
-            self.state,
+            self._state,
             self.species,
             status=self.status,
             message=self.message,
@@ -113,40 +109,39 @@ class Run:
         On a line, the snapshots are drawn over space and time beside it.
         With a path (.png, .pdf or .svg) the picture is saved. Without one, pyplot can show it.
         """
-        from femturing.plots import plot_fields
-        from femturing.plots.history import plot_history
-        from femturing.plots.view import spanned_axes
+        from femturing.plots.run_picture import plot_run
 
-        skeleton, values = self.space.skeleton(), self.space.gather(self.state)
-        earlier = np.flatnonzero(self.times < self.t)
-        if len(spanned_axes(self.domain.bounds)) > 1:
-            earlier = earlier[:0]
-        earlier = earlier[:: 1 + len(earlier) // MOST_ROWS]
-        history = [self.space.gather(self._read_state(int(index))) for index in earlier]
+        return plot_run(self, path)
 
-        def draw() -> Figure:
-            assert skeleton is not None and values is not None
-            ending = "" if self.status == "finished" else f" ({self.status})"
-            names = self.model.species
-            scales = {name: self._first_size(name) for name in names}
-            if not history:
-                fields = dict(zip(names, values.T, strict=True))
-                title = f"{self.model.title} at t = {self.t:g}{ending}"
-                return plot_fields(skeleton, fields, title=title, scales=scales, path=path)
-            fields = dict(zip(names, np.array([*history, values]).transpose(2, 0, 1), strict=True))
-            times, title = np.append(self.times[earlier], self.t), self.model.title + ending
-            return plot_history(skeleton, times, fields, title=title, scales=scales, path=path)
+    def draw(
+        self,
+        axes: Axes | None,
+        species: str,
+        *,
+        snapshot: int | None = None,
+        limits: tuple[float, float] | None = None,
+        cmap: str = "viridis",
+    ) -> ScalarMappable | None:
+        """Draw one species in your own Matplotlib axes. Collective; only rank 0 needs axes.
 
-        return on_root(self.space.comm, draw)
+        Returns what a colour bar needs, or None for a graph and on the other ranks.
 
-    def animate(self, path: PathLike, **options: Any) -> Path:
-        """Save the snapshots as a film (.gif or .mp4). Collective.
-
-        The options are those of `femturing.plots.animation.animate_run`.
+        Args:
+            axes: Ordinary two-dimensional axes, for a surface or a volume too.
+            species: Its name.
+            snapshot: A position in `times`. The default is the last state.
+            limits: The ends of the colour scale, or of a graph's vertical axis.
+            cmap: The name of a Matplotlib colour map.
         """
+        from femturing.plots.run_picture import draw_species
+
+        return draw_species(self, axes, species, snapshot, limits, cmap)
+
+    def animate(self, path: PathLike, *, fps: float = 10) -> Path:
+        """Save the snapshots as a film (.gif or .mp4) of `fps` frames a second. Collective."""
         from femturing.plots.animation import animate_run
 
-        return animate_run(self, path, **options)
+        return animate_run(self, path, fps=fps)
 
     def to_dict(self) -> dict[str, Any]:
         """The outcome in JSON's types. A number that is not finite is None."""
@@ -198,10 +193,22 @@ class Run:
 
     def _functions(self, state: State) -> dict[str, Function]:
         return {
-            name: self.space.function(values, name)
+            name: self._space.function(values, name)
             for name, values in zip(self.model.species, state.T, strict=True)
         }
 
-    def _first_size(self, name: str) -> float:
-        first = [self.series[f"{name}_{end}"][:1] for end in ("min", "max")]
-        return float(np.abs(first).max(initial=0))
+
+def space_of(run: Run) -> Space:
+    return run._space
+
+
+def state_of(run: Run, snapshot: int | None = None) -> State:
+    """This rank's nodes by species: at the end, or at `times[snapshot]`, which is collective."""
+    if snapshot is None:
+        return run._state
+    count = len(run.times)
+    if not isinstance(snapshot, int | np.integer) or not -count <= snapshot < count:
+        raise InputError(
+            f"There is no snapshot {snapshot!r}: give a position in `times`, 0 to {count - 1}."
+        )
+    return run._read_state(operator.index(snapshot) % count)

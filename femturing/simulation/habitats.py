@@ -15,7 +15,7 @@ from femturing.fem.space import Space
 from femturing.fem.transfer import from_function, whole_fields
 from femturing.model import Model
 from femturing.model.fields import Field, Regions
-from femturing.results import Run, load_run
+from femturing.results import Run, load_run, space_of, state_of
 from femturing.simulation.meshing import DomainSource, domain_for, fastest_wavelength
 from femturing.simulation.settings import Settings
 
@@ -40,13 +40,13 @@ def earlier_run(initial: object, comm: MPI.Comm) -> Run | None:
 def starts_from(model: Model, initial: Any) -> Any:
     """`initial`, with nodal values in place of a run or of DOLFINx functions."""
     if isinstance(initial, Run):
-        columns = dict(zip(initial.model.species, initial.state.T, strict=True))
+        columns = dict(zip(initial.model.species, state_of(initial).T, strict=True))
         if missing := [name for name in model.species if name not in columns]:
             raise InputError(
                 f"The run to start from has no {', '.join(missing)}: its species are "
                 f"{', '.join(columns)}. In Python, give initial={{NAME: run.fields[OTHER]}}."
             )
-        return whole_fields(initial.space, {name: columns[name] for name in model.species})
+        return whole_fields(space_of(initial), {name: columns[name] for name in model.species})
     if isinstance(initial, Mapping):
         return {
             name: from_function(start) if isinstance(start, Function) else start

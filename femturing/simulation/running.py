@@ -38,7 +38,7 @@ def stepping(model: Model, space: Space, settings: Settings, start: State) -> It
 
 def conclude(run: Run) -> Run:
     for note in run.notes:
-        warn_once(run.space.comm, note)
+        warn_once(run.domain.comm, note)
     if run.folder is not None:
         run.plot(run.folder / PICTURE)
         gc.collect()  # Figures are cycles, and a dozen would pile up before Python freed them.

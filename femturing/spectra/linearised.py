@@ -16,7 +16,7 @@ from femturing.fem.system import State, System
 from femturing.model import TIME, Model
 from femturing.model.conditions import Condition, parse_conditions
 from femturing.parallel import collectively, from_root
-from femturing.results import Run
+from femturing.results import Run, space_of, state_of
 from femturing.simulation import simulate
 from femturing.spectra.description import boundary_record
 from femturing.spectra.operator import Laplacian, uses_habitat
@@ -50,8 +50,8 @@ def about_run(run: Run, count: int, polished: bool) -> Stability:
             "The run's coefficients or boundaries vary in time, so it has no steady state to "
             "polish it into."
         )
-    with closing(build_system(run.model, run.space, assembly, conditions=conditions)) as system:
-        state, about = np.ascontiguousarray(run.state), f"the state at t = {run.t:g}"
+    with closing(build_system(run.model, space_of(run), assembly, conditions=conditions)) as system:
+        state, about = np.ascontiguousarray(state_of(run)), f"the state at t = {run.t:g}"
         peaks = [
             np.abs([run.series[f"{name}_min"], run.series[f"{name}_max"]]).max(initial=0)
             for name in run.model.species

@@ -13,7 +13,7 @@ from typing import Any
 from femturing.errors import ComputationError, FemturingError, FemturingWarning, InputError
 from femturing.model import Model
 from femturing.plots.thumbnail import save_thumbnail
-from femturing.results import Run
+from femturing.results import Run, space_of, state_of
 from femturing.simulation import simulate
 from femturing.sweeps import folder as files
 from femturing.sweeps.case import FAILED, Case
@@ -124,7 +124,7 @@ def _outcome(run: Run) -> dict[str, Any]:
 
 
 def _draw(run: Run, path: Path) -> None:
-    skeleton, values = run.space.skeleton(), run.space.gather(run.state)
+    skeleton, values = space_of(run).skeleton(), space_of(run).gather(state_of(run))
     assert skeleton is not None and values is not None
     first_size = abs(run.series[f"{run.model.species[0]}_max"][0])
     save_thumbnail(skeleton, values[:, 0], first_size, path)

@@ -29,8 +29,8 @@ def test_the_rivals_follow_femturing(monkeypatch, tmp_path, model, domain):
 
     shape = [round(side / 0.25) + 1 for side in case.sides]
     program = euler.build(start.model, tmp_path, shape, 0.25, 1e-4)
-    order = np.lexsort(start.space.points.T[::-1]) if shape else np.arange(start.space.size)
-    before, after = (run.state[order[len(order) // 2], 0] for run in (start, end))
+    order = np.lexsort(start._space.points.T[::-1]) if shape else np.arange(start._space.size)
+    before, after = (run._state[order[len(order) // 2], 0] for run in (start, end))
     assert measure(program, tmp_path, 2000)["probe"] - before == pytest.approx(
         after - before, rel=0.01
     )

@@ -84,7 +84,7 @@ def test_a_stable_point_stays_put_and_an_unstable_one_leaves(line):
     unstable = min((p for p in regular if not p.stable), key=lambda p: abs(p.value - 3.6))
     for point, low, high in ((stable, 0, 1e-4), (unstable, 0.3, np.inf)):
         run = line.simulate(point, noise=1e-3, seed=1, until=200)
-        assert low <= np.abs(run.state - line.state(point)).max() < high
+        assert low <= np.abs(run._state - line.state(point)).max() < high
 
 
 def test_a_hopf_point_on_a_patterned_branch_with_fixed_ends():

@@ -22,11 +22,13 @@ def unfinished():
 def test_a_polished_pattern_is_where_the_run_would_have_ended(unfinished):
     result = ft.stability(unfinished, polish=True)
     end = ft.simulate(unfinished.model, initial=unfinished, until=3000, tolerance=1e-6)
-    assert result.fields["u"].x.array == pytest.approx(end.state[:, 0], abs=1e-6)
+    assert result.fields["u"].x.array == pytest.approx(end._state[:, 0], abs=1e-6)
     assert (result.verdict, result.notes) == ("stable", ())
     assert result.polishing.residual < 1e-11 < 1e-6 < result.polishing.residual_before
-    weights = np.where(np.isin(end.space.points[:, 0].round(9), (0, 1)), 0.5, 1)
-    moved = np.sqrt(weights @ (end.state - unfinished.state) ** 2 / (weights @ unfinished.state**2))
+    weights = np.where(np.isin(end._space.points[:, 0].round(9), (0, 1)), 0.5, 1)
+    moved = np.sqrt(
+        weights @ (end._state - unfinished._state) ** 2 / (weights @ unfinished._state**2)
+    )
     assert result.polishing.moved == pytest.approx(moved.max(), rel=1e-3)
 
 

@@ -147,7 +147,7 @@ def test_a_stable_point_stays_put_and_its_run_gives_the_branch_back(diagram):
     assert point.stable
     run = diagram.simulate(point, until=20, snapshots=1)
     assert run.model.parameters["b"] == point.value
-    assert run.state == approx(diagram.state(point), rel=1e-5)
+    assert run._state == approx(diagram.state(point), rel=1e-5)
     (branch,) = ft.continue_branches(run, "b", (2.6, 3.2), switch=0).finish().branches
     assert branch.points[0].value < point.value < branch.points[-1].value == 3.2
     assert branch.points[-1].species["u"].std == approx(diagram.points[-1].species["u"].std)

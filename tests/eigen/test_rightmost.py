@@ -104,9 +104,9 @@ def test_units_do_not_matter():
 def test_a_pattern_has_the_dense_eigenpairs(name, domain, until):
     run = ft.simulate(name, domain, mesh_size=0.25, until=until)
     assert run.species["u"].std > 0.02 * run.species["u"].mean
-    pairs = solve(run.model, run.space, run.state, count=12)
-    with closing(build_system(run.model, run.space)) as system:
-        jacobian, mass = dense_pencil(system, run.state)
+    pairs = solve(run.model, run._space, run._state, count=12)
+    with closing(build_system(run.model, run._space)) as system:
+        jacobian, mass = dense_pencil(system, run._state)
     assert_rightmost(pairs, np.linalg.eigvals(np.linalg.solve(mass, jacobian)))
     vectors = pairs.vectors.reshape(len(pairs.values), -1).T
     assert jacobian @ vectors == pytest.approx(mass @ vectors * pairs.values, abs=1e-7)

@@ -44,4 +44,4 @@ def test_a_user_s_own_backward_euler_gives_the_same_run():
         assembly="form",
         petsc_options="-ts_bdf_order 1",
     )
-    np.testing.assert_allclose(run.state.ravel(), form.state.x.array, rtol=1e-6)
+    np.testing.assert_allclose(run._state.ravel(), form.state.x.array, rtol=1e-6)

@@ -125,7 +125,7 @@ def test_a_gif_made_on_two_ranks_keeps_one_colour_scale(rising, on_ranks, tmp_pa
         import sys, femturing as ft
         run = ft.load_run(sys.argv[1])
         run.animate("two.gif", fps=5)
-        print(int("<img" in run._repr_html_()) if run.space.comm.rank == 0 else "")
+        print(int("<img" in run._repr_html_()) if run._space.comm.rank == 0 else "")
     """
     assert on_ranks(2, script, rising.folder) == 0  # One rank alone can display without hanging.
     with Image.open(tmp_path / "two.gif") as gif:

@@ -61,10 +61,10 @@ def test_a_run_reads_back_as_it_was_recorded(tmp_path, shape, in_memory):
     assert run.to_dict() == made.to_dict()
     assert list(run.times) == [0, 1, 2]
     assert np.array_equal(run.series["u_mean"], np.arange(601) / 300 / 3)
-    assert run.state.flags.c_contiguous
-    assert run.state == pytest.approx(exact(run.space.points, 2))
-    assert run.fields["β"].x.array == pytest.approx(2 * run.space.points[:, 1])
-    assert run.snapshot(-2)["u"].x.array == pytest.approx(run.space.points[:, 0] ** 2 + 1)
+    assert run._state.flags.c_contiguous
+    assert run._state == pytest.approx(exact(run._space.points, 2))
+    assert run.fields["β"].x.array == pytest.approx(2 * run._space.points[:, 1])
+    assert run.snapshot(-2)["u"].x.array == pytest.approx(run._space.points[:, 0] ** 2 + 1)
 
 
 def test_regions_and_boundaries_keep_any_name(tmp_path):
@@ -121,7 +121,7 @@ def test_a_killed_run_keeps_its_whole_snapshots(tmp_path):
         file.write("1.9,0.0")
     run = load_run(tmp_path)
     assert (run.status, run.t, run.species["u"].mean) == ("unfinished", 1, 1 / 3)
-    assert run.state == pytest.approx(exact(run.space.points, 1))
+    assert run._state == pytest.approx(exact(run._space.points, 1))
 
 
 def test_a_failed_write_leaves_the_earlier_snapshots(tmp_path, monkeypatch):
@@ -204,13 +204,13 @@ import numpy as np
 from femturing.errors import InputError
 from femturing.results import load_run
 run = load_run("one")
-assert np.allclose(run.state[:, 0], run.space.points[:, 0] ** 2 + 2)
+assert np.allclose(run._state[:, 0], run._space.points[:, 0] ** 2 + 2)
 run.save("two")
 figure = run.plot("two/pattern.png")
 try:
     run.save("two")
 except InputError:
-    print(json.dumps(run.space.comm.gather(figure is not None)))
+    print(json.dumps(run._space.comm.gather(figure is not None)))
 """
 
 
@@ -218,5 +218,5 @@ def test_runs_pass_between_one_rank_and_two(tmp_path, on_ranks):
     one = record(tmp_path / "one", make_space("disk:3"))
     assert on_ranks(2, ON_TWO_RANKS) == [True, False]
     two = load_run(tmp_path / "two")
-    assert np.array_equal(two.space.gather(two.state), one.space.gather(one.state))
+    assert np.array_equal(two._space.gather(two._state), one._space.gather(one._state))
     assert (tmp_path / "two/pattern.png").read_bytes().startswith(b"\x89PNG")

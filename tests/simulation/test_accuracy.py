@@ -80,7 +80,7 @@ def error_in_time(line):
     """The mesh's own error cancels against a far more accurate run, by another scheme."""
 
     def final(simulate, **options):
-        return simulate(line, "interval:1", mesh_size=0.1, until=1, **options).state
+        return simulate(line, "interval:1", mesh_size=0.1, until=1, **options)._state
 
     reference = final(ft.simulate, tolerance=1e-10, petsc_options="-ts_type bdf -ts_bdf_order 5")
     return lambda simulate, **options: np.abs(final(simulate, **options) - reference).max()
@@ -152,4 +152,4 @@ def test_the_paths_grow_the_same_pattern():
         ft.simulate(model, f"interval:{length}", assembly=a, **options) for a in ("nodal", "form")
     )
     assert nodal.species["u"].std > 0.01
-    np.testing.assert_allclose(nodal.state, form.state, atol=0.005 * form.state.max())
+    np.testing.assert_allclose(nodal._state, form._state, atol=0.005 * form._state.max())

@@ -25,10 +25,10 @@ def test_all_three_kinds_converge_to_a_known_solution(path, order):
             tolerance=1e-9,
             **path,
         )
-        exact = 2 + np.exp(-0.6) * np.cos(run.space.points[:, 0] + 0.5) * np.cos(
-            run.space.points[:, 1]
+        exact = 2 + np.exp(-0.6) * np.cos(run._space.points[:, 0] + 0.5) * np.cos(
+            run._space.points[:, 1]
         )
-        errors.append(np.sqrt(np.mean((run.state[:, 0] - exact) ** 2)))
+        errors.append(np.sqrt(np.mean((run._state[:, 0] - exact) ** 2)))
     assert np.log2(errors[0] / errors[1]) > order - 0.25
     assert errors[1] < 10.0 ** -(order + 1)
 
@@ -89,7 +89,7 @@ gaps = []
 for case in cases:
     runs = [ft.simulate(model, until=20, tolerance=1e-5, comm=comm, **case)
             for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)]
-    both, alone = (run.space.gather(run.state) for run in runs)
+    both, alone = (run._space.gather(run._state) for run in runs)
     gaps.append(None if both is None else float(abs(both - alone).max()))
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps(gaps))

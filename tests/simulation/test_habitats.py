@@ -37,8 +37,8 @@ def test_local_logistic_growth(given, assembly):
         tolerance=1e-7,
         assembly=assembly,
     )
-    capacity = 1 + run.space.points @ [1, 2, 0]
-    assert run.state[:, 0] == pytest.approx(capacity / (1 + 3 / np.e), rel=1e-4)
+    capacity = 1 + run._space.points @ [1, 2, 0]
+    assert run._state[:, 0] == pytest.approx(capacity / (1 + 3 / np.e), rel=1e-4)
 
 
 @pytest.mark.parametrize("assembly", ["nodal", "form"])
@@ -54,8 +54,8 @@ def test_two_region_diffusion_converges(assembly):
             until=20,
             assembly=assembly,
         )
-        exact = np.interp(run.space.points[:, 0], [0, 1, 2], [0, 0.75, 1])
-        errors.append(np.abs(run.state[:, 0] - exact).max())
+        exact = np.interp(run._space.points[:, 0], [0, 1, 2], [0, 0.75, 1])
+        errors.append(np.abs(run._state[:, 0] - exact).max())
     assert errors[1] < 0.55 * errors[0] < 0.006
 
 
@@ -63,7 +63,7 @@ def test_regions_keep_the_integral_and_the_start_takes_the_mean():
     domain = halves("rectangle:4x1", 0.25)
     assert start({"u": {"west": 5, "east": 1}}, domain).species["u"].mean == pytest.approx(2)
     run = ft.simulate(LOGISTIC.with_parameters(K="west:5;east:1"), domain, until=0, noise=0)
-    assert run.state == pytest.approx(2)
+    assert run._state == pytest.approx(2)
 
 
 @pytest.mark.parametrize(
@@ -84,22 +84,22 @@ def test_bad_habitats(changes, message):
 @pytest.mark.parametrize("shape", ["interval:2", "rectangle:2x1", "box:2x1x1"])
 def test_a_linear_state_moves_exactly_between_meshes(shape):
     first = start({"u": "1 + x + 2*y + 3*z"}, shape, mesh_size=0.3)
-    assert np.array_equal(start(first).state, first.state)
+    assert np.array_equal(start(first)._state, first._state)
     for initial in (first, first.fields):
         second = start(initial, shape, mesh_size=0.23, degree=2)
-        assert second.state[:, 0] == pytest.approx(1 + second.space.points @ [1, 2, 3])
+        assert second._state[:, 0] == pytest.approx(1 + second._space.points @ [1, 2, 3])
 
 
 def test_a_state_moves_between_spheres():
     second = start(start({"u": "2 + z"}, "sphere:1", mesh_size=0.2), "sphere:1", mesh_size=0.13)
-    assert second.state[:, 0] == pytest.approx(2 + second.space.points[:, 2], abs=0.02)
+    assert second._state[:, 0] == pytest.approx(2 + second._space.points[:, 2], abs=0.02)
 
 
 def test_outside_the_old_mesh_the_nearest_value_holds():
     first = start({"u": "1 + x"}, "rectangle:1x1", mesh_size=0.25)
     with pytest.warns(FemturingWarning, match="outside"):
         second = start(first, "rectangle:3x1", mesh_size=0.2)
-    assert second.state[:, 0] == pytest.approx(1 + second.space.points[:, 0].clip(0, 1), abs=0.06)
+    assert second._state[:, 0] == pytest.approx(1 + second._space.points[:, 0].clip(0, 1), abs=0.06)
 
 
 def test_a_folder_repeats_without_its_raster_on_any_ranks(tmp_path, on_ranks):
@@ -110,7 +110,7 @@ def test_a_folder_repeats_without_its_raster_on_any_ranks(tmp_path, on_ranks):
     first.save(tmp_path / "first")
     raster.unlink()
     run = ft.load_run((tmp_path / "first").rename(tmp_path / "moved"))
-    assert np.array_equal(ft.simulate(run.model, run.domain, **run.settings).state, first.state)
+    assert np.array_equal(ft.simulate(run.model, run.domain, **run.settings)._state, first._state)
     again, onward, refusals = on_ranks(
         2,
         """
@@ -156,7 +156,7 @@ def test_the_refuge_demo_doubles_the_prey():
 def test_a_parameter_may_switch_in_time():
     model = ft.Model(["u"], {"r": "(t > 1)*x"}, {"u": "r"})
     run = ft.simulate(model, halves(), initial={"u": 1}, until=3, tolerance=1e-6)
-    assert run.state[:, 0] == pytest.approx(1 + 2 * run.space.points[:, 0], rel=1e-4)
+    assert run._state[:, 0] == pytest.approx(1 + 2 * run._space.points[:, 0], rel=1e-4)
 
 
 def test_the_default_mesh_size_follows_the_mean():

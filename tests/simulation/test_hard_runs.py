@@ -28,7 +28,7 @@ def test_tiny_noise_grows_where_only_part_of_the_habitat_is_unstable(simulate):
 
 def test_the_seed_decides_the_start(simulate, brusselator):
     first, again, other = (
-        simulate(brusselator, "interval:100", until=0, seed=seed).state / [2, 1.5] - 1
+        simulate(brusselator, "interval:100", until=0, seed=seed)._state / [2, 1.5] - 1
         for seed in (1, 1, 2)
     )
     assert (first == again).all()
@@ -114,7 +114,7 @@ def test_ratio_dependence_has_a_limit_at_zero_density(simulate, options):
         initial={"u": "x < 2", "v": "x < 1"},
     )
     run = simulate(model, "interval:10", mesh_size=0.25, until=200, **options)
-    np.testing.assert_allclose(run.state, 0.75, rtol=1e-3)
+    np.testing.assert_allclose(run._state, 0.75, rtol=1e-3)
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
@@ -129,7 +129,7 @@ def test_a_species_unit_does_not_matter(simulate, brusselator, unit):
         simulate(model, "rectangle:8x8", mesh_size=0.2, until=15)
         for model in (brusselator, rescaled)
     )
-    np.testing.assert_allclose(scaled.state / [1, unit], plain.state, atol=0.02)
+    np.testing.assert_allclose(scaled._state / [1, unit], plain._state, atol=0.02)
     assert scaled.work["steps"] < 1.2 * plain.work["steps"]
 
 
@@ -151,7 +151,7 @@ def test_species_that_start_at_zero(simulate, unit):
         initial={"u": 1, "v": 0, "w": 0},
     )
     run = simulate(chain, "interval:1", until=3)
-    assert run.state[0] / [1, unit, unit] == pytest.approx(np.array([1, 3, 4.5]) / math.e**3, 5e-3)
+    assert run._state[0] / [1, unit, unit] == pytest.approx(np.array([1, 3, 4.5]) / math.e**3, 5e-3)
     assert run.work["steps"] < 200
 
 
@@ -179,7 +179,7 @@ def test_a_blow_up_stops_with_its_time_and_keeps_its_state(simulate, tmp_path, o
     assert float(re.search(r"t = ([\d.]+)", str(caught.value))[1]) == pytest.approx(0.5, abs=0.03)
     stored = ft.load_run(tmp_path / "run")
     assert (stored.status, stored.t) == ("failed", caught.value.run.t)
-    assert np.isfinite(stored.state).all() and stored.state.min() > 1e6
+    assert np.isfinite(stored._state).all() and stored._state.min() > 1e6
 
 
 @pytest.mark.parametrize("damping", [0.01, 0.024])
@@ -187,7 +187,7 @@ def test_a_lightly_damped_oscillation_dies_out(simulate, damping):
     reaction = {"u": "(v - 1) - d*(u - 1)", "v": "(1 - u) - d*(v - 1)"}
     model = ft.Model(["u", "v"], {"d": damping}, reaction=reaction, initial={"u": 1.02, "v": 1})
     run = simulate(model, "interval:1", until=10 / damping, snapshots=1)
-    assert np.abs(run.state - 1).max() < 1e-5  # exactly, 0.02 exp(-10)
+    assert np.abs(run._state - 1).max() < 1e-5  # exactly, 0.02 exp(-10)
 
 
 def test_a_domain_too_small_for_any_growing_mode_settles():

@@ -49,13 +49,13 @@ def solve(brusselator):
 def test_other_solvers_reach_the_same_state(solve, options):
     run = solve(options)
     assert run.t == 1
-    np.testing.assert_allclose(run.state, solve(None, tolerance=1e-7).state, rtol=5e-3)
+    np.testing.assert_allclose(run._state, solve(None, tolerance=1e-7)._state, rtol=5e-3)
 
 
 def test_petsc_s_backward_euler_is_ours(solve):
     theirs, ours = (solve(options, step=0.1) for options in ("-ts_type beuler", "-ts_bdf_order 1"))
     assert theirs.series["t"] == pytest.approx(np.linspace(0, 1, 11))
-    np.testing.assert_allclose(theirs.state, ours.state, rtol=1e-6)
+    np.testing.assert_allclose(theirs._state, ours._state, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

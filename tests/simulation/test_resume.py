@@ -52,7 +52,7 @@ def assert_same(run, whole, tolerance):
     assert run.status == whole.status
     assert abs(run.work["steps"] - whole.work["steps"]) <= 0.1 * whole.work["steps"]
     for index in range(len(run.times)):
-        found, expected = (each.space.gather(each._read_state(index)) for each in (run, whole))
+        found, expected = (each._space.gather(each._read_state(index)) for each in (run, whole))
         assert found == pytest.approx(expected, abs=tolerance)
 
 
@@ -89,7 +89,7 @@ def test_a_run_to_steady_goes_on_until_it_settles(brusselator, tmp_path):
     run, whole = ft.resume(tmp_path), ft.simulate(brusselator, **options)
     assert_in_order(run)
     assert (run.status, run.pattern.settled) == ("steady", True)
-    assert run.state == pytest.approx(whole.state, abs=0.02)
+    assert run._state == pytest.approx(whole._state, abs=0.02)
 
 
 def test_an_oscillation_is_judged_on_the_whole_run(brusselator, tmp_path):

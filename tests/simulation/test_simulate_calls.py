@@ -23,7 +23,7 @@ def test_a_run_s_settings_repeat_it(simulate, brusselator, tmp_path, options):
     for source in (run, ft.load_run(run.save(tmp_path / "run"))):
         again = ft.simulate(source.model, source.domain, **source.settings)
         assert again.work == run.work
-        np.testing.assert_allclose(again.space.gather(again.state), run.space.gather(run.state))
+        np.testing.assert_allclose(again._space.gather(again._state), run._space.gather(run._state))
 
 
 def test_a_dolfinx_mesh_is_a_domain(simulate):
@@ -54,7 +54,7 @@ def test_ctrl_c_keeps_the_state(simulate, brusselator, tmp_path):
     assert (stored.status, stored.t) == ("interrupted", seen[9])
     expected = simulate(brusselator, "interval:5", until=stored.t)
     np.testing.assert_allclose(
-        stored.space.gather(stored.state), expected.space.gather(expected.state), rtol=1e-3
+        stored._space.gather(stored._state), expected._space.gather(expected._state), rtol=1e-3
     )
 
 

@@ -20,11 +20,11 @@ SCRIPT = """
             ft.simulate(model, domain, method=sys.argv[1], comm=comm, **options)
             for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)
         ]
-        starts = [r.space.gather(r.snapshot(0)["u"].x.array[: r.space.owned]) for r in runs]
-        ends = [run.space.gather(run.state) for run in runs]
+        starts = [r._space.gather(r.snapshot(0)["u"].x.array[: r._space.owned]) for r in runs]
+        ends = [run._space.gather(run._state) for run in runs]
         if MPI.COMM_WORLD.rank == 0:
             answer[name] = {
-                "ranks": [run.space.comm.size for run in runs],
+                "ranks": [run._space.comm.size for run in runs],
                 "start": np.abs(starts[0] - starts[1]).max(),
                 "end": np.abs(ends[0] - ends[1]).max() / ends[1].max(),
             }

@@ -10,14 +10,14 @@ def test_a_pattern_settles_where_a_long_run_ends(simulate, brusselator, noise):
     longer = simulate(brusselator, "interval:10", until=10 * run.t, noise=noise)
     assert run.status == "steady"
     assert run.species["u"].std > 0.5
-    np.testing.assert_allclose(run.state, longer.state, atol=0.05)
+    np.testing.assert_allclose(run._state, longer._state, atol=0.05)
 
 
 @pytest.mark.parametrize(("d", "domain"), [(0.2, "interval:10"), (4, "interval:0.5")])
 def test_a_stable_state_or_a_small_domain_settles_uniform(simulate, brusselator, d, domain):
     run = simulate(brusselator.with_parameters(d=d), domain, until="steady")
     assert run.status == "steady"
-    assert np.abs(run.state - [2, 1.5]).max() < 1e-6
+    assert np.abs(run._state - [2, 1.5]).max() < 1e-6
     assert run.work["steps"] < 500
 
 

@@ -124,7 +124,7 @@ def test_fixed_nodes_add_no_eigenvalue():
 def test_a_run_brings_its_boundaries():
     options = {"mesh_size": 0.1, "dirichlet": {"u": 0}}
     run = ft.simulate(LOGISTIC, "interval:5", until="steady", **options)
-    u = run.state[np.argsort(run.space.points[:, 0]), 0][1:-1]
+    u = run._state[np.argsort(run._space.points[:, 0]), 0][1:-1]
     jacobian = 200 * (np.eye(49, k=1) + np.eye(49, k=-1)) + np.diag(3 - 6 * u - 400)
     expected = np.linalg.eigvalsh(jacobian)[::-1][:6]
     assert ft.stability(run).eigenvalues == pytest.approx(expected)

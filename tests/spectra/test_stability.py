@@ -63,7 +63,7 @@ def test_the_command_stores_the_modes_of_a_run(pattern, femturing, tmp_path):
     answer, result = json.loads(done.stdout), ft.stability(pattern, count=3)
     assert [mode["growth"] for mode in answer["modes"]] == pytest.approx(result.eigenvalues.real)
     with h5py.File(tmp_path / "modes/modes.h5") as file:
-        expected = pattern.space.gather(result.modes[0].fields["u"].x.array)
+        expected = pattern._space.gather(result.modes[0].fields["u"].x.array)
         assert np.abs(file["modes/1/u"][()]) == pytest.approx(np.abs(expected), abs=1e-6)
     assert (tmp_path / "modes/modes.xdmf").read_text().count("<Time") == len(result.modes) + 1
     with pytest.raises(ft.InputError, match="already holds"):

@@ -1,0 +1,94 @@
+"""A run's state: in a figure of its own, or in the user's axes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from femturing.errors import InputError, unknown
+from femturing.files import PathLike
+from femturing.parallel import on_root
+from femturing.plots.field import draw_field, value_limits, without_rounding
+from femturing.plots.history import plot_history
+from femturing.plots.panels import plot_fields
+from femturing.plots.view import spanned_axes
+from femturing.results import Run, space_of, state_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.figure import Figure
+
+MOST_ROWS = 1000  # snapshots in a space-time plot
+
+
+def plot_run(run: Run, path: PathLike | None) -> Figure | None:
+    """Collective."""
+    space = space_of(run)
+    skeleton, values = space.skeleton(), space.gather(state_of(run))
+    earlier = np.flatnonzero(run.times < run.t)
+    if len(spanned_axes(run.domain.bounds)) > 1:
+        earlier = earlier[:0]
+    earlier = earlier[:: 1 + len(earlier) // MOST_ROWS]
+    history = [space.gather(state_of(run, index)) for index in earlier.tolist()]
+
+    def draw() -> Figure:
+        assert skeleton is not None and values is not None
+        ending = "" if run.status == "finished" else f" ({run.status})"
+        names = run.model.species
+        scales = {name: _first_size(run, name) for name in names}
+        if not history:
+            fields = dict(zip(names, values.T, strict=True))
+            title = f"{run.model.title} at t = {run.t:g}{ending}"
+            return plot_fields(skeleton, fields, title=title, scales=scales, path=path)
+        fields = dict(zip(names, np.array([*history, values]).transpose(2, 0, 1), strict=True))
+        times, title = np.append(run.times[earlier], run.t), run.model.title + ending
+        return plot_history(skeleton, times, fields, title=title, scales=scales, path=path)
+
+    return on_root(space.comm, draw)
+
+
+def draw_species(
+    run: Run,
+    axes: Axes | None,
+    species: str,
+    snapshot: int | None,
+    limits: tuple[float, float] | None,
+    cmap: str,
+) -> ScalarMappable | None:
+    """Collective."""
+    from matplotlib import colormaps
+    from matplotlib.axes import Axes
+
+    if species not in run.model.species:
+        raise unknown("species", str(species), run.model.species)
+    if isinstance(cmap, str) and cmap not in colormaps:
+        raise unknown("colour map", cmap, colormaps)
+    if limits is not None and not _is_range(limits):
+        raise InputError(f"The limits must be two finite numbers, the lower first, not {limits!r}.")
+    space, column = space_of(run), run.model.species.index(species)
+    skeleton, values = space.skeleton(), space.gather(state_of(run, snapshot)[:, column])
+
+    def draw() -> ScalarMappable | None:
+        assert skeleton is not None and values is not None
+        if not isinstance(axes, Axes):
+            raise InputError(f"Give one Matplotlib Axes to draw in, not a {type(axes).__name__}.")
+        size = _first_size(run, species)
+        scale = value_limits(values, size) if limits is None else (limits[0], limits[1])
+        return draw_field(axes, skeleton, without_rounding(values, size), limits=scale, cmap=cmap)
+
+    return on_root(space.comm, draw)
+
+
+def _is_range(limits: tuple[float, float]) -> bool:
+    try:
+        low, high = limits
+        return bool(-np.inf < low < high < np.inf)
+    except (TypeError, ValueError):
+        return False
+
+
+def _first_size(run: Run, species: str) -> float:
+    first = [run.series[f"{species}_{end}"][:1] for end in ("min", "max")]
+    return float(np.abs(first).max(initial=0))
