@@ -16,8 +16,8 @@ from femturing.model import Model
 from femturing.model.conditions import Given
 from femturing.parallel import on_root, single_threaded
 from femturing.results import Run
+from femturing.simulation.arguments import check_flag, check_real, check_whole
 from femturing.simulation.meshing import DomainSource
-from femturing.simulation.settings import _flag, _real, _whole
 from femturing.spectra.source import Setup
 
 __all__ = ["Continuation", "continue_branches"]
@@ -70,10 +70,10 @@ def continue_branches(
         InputError: If an argument cannot be used.
         ComputationError: From the iterator, if it cannot go on. What it has found is kept.
     """
-    switch = _whole("number of branches to switch to", switch, 0, 10_000)
-    step = _real("step", step, 1e-4, 1)
-    max_points = _whole("number of points", max_points, 1, 100_000)
-    overwrite = _flag("overwrite", overwrite)
+    switch = check_whole("number of branches to switch to", switch, 0, 10_000)
+    step = check_real("step", step, 1e-4, 1)
+    max_points = check_whole("number of points", max_points, 1, 100_000)
+    overwrite = check_flag("overwrite", overwrite)
     setup = Setup(
         domain=domain,
         mesh_size=mesh_size,

@@ -22,12 +22,13 @@ from femturing.results import Recorder, Run, claim_folder
 from femturing.results.folder import holding
 from femturing.simulation.checkpoints import DEFAULT_SECONDS, check_interval
 from femturing.simulation.driver import Driver, Progress
-from femturing.simulation.habitats import at_nodes, earlier_run, starts_from, suited_domain
+from femturing.simulation.habitats import at_nodes
 from femturing.simulation.interrupts import Interrupts
-from femturing.simulation.meshing import DomainSource, fastest_wavelength
+from femturing.simulation.meshing import DomainSource, fastest_wavelength, suited_domain
 from femturing.simulation.resuming import resume
 from femturing.simulation.running import conclude, stepping
 from femturing.simulation.settings import Settings, check_settings
+from femturing.simulation.starts import earlier_run, starts_from
 from femturing.stepping.start import initial_state, needs_equilibrium
 from femturing.theory import select_equilibrium
 

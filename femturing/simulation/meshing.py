@@ -1,5 +1,6 @@
 """The domain and mesh size that suit a model, where the user gave none."""
 
+import os
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
@@ -10,6 +11,8 @@ from mpi4py import MPI
 from femturing.domain import Domain
 from femturing.domain.loading import DomainRequest, Source, as_request, load_request
 from femturing.errors import InputError
+from femturing.fem.habitat import mean_model
+from femturing.fem.space import Space
 from femturing.model import Model
 from femturing.theory import select_equilibrium
 
@@ -17,16 +20,38 @@ type DomainSource = Source | DomainRequest
 
 CELLS_PER_WAVELENGTH = 10
 WAVELENGTHS_ACROSS = 8
+WAVELENGTH_SLACK = 0.2  # relative: a smaller change is not worth a new mesh
 
 
-def domain_for(
+def suited_domain(
     model: Model,
     source: DomainSource | None,
     mesh_size: float | None,
     near: Mapping[str, float] | None,
     comm: MPI.Comm | None,
 ) -> Domain:
-    """Collective."""
+    """Collective.
+
+    A habitat's mean is known only on a mesh, so a mesh sized without it may be made again.
+    """
+    domain = _domain_for(model, source, mesh_size, near, comm)
+    sized = mesh_size is not None or model.defaults.mesh_size is not None
+    if not model.habitat or sized or not isinstance(source, str | os.PathLike):
+        return domain
+    mean = mean_model(model, Space(domain))
+    assumed, actual = (fastest_wavelength(each, near) for each in (model, mean))
+    if actual is None or (assumed and abs(assumed - actual) <= WAVELENGTH_SLACK * actual):
+        return domain
+    return _domain_for(mean, source, mesh_size, near, comm)
+
+
+def _domain_for(
+    model: Model,
+    source: DomainSource | None,
+    mesh_size: float | None,
+    near: Mapping[str, float] | None,
+    comm: MPI.Comm | None,
+) -> Domain:
     request = as_request(source)
     source = model.defaults.domain if request.source is None else request.source
     suggestion = model.defaults.mesh_size

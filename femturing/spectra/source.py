@@ -15,8 +15,7 @@ from femturing.model.conditions import Given, as_text
 from femturing.parallel import from_root
 from femturing.results import Run, load_run
 from femturing.results.folder import INDEX, MANIFEST
-from femturing.simulation.habitats import suited_domain
-from femturing.simulation.meshing import DomainSource
+from femturing.simulation.meshing import DomainSource, suited_domain
 
 type Source = Model | Run | PathLike
 type Boundaries = dict[str, dict[str, str]]

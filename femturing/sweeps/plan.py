@@ -22,9 +22,10 @@ from femturing.model.fields import Nodal
 from femturing.parallel import collectively, from_root, on_root, warn_once
 from femturing.results.manifest import plain, versions
 from femturing.simulation import simulate
-from femturing.simulation.habitats import at_nodes, earlier_run, starts_from, suited_domain
-from femturing.simulation.meshing import DomainSource, fastest_wavelength
+from femturing.simulation.habitats import at_nodes
+from femturing.simulation.meshing import DomainSource, fastest_wavelength, suited_domain
 from femturing.simulation.settings import Settings, check_settings
+from femturing.simulation.starts import earlier_run, starts_from
 from femturing.sweeps.grid import Seeds, Values, check_size, points, read_seeds, read_vary
 from femturing.sweeps.manifest import model_digest
 
