@@ -18,6 +18,7 @@ _HOMES = {
     "Model": "model",
     "Pattern": "patterns",
     "RegimeMap": "theory.regimes",
+    "Reproduction": "papers",
     "Run": "results",
     "Spectrum": "spectra.laplacian",
     "Stability": "spectra.coupled",
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from femturing.fem.forms import weak_form as weak_form
     from femturing.model import Model as Model
     from femturing.model import load_model as load_model
+    from femturing.papers import Reproduction as Reproduction
     from femturing.papers import reproduce as reproduce
     from femturing.patterns import Pattern as Pattern
     from femturing.patterns import measure_pattern as measure_pattern
