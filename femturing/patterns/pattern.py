@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 KINDS = (
     "uniform",
@@ -38,16 +38,6 @@ class Pattern:
             "settled": self.settled,
         }
 
-    @classmethod
-    def from_dict(cls, entries: Mapping[str, Any]) -> Self:
-        """The inverse of `to_dict`."""
-        kind, wavelength, spots, settled = (
-            entries[key] for key in ("class", "wavelength", "spots", "settled")
-        )
-        if kind not in KINDS or not isinstance(spots, int) or not isinstance(settled, bool | None):
-            raise ValueError(f"{dict(entries)} is not a pattern")
-        return cls(kind, None if wavelength is None else float(wavelength), spots, settled)
-
     def __str__(self) -> str:
         parts = [self.kind]
         if self.wavelength is not None:
@@ -57,3 +47,13 @@ class Pattern:
         if self.settled is not None:
             parts.append("settled" if self.settled else "still changing")
         return ", ".join(parts)
+
+
+def read_pattern(entries: Mapping[str, Any]) -> Pattern:
+    """The inverse of `Pattern.to_dict`."""
+    kind, wavelength, spots, settled = (
+        entries[key] for key in ("class", "wavelength", "spots", "settled")
+    )
+    if kind not in KINDS or not isinstance(spots, int) or not isinstance(settled, bool | None):
+        raise ValueError(f"{dict(entries)} is not a pattern")
+    return Pattern(kind, None if wavelength is None else float(wavelength), spots, settled)

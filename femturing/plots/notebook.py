@@ -1,14 +1,9 @@
 """How results display in Jupyter: their text, above their picture."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from femturing.errors import FemturingError
 from femturing.plots.markup import picture, tag
-
-if TYPE_CHECKING:
-    from femturing.results import Run
 
 
 def result_html(result: Any) -> str:
@@ -23,7 +18,3 @@ def result_html(result: Any) -> str:
         except FemturingError as error:
             parts.append(tag("p", f"There is no picture. {error}"))
     return f"<div>{''.join(parts)}</div>"
-
-
-def run_html(run: Run) -> str:
-    return result_html(run)

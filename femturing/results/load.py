@@ -14,8 +14,8 @@ from femturing.files import PathLike
 from femturing.model import Model, model_from_toml
 from femturing.model.habitat import field_or_formula
 from femturing.parallel import collectively, from_root, on_root
-from femturing.patterns import Pattern
 from femturing.patterns.measure import measure_state
+from femturing.patterns.pattern import read_pattern
 from femturing.results import folder as files
 from femturing.results.manifest import read_manifest
 from femturing.results.mesh_file import read_grid
@@ -42,7 +42,7 @@ def load_run(path: PathLike, *, comm: MPI.Comm | None = None) -> Run:
     )
     with files.reading(folder / files.MANIFEST):
         species = _last_statistics(results["species"], series, model, times[-1])
-        pattern = Pattern.from_dict(results["pattern"]) if "pattern" in results else None
+        pattern = read_pattern(results["pattern"]) if "pattern" in results else None
     snapshots = FileSnapshots(folder, space, model.species, manifest["id"])
     state = snapshots.read(len(times) - 1)
     return Run(

@@ -187,9 +187,9 @@ class Run:
         return f"<Run of {self.model.title} on {where}: {self.status}, t = {self.t:g}>"
 
     def _repr_html_(self) -> str:
-        from femturing.plots.notebook import run_html
+        from femturing.plots.notebook import result_html
 
-        return run_html(self)
+        return result_html(self)
 
     def _functions(self, state: State) -> dict[str, Function]:
         return {
