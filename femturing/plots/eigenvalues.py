@@ -58,7 +58,7 @@ def plot_eigenvalues(
             axes.set_xlabel("")
         value = values[index]
         text = f"{value.real:.3g}" + (f" ± {value.imag:.3g}i" if value.imag else "")
-        label = f"{name} in mode {index + 1}\nλ = {text.replace('-', '−')}"
+        label = f"{name} in mode {index}\nλ = {text.replace('-', '−')}"
         axes.set_title(label, size=10, color=INK, **VERBATIM)
     if colours is not None:
         bar = figure.colorbar(

@@ -33,6 +33,7 @@ def plot_modes(
     shapes: Mapping[int, Array],
     with_curve: bool,
     path: PathLike | None,
+    title: str,
 ) -> Figure:
     """A panel for each numbered shape, scaled to its own peak."""
     values = np.column_stack(list(shapes.values()))
@@ -44,7 +45,7 @@ def plot_modes(
     row_height = min(0.85 * WIDTH / columns / aspect, 3) + LABEL_HEIGHT + 0.4 * scene.is_graph
     heights = [CURVE_HEIGHT] * with_curve + [rows * row_height]
     figure = figure_for(path, (WIDTH, sum(heights) + 0.4))
-    add_heading(figure, f"Modes of {spectrum.title}")
+    add_heading(figure, title)
     parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     if with_curve:
         _draw_curve(parts[0].add_subplot(), spectrum)

@@ -2,15 +2,14 @@
 
 from collections.abc import Mapping
 
-import numpy as np
 from mpi4py import MPI
 
-from femturing.errors import InputError
 from femturing.files import PathLike
 from femturing.model import Model
 from femturing.model.conditions import Given
 from femturing.parallel import single_threaded, warn_once
 from femturing.results import Run
+from femturing.simulation.arguments import check_flag, check_whole
 from femturing.simulation.meshing import DomainSource
 from femturing.spectra.folder import claim_folder
 from femturing.spectra.linearised import about_model, about_run
@@ -59,9 +58,8 @@ def stability(
         overwrite: Replace the results that `out` holds.
         comm: The ranks to run on. The default is the run's or the domain's, else all.
     """
-    whole = isinstance(count, int | np.integer) and not isinstance(count, bool)
-    if not (whole and 1 <= count <= MAX_COUNT):
-        raise InputError(f"The count must be a whole number from 1 to {MAX_COUNT}, not {count!r}.")
+    count = check_whole("count", count, 1, MAX_COUNT)
+    polish = check_flag("polish", polish)
     setup = Setup(
         domain=domain,
         mesh_size=mesh_size,
@@ -77,11 +75,11 @@ def stability(
         claim_folder("stability", out, setup.ranks(source), overwrite)
     loaded = setup.load(source)
     if isinstance(loaded, Run):
-        result = about_run(loaded, int(count), polished=polish)
+        result = about_run(loaded, count, polished=polish)
     else:
-        result = about_model(loaded, setup, int(count))
+        result = about_model(loaded, setup, count)
     for note in result.notes:
-        warn_once(result.space.comm, note)
+        warn_once(result.domain.comm, note)
     if out is not None:
         result.save(out, overwrite=overwrite)
     return result

@@ -19,7 +19,7 @@ def separation_doubts(
     vary: str | None,
     onsets: Sequence[Onset],
 ) -> tuple[str, ...]:
-    """None if the dispersion relation gives growth exactly. Collective."""
+    """No notes if the dispersion relation gives growth exactly. Collective."""
     causes = []
     if not laplacian.satisfied:
         causes.append("the equilibrium does not satisfy the boundary conditions")

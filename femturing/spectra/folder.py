@@ -23,11 +23,13 @@ from femturing.results import xdmf
 from femturing.results.manifest import versions
 from femturing.results.mesh_file import creating_hdf5, right_handed, write_array
 from femturing.results.snapshots import dataset_name
+from femturing.simulation.arguments import check_flag
 
 type Frame = Mapping[str, NDArray[np.float64]]
 """Named values at this rank's nodes."""
 
 FORMAT = 1
+STATE = -1  # the number of the frame that holds the state, before mode 0
 INDEX, SHAPES = "modes.xdmf", "modes.h5"
 TABLE, GALLERY = "modes.csv", "modes.png"
 _EXTRAS = {"spectrum": (TABLE, GALLERY), "stability": ()}
@@ -43,6 +45,7 @@ def picture_name(kind: str) -> str:
 
 def claim_folder(kind: str, path: PathLike, comm: MPI.Comm, overwrite: bool) -> Path:
     """Refuse a folder that cannot take this kind of result, without changing it. Collective."""
+    check_flag("overwrite", overwrite)
     return from_root(comm, lambda: _check(kind, path, overwrite))
 
 
@@ -54,7 +57,7 @@ def write_folder(
     model: Model,
     space: Space,
     summary: Mapping[str, Any],
-    frames: Iterable[Frame],
+    frames: Iterable[tuple[int, Frame]],
     write_others: Callable[[Path], object],
 ) -> Path:
     """Collective, as is `write_others`. The summary comes last, so a folder with one is whole."""
@@ -80,7 +83,7 @@ def write_folder(
 def _check(kind: str, path: PathLike, overwrite: bool) -> Path:
     if not os.fspath(path):
         raise InputError("The name of the output folder is empty.")
-    folder = Path(path).expanduser()
+    folder = Path(path).expanduser().absolute()
     try:
         nearest = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
         if not nearest.is_dir():
@@ -100,7 +103,7 @@ def _check(kind: str, path: PathLike, overwrite: bool) -> Path:
     return folder
 
 
-def _write_frames(folder: Path, space: Space, frames: Iterable[Frame]) -> None:
+def _write_frames(folder: Path, space: Space, frames: Iterable[tuple[int, Frame]]) -> None:
     """ParaView steps through the frames as it would through times."""
     path, skeleton = folder / SHAPES, space.skeleton()
     grids: list[str] = []
@@ -114,7 +117,8 @@ def _write_frames(folder: Path, space: Space, frames: Iterable[Frame]) -> None:
 
     def store(number: int, fields: Mapping[str, Any]) -> None:
         assert file is not None and skeleton is not None
-        places = {name: f"modes/{number}/{dataset_name(name)}" for name in fields}
+        group = "state" if number == STATE else f"modes/{number}"
+        places = {name: f"{group}/{dataset_name(name)}" for name in fields}
         with writing(path):
             for name, values in fields.items():
                 write_array(file, places[name], values)
@@ -123,7 +127,7 @@ def _write_frames(folder: Path, space: Space, frames: Iterable[Frame]) -> None:
 
     with ExitStack() as stack:
         file = on_root(space.comm, create)
-        for number, frame in enumerate(frames):
+        for number, frame in frames:
             fields = {name: space.gather(values) for name, values in frame.items()}
             on_root(space.comm, partial(store, number, fields))
         on_root(space.comm, stack.close)

@@ -121,7 +121,6 @@ def spectrum(
     scale = smallest_scale(equilibrium, laplacian, constant, lowest[0]) if len(lowest) else None
     result = Spectrum(
         model=model,
-        space=space,
         equilibrium=equilibrium,
         boundaries=boundary_record(space.domain, setup.boundaries),
         exact=laplacian.separates,
@@ -131,8 +130,10 @@ def spectrum(
         leray_schauder=index,
         smallest_scale=scale,
         vary=vary,
+        range=None if infinite is None else infinite.range,
         thresholds=turns,
         notes=(coarse, *notes) if coarse else notes,
+        _space=space,
         _vectors=laplacian.on_all_nodes(vectors),
     )
     if out is not None:

@@ -138,7 +138,6 @@ def _analyse(
     rate = drift(system, t, state, scales)
     return Stability(
         model=model,
-        space=space,
         about=about,
         boundaries=boundary_record(space.domain, boundaries),
         fields={name: space.function(state[:, i], name) for i, name in enumerate(model.species)},
@@ -151,6 +150,7 @@ def _analyse(
         complete=pairs.complete,
         drift=rate,
         notes=tuple(_doubts(system, pairs, rate)),
+        _space=space,
     )
 
 

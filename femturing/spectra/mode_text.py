@@ -5,7 +5,7 @@ from __future__ import annotations
 import textwrap
 from typing import TYPE_CHECKING
 
-from femturing.spectra.description import boundary_lines, problem_title
+from femturing.spectra.description import boundary_lines, heading
 
 if TYPE_CHECKING:
     from femturing.spectra.modes import Spectrum
@@ -15,13 +15,12 @@ MOST_ROWS = 50
 
 def describe(spectrum: Spectrum) -> str:
     state = ", ".join(f"{name} = {value:.6g}" for name, value in spectrum.equilibrium.state.items())
-    pieces = f" in {spectrum.pieces} pieces" if spectrum.pieces > 1 else ""
-    title = problem_title(spectrum.model, spectrum.domain)
+    pieces = f", in {spectrum.pieces} pieces" if spectrum.pieces > 1 else ""
     verdicts = (_growth(spectrum), _scale(spectrum), spectrum.leray_schauder.verdict)
     caveat = "The modes do not separate, so all growth is only a guide. `stability` is exact."
     return "\n".join(
         [
-            f"Spectrum of {title} ({spectrum.space.size} nodes{pieces})",
+            f"Spectrum of {heading(spectrum.model, spectrum.domain)}{pieces}",
             f"About {state} (regime: {spectrum.equilibrium.regime})",
             *boundary_lines(spectrum.boundaries),
             "",

@@ -15,7 +15,7 @@ from femturing.files import PathLike, write_text
 from femturing.parallel import on_root
 from femturing.results.manifest import plain
 from femturing.spectra import folder
-from femturing.spectra.description import problem_title
+from femturing.spectra.description import problem_entries, problem_title
 from femturing.spectra.mode_text import describe
 
 if TYPE_CHECKING:
@@ -37,9 +37,9 @@ class Spectrum:
     """The lowest modes of a domain, and which of its modes grow."""
 
     model: Model
-    space: Space
-    equilibrium: Equilibrium
     boundaries: dict[str, Any]
+    equilibrium: Equilibrium
+    """The uniform state that the modes perturb."""
     exact: bool
     """False if the modes do not separate, so that their growth rates are only a guide."""
     modes: tuple[Mode, ...]
@@ -52,18 +52,20 @@ class Spectrum:
     smallest_scale: float | None
     """The factor on all lengths below which no pattern grows; None if none grows at any size."""
     vary: str | None
+    range: tuple[float, float] | None
     thresholds: tuple[Onset, ...]
     notes: tuple[str, ...]
+    _space: Space
     _vectors: NDArray[np.float64]
     """A row for each mode, with its values at this rank's nodes."""
 
     @property
     def domain(self) -> Domain:
-        return self.space.domain
+        return self._space.domain
 
     @property
-    def title(self) -> str:
-        return problem_title(self.model, self.domain)
+    def degree(self) -> int:
+        return self._space.degree
 
     @property
     def unstable(self) -> int:
@@ -84,21 +86,15 @@ class Spectrum:
     def shape(self, number: int) -> Function:
         """A mode's shape, with a root mean square of one. Collective."""
         number = self._position(number)
-        return self.space.function(self._vectors[number], f"mode_{number}")
+        return self._space.function(self._vectors[number], f"mode_{number}")
 
     def to_dict(self) -> dict[str, Any]:
         """The outcome in JSON's types."""
-        entries = {
-            "model": self.model.to_dict(),
-            "domain": self.domain.to_dict(),
-            "degree": self.space.degree,
-            "nodes": self.space.size,
+        about = self.equilibrium
+        entries = problem_entries(self) | {
+            "equilibrium": {"state": about.state, "regime": about.regime, "bands": about.bands},
             "pieces": self.pieces,
-            "boundaries": self.boundaries,
             "exact": self.exact,
-            "state": self.equilibrium.state,
-            "regime": self.equilibrium.regime,
-            "bands": self.equilibrium.bands,
             "modes": [asdict(mode) | {"wavelength": mode.wavelength} for mode in self.modes],
             "unstable": self.unstable,
             "growing": self.growing,
@@ -106,20 +102,25 @@ class Spectrum:
             "leray_schauder": asdict(self.leray_schauder),
             "smallest_scale": self.smallest_scale,
             "vary": self.vary,
+            "range": self.range,
             "thresholds": [asdict(each) for each in self.thresholds],
             "notes": self.notes,
         }
         return dict(plain(entries))
 
-    def plot(self, path: PathLike | None = None) -> Figure | None:
+    def plot(self, path: PathLike | None = None, *, title: str | None = None) -> Figure | None:
         """The modes on the dispersion curve, above the shapes of the fastest.
 
         Collective; rank 0 gets the figure. With a path (.png, .pdf or .svg) it is saved.
         """
-        return self._draw(self._leading(GALLERY // 3), path, with_curve=True)
+        return self._draw(self._leading(GALLERY // 3), path, title, with_curve=True)
 
     def plot_shapes(
-        self, path: PathLike | None = None, modes: Sequence[int] | None = None
+        self,
+        path: PathLike | None = None,
+        *,
+        modes: Sequence[int] | None = None,
+        title: str | None = None,
     ) -> Figure | None:
         """A gallery of the modes with these numbers, else of the fastest. Like `plot`."""
         if modes is None:
@@ -127,7 +128,7 @@ class Spectrum:
         if np.ndim(modes) != 1 or not len(modes):
             raise InputError(f"A gallery needs a list of modes' numbers, not {modes!r}.")
         numbers = [self._position(number) for number in modes]
-        return self._draw(numbers, path, with_curve=False)
+        return self._draw(numbers, path, title, with_curve=False)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Store JSON, CSV, pictures and ParaView files in a folder, and return it. Collective."""
@@ -136,9 +137,9 @@ class Spectrum:
             path,
             overwrite,
             model=self.model,
-            space=self.space,
+            space=self._space,
             summary=self.to_dict(),
-            frames=({"shape": vector} for vector in self._vectors),
+            frames=enumerate({"shape": vector} for vector in self._vectors),
             write_others=self._write_table_and_pictures,
         )
 
@@ -159,7 +160,7 @@ class Spectrum:
             f"{n},{mode.k2!r},{mode.growth!r},{mode.frequency!r},{int(self.grows(n))}\n"
             for n, mode in enumerate(self.modes)
         )
-        on_root(self.space.comm, lambda: write_text(place / folder.TABLE, table))
+        on_root(self._space.comm, lambda: write_text(place / folder.TABLE, table))
         self.plot(place / folder.picture_name("spectrum"))
         self.plot_shapes(place / folder.GALLERY)
 
@@ -175,15 +176,18 @@ class Spectrum:
         numbers = [n for n, mode in enumerate(self.modes) if mode.k2] or range(len(self.modes))
         return sorted(sorted(numbers, key=lambda number: -self.modes[number].growth)[:count])
 
-    def _draw(self, numbers: list[int], path: PathLike | None, with_curve: bool) -> Figure | None:
+    def _draw(
+        self, numbers: list[int], path: PathLike | None, title: str | None, with_curve: bool
+    ) -> Figure | None:
         from femturing.plots.modes import plot_modes
 
-        skeleton, shapes = self.space.skeleton(), self.space.gather(self._vectors[numbers].T)
+        if title is None:
+            title = f"Modes of {problem_title(self.model, self.domain)}"
+        skeleton, shapes = self._space.skeleton(), self._space.gather(self._vectors[numbers].T)
 
         def draw() -> Figure:
             assert skeleton is not None and shapes is not None
-            return plot_modes(
-                self, skeleton, dict(zip(numbers, shapes.T, strict=True)), with_curve, path
-            )
+            numbered = dict(zip(numbers, shapes.T, strict=True))
+            return plot_modes(self, skeleton, numbered, with_curve, path, title)
 
-        return on_root(self.space.comm, draw)
+        return on_root(self._space.comm, draw)

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from femturing.files import PathLike
 from femturing.parallel import on_root
 from femturing.results.manifest import plain
-from femturing.spectra.description import boundary_lines, problem_title
-from femturing.spectra.folder import Frame, picture_name, write_folder
+from femturing.spectra.description import boundary_lines, heading, problem_entries, problem_title
+from femturing.spectra.folder import STATE, Frame, picture_name, write_folder
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
@@ -82,7 +82,6 @@ class Stability:
     """
 
     model: Model
-    space: Space
     about: str
     boundaries: dict[str, Any]
     fields: dict[str, Function]
@@ -92,14 +91,20 @@ class Stability:
     complete: bool
     drift: float
     notes: tuple[str, ...]
+    _space: Space
     polishing: Polishing | None = None
 
     @property
     def domain(self) -> Domain:
-        return self.space.domain
+        return self._space.domain
+
+    @property
+    def degree(self) -> int:
+        return self._space.degree
 
     @property
     def eigenvalues(self) -> NDArray[np.complex128]:
+        """Those of `modes`, as growth + i frequency."""
         return np.array([complex(mode.growth, mode.frequency) for mode in self.modes], complex)
 
     @property
@@ -111,11 +116,11 @@ class Stability:
             return "undecided"
         return "neutral" if self.neutral else "stable"
 
-    def plot(self, path: PathLike | None = None) -> Figure | None:
+    def plot(self, path: PathLike | None = None, *, title: str | None = None) -> Figure | None:
         """Draw the eigenvalues and the leading modes. Collective; rank 0 gets the figure."""
         from femturing.plots.eigenvalues import plot_eigenvalues
 
-        skeleton = self.space.skeleton()
+        skeleton = self._space.skeleton()
         leading = [i for i, mode in enumerate(self.modes) if mode.frequency >= 0][:MOST_SHAPES]
         shapes = {index: self._shape(self.modes[index]) for index in leading}
         unlisted = f", {self.unstable} growing in all" if self.unstable > len(self.modes) else ""
@@ -127,11 +132,11 @@ class Stability:
                 self.unstable,
                 skeleton,
                 shapes,
-                title=f"{self._title()}: {self.verdict}{unlisted}",
+                title=f"{self._title()}: {self.verdict}{unlisted}" if title is None else title,
                 path=path,
             )
 
-        return on_root(self.space.comm, draw)
+        return on_root(self._space.comm, draw)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Store the numbers, the picture, and the modes for ParaView in a folder. Collective."""
@@ -140,7 +145,7 @@ class Stability:
             path,
             overwrite,
             model=self.model,
-            space=self.space,
+            space=self._space,
             summary=self.to_dict(),
             frames=self._frames(),
             write_others=lambda folder: self.plot(folder / picture_name("stability")),
@@ -148,8 +153,9 @@ class Stability:
 
     def to_dict(self) -> dict[str, Any]:
         """The outcome in JSON's types."""
-        outcome = ("verdict", "unstable", "neutral", "complete", "drift", "about", "boundaries")
-        summary = {name: getattr(self, name) for name in outcome} | {
+        outcome = ("verdict", "unstable", "neutral", "complete", "drift", "about")
+        summary = problem_entries(self) | {name: getattr(self, name) for name in outcome}
+        summary |= {
             "notes": self.notes,
             "polishing": self.polishing and asdict(self.polishing),
             "modes": [
@@ -157,7 +163,6 @@ class Stability:
                 for mode in self.modes
             ],
         }
-        summary |= {"model": self.model.to_dict(), "domain": self.domain.to_dict()}
         return dict(plain(summary))
 
     def _repr_html_(self) -> str:
@@ -168,7 +173,7 @@ class Stability:
     def __str__(self) -> str:
         least = "" if self.complete else "at least "
         lines = [
-            f"{self._title()} ({self.domain.vertices:,} vertices), about {self.about}",
+            f"{heading(self.model, self.domain)}, about {self.about}",
             *boundary_lines(self.boundaries),
             *([str(self.polishing)] if self.polishing else []),
             f"{self.verdict.capitalize()}: {least}{self.unstable} growing and "
@@ -177,9 +182,9 @@ class Stability:
             f"  {'mode':>4}{'growth':>15}{'frequency':>15}{'residual':>11}",
         ]
         shown = self.modes[: MOST_ROWS if self.unstable > MOST_ROWS else None]
-        for number, mode in enumerate(shown, 1):
-            kind = "grows" if number <= self.unstable else ""
-            kind = "neutral" if 0 < number - self.unstable <= self.neutral else kind
+        for number, mode in enumerate(shown):
+            kind = "grows" if number < self.unstable else ""
+            kind = "neutral" if 0 <= number - self.unstable < self.neutral else kind
             numbers = f"{mode.growth:>15.6g}{mode.frequency:>15.6g}{mode.residual:>11.0e}"
             lines.append(f"  {number:>4}{numbers}  {kind}".rstrip())
         if (total := max(len(self.modes), self.unstable)) > len(shown):
@@ -195,22 +200,22 @@ class Stability:
 
     def _owned(self, fields: dict[str, Function]) -> Frame:
         """Functions have values on both sides of a periodic domain, but only one is owned."""
-        apart, joined = self.space.plain.dofmap.list, self.space.scalar.dofmap.list
-        nodes = np.empty(self.space.owned, dtype=np.intp)
-        mine = joined < self.space.owned
+        apart, joined = self._space.plain.dofmap.list, self._space.scalar.dofmap.list
+        nodes = np.empty(self._space.owned, dtype=np.intp)
+        mine = joined < self._space.owned
         nodes[joined[mine]] = apart[mine]
         return {name: part.x.array[nodes] for name, part in fields.items()}
 
-    def _frames(self) -> Iterator[Frame]:
+    def _frames(self) -> Iterator[tuple[int, Frame]]:
         """The state, then the modes. A complex pair gives its real and its imaginary part."""
-        yield self._owned(self.fields)
-        for mode in self.modes:
+        yield STATE, self._owned(self.fields)
+        for number, mode in enumerate(self.modes):
             part = mode.imaginary if mode.imaginary and mode.frequency < 0 else mode.fields
-            yield self._owned(part)
+            yield number, self._owned(part)
 
     def _shape(self, mode: CoupledMode) -> tuple[str, Any]:
         """The species that the mode moves most, and its values on rank 0. Collective."""
         owned = self._owned(mode.fields)
-        peaks = self.space.comm.allgather([np.abs(v).max(initial=0) for v in owned.values()])
+        peaks = self._space.comm.allgather([np.abs(v).max(initial=0) for v in owned.values()])
         name = self.model.species[int(np.max(peaks, axis=0).argmax())]
-        return name, self.space.gather(owned[name])
+        return name, self._space.gather(owned[name])

@@ -46,7 +46,7 @@ def test_a_conserved_total_is_kept(degree):
     start = {"u": "0.7 + 0.6*cos(pi*x/5)", "v": 1.7}
     options = {"initial": start, "mesh_size": 0.02, "degree": degree, "until": 40}
     result = ft.stability(ft.simulate(ft.Model(**POLARITY), "interval:5", **options), polish=True)
-    order = np.argsort(result.space.points[:, 0])
+    order = np.argsort(result.fields["u"].function_space.tabulate_dof_coordinates()[:, 0])
     total = (result.fields["u"].x.array + result.fields["v"].x.array)[order]
     middles = total[1::2] if degree == 2 else (total[1:] + total[:-1]) / 2
     ends = (total[:-1:degree] + total[degree::degree]) / 2
@@ -80,5 +80,5 @@ def test_the_command_stores_the_polished_fields(unfinished, femturing, tmp_path)
     assert json.loads(done.stdout)["polishing"]["moved"] == pytest.approx(result.polishing.moved)
     assert "Polished in" in str(result)
     with h5py.File(tmp_path / "steady/modes.h5") as file:
-        expected = result.space.gather(result.fields["u"].x.array)
-        assert file["modes/0/u"][()] == pytest.approx(expected, abs=1e-10)
+        expected = result._space.gather(result.fields["u"].x.array)
+        assert file["state/u"][()] == pytest.approx(expected, abs=1e-10)

@@ -173,7 +173,7 @@ def test_two_ranks_agree_with_one_and_store_periodic_modes(on_ranks, tmp_path):
     with h5py.File(tmp_path / "modes/modes.h5") as file:
         k = brentq(lambda k: k + 1.5 * np.tan(k), 1.6, 3)
         shape = np.sin(k * (1 - file["points"][:, 1]))
-        assert file["modes/1/u"][()] == pytest.approx(shape / shape.max(), abs=2e-3)
+        assert file["modes/0/u"][()] == pytest.approx(shape / shape.max(), abs=2e-3)
 
 
 @pytest.mark.parametrize("field", ["2 + cos(x)", lambda x: 2 + np.cos(x[0])])

@@ -9,6 +9,7 @@ import pytest
 from scipy.special import jnp_zeros
 
 import femturing as ft
+from femturing.cli.commands.spectrum import command
 from femturing.domain import Grid, domain_from_grid
 from femturing.fem.resolution import warn_if_coarse
 from femturing.fem.space import Space
@@ -77,7 +78,8 @@ def test_an_interval_in_any_unit(unit):
     assert result.modes[-1].growth < 0
     np.testing.assert_allclose(k2_of(result) * unit**2, exact[: len(result.modes)], rtol=1e-8)
     assert result.smallest_scale == pytest.approx(np.pi / 40 / np.sqrt(HIGH), rel=1e-4)
-    cosine = np.sqrt(2) * np.cos(3 * np.pi * result.space.points[:, 0] / (40 * unit))
+    x = result.shape(3).function_space.tabulate_dof_coordinates()[:, 0]
+    cosine = np.sqrt(2) * np.cos(3 * np.pi * x / (40 * unit))
     shape = result.shape(3).x.array
     np.testing.assert_allclose(shape * np.sign(shape @ cosine), cosine, atol=1e-6)
 
@@ -162,7 +164,7 @@ def test_two_ranks_find_the_cosines_of_an_interval(on_ranks):
         answers = []
         for laplacian.REPLICATED_SIZE, count in [(10**6, 100), (0, 4)]:
             found = ft.spectrum("weak-allee", "interval:30", mesh_size=0.1, count=count)
-            shapes, x = map(found.space.gather, (found._vectors.T, found.space.points[:, 0]))
+            shapes, x = map(found._space.gather, (found._vectors.T, found._space.points[:, 0]))
             if x is not None:
                 cosines = np.sqrt(2) * np.cos(np.outer(x, np.arange(count)) * np.pi / 30)
                 error = np.abs(np.abs(shapes) - np.abs(cosines))[:, 1:].max()
@@ -172,7 +174,7 @@ def test_two_ranks_find_the_cosines_of_an_interval(on_ranks):
     """
     exact = 400 * np.sin(np.arange(301) * np.pi / 600) ** 2
     for found, count in zip(on_ranks(2, script), (100, 4), strict=True):
-        ((low, high),) = found["bands"]
+        ((low, high),) = found["equilibrium"]["bands"]
         assert [mode["k2"] for mode in found["modes"]] == pytest.approx(exact[:count])
         assert found["unstable"] == ((exact > low) & (exact < high)).sum()
         assert found["error"] < 1e-6
@@ -192,6 +194,6 @@ def test_the_command_stores_modes_and_overwrites_nothing(femturing, tmp_path):
             assert " ".join(map(str, shape)) == item.get("Dimensions")
         cosine = np.sqrt(2) * np.cos(2 * np.pi * file["points"][:, 0] / 5)
         np.testing.assert_allclose(np.abs(file["modes/2/shape"]), np.abs(cosine), atol=1e-6)
-    again = femturing(*args)
-    assert again.returncode == 2
-    assert "--overwrite" in again.stderr
+    assert (answer["folder"], answer["picture"]) == (str(folder), str(folder / "spectrum.png"))
+    with pytest.raises(ft.InputError, match="--overwrite"):
+        command.main([*args[1:4], "--out", str(folder)], standalone_mode=False)

@@ -1,10 +1,9 @@
-import json
-
 import h5py
 import numpy as np
 import pytest
 
 import femturing as ft
+from femturing.cli.commands.stability import command
 
 HABITAT = {"species": ["u"], "reaction": {"u": "u*(1 + 0.8*cos(x) - u)"}, "diffusion": {"u": 0.3}}
 
@@ -16,8 +15,8 @@ def pattern():
 
 def test_a_habitat_matches_finite_differences():
     result = ft.stability(ft.Model(**HABITAT), "interval:8", mesh_size=0.02, count=4)
-    order = np.argsort(result.space.points[:, 0])
-    x, u = result.space.points[order, 0], result.fields["u"].x.array[order]
+    x = result.fields["u"].function_space.tabulate_dof_coordinates()[:, 0]
+    x, u = np.sort(x), result.fields["u"].x.array[np.argsort(x)]
     laplacian = np.eye(len(x), k=1) + np.eye(len(x), k=-1) - 2 * np.eye(len(x))
     laplacian[0, 1] = laplacian[-1, -2] = 2
     spread, growth = 0.3 * laplacian / 0.02**2, 1 + 0.8 * np.cos(x)
@@ -32,7 +31,10 @@ def test_a_habitat_matches_finite_differences():
 def test_a_settled_pattern_is_stable_and_its_uniform_state_is_not(pattern):
     result = ft.stability(pattern)
     assert (result.verdict, result.notes) == ("stable", ())
-    assert ft.stability(pattern.model, pattern.domain).verdict == "unstable"
+    uniform = ft.stability(pattern.model, pattern.domain)
+    assert uniform.verdict == "unstable"
+    growing = [int(row.split()[0]) for row in str(uniform).splitlines() if row.endswith("grows")]
+    assert growing == [number for number, mode in enumerate(uniform.modes) if mode.growth > 0]
 
 
 def test_a_state_on_the_move_draws_a_warning():
@@ -48,6 +50,8 @@ def test_bad_input_is_refused(pattern, tmp_path):
         ((pattern, "disk:1"), {}, "leave out the domain"),
         ((pattern,), {"count": 0}, "count"),
         ((pattern,), {"count": 2.5}, "count"),
+        ((pattern,), {"polish": "no"}, "True or False"),
+        ((pattern,), {"out": tmp_path / "modes", "overwrite": "no"}, "True or False"),
         ((pattern,), {"out": tmp_path, "overwrite": True}, "results of `spectrum`"),
         ((seasonal, "interval:1"), {}, "vary in time"),
         ((tmp_path,), {}, "run"),
@@ -56,15 +60,14 @@ def test_bad_input_is_refused(pattern, tmp_path):
             ft.stability(*arguments, **options)
 
 
-def test_the_command_stores_the_modes_of_a_run(pattern, femturing, tmp_path):
-    pattern.save(tmp_path / "run")
-    done = femturing("stability", "run", "--count", "3", "--out", "modes", "--json")
-    assert done.returncode == 0, done.stderr
-    answer, result = json.loads(done.stdout), ft.stability(pattern, count=3)
+def test_the_command_stores_the_modes_of_a_run(pattern, tmp_path):
+    words = [str(pattern.save(tmp_path / "run")), "--count", "3", "--out", str(tmp_path / "modes")]
+    answer = command.main(words, standalone_mode=False).data
+    result = ft.stability(pattern, count=3)
     assert [mode["growth"] for mode in answer["modes"]] == pytest.approx(result.eigenvalues.real)
     with h5py.File(tmp_path / "modes/modes.h5") as file:
         expected = pattern._space.gather(result.modes[0].fields["u"].x.array)
-        assert np.abs(file["modes/1/u"][()]) == pytest.approx(np.abs(expected), abs=1e-6)
+        assert np.abs(file["modes/0/u"][()]) == pytest.approx(np.abs(expected), abs=1e-6)
     assert (tmp_path / "modes/modes.xdmf").read_text().count("<Time") == len(result.modes) + 1
     with pytest.raises(ft.InputError, match="already holds"):
         result.save(tmp_path / "modes")

@@ -39,17 +39,14 @@ def command(plot: Path | None, out: Path | None, overwrite: bool, **options: Any
 
     MODEL is a built-in name, name:preset, or a model file.
     """
-    from mpi4py import MPI
-
-    from femturing.spectra.folder import INDEX, claim_folder
+    from femturing.spectra.folder import INDEX, TABLE, picture_name
     from femturing.spectra.laplacian import spectrum
 
     check_picture(plot, overwrite)
-    if out is not None:
-        claim_folder("spectrum", out, MPI.COMM_WORLD, overwrite)
-    result = spectrum(**given(options))
-    if out is not None:
-        result.save(out, overwrite=overwrite)
+    result = spectrum(out=out, overwrite=overwrite, **given(options))
     if plot is not None:
         result.plot(plot)
-    return Answer.of(result, folder=out, paraview=out and out / INDEX, picture=plot)
+    if out is None:
+        return Answer.of(result, picture=plot)
+    picture = plot or out / picture_name("spectrum")
+    return Answer.of(result, folder=out, picture=picture, table=out / TABLE, paraview=out / INDEX)
