@@ -14,6 +14,7 @@ from processes import HERE, measure, measure_ours
 from rivals import euler
 
 from femturing import load_model
+from femturing.model import reduced_equations
 
 NODE_STEPS = 1.5e9  # timed in C; py-pde gets a tenth
 
@@ -35,7 +36,9 @@ def rivals(case: Case, folder: Path, best: dict, py_pde: str | None) -> dict[str
     found = {"C Euler": measure(program, folder, steps) | {"dt": dt}}
     found["C Euler"]["timed"] = steps * found["C Euler"]["per_step"]
     if shape and py_pde:
-        terms = zip(model.species, euler.potentials(model), model.reduced().reaction, strict=True)
+        terms = zip(
+            model.species, euler.potentials(model), reduced_equations(model).reaction, strict=True
+        )
         equations = {u: f"laplace({p}) + {euler.with_numbers(model, f)}" for u, p, f in terms}
         request = {"equations": equations, "sides": case.sides, "shape": shape, "dt": dt}
         request |= {"folder": str(folder), "steps": steps // 10}

@@ -11,6 +11,7 @@ import numpy as np
 import sympy
 
 from femturing import Model
+from femturing.model import reduced_equations
 
 MAIN = """
 static void load(const char *folder, const char *name, void *into, size_t bytes) {
@@ -70,7 +71,7 @@ static void step(double (*restrict u)[SIZE], double (*restrict next)[SIZE]) {{
 
 def potentials(model: Model) -> list[sympy.Expr]:
     """With constant diffusion taken in, and numbers for the parameters."""
-    equations = model.reduced()
+    equations = reduced_equations(model)
     return [
         with_numbers(model, potential + sympy.Matrix(row).dot(equations.species))
         for potential, row in zip(equations.potential, equations.diffusion, strict=True)
@@ -104,7 +105,7 @@ def _updates(model: Model, dt: float, transports: list[str]) -> str:
     return " ".join(
         f"next[{k}][i] = u[{k}][i] + {dt!r} * ({transport} + {_c(model, reaction)});"
         for k, (transport, reaction) in enumerate(
-            zip(transports, model.reduced().reaction, strict=True)
+            zip(transports, reduced_equations(model).reaction, strict=True)
         )
     )
 

@@ -13,7 +13,7 @@ from femturing.domain import grid_of
 from femturing.errors import InputError
 from femturing.fem.space import Space
 from femturing.fem.system import State
-from femturing.model import TIME, Model, symbol
+from femturing.model import TIME, Model, reduced_equations, symbol
 from femturing.model.conditions import Condition, parse_conditions
 from femturing.model.fields import Nodal
 from femturing.parallel import from_root
@@ -99,7 +99,7 @@ def _varying(
     axis = family.Axis.of(model, vary, ends)
     if scaled and axis.low <= 0:
         raise InputError(f"The domain's scale must be positive, not {axis.low:g}.")
-    equations = model.reduced([axis.name])
+    equations = reduced_equations(model, [axis.name])
     rows = (equations.reaction, equations.potential, *equations.diffusion)
     terms = [term for row in rows for term in row]
     terms += [each.formula for each in parse_conditions(model, **boundaries)]

@@ -13,7 +13,7 @@ from femturing.domain import Domain, cell_ids_of, root_grid
 from femturing.errors import InputError, unknown
 from femturing.fem.space import Space
 from femturing.fem.transfer import transfer
-from femturing.model import COORDINATES, TIME, Model, evaluator, symbol
+from femturing.model import COORDINATES, TIME, Model, evaluator, parse_formula, symbol
 from femturing.model.fields import DEFAULT, Field, Floats, Nodal, PythonFunction, Regions
 from femturing.model.raster import Raster
 from femturing.model.validation import within
@@ -39,7 +39,7 @@ def mean_model(model: Model, space: Space) -> Model:
     values = habitat_values(model, space)
     for name in model.habitat.keys() - values:
         symbols = [*map(symbol, model.parameters), *COORDINATES, TIME]
-        formula = evaluator([model.parse(name)], symbols)
+        formula = evaluator([parse_formula(model, name)], symbols)
         values[name] = formula(*model.parameters.values(), *space.points.T, 0.0)[0]
     with collectively(space.comm):
         for name in model.habitat:

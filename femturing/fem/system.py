@@ -15,7 +15,7 @@ from femturing.fem.boundaries import Boundaries
 from femturing.fem.boundary_values import FixedValues, drained_species, pull
 from femturing.fem.habitat import habitat_values, kept_nonnegative
 from femturing.fem.space import Space
-from femturing.model import Model
+from femturing.model import Model, reduced_equations
 from femturing.model.conditions import Condition
 
 type State = NDArray[np.float64]
@@ -63,7 +63,7 @@ class System(ABC):
         self.habitat = habitat_values(model, space)
         """The owned nodal values of each parameter that varies in space."""
         self.parameters = dict(model.parameters)
-        self.equations = model.reduced([*varying, *self.habitat])
+        self.equations = reduced_equations(model, [*varying, *self.habitat])
         self.boundaries = Boundaries(space, len(model.species), conditions)
         drained = drained_species(model, self.boundaries, self.parameters | self.habitat)
         self.nonnegative = kept_nonnegative(model, space, self.habitat) & ~drained

@@ -4,8 +4,9 @@ from femturing.model.calculus import derivative
 from femturing.model.equations import Equations
 from femturing.model.evaluation import evaluator
 from femturing.model.files import model_from_toml
-from femturing.model.loading import catalogue, load_model
+from femturing.model.loading import ModelSource, catalogue, load_model
 from femturing.model.model import Model
+from femturing.model.symbolic import parse_formula, reduced_equations
 from femturing.model.symbols import COORDINATES, TIME, symbol
 
 __all__ = [
@@ -13,10 +14,13 @@ __all__ = [
     "TIME",
     "Equations",
     "Model",
+    "ModelSource",
     "catalogue",
     "derivative",
     "evaluator",
     "load_model",
     "model_from_toml",
+    "parse_formula",
+    "reduced_equations",
     "symbol",
 ]

@@ -8,6 +8,7 @@ from sympy import Expr
 
 from femturing.errors import InputError, unknown
 from femturing.model.model import Formula, Model
+from femturing.model.symbolic import parse_formula
 from femturing.model.validation import formula_text, table, within
 
 type Given = Mapping[str, Formula | Sequence[Formula]]
@@ -67,7 +68,7 @@ def _condition(model: Model, kind: str, key: str, text: str) -> Condition:
         if len(outside) > 1:
             raise InputError(f"Give RATE or RATE, OUTSIDE, not {text!r}.")
         return Condition("inflow", index, part or None, rate * (sum(outside) - species[index]))
-    formula = model.parse(text)
+    formula = parse_formula(model, text)
     if kind == "dirichlet" and formula.has(*species):
         raise InputError("A fixed value may use parameters, x, y, z and t, but no species.")
     return Condition("value" if kind == "dirichlet" else "inflow", index, part or None, formula)

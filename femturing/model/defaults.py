@@ -14,16 +14,16 @@ class Defaults:
     """An end time, or "steady"."""
     seed: int | None = None
 
-    @classmethod
-    def from_table(cls, value: object) -> "Defaults":
-        entries = table_of("key", [field.name for field in fields(cls)], value)
-        until = entries.get("until")
-        return cls(
-            optional_text("domain", entries.get("domain")),
-            _positive("mesh_size", entries.get("mesh_size")),
-            until if until == "steady" else _positive("until", until),
-            _seed(entries.get("seed")),
-        )
+
+def read_defaults(value: object) -> Defaults:
+    entries = table_of("key", [field.name for field in fields(Defaults)], value)
+    until = entries.get("until")
+    return Defaults(
+        optional_text("domain", entries.get("domain")),
+        _positive("mesh_size", entries.get("mesh_size")),
+        until if until == "steady" else _positive("until", until),
+        _seed(entries.get("seed")),
+    )
 
 
 def _seed(value: object) -> int | None:

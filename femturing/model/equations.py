@@ -1,7 +1,6 @@
 """The symbolic equations of a model, apart from its parameters' values."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 from sympy import Expr, Symbol
@@ -37,15 +36,6 @@ class Equations:
     @cached_property
     def depends_on_time(self) -> bool:
         return self._uses(TIME)
-
-    def map(self, change: Callable[[Expr], Expr]) -> "Equations":
-        """The equations with `change` applied to every term."""
-        return replace(
-            self,
-            reaction=tuple(map(change, self.reaction)),
-            potential=tuple(map(change, self.potential)),
-            diffusion=tuple(tuple(map(change, row)) for row in self.diffusion),
-        )
 
     def _uses(self, *symbols: Symbol) -> bool:
         rows = (self.reaction, self.potential, *self.diffusion)

@@ -16,12 +16,10 @@ from femturing.model.fields import Field, PythonFunction, Regions, read_nodal
 from femturing.model.parser import parse
 from femturing.model.raster import Raster
 from femturing.model.raster_files import SUFFIXES
-from femturing.model.symbols import COORDINATES, TIME, symbol
+from femturing.model.symbols import PLACE, symbol
 from femturing.model.validation import formula_text, real, reals, table, table_of, within
 
 type Habitat = dict[str, str | Field]
-
-PLACE = (*COORDINATES, TIME)
 
 
 def field_or_formula(value: Any, folder: Path = Path()) -> str | Field:
@@ -50,13 +48,13 @@ def field_or_formula(value: Any, folder: Path = Path()) -> str | Field:
 
 
 def initial_states(
-    species: Sequence[str], names: Sequence[str], given: object, folder: Path = Path()
+    species: Sequence[str], names: Sequence[str], given: object
 ) -> dict[str, str | Field]:
     """A table of one valid formula or field for some of the species, in their order."""
     entries, states = table_of("species", species, given), {}
     for name in filter(entries.__contains__, species):
         with within(name):
-            state = states[name] = field_or_formula(entries[name], folder)
+            state = states[name] = field_or_formula(entries[name])
             if isinstance(state, str):
                 parse(state, names)
     return states
@@ -79,14 +77,14 @@ def _regions(entries: dict[str, Any]) -> Regions:
 
 
 def split_parameters(
-    given: Mapping[str, Any], names: Collection[str], folder: Path = Path()
+    given: Mapping[str, Any], names: Collection[str]
 ) -> tuple[dict[str, float], Habitat]:
     """The parameters that are numbers, and those that vary. `names` are the model's own."""
     numbers, habitat = {}, {}
     for name, value in given.items():
         with within(name):
             rich = isinstance(value, str | Mapping | os.PathLike | Field | np.ndarray)
-            found = field_or_formula(value, folder) if rich or callable(value) else value
+            found = field_or_formula(value) if rich or callable(value) else value
             if isinstance(found, Field) or (isinstance(found, str) and _varies(found, names)):
                 habitat[name] = found
             else:
@@ -106,19 +104,19 @@ def _varies(text: str, names: Collection[str]) -> bool:
 
 
 def definitions(
-    habitat: Habitat, species: Collection[str], parameters: Collection[str]
+    habitat: Mapping[str, str | Field], species: Collection[str], parameters: Collection[str]
 ) -> dict[str, Expr]:
     """What each parameter that is a formula stands for."""
-    found = {}
+    found, names = {}, (*species, *parameters)
+    varying = {*map(symbol, (*species, *habitat))}
     for name, text in habitat.items():
         if isinstance(text, str):
-            found[name] = parse(text, (*species, *parameters))
-            for other in (*species, *habitat):
-                if found[name].has(symbol(other)):
-                    raise InputError(
-                        f"{name}: A parameter's formula may use x, y, z, t and constant "
-                        f"parameters, but not {other}."
-                    )
+            found[name] = parse(text, names)
+            if others := found[name].free_symbols & varying:
+                raise InputError(
+                    f"{name}: A parameter's formula may use x, y, z, t and constant "
+                    f"parameters, but not {min(map(str, others))}."
+                )
     return found
 
 
@@ -126,5 +124,6 @@ def reference_value(value: Expr | Field, numbers: Mapping[str, float], former: f
     """The number that stands for a habitat where there is no domain."""
     if isinstance(value, Field):
         return former if value.typical is None else value.typical
-    at = evaluator([value], [*map(symbol, numbers), *PLACE])(*numbers.values(), 0, 0, 0, 0)
+    used = list(value.free_symbols)
+    at = evaluator([value], used)(*(0 if each in PLACE else numbers[each.name] for each in used))
     return float(at[0]) if math.isfinite(at[0]) else former

@@ -11,8 +11,10 @@ from femturing.text import read_text
 MAX_FILE_BYTES = 1_000_000
 _BUILT_IN_FOLDER = Path(__file__).with_name("builtin")
 
+type ModelSource = Model | str | os.PathLike[str]
 
-def load_model(source: str | os.PathLike[str] | Model) -> Model:
+
+def load_model(source: ModelSource) -> Model:
     """The model called `name`, `name:preset`, `file` or `file:preset`. A Model passes through.
 
     A built-in name wins over a file of that name, which "./name" reaches.

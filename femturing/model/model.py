@@ -1,19 +1,17 @@
 """A model: its equations, its parameters' values, and how a run of it starts."""
 
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
-from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
 import tomli_w
-from sympy import Expr
 
 from femturing.errors import InputError
 from femturing.model import validation
-from femturing.model.defaults import Defaults
+from femturing.model.defaults import Defaults, read_defaults
 from femturing.model.equations import Equations
 from femturing.model.fields import Field
 from femturing.model.formulas import Formulas
@@ -24,13 +22,11 @@ from femturing.model.habitat import (
     reference_value,
     split_parameters,
 )
-from femturing.model.parser import parse
-from femturing.model.reduction import without_zeros
-from femturing.model.symbols import symbol
 from femturing.model.validation import optional_text, reals, table_of, within
 
 FORMAT = 1
 MAX_SPECIES = 100
+MAX_PARAMETERS = 5000
 
 type Formula = str | float
 
@@ -40,7 +36,7 @@ class Model:
     """du_i/dt = Δ potential_i + div(Σ_j diffusion_ij grad u_j) + reaction_i. Immutable.
 
     The arguments take the same strings, numbers and tables as a model file; `defaults` is its
-    [run] table, and `folder` is where its rasters' paths start.
+    [run] table.
     """
 
     species: tuple[str, ...]
@@ -56,12 +52,12 @@ class Model:
     signed: tuple[str, ...]
     """The species that may go negative."""
     defaults: Defaults
+    """The [run] table: `domain`, `mesh_size`, `until` and `seed`."""
     name: str
     preset: str | None
     citation: str | None
     description: str | None
     _formulas: Formulas
-    _defined: Mapping[str, Expr]
 
     def __init__(
         self,
@@ -79,7 +75,6 @@ class Model:
         preset: str | None = None,
         citation: str | None = None,
         description: str | None = None,
-        folder: Path = Path(),
     ) -> None:
         store = self.__dict__.update
         with within("species"):
@@ -88,19 +83,21 @@ class Model:
                 raise InputError(f"A model has 1 to {MAX_SPECIES} species, not {len(species)}.")
         with within("[parameters]"):
             values = validation.table(parameters)
+            if len(values) > MAX_PARAMETERS:
+                raise InputError(f"A model has {MAX_PARAMETERS} at most, not {len(values)}.")
             names = validation.names((*species, *values))
-            numbers, habitat = split_parameters(values, names, folder)
+            numbers, habitat = split_parameters(values, names)
         formulas = Formulas.from_tables(self.species, (*values,), reaction, potential, diffusion)
         store(_formulas=formulas)
         self._set_parameters(dict.fromkeys(values, 1.0) | numbers, habitat)
         with within("[equilibrium]"):
             store(equilibrium=MappingProxyType(reals(table_of("species", species, equilibrium))))
         with within("[initial]"):
-            store(initial=MappingProxyType(initial_states(species, names, initial, folder)))
+            store(initial=MappingProxyType(initial_states(species, names, initial)))
         with within("signed"):
             store(signed=_signed(self.species, signed))
         with within("[run]"):
-            store(defaults=Defaults.from_table(defaults))
+            store(defaults=read_defaults(defaults))
         store(
             name=optional_text("name", name) or "model",
             preset=optional_text("preset", preset) or None,
@@ -141,9 +138,7 @@ class Model:
             fields = [name for name in habitat if name not in defined]
             self.__dict__.update(equations=self._formulas.equations(defined, fields))
         self.__dict__.update(
-            parameters=MappingProxyType(numbers),
-            habitat=MappingProxyType(habitat),
-            _defined=defined,
+            parameters=MappingProxyType(numbers), habitat=MappingProxyType(habitat)
         )
 
     def with_initial(self, initial: Mapping[str, Any]) -> "Model":
@@ -153,26 +148,15 @@ class Model:
         changed.__dict__.update(self.__dict__, initial=MappingProxyType(states))
         return changed
 
-    def parse(self, text: Formula) -> Expr:
-        """A formula in this model's species and parameters, and x, y, z, t and pi."""
-        names = (*self.species, *self.parameters)
-        return parse(validation.formula_text(text), names, self._defined)
+    def parse(self, text: Formula) -> Any:
+        from femturing.model.symbolic import parse_formula
 
-    def reduced(self, keep: Iterable[str] = ()) -> Equations:
-        """The equations without the parameters that are zero, and with common factors cancelled.
+        return parse_formula(self, text)
 
-        Name in `keep` the parameters that will vary. The result still lists every parameter.
-        """
-        kept = [keep] if isinstance(keep, str) else map(str, keep)
-        varying = table_of("parameter", self.parameters, dict.fromkeys(kept))
-        for name in varying.keys() & self._defined:
-            raise InputError(
-                f"{name} is the formula {self.habitat[name]}, so it cannot be varied. "
-                "Vary a parameter in that formula."
-            )
-        varying |= self.habitat
-        fixed = {symbol(p): value for p, value in self.parameters.items() if p not in varying}
-        return self.equations.map(partial(without_zeros, values=fixed))
+    def reduced(self, keep: Any = ()) -> Equations:
+        from femturing.model.symbolic import reduced_equations
+
+        return reduced_equations(self, [keep] if isinstance(keep, str) else keep)
 
     def to_dict(self) -> dict[str, Any]:
         """What a result says of its model. `to_toml` has the equations too."""
@@ -206,7 +190,7 @@ class Model:
             **self._formulas.tables(),
             "equilibrium": dict(self.equilibrium),
             "initial": dict(self.initial),
-            "defaults": {key: value for key, value in asdict(self.defaults).items() if value},
+            "defaults": {key: v for key, v in asdict(self.defaults).items() if v is not None},
         }
         return {key: value for key, value in arguments.items() if value}
 

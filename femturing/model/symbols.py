@@ -7,6 +7,7 @@ import sympy
 # No user's name can hold "@", so a species called x never equals the coordinate.
 COORDINATES = tuple(sympy.Symbol(f"@{axis}", real=True) for axis in "xyz")
 TIME = sympy.Symbol("@t", real=True)
+PLACE = (*COORDINATES, TIME)
 
 BUILT_IN_NAMES = {
     **dict(zip("xyz", COORDINATES, strict=True)),

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from femturing.model import Model, load_model
+from femturing.model import Model, load_model, parse_formula
 from femturing.papers.study import Study
 from femturing.results import Run
 from femturing.spectra.laplacian import spectrum
@@ -25,7 +25,7 @@ WILD_START = {"u": "0.01 + 10*(1 + cos(x)*cos(y))", "v": "0.01 + 10*(1 + sin(2*x
 def value_of(formula: str, model: Model) -> float:
     """At the model's parameters and equilibrium."""
     values = {**model.parameters, **select_equilibrium(model).state}
-    expression = model.parse(formula)
+    expression = parse_formula(model, formula)
     return float(expression.subs({each: values[str(each)] for each in expression.free_symbols}))
 
 

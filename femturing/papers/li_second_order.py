@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from femturing.model import Model, derivative, evaluator, load_model
+from femturing.model import Model, derivative, evaluator, load_model, reduced_equations
 from femturing.papers.study import Study
 from femturing.theory import Dispersion, select_equilibrium
 
@@ -18,7 +18,7 @@ def second_order_model(model: Model) -> Model:
 
     The model's diffusion must be constant. The quadratic terms are Taylor's, with their half.
     """
-    state, equations = select_equilibrium(model), model.reduced()
+    state, equations = select_equilibrium(model), reduced_equations(model)
     arguments = [*equations.species, *equations.parameters]
     values = [*state.state.values(), *(model.parameters[p.name] for p in equations.parameters)]
     names, pairs = model.species, [(a, b) for a in equations.species for b in equations.species]

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from femturing.errors import InputError, unknown
 from femturing.fem.assembly import choose_assembly
 from femturing.fem.options import Options, parse_options
-from femturing.model import Model
+from femturing.model import Model, parse_formula
 from femturing.model.conditions import as_text, parse_conditions
 from femturing.model.fields import Field
 from femturing.model.habitat import field_or_formula
@@ -47,7 +47,7 @@ def check_settings(model: Model, given: Mapping[str, Any]) -> Settings:
         try:
             initial[name] = start = field_or_formula(value)
             if isinstance(start, str):
-                model.parse(start)
+                parse_formula(model, start)
         except InputError as error:
             raise InputError(f"The initial state of {name}: {error}") from error
     near = _by_species(model, "guess", given["near"])

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from femturing.fem.habitat import mean_model
 from femturing.fem.system import System
-from femturing.model import COORDINATES, TIME, derivative, evaluator, symbol
+from femturing.model import COORDINATES, TIME, derivative, evaluator, reduced_equations, symbol
 from femturing.stepping.memory import Memory
 from femturing.stepping.summary import Summary
 from femturing.theory import Dispersion
@@ -22,7 +22,7 @@ class Growth:
 
     def __init__(self, system: System) -> None:
         model = mean_model(system.model, system.space)
-        equations = model.reduced()
+        equations = reduced_equations(model)
         slopes = [derivative(f, u) for f in equations.reaction for u in equations.species]
         transport = [entry for row in equations.transport for entry in row]
         names = [symbol(name) for name in model.parameters]

@@ -10,7 +10,7 @@ from femturing.errors import InputError
 from femturing.fem.habitat import habitat_values, nodal_values
 from femturing.fem.space import Space
 from femturing.fem.system import State
-from femturing.model import COORDINATES, TIME, Model, evaluator, symbol
+from femturing.model import COORDINATES, TIME, Model, evaluator, parse_formula, symbol
 from femturing.model.fields import Field
 from femturing.parallel import collectively
 from femturing.theory import check_diffusion, nonnegative_species
@@ -20,7 +20,9 @@ def needs_equilibrium(model: Model, initial: Mapping[str, str | Field]) -> bool:
     """A species with no expression starts at its equilibrium value, which its name also means."""
     species = model.equations.species
     starts = [initial.get(name, name) for name in model.species]
-    return any(isinstance(start, str) and model.parse(start).has(*species) for start in starts)
+    return any(
+        isinstance(start, str) and parse_formula(model, start).has(*species) for start in starts
+    )
 
 
 def initial_state(
@@ -33,7 +35,7 @@ def initial_state(
 ) -> State:
     """Collective."""
     starts = [initial.get(name, name) for name in model.species]
-    expressions = [model.parse(start if isinstance(start, str) else 0) for start in starts]
+    expressions = [parse_formula(model, start if isinstance(start, str) else 0) for start in starts]
     habitat = habitat_values(model, space)
     constants = {**(equilibrium or {}), **model.parameters, **habitat}
     values = evaluator(expressions, [*map(symbol, constants), *COORDINATES, TIME])

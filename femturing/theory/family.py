@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from femturing.errors import FemturingWarning, InputError, unknown
-from femturing.model import Model, derivative, evaluator
+from femturing.model import Model, derivative, evaluator, reduced_equations
 from femturing.theory.selection import select_equilibrium
 
 
@@ -95,7 +95,7 @@ class Family:
     def __init__(
         self, model: Model, names: Sequence[str], values: np.ndarray, reference: np.ndarray
     ) -> None:
-        equations = model.reduced(keep=names)
+        equations = reduced_equations(model, keep=names)
         by_name = {symbol.name: symbol for symbol in equations.parameters}
         varied = [by_name.pop(name) for name in names]
         symbols = (*equations.species, *varied, *by_name.values())

@@ -7,9 +7,15 @@ import numpy as np
 import sympy
 
 from femturing.errors import InputError
-from femturing.model import COORDINATES, TIME, Equations, Model, derivative, evaluator
-
-PLACE = (*COORDINATES, TIME)
+from femturing.model import (
+    COORDINATES,
+    Equations,
+    Model,
+    derivative,
+    evaluator,
+    reduced_equations,
+)
+from femturing.model.symbols import PLACE
 
 
 class Kinetics:
@@ -17,7 +23,7 @@ class Kinetics:
 
     def __init__(self, model: Model, at: Sequence[float] | None = None) -> None:
         self.names = tuple(model.species)
-        self.equations = equations = model.reduced()
+        self.equations = equations = reduced_equations(model)
         if at is None and (equations.depends_on_space or equations.depends_on_time):
             raise InputError(
                 "The model's coefficients vary in space or time, so it has no uniform equilibrium."

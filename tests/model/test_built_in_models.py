@@ -1,14 +1,21 @@
 import numpy as np
 import pytest
 
-from femturing.model import catalogue, derivative, evaluator, load_model, model_from_toml
+from femturing.model import (
+    catalogue,
+    derivative,
+    evaluator,
+    load_model,
+    model_from_toml,
+    reduced_equations,
+)
 
 PRESETS = [f"{name}:{preset}" for name, presets in catalogue().items() for preset in presets]
 
 
 def kinetics(model, *state):
     """The two rates, and the trace and determinant of their Jacobian."""
-    e = model.reduced()
+    e = reduced_equations(model)
     slopes = [derivative(rate, species) for rate in e.reaction for species in e.species]
     evaluate = evaluator([*e.reaction, *slopes], e.species + e.parameters)
     f, g, a, b, c, d = evaluate(*state, *model.parameters.values())

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from femturing.errors import InputError
-from femturing.model import COORDINATES, TIME, Model, derivative, evaluator, symbol
+from femturing.model import COORDINATES, TIME, Model, derivative, evaluator, parse_formula, symbol
 
 MODEL = Model(["u", "v"], {"n": 2}, {"u": 0, "v": 0})
 u, v, n = map(symbol, "uvn")
@@ -16,7 +16,7 @@ SEEDED = settings(derandomize=True, deadline=None, database=None, max_examples=1
 
 
 def value(text, *point):
-    return evaluator([MODEL.parse(text)], [u, v])(*point)[0]
+    return evaluator([parse_formula(MODEL, text)], [u, v])(*point)[0]
 
 
 @pytest.mark.parametrize(
@@ -91,11 +91,11 @@ def test_a_formula_has_its_mathematical_value(text, expected):
 )
 def test_a_bad_formula_is_refused_with_its_cause(text, cause):
     with pytest.raises(InputError, match=cause):
-        MODEL.parse(text)
+        parse_formula(MODEL, text)
 
 
 def test_decimals_are_exact():
-    assert MODEL.parse("0.1*u + 0.2*u") == sympy.Rational(3, 10) * u
+    assert parse_formula(MODEL, "0.1*u + 0.2*u") == sympy.Rational(3, 10) * u
 
 
 @pytest.mark.parametrize("name", [*"EISNxtα", "lambda", "gamma", "pi", "step", "密度"])
@@ -138,7 +138,7 @@ def test_precedence_is_that_of_python(text):
     )
 )
 def test_derivatives_are_plain_and_match_differences(text):
-    slope = derivative(MODEL.parse(text), u)
+    slope = derivative(parse_formula(MODEL, text), u)
     foreign = (sympy.DiracDelta, sympy.Derivative, sympy.re, sympy.im, sympy.Heaviside)
     for expr in (slope, derivative(slope, v)):
         assert not expr.has(*foreign, sympy.And, sympy.Or, sympy.ITE)
@@ -150,7 +150,7 @@ def test_derivatives_are_plain_and_match_differences(text):
 @given(st.lists(st.sampled_from([*"uv()^*/-<,0 2²", "sqrt(", "log(", "max(", "1e300"])))
 def test_any_text_gives_a_formula_or_an_input_error(parts):
     with contextlib.suppress(InputError):
-        assert MODEL.parse("".join(parts)).free_symbols <= {u, v}
+        assert parse_formula(MODEL, "".join(parts)).free_symbols <= {u, v}
 
 
 def test_the_derivative_of_a_power_is_finite_at_zero():

@@ -6,7 +6,7 @@ import pytest
 
 import femturing as ft
 from femturing.errors import InputError
-from femturing.model import Model
+from femturing.model import Model, parse_formula, reduced_equations
 from femturing.model.evaluation import with_values
 from femturing.model.symbols import TIME, symbol
 from femturing.text import read_text
@@ -33,20 +33,20 @@ def nested(pattern, depth):
 )
 def test_past_a_limit_comes_a_refusal(reaction, cause):
     with pytest.raises(InputError, match=cause):
-        model(reaction).reduced()
+        reduced_equations(model(reaction))
 
 
 def test_a_division_by_zero_in_a_branch_not_taken_is_harmless():
-    assert model("where(c > 0, u/c, 2*u)").reduced().reaction == (2 * symbol("u"),)
+    assert reduced_equations(model("where(c > 0, u/c, 2*u)")).reaction == (2 * symbol("u"),)
 
 
 def test_towers_of_parameters_overflow():
-    assert model("u*c^(a^a^a^a^a)").reduced().reaction[0].has(symbol("a"))
+    assert reduced_equations(model("u*c^(a^a^a^a^a)")).reaction[0].has(symbol("a"))
     (found,) = ft.analyze(model("2 + 1/a^a^a^a^a - u")).equilibria
     assert found.state["u"] == pytest.approx(2)
     values = {symbol("a"): 9.0}
-    assert with_values(model("0").parse("t - a^2"), values) == TIME - 81.0
-    assert with_values(model("0").parse("t - a^a^a^a"), values).has(symbol("a"))
+    assert with_values(parse_formula(model("0"), "t - a^2"), values) == TIME - 81.0
+    assert with_values(parse_formula(model("0"), "t - a^a^a^a"), values).has(symbol("a"))
 
 
 @pytest.mark.parametrize("value", ["nan", "NaN", "-inf", "Infinity", "∞", math.nan])

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from femturing.errors import InputError
-from femturing.model import Model, evaluator, load_model, model_from_toml, symbol
+from femturing.model import Model, evaluator, load_model, model_from_toml, reduced_equations, symbol
 
 TEXT = """\
 species = ["u", "v"]
@@ -147,14 +147,14 @@ def test_pure_transport_needs_no_reaction():
 )
 def test_a_zero_parameter_leaves_no_zero_over_zero(text):
     model = Model(["u"], {"c": 0, "n": 2}, {"u": text})
-    reduced = model.reduced()
+    reduced = reduced_equations(model)
     assert evaluator(reduced.reaction, reduced.species + reduced.parameters)(0, 0, 2)[0] == 1
-    assert model.reduced(keep=["c"]) == model.equations
+    assert reduced_equations(model, keep=["c"]) == model.equations
 
 
 def test_a_zero_divisor_is_named():
     with pytest.raises(InputError, match="With K = 0 the"):
-        Model(["u"], {"a": 0, "K": 0}, {"u": "a + u/K"}).reduced()
+        reduced_equations(Model(["u"], {"a": 0, "K": 0}, {"u": "a + u/K"}))
 
 
 def test_loading_imports_no_heavy_library():

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from femturing.model import Model, derivative, evaluator
-from femturing.model.symbols import symbol
-from femturing.theory.kinetics import PLACE
+from femturing.model import Model, derivative, evaluator, reduced_equations
+from femturing.model.symbols import PLACE, symbol
 
 
 class Wave(NamedTuple):
@@ -22,7 +21,7 @@ class Expansion:
     """Derivatives of reaction(u) + div(D(u) grad u). D holds the potentials' derivatives too."""
 
     def __init__(self, model: Model, vary: str, state: np.ndarray) -> None:
-        equations = model.reduced(keep=vary)
+        equations = reduced_equations(model, keep=[vary])
         self._variables = (*equations.species, symbol(vary))
         self._terms = (*equations.reaction, *(d for row in equations.transport for d in row))
         self._symbols = (*equations.species, *equations.parameters, *PLACE)
