@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from femturing.errors import InputError, warn
-from femturing.files import PARTIAL, writing
-from femturing.model import Model, load_model
-from femturing.model.fields import NODAL_FILE
+from femturing.files import PARTIAL, replacing, write_text, writing
+from femturing.model import Model
+from femturing.model.fields import NODAL_FILE, write_nodal
+from femturing.model.files import model_from_toml
 from femturing.patterns.pattern import KINDS
 from femturing.results.folder import REPORT
 from femturing.results.manifest import plain
@@ -19,9 +20,10 @@ from femturing.results.series import MEASURES
 from femturing.sweeps.case import ENDED, FAILED, Case
 from femturing.sweeps.manifest import (
     MANIFEST,
+    Identity,
     differences,
-    model_digest,
     read_manifest,
+    same_model,
     write_manifest,
 )
 from femturing.sweeps.records import (
@@ -34,13 +36,13 @@ from femturing.sweeps.records import (
     read_record,
     write_record,
 )
-from femturing.text import read_text
 
 MODEL = "model.toml"
 TABLE = "cases.csv"
 DIAGRAM = "phase-diagram.png"
 CASES, RUNS = "cases", "runs"
 OWN_FILES = (TABLE, DIAGRAM, REPORT, NODAL_FILE, MODEL)
+_ADVICE = "Choose another folder, or pass --overwrite (overwrite=True in Python) to replace it."
 # The entries of a case's record.
 _PLACE: dict[str, Kind] = {"number": int, "parameters": dict, "seed": int, "domain": str}
 _OUTCOME: dict[str, Kind] = {
@@ -94,46 +96,64 @@ def read_case(folder: Path, planned: Case, species: Sequence[str]) -> Case:
     )
 
 
-def read_model(folder: Path, digest: str) -> Model:
-    """A model file that is cut between two lines may still load, so its digest is checked."""
-    path = folder / MODEL
-    repair = "Start the same sweep again to restore it."
+def read_model(folder: Path, entries: dict[str, Any]) -> Model:
+    """The manifest has the model. The model file beside it is a copy for the user."""
     try:
-        text = read_text(path)
+        return model_from_toml(entries["model"], str(folder / MANIFEST))
     except InputError as error:
-        raise InputError(f"{error} {repair}") from None
-    if model_digest(text) != digest:
-        raise InputError(f"{path} is cut off or edited: it is not this sweep's model. {repair}")
-    try:
-        return load_model(path)
-    except InputError as error:
-        raise InputError(f"{error} {repair}") from None
+        if NODAL_FILE in str(error):
+            raise InputError(f"{error} Start the same sweep again to restore it.") from None
+        raise DamagedError(f"The stored model is damaged. {error}") from None
 
 
-def claim(folder: Path, entries: dict[str, Any], overwrite: bool) -> None:
-    """Leave `folder` with this sweep's manifest, and with no case of another sweep."""
-    advice = "Choose another folder, or pass --overwrite (overwrite=True in Python) to replace it."
+def claim(folder: Path, wanted: Identity, overwrite: bool) -> None:
+    """Leave `folder` with this sweep's manifest and model, and with no case of another sweep."""
     with writing(folder):
-        if not (folder / MANIFEST).exists():
-            if any(path.name != MANIFEST + PARTIAL for path in folder.iterdir()):
-                raise InputError(
-                    f"{folder} is not empty, and holds no sweep. Choose another folder."
-                )
-            return write_manifest(folder, entries)
-        try:
-            changes = differences(read_manifest(folder), entries)
-        except DamagedError as error:
-            if not (folder / CASES).is_dir():  # Then the file may be another program's.
-                raise
-            if not overwrite:
-                raise InputError(f"{error} {advice}") from None
-        if overwrite:
-            _clear(folder)
-            write_manifest(folder, entries)
-        elif changes:
-            raise InputError(
-                f"{folder} holds another sweep, which differs in its {'; '.join(changes)}. {advice}"
-            )
+        if (folder / MANIFEST).exists() and not overwrite:
+            _go_on(folder, wanted)
+        else:
+            _make_room(folder)
+            write_manifest(folder, wanted.entries)
+            _write_fields(folder, wanted)
+        write_text(folder / MODEL, read_manifest(folder)["model"])
+        (folder / CASES).mkdir(exist_ok=True)
+
+
+def _go_on(folder: Path, wanted: Identity) -> None:
+    try:
+        stored = read_manifest(folder)
+        if not (changes := differences(stored, wanted.entries, wanted.default_settings)):
+            _write_fields(folder, wanted)  # They are the same, and the stored model needs them.
+            varied = [axis["name"] for axis in stored["vary"]]
+            if same_model(read_model(folder, stored), wanted.model, varied):
+                return
+            changes = ["model"]
+    except DamagedError as error:
+        if not (folder / CASES).is_dir():  # Then the file may be another program's.
+            raise
+        raise InputError(f"{error} {_ADVICE}") from None
+    raise InputError(
+        f"{folder} holds another sweep, which differs in its {'; '.join(changes)}. {_ADVICE}"
+    )
+
+
+def _make_room(folder: Path) -> None:
+    if not (folder / MANIFEST).exists():
+        if any(path.name != MANIFEST + PARTIAL for path in folder.iterdir()):
+            raise InputError(f"{folder} is not empty, and holds no sweep. Choose another folder.")
+        return
+    try:
+        read_manifest(folder)
+    except DamagedError:
+        if not (folder / CASES).is_dir():
+            raise
+    _clear(folder)
+
+
+def _write_fields(folder: Path, wanted: Identity) -> None:
+    if wanted.fields:
+        with replacing(folder / NODAL_FILE) as partial:
+            write_nodal(partial, wanted.fields)
 
 
 def _check_case(record: dict[str, Any], planned: Case, species: Sequence[str]) -> None:

@@ -1,10 +1,14 @@
 """sweep.json: what makes a sweep the one it is."""
 
-import hashlib
+import tomllib
+from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from femturing.errors import InputError
+from femturing.model import Model
+from femturing.model.fields import Nodal
 from femturing.sweeps.grid import check_size, read_seeds, read_values
 from femturing.sweeps.records import (
     Kind,
@@ -16,22 +20,37 @@ from femturing.sweeps.records import (
 
 KIND, FORMAT = "femturing sweep", 1
 MANIFEST = "sweep.json"
-# Each entry that two sweeps must share to be the same: its type, and its name in a message.
-IDENTITY: dict[str, tuple[Kind, str]] = {
-    "model": (str, "model"),
-    "vary": (list, "varied parameters"),
-    "seeds": (list, "seeds"),
-    "domains": (list, "domains or meshes"),
-    "fields": (list, "habitat or initial fields"),
-    "settings": (dict, "settings"),
-    "keep_runs": (bool, "choice to keep run folders"),
+_ENTRIES: dict[str, Kind] = {
+    "model": str,
+    "vary": list,
+    "seeds": list,
+    "domains": list,
+    "fields": list,
+    "settings": dict,
+    "keep_runs": bool,
 }
+# What two sweeps must share as it is, and its name in a message.
+_SHARED = {
+    "vary": "varied parameters",
+    "seeds": "seeds",
+    "fields": "habitat or initial fields",
+    "keep_runs": "choice to keep run folders",
+}
+_DOMAIN: dict[str, Kind] = {"description": str, "periodic": str, "digest": str}
+# These keys of a model file change no case: what [run] decides is in the other entries.
+_LABELS = ("name", "preset", "description", "citation", "run")
 
 
-def model_digest(text: str) -> str:
-    """Of a model file, whatever an editor did to its blank lines and the ends of its lines."""
-    lines = filter(None, map(str.strip, text.replace("\ufeff", "").split("\n")))
-    return hashlib.sha256("\n".join(lines).encode()).hexdigest()
+@dataclass(frozen=True)
+class Identity:
+    """A planned sweep as its folder holds it."""
+
+    entries: dict[str, Any]
+    """Of the manifest."""
+    model: Model
+    fields: list[Nodal]
+    """On the first domain."""
+    default_settings: dict[str, Any]
 
 
 def write_manifest(folder: Path, entries: dict[str, Any]) -> None:
@@ -48,21 +67,37 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder} is not a sweep folder: it holds no {MANIFEST}.")
     entries = read_versioned(path, KIND, FORMAT)
     with checking(path):
-        check_entries(entries, {name: kind for name, (kind, _) in IDENTITY.items()})
+        check_entries(entries, _ENTRIES)
         _check_grid(entries["vary"], entries["seeds"], entries["domains"])
     return entries
 
 
-def differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
-    found = {key: label for key, (_, label) in IDENTITY.items() if stored[key] != wanted[key]}
-    if "settings" in found:
-        old, new = stored["settings"], wanted["settings"]
-        changed = [name for name in old | new if old.get(name) != new.get(name)]
-        if changed:
-            found["settings"] += f" ({', '.join(f'{n} was {old.get(n)}' for n in changed)})"
-        else:  # They differ only in a setting that one lacks and the other leaves empty.
-            del found["settings"]
-    return list(found.values())
+def differences(
+    stored: dict[str, Any], wanted: dict[str, Any], defaults: dict[str, Any]
+) -> list[str]:
+    """All but the model's. A setting that an earlier release did not store had its default."""
+
+    def meshes(entries: dict[str, Any]) -> list[list[str]]:
+        return [[domain[key] for key in _DOMAIN] for domain in entries["domains"]]
+
+    found = [label for key, label in _SHARED.items() if stored[key] != wanted[key]]
+    if meshes(stored) != meshes(wanted):
+        found.append("domains or meshes")
+    old, new = defaults | stored["settings"], wanted["settings"]
+    if changed := [name for name in old | new if old.get(name) != new.get(name)]:
+        found.append(f"settings ({', '.join(f'{n} was {old.get(n)}' for n in changed)})")
+    return found
+
+
+def same_model(stored: Model, wanted: Model, varied: Collection[str]) -> bool:
+    """Whether both give the same cases. This release writes both, whichever stored the first."""
+
+    def substance(model: Model) -> dict[str, Any]:
+        tables = tomllib.loads(model.to_toml())
+        fixed = {p: value for p, value in tables.get("parameters", {}).items() if p not in varied}
+        return {key: v for key, v in tables.items() if key not in _LABELS} | {"parameters": fixed}
+
+    return substance(stored) == substance(wanted)
 
 
 def _check_grid(vary: list[Any], seeds: list[Any], domains: list[Any]) -> None:
@@ -71,7 +106,7 @@ def _check_grid(vary: list[Any], seeds: list[Any], domains: list[Any]) -> None:
         read_values(axis["name"], axis["values"])
     read_seeds(seeds)
     for domain in domains:
-        check_entries(domain, {"description": str})
+        check_entries(domain, _DOMAIN)
     if not domains:
         raise ValueError("it has no domain")
     if len({axis["name"] for axis in vary}) < len(vary):

@@ -27,7 +27,7 @@ from femturing.simulation.meshing import DomainSource, fastest_wavelength, suite
 from femturing.simulation.settings import Settings, check_settings
 from femturing.simulation.starts import earlier_run, starts_from
 from femturing.sweeps.grid import Seeds, Values, check_size, points, read_seeds, read_vary
-from femturing.sweeps.manifest import model_digest
+from femturing.sweeps.manifest import Identity
 
 _OWN_OPTIONS = ("model", "domain", "mesh_size", "seed", "out", "overwrite", "progress", "comm")
 
@@ -54,8 +54,7 @@ class Plan:
             self._current = domain.with_periodic(periodic) if periodic else domain
         return self._current
 
-    def stored(self) -> tuple[Model, list[Nodal], dict[str, Any]]:
-        """The model as a file can hold it, its fields, and the manifest's entries."""
+    def identity(self, keep_runs: bool) -> Identity:
         domains, digests = [], []
         # The first domain comes last: the stored model has its fields, and its cases run first.
         for name, (grid, periodic) in reversed(self.grids.items()):
@@ -63,35 +62,38 @@ class Plan:
             model, settings = at_nodes(self.model, self.settings, Space(domain))
             tables = (model.habitat, model.initial, settings.initial)
             fields = [each for t in tables for each in t.values() if isinstance(each, Nodal)]
-            digests += [_digest([each.values]) for each in fields]
+            digests.append({each.key: _digest([each.values]) for each in fields})
             named = [*grid.regions.values(), *grid.boundaries.values()]
             facts = {"description": name, "periodic": periodic, "vertices": domain.vertices}
             digest = _digest([grid.points, grid.cells, *named])
             domains.append(facts | {"mesh_size": domain.mesh_size, "digest": digest})
         entries = {
             "versions": versions(),
-            "model": model_digest(model.to_toml()),
+            "model": model.to_toml(),
             # A list, as the order numbers the cases, and an editor may sort the keys of a table.
             "vary": [{"name": name, "values": values} for name, values in self.vary.items()],
             "seeds": self.seeds,
             "domains": domains[::-1],
-            "fields": digests,
-            "settings": {k: v for k, v in vars(settings).items() if k != "seed"},
+            "fields": digests[::-1],
+            "settings": _shared(settings),
+            "keep_runs": keep_runs,
         }
-        return model, fields, plain(entries, keep_infinite=True)
+        defaults = check_settings(model, _with_defaults({}) | {"seed": None})
+        return Identity(plain(entries), model, fields, _shared(defaults))
 
 
 def make_plan(
     model: Model,
     vary: Mapping[str, Values] | None,
-    seeds: Seeds,
+    seeds: Seeds | None,
     sources: Sequence[DomainSource | None],
     mesh_size: float | None,
     options: dict[str, Any],
     comm: MPI.Comm,
 ) -> Plan:
     """Collective."""
-    values, seeds = read_vary(model, vary), read_seeds(seeds)
+    values = read_vary(model, vary)
+    seeds = read_seeds((model.defaults.seed or 0) if seeds is None else seeds)
     if not sources:
         raise InputError("The list of domains is empty.")
     check_size(*values.values(), seeds, sources)
@@ -188,8 +190,14 @@ def _rehearse(plan: Plan, name: str) -> None:
     raise InputError(f"No case can start{where}. {refusal}")
 
 
+def _shared(settings: Settings) -> dict[str, Any]:
+    shared = {name: value for name, value in vars(settings).items() if name != "seed"}
+    return dict(plain(shared, keep_infinite=True))
+
+
 def _digest(arrays: Iterable[np.ndarray]) -> str:
+    """Of the numbers, in whichever type they are held."""
     digest = hashlib.sha256()
     for array in arrays:
-        digest.update(np.ascontiguousarray(array).tobytes())
+        digest.update(np.ascontiguousarray(array, "<f8").tobytes())
     return digest.hexdigest()

@@ -101,7 +101,7 @@ def load_sweep(path: PathLike) -> Sweep:
     """Read a sweep folder, also while it runs or after it was killed. Any one rank may call it."""
     folder = Path(path).expanduser().absolute()
     entries = read_manifest(folder)
-    model = files.read_model(folder, entries["model"])
+    model = files.read_model(folder, entries)
     with checking(folder / MANIFEST):
         vary = read_vary(model, {axis["name"]: axis["values"] for axis in entries["vary"]})
     domains = [domain["description"] for domain in entries["domains"]]

@@ -15,9 +15,8 @@ import femturing.backend  # noqa: F401
 from mpi4py import MPI
 
 from femturing.errors import ComputationError, InputError
-from femturing.files import PathLike, locked, replacing, write_text, writing
+from femturing.files import PathLike, locked, write_text
 from femturing.model import Model, load_model
-from femturing.model.fields import NODAL_FILE, write_nodal
 from femturing.parallel import collectively, from_root, on_root
 from femturing.simulation.interrupts import Interrupts
 from femturing.simulation.meshing import DomainSource
@@ -37,7 +36,7 @@ def sweep(
     *,
     out: PathLike,
     domains: DomainSource | Sequence[DomainSource] | None = None,
-    seeds: Seeds = 0,
+    seeds: Seeds | None = None,
     mesh_size: float | None = None,
     keep_runs: bool = False,
     time_limit: float | None = None,
@@ -57,7 +56,7 @@ def sweep(
         vary: For each parameter, its values: numbers, "LO:HI:COUNT" or "LO:HI:COUNT:log".
         out: The folder for the results.
         domains: A domain as for `simulate`, or a list of them.
-        seeds: A seed of the noise, or several.
+        seeds: A seed of the noise, or several. The default is the preset's, else 0.
         mesh_size: The default is the preset's, else a tenth of the shortest predicted wavelength.
         keep_runs: Store a whole run folder for each case.
         time_limit: The seconds after which a case counts as failed.
@@ -113,14 +112,8 @@ def sweep(
 
 def _open(folder: Path, plan: Plan, keep_runs: bool, overwrite: bool) -> list[Case]:
     with warnings.catch_warnings(action="ignore"):  # Each case gets its own.
-        model, fields, entries = plan.stored()
-    files.claim(folder, entries | {"keep_runs": keep_runs}, overwrite)
-    if fields:
-        with replacing(folder / NODAL_FILE) as partial:
-            write_nodal(partial, fields)
-    write_text(folder / files.MODEL, model.to_toml())
-    with writing(folder):
-        (folder / files.CASES).mkdir(exist_ok=True)
+        identity = plan.identity(keep_runs)
+    files.claim(folder, identity, overwrite)
     return _tabulate(folder).cases
 
 

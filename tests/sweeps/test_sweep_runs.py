@@ -85,8 +85,53 @@ def test_another_sweep_is_refused_unless_it_overwrites(model, tmp_path, undrawn)
     assert len(list((tmp_path / "s/cases").iterdir())) == 2
 
 
+def test_a_sweep_of_an_earlier_release_opens_and_goes_on(model, tmp_path, undrawn):
+    same = {"vary": {"r": -1}, "out": tmp_path / "s"}
+    first = ft.sweep(model, **same)
+    manifest = tmp_path / "s/sweep.json"
+    entries = json.loads(manifest.read_text())
+    entries["model"] = f'# Written in another style.\nname = "earlier"\n{SOURCE}'
+    del entries["settings"]["tolerance"], entries["domains"][0]["vertices"]
+    manifest.write_text(json.dumps(entries, sort_keys=True))
+    assert ft.load_sweep(tmp_path / "s").cases == first.cases
+    assert ft.sweep(model.with_parameters(r=5), **same).cases == first.cases
+    with pytest.raises(ft.InputError, match=r"tolerance was 0\.0001"):
+        ft.sweep(model, **same, tolerance=1e-3)
+
+
+def test_a_damaged_or_newer_manifest_is_named_and_left_alone(model, tmp_path, undrawn):
+    ft.sweep(model, out=tmp_path / "s")
+    manifest = tmp_path / "s/sweep.json"
+    whole = manifest.read_text()
+    for change, cause in [
+        ({"seeds": "0"}, r"sweep\.json is damaged.*seeds"),
+        ({"model": SOURCE.replace("r*u", "q*u")}, r"damaged.*sweep\.json"),
+        ({"format": 2}, "newer format 2"),
+    ]:
+        manifest.write_text(json.dumps(json.loads(whole) | change))
+        with pytest.raises(ft.InputError, match=cause):
+            ft.load_sweep(tmp_path / "s")
+        with pytest.raises(ft.InputError, match=cause):
+            ft.sweep(model, out=tmp_path / "s", overwrite="format" in change)
+    assert (tmp_path / "s/cases/00000.json").exists()
+
+
+def test_the_default_seed_is_the_model_s(tmp_path, undrawn):
+    (file := tmp_path / "seeded.toml").write_text(
+        SOURCE.replace("until = 1", "until = 1, seed = 7")
+    )
+    options = {"noise": 0.1, "until": 0.01, "snapshots": 1}
+    (case,) = ft.sweep(file, out=tmp_path / "s", **options).cases
+    assert case.seed == 7 and case.species == ft.simulate(file, **options).to_dict()["species"]
+
+
 def test_a_changed_python_function_makes_another_sweep(model, tmp_path, undrawn):
-    ft.sweep(model.with_parameters(r=lambda x: -x[0]), out=tmp_path / "s")
+    sloping = model.with_parameters(r=lambda x: -x[0])
+    first = ft.sweep(sloping, out=tmp_path / "s")
+    (tmp_path / "s/fields.npz").write_text("cut")
+    with pytest.raises(ft.InputError, match=r"fields\.npz is damaged.*same sweep again"):
+        ft.load_sweep(tmp_path / "s")
+    assert ft.sweep(sloping, out=tmp_path / "s").cases == first.cases
     with pytest.raises(ft.InputError, match="fields"):
         ft.sweep(model.with_parameters(r=lambda x: x[0] - 2), out=tmp_path / "s")
 

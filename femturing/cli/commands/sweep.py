@@ -48,7 +48,7 @@ def _axes(_ctx: click.Context, _option: click.Parameter, texts: tuple[str, ...])
     "--seed",
     metavar="N,N|FIRST-LAST",
     multiple=True,
-    help="Seeds of the noise, such as 0,1,2 or 0-9. Default: 0.",
+    help="Seeds of the noise, such as 0,1,2 or 0-9. Default: the preset's, else 0.",
 )
 @click.option(
     "--domain",
@@ -85,7 +85,7 @@ def command(
         else:  # --scale and --lonlat have wrapped them all in one request.
             domains = [replace(domain, source=source) for source in domain.source or [None]]
         folder = out or sweep_folder(model.name)
-        seeds = ",".join(seed) if seed else 0
+        seeds = ",".join(seed) if seed else None
         result = sweep(
             model, domains=domains, seeds=seeds, out=folder, progress=progress, **options
         )
