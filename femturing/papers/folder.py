@@ -61,7 +61,7 @@ def open_folder(path: PathLike, quick: bool) -> Iterator[Path]:
                 f"{path} is not empty and holds no reproduction. Choose another folder."
             )
         _check_mode(folder, quick)
-        _read_papers(folder)  # A damaged file is refused now, not after hours of runs.
+        read_papers(folder)  # A damaged file is refused now, not after hours of runs.
         yield folder
 
 
@@ -72,7 +72,7 @@ def store_paper(study: Study) -> None:
     rows = [claim_entries(claim) for claim in study.claims]
     _write(study.folder / ROWS, {"claims": rows, "figures": [path.name for path in study.figures]})
     folder = study.folder.parent
-    claims, figures = _read_papers(folder)
+    claims, figures = read_papers(folder)
     write_text(folder / CSV, as_csv(claims))
     write_text(folder / MARKDOWN, markdown_page(claims, figures, study.quick))
 
@@ -101,7 +101,8 @@ def _check_mode(folder: Path, quick: bool) -> None:
         )
 
 
-def _read_papers(folder: Path) -> tuple[list[Claim], list[Path]]:
+def read_papers(folder: Path) -> tuple[list[Claim], list[Path]]:
+    """The stored rows and figures of every paper in the folder."""
     claims, figures = [], []
     for paper in PAPERS:
         path = folder / paper / ROWS

@@ -71,6 +71,24 @@ def test_a_failure_loses_no_other_row_and_papers_share_a_folder(tmp_path, monkey
         ft.reproduce("wei", out=tmp_path)
 
 
+@pytest.mark.parametrize(
+    ("name", "old", "new", "cause"),
+    [
+        ("reproduction.json", '"format": 1', '"format": 2', "newer format 2"),
+        ("reproduction.json", "true", "", r"reproduction\.json is damaged"),
+        ("wei/claims.json", '"format": 1', '"format": 2', "newer format 2"),
+        ("wei/claims.json", '"agrees"', '"yes"', "not a verdict.*reproduce wei again"),
+        ("wei/claims.json", "]", "", r"claims\.json is damaged: it is cut off"),
+    ],
+)
+def test_a_damaged_or_newer_folder_is_refused(tmp_path, monkeypatch, name, old, new, cause):
+    monkeypatch.setattr(wei, "reproduce", script)
+    ft.reproduce("wei", out=tmp_path, quick=True)
+    (tmp_path / name).write_text((tmp_path / name).read_text().replace(old, new))
+    with pytest.raises(ft.InputError, match=cause):
+        ft.reproduce("wei", out=tmp_path, quick=True)
+
+
 def test_a_wrapped_interruption_is_not_a_failed_claim(tmp_path):
     with pytest.raises(KeyboardInterrupt), Study(tmp_path).part("long"):
         raise RuntimeError("error code 101") from KeyboardInterrupt()
