@@ -6,7 +6,7 @@ from pathlib import Path
 from femturing.errors import InputError, unknown
 from femturing.model.files import model_from_toml, read_models
 from femturing.model.model import Model
-from femturing.text import read_text
+from femturing.text import read_code, read_text
 
 MAX_FILE_BYTES = 1_000_000
 _BUILT_IN_FOLDER = Path(__file__).with_name("builtin")
@@ -50,5 +50,5 @@ def _is_file(path: str) -> bool:
 
 
 def _from_file(path: str, preset: str | None) -> Model:
-    text = read_text(os.path.expanduser(path), max_bytes=MAX_FILE_BYTES)
+    text = read_code(os.path.expanduser(path), "#.*", max_bytes=MAX_FILE_BYTES)
     return model_from_toml(text, os.path.expanduser(path), preset)

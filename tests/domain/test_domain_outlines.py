@@ -123,7 +123,7 @@ def test_bad_outlines_name_the_file_and_the_cause(load, content, name, cause):
         ("group,x,y\na,0,0\na,2,0\na,0,4\nb,3,0\nb,4.5,0\nb,4.5,4\nb,3.5,4\n", "utf-8"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*each was closed")
+@pytest.mark.filterwarnings("error::femturing.errors.FemturingWarning")
 def test_point_lists(load, text, encoding):
     domain = load(text, "shore.csv", encoding)
     assert domain.measure == pytest.approx(9)

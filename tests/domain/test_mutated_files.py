@@ -8,9 +8,11 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
+from femturing.domain.outlines.rings import enclosed
+from femturing.domain.outlines.tables import read_rings
 from femturing.domain.readers import read_grid
 from femturing.domain.sizing import Sizing
-from femturing.errors import FemturingWarning, InputError
+from femturing.errors import InputError
 from femturing.model import load_model
 from femturing.model.raster import Raster
 
@@ -58,6 +60,10 @@ def domain(path):
     assert read_grid(path, Sizing(suggested=1e9)).cell_measures().min() > 0
 
 
+def rings(path):
+    assert all(enclosed(ring, path.name).area > 0 for ring in read_rings(path, None))
+
+
 def npy():
     np.save(buffer := io.BytesIO(), np.eye(2))
     return buffer.getvalue()
@@ -69,6 +75,7 @@ FILES = {
     "a.csv": (raster, b",0,1,2\n0,1.5,2,3\n1,4,NA,6\n"),
     "a.npy": (raster, npy()),
     "a.txt": (domain, b"Lake\nx;y;order\n0,5;0;1\n9;0;2\n9;8,5;3\n0;8;4\n"),
+    "b.csv": (rings, b"x,y\n0,0\n9,0\n\n9,8\n0,8\n\n2,2\n4,2\n3,4\nNA,NA\n6,5\n8,5\n7,7\n"),
     "a.vtk": (domain, VTK),
 }
 
@@ -99,13 +106,6 @@ def test_a_pixel_needs_four_nodes(tmp_path):
     (tmp_path / "a.vtk").write_bytes(VTK.replace(b"5 5", b"8 8"))
     with pytest.raises(InputError, match="a pixel has 3 node"):
         domain(tmp_path / "a.vtk")
-
-
-def test_a_stray_blank_row_does_not_split_a_shore(tmp_path):
-    (tmp_path / "a.csv").write_text("x,y\n0,0\n \n3,0\n3,2\n0,2\n")
-    with pytest.warns(FemturingWarning, match="blank rows are skipped"):
-        grid = read_grid(tmp_path / "a.csv", Sizing(1))
-    assert grid.cell_measures().sum() == pytest.approx(6)
 
 
 def test_a_name_too_long_for_a_file_is_a_missing_file(tmp_path):

@@ -1,6 +1,7 @@
 """Which columns of a point list hold the coordinates, the rings and the order."""
 
 import re
+import unicodedata
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -28,10 +29,13 @@ class Columns(NamedTuple):
     groups: list[int]
     order: int | None
     says_degrees: bool
+    are_named: bool
 
 
 def _words(title: str) -> set[str]:
-    return set(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).lower()))
+    # Only ASCII marks part words: in a misread code page, half a character can look like an x.
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", unicodedata.normalize("NFKC", title)).lower()
+    return {word.strip("“”°") for word in re.findall(r"[a-z0-9\x80-\U0010ffff]+", spaced)}
 
 
 def _pair(header: list[str], names: tuple[set[str], set[str]]) -> tuple[int, int] | None:
@@ -67,7 +71,8 @@ def find_columns(header: list[str], rows: list[list[str]], lonlat: bool | None) 
     order = next((lower.index(title) for title in ("order", "pos") if title in lower), None)
     if order is not None and not all(cell.isdecimal() for cell in columns[order]):
         order = None
-    return Columns(x, y, [i for i in groups if i not in (x, y)], order, (x, y) == degrees)
+    groups = [index for index in groups if index not in (x, y)]
+    return Columns(x, y, groups, order, (x, y) == degrees, pair is not None)
 
 
 def _unnamed_pair(

@@ -16,7 +16,7 @@ from femturing.domain.outlines.rings import Patch, enclosed, nested, with_holes
 from femturing.domain.outlines.triangulate import mesh_patches
 from femturing.domain.sizing import Sizing
 from femturing.errors import InputError, warn
-from femturing.text import read_text
+from femturing.text import read_guessing, warn_of_guess
 
 _NAME_KEYS = ("name", "region", "habitat", "label", "title", "name_en", "admin")
 
@@ -29,17 +29,21 @@ class Feature(NamedTuple):
 
 
 def read(path: Path, sizing: Sizing) -> Grid:
-    text = read_text(path)
+    text, is_guessed = read_guessing(path)
     try:
         document = json.loads(text)
         features = features_in(document, path.name)
     except json.JSONDecodeError as error:
+        # Half of a Japanese or Chinese character can look like a backslash.
+        hint = " It is not Unicode, which may be the cause: save it as UTF-8." * is_guessed
         raise InputError(
             f"It is cut short or is not valid JSON: {error.msg} (line {error.lineno}, "
-            f"column {error.colno})."
+            f"column {error.colno}).{hint}"
         ) from None
     except RecursionError:
         raise InputError("It is nested too deeply to be GeoJSON.") from None
+    if is_guessed:
+        warn_of_guess(path.name, (name for feature in features for name in feature.names))
     lonlat = sizing.lonlat
     if lonlat is None:
         lonlat = _is_in_degrees(document, features, path.name)

@@ -71,10 +71,15 @@ def decimal_mark(cells: Iterable[str], separator: str) -> str:
 
 
 def to_number(cell: str, mark: str) -> float:
-    """Raises ValueError where digits are grouped other than in threes."""
+    """Raises ValueError for no number, a vast one, or digits grouped other than in threes."""
+    if not is_number(cell):
+        raise ValueError(cell)
     whole, _, fraction = cell.partition(mark)
     if re.search(r"[.,' ]", whole):
         if not re.fullmatch(r"[-+]?\d{1,3}([.,' ]\d{3})+", whole):
             raise ValueError(cell)
         whole = re.sub(r"[.,' ]", "", whole)
-    return float(f"{whole}.{fraction}" if fraction else whole)
+    number = float(f"{whole}.{fraction}" if fraction else whole)
+    if abs(number) >= 1e30:
+        raise ValueError(cell)
+    return number

@@ -1,14 +1,16 @@
 """Point lists in CSV or text, as spreadsheets and R save them."""
 
+from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from femturing.domain.cells import Floats
 from femturing.domain.grid import Grid
 from femturing.domain.outlines.columns import Columns, find_columns, names_coordinates
+from femturing.domain.outlines.gaps import Gap, rings_in
 from femturing.domain.outlines.objects import mesh_rings
-from femturing.domain.outlines.rings import place
 from femturing.domain.outlines.spreadsheet import (
     MISSING,
     decimal_mark,
@@ -19,33 +21,46 @@ from femturing.domain.outlines.spreadsheet import (
 )
 from femturing.domain.sizing import Sizing
 from femturing.errors import InputError, warn
-from femturing.text import read_text
+from femturing.text import read_guessing, warn_of_guess
+
+
+class _Point(NamedTuple):
+    position: int
+    x: float
+    y: float
+    gap: list[Gap]
+    """The rows without a point that come just before it."""
 
 
 def read(path: Path, sizing: Sizing) -> Grid:
-    rows, separator = rows_of(read_text(path))
+    return mesh_rings(read_rings(path, sizing.lonlat), sizing, path.name)
+
+
+def read_rings(path: Path, lonlat: bool | None) -> list[Floats]:
+    text, is_guessed = read_guessing(path)
+    rows, separator = rows_of(text)
     header, body = _header_and_body(rows)
     data = [row for row in body.values() if is_data(row)]
-    columns = find_columns(header, data, sizing.lonlat)
-    if columns.says_degrees and sizing.lonlat is None:
+    columns = find_columns(header, data, lonlat)
+    if is_guessed and not columns.are_named:
+        warn_of_guess(path.name, header)
+    if columns.says_degrees and lonlat is None:
         warn(
             f"{path.name}: the header says longitude and latitude, but they are used as lengths. "
             "Add --lonlat to project them to km."
         )
+    if lonlat and not columns.are_named and header[columns.x]:
+        warn(
+            f"{path.name}: the column {header[columns.x]!r} is taken for the longitude. "
+            "To be sure, head the columns lon and lat."
+        )
     cells = [row[index] for row in data for index in (columns.x, columns.y)]
     mark = decimal_mark(filter(is_number, cells), separator)
-    runs = _runs(body, header, columns, mark)
-    if not columns.groups and _has_stray_gaps(runs):
-        warn(f"{path.name}: blank rows are skipped, as they part too few points for another ring.")
-        runs = [np.concatenate(runs)]
-    rings = _rings(runs)
-    if len(rings) > 1:
-        cause = "blank rows or a group column split the points"
-        if lone := [ring for ring in rings if len(ring) < 3]:
-            raise InputError(f"Too few points are left for a ring at {place(lone[0][0])}: {cause}.")
-        if not all(map(_is_closed, rings)):
-            warn(f"{path.name}: {cause} into {len(rings)} rings, and each was closed.")
-    return mesh_rings(rings, sizing, path.name)
+    return [
+        ring
+        for group in _groups(body, header, columns, mark)
+        for ring in rings_in(*_points_and_gaps(_in_order(group)), bool(lonlat), path.name)
+    ]
 
 
 def _header_and_body(rows: list[list[str]]) -> tuple[list[str], dict[int, list[str]]]:
@@ -75,7 +90,7 @@ def _header_and_body(rows: list[list[str]]) -> tuple[list[str], dict[int, list[s
     body = {}
     for number, row in enumerate(rows[first:], first + 1):
         if _is_comment(row):
-            row = []
+            row = ["NA"] * width if row[0].startswith(">") else []
         if row and row[0].lower() in ("total", "sum", "mean", "average"):
             raise InputError(f"Line {number} is a {row[0]!r} row, not a point. Remove it.")
         if any(row[width:]) and not row[width].startswith("#"):
@@ -98,60 +113,46 @@ def _units_joined(header: list[str]) -> list[str]:
     return [title for title in header if not title.startswith(("(", "["))]
 
 
-def _runs(
+def _groups(
     body: dict[int, list[str]], header: list[str], columns: Columns, mark: str
-) -> list[Floats]:
-    """The points between gaps, group by group."""
-    runs: dict[tuple[object, ...], list[tuple[float, float, float]]] = {}
-    gaps = 0
+) -> list[list[_Point]]:
+    groups: dict[tuple[str, ...], list[_Point]] = {}
+    gap: list[Gap] = []
     for number, row in body.items():
         x, y = row[columns.x], row[columns.y]
         if (x.lower() in MISSING and y.lower() in MISSING) or row == header:
-            gaps += 1
+            gap.append(Gap(number, is_marked=bool(x) and row != header))
             continue
         try:
-            if not (is_number(x) and is_number(y)):
-                raise ValueError
             position = number if columns.order is None else int(row[columns.order])
-            point = (position, to_number(x, mark), to_number(y, mark))
+            point = _Point(position, to_number(x, mark), to_number(y, mark), gap)
         except ValueError:
             raise InputError(
                 f"Line {number} has {x[:40]!r} and {y[:40]!r} where two coordinates should be."
             ) from None
-        runs.setdefault((gaps, *(row[index] for index in columns.groups)), []).append(point)
-    if all(len(run) == 1 for run in runs.values()):  # double spacing
-        spaced, runs = runs, {}
-        for key, run in spaced.items():
-            runs.setdefault(key[1:], []).extend(run)
-    return [np.array(sorted(run, key=lambda point: point[0]))[:, 1:] for run in runs.values()]
+        groups.setdefault(tuple(row[index] for index in columns.groups), []).append(point)
+        gap = []
+    return list(groups.values())
 
 
-def _has_stray_gaps(runs: list[Floats]) -> bool:
-    """Whether the gaps cannot lie between rings, because at most one run could be a ring."""
-    if len(runs) == 1 or any(map(_is_closed, [*runs, np.concatenate(runs)])):
-        return False
-    return sum(len(run) >= 3 for run in runs) <= 1
+def _in_order(points: list[_Point]) -> list[_Point]:
+    """Sorted by position: as a whole, or between gaps where the positions start again."""
+    starts = [0]
+    if len({point.position for point in points}) < len(points):
+        starts += [index for index, point in enumerate(points) if index and point.gap]
+    ordered: list[_Point] = []
+    for start, end in pairwise([*starts, len(points)]):
+        first, *rest = sorted(points[start:end], key=lambda point: point.position)
+        ordered += [first._replace(gap=points[start].gap), *rest]
+    return ordered
 
 
-def _rings(runs: list[Floats]) -> list[Floats]:
-    whole = np.concatenate(runs)
-    if not any(_is_closed(run) for run in runs) and _is_closed(whole):
-        runs = [whole]  # the gaps lie within one ring
-    return [ring for run in runs for ring in _closed_rings(run)]
-
-
-def _is_closed(points: Floats) -> bool:
-    return len(points) > 3 and bool((points[0] == points[-1]).all())
-
-
-def _closed_rings(run: Floats) -> list[Floats]:
-    """Rings that each end on their first point need nothing between them."""
-    run = run[np.append(True, np.diff(run, axis=0).any(axis=1))]
-    rings, rest = [], run
-    while len(rest):
-        returns = np.flatnonzero((rest[1:] == rest[0]).all(axis=1))
-        if not len(returns) or returns[0] < 2:
-            return [run]
-        rings.append(rest[: returns[0] + 2])
-        rest = rest[returns[0] + 2 :]
-    return rings
+def _points_and_gaps(points: list[_Point]) -> tuple[Floats, dict[int, Gap]]:
+    # In a double-spaced list, only a wider gap counts.
+    spacing = np.quantile([len(point.gap) for point in points[1:] or points], 0.1, method="lower")
+    gaps = {
+        index: max(point.gap, key=lambda gap: gap.is_marked)
+        for index, point in enumerate(points)
+        if index and len(point.gap) > spacing
+    }
+    return np.array([(point.x, point.y) for point in points]), gaps

@@ -6,7 +6,7 @@ import shutil
 from pathlib import Path
 
 from femturing.errors import InputError
-from femturing.text import read_text
+from femturing.text import read_code
 
 _REFUSED = {
     word: reason
@@ -26,7 +26,8 @@ _MOST_FILES = 200
 _LONGEST_STRING = 1000  # Gmsh leaves a string after 1024 bytes, and reads the rest as statements
 
 _STRING = r""""[^"]*"|'[^']*'"""
-_COMMENT_OR_STRING = re.compile(rf"//[^\n]*|/\*.*?(?:\*/|\Z)|{_STRING}", re.DOTALL)
+_COMMENT = r"//.*|(?s:/\*.*?(?:\*/|\Z))"
+_COMMENT_OR_STRING = re.compile(f"{_COMMENT}|{_STRING}")
 _TOKEN = re.compile(rf"{_STRING}|\d+\.?\d*(?:[eE][-+]?\d+)?|[A-Za-z_]\w*|\S", re.ASCII)
 _FILE_ARGUMENT = re.compile(rf"\s*(?:\(\s*({_STRING})\s*\)|({_STRING})\s*;)")
 _PROGRAM_SETTING = re.compile(rf"\s*(?:\[[^;]*?\]\s*)?\.\s*\w+\s*=(?!=)(?:{_STRING}|[^;\"'])*;")
@@ -46,7 +47,7 @@ def checked_script(path: Path, folder: Path) -> str:
 
 
 def _expand(path: Path, folder: Path, opened: list[Path]) -> str:
-    text = _COMMENT_OR_STRING.sub(_blank_comment, read_text(path))
+    text = _COMMENT_OR_STRING.sub(_blank_comment, read_code(path, _COMMENT))
     _check(text, path)
     pieces, done = [], 0
     for token in _TOKEN.finditer(text):

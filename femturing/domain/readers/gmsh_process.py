@@ -225,7 +225,7 @@ def group_name(gmsh: Any, dim: int, tag: int) -> str:
     try:
         return str(gmsh.model.getPhysicalName(dim, tag) or tag)
     except UnicodeDecodeError as error:  # saved on Windows
-        return error.object.decode("cp1252", errors="replace")
+        return error.object.decode(errors="surrogateescape")
 
 
 def end_with(parent: int) -> None:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from femturing.domain.blocks import Block
 from femturing.domain.grid import Grid
 from femturing.domain.readers import content, gmsh_files, medit, numbered_tables, surfaces
 from femturing.domain.readers.dolfin_xml import read_dolfin
@@ -23,6 +24,7 @@ from femturing.domain.repair import repair
 from femturing.domain.seams import Welding
 from femturing.domain.sizing import Sizing
 from femturing.errors import InputError
+from femturing.text import warn_of_guess, with_strays_guessed
 
 
 def _format(
@@ -44,9 +46,16 @@ def _format(
         except (ValueError, LookupError, TypeError, OverflowError, SyntaxError) as error:
             cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
             raise InputError(f"As {name} it is cut short or damaged: {cause}.") from None
-        return repair(points, blocks, path.name, weld)
+        return repair(points, _with_names_decoded(blocks, path.name), path.name, weld)
 
     return Format(name, recognises, read, is_meshed=True)
+
+
+def _with_names_decoded(blocks: list[Block], source: str) -> list[Block]:
+    """Readers leave the bytes of a name that is not UTF-8 escaped, or in XML replaced."""
+    names = {name: with_strays_guessed(name) for block in blocks for name in block.names}
+    warn_of_guess(source, (new for old, new in names.items() if new != old or "\ufffd" in new))
+    return [block._replace(names=tuple(names[name] for name in block.names)) for block in blocks]
 
 
 FORMATS = (

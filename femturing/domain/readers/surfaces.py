@@ -57,7 +57,7 @@ def _text_stl(data: bytes) -> tuple[np.ndarray, np.ndarray]:
         if len(found) != 3 * solid.count(b"endfacet"):
             raise InputError("It is damaged: a facet does not have three vertices.")
         corners += [word for corner in found for word in corner]
-        labels += [name.strip().decode(errors="replace")] * (len(found) // 3)
+        labels += [name.strip().decode(errors="surrogateescape")] * (len(found) // 3)
     return floats(corners).reshape(-1, 3), np.array(labels)
 
 
@@ -87,7 +87,7 @@ def read_obj(path: Path, data: bytes) -> Mesh:
                 segments += [nodes[i : i + 2] for i in range(len(nodes) - 1)]
                 segment_groups += [group] * (len(nodes) - 1)
         elif key in current:
-            current[key] = b" ".join(words).decode(errors="replace")
+            current[key] = b" ".join(words).decode(errors="surrogateescape")
             names = {current[b"o"], current[b"usemtl"], *current[b"g"].split()} - {""}
             group = groups.setdefault(tuple(sorted(names)), len(groups))
         elif key in (b"surf", b"curv"):

@@ -1,0 +1,108 @@
+"""Decide, from the geometry, which gaps in a point list start a new ring.
+
+A gap is a blank row, which may be a slip. Each reading adds sides that the list does not give:
+across the gap, or back to a ring's first point. The right one adds short sides that cross nothing.
+"""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from femturing.domain.cells import Floats
+from femturing.errors import InputError, warn
+
+_CLEARLY = 1.5  # the ratio of lengths that decides
+
+
+class Gap(NamedTuple):
+    line: int
+    is_marked: bool
+    """By NA or ">", with which R and GMT part rings."""
+
+
+def rings_in(points: Floats, gaps: dict[int, Gap], lonlat: bool, source: str) -> list[Floats]:
+    """`gaps` holds each gap by the index of the point after it."""
+    if (closed := _closed_rings(points)) or not gaps:
+        return closed or [points]
+    plane = points.copy()
+    if lonlat:
+        plane[:, 0] = np.unwrap(points[:, 0], period=360)
+    cuts = _shortest_cuts(plane, [0, *sorted(gaps), len(points)])
+    for at, gap in sorted(gaps.items()):
+        start, end = max(c for c in cuts if c < at), min(c for c in cuts if c > at)
+        parted = _are_two_rings(plane[start:at], plane[at:end])
+        if parted is None and not gap.is_marked:
+            raise InputError(
+                f"The gap at line {gap.line} may start a new ring or be a slip: both give a "
+                "likely shape. Remove it, or end each ring by repeating its first point."
+            )
+        if parted is False:
+            cuts.discard(at)
+            if gap.is_marked:
+                warn(f"{source}: line {gap.line} holds no point, and the shore goes on past it.")
+        else:
+            cuts.add(at)
+    runs = [points[start:end] for start, end in pairwise(sorted(cuts))]
+    return [ring for run in runs for ring in _closed_rings(run) or [run]]
+
+
+def _closed_rings(points: Floats) -> list[Floats]:
+    """The rings, if each ends on its first point. They then need nothing between them."""
+    rings, rest = [], points[np.append(True, np.diff(points, axis=0).any(axis=1))]
+    while len(rest):
+        returns = np.flatnonzero((rest[1:] == rest[0]).all(axis=1))
+        if not len(returns) or returns[0] < 2:
+            return []
+        rings.append(rest[: returns[0] + 2])
+        rest = rest[returns[0] + 2 :]
+    return rings
+
+
+def _shortest_cuts(points: Floats, places: list[int]) -> set[int]:
+    """Those of the `places` at which to cut rings, so that the added sides are shortest in sum."""
+    at = np.array(places)
+    firsts, lasts = points[at[:-1]], points[at[1:] - 1]
+    bridges = np.append(0, np.linalg.norm(firsts[1:] - lasts[:-1], axis=1).cumsum())
+    least, previous = np.zeros(len(at)), np.zeros(len(at), dtype=int)
+    for end in range(1, len(at)):
+        closing = np.linalg.norm(firsts[:end] - lasts[end - 1], axis=1)
+        lengths = least[:end] + bridges[end - 1] - bridges[:end] + closing
+        lengths[at[end] - at[:end] < 3] = np.inf
+        least[end], previous[end] = lengths.min(), lengths.argmin()
+    chosen = [len(at) - 1]
+    while chosen[-1]:
+        chosen.append(int(previous[chosen[-1]]))
+    return {places[index] for index in chosen}
+
+
+def _are_two_rings(before: Floats, after: Floats) -> bool | None:
+    """None where nothing decides."""
+    if min(len(before), len(after)) < 3:
+        return False
+    if _closed_rings(before) or _closed_rings(after):
+        return True
+    apart = _length(before[-1], before[0]) + _length(after[-1], after[0])
+    together = _length(before[-1], after[0]) + _length(after[-1], before[0])
+    look_whole = _looks_whole(before) and _looks_whole(after)
+    if not look_whole and _CLEARLY * together < apart:
+        return False
+    if look_whole and _CLEARLY * apart < together:
+        return True
+    one, other = shapely.Polygon(before), shapely.Polygon(after)
+    can_part = one.is_valid and other.is_valid and not one.overlaps(other)
+    can_join = shapely.Polygon(np.vstack([before, after])).is_valid
+    if can_part and can_join:
+        return None
+    return bool(can_part) if can_part or can_join else apart < together
+
+
+def _looks_whole(run: Floats) -> bool:
+    """Whether the side that would close it is like its other sides."""
+    longest = np.linalg.norm(np.diff(run, axis=0), axis=1).max()
+    return bool(_length(run[-1], run[0]) <= _CLEARLY * longest)
+
+
+def _length(start: Floats, end: Floats) -> float:
+    return float(np.linalg.norm(end - start))

@@ -1,0 +1,87 @@
+"""A blank row starts a ring only where the geometry says so."""
+
+import numpy as np
+import pytest
+
+from femturing.domain.outlines.tables import read_rings
+from femturing.errors import FemturingWarning, InputError
+
+pytestmark = pytest.mark.filterwarnings("error::femturing.errors.FemturingWarning")
+
+SHORE = [[0, 3], [3, 0], [8, 1], [13, 0], [16, 4], [14, 9], [9, 8], [5, 10], [1, 8]]
+ISLAND = [[7, 4], [9, 4], [8, 6]]
+# As one ring, these two are a rectangle.
+STRAIT = [[4, 0], [0, 0], [0, 4], [4, 4]], [[5, 4], [9, 4], [9, 0], [5, 0]]
+
+
+def lines(*rings, between=""):
+    return [line for ring in rings for line in [between, *(f"{x},{y}" for x, y in ring)]][1:]
+
+
+def wavy(count, radius, x=0):
+    angle = np.linspace(0, 2 * np.pi, count, endpoint=False)
+    z = x + radius * (1 + 0.3 * np.sin(5 * angle)) * np.exp(1j * angle)
+    return np.c_[z.real, z.imag].tolist()
+
+
+@pytest.fixture
+def read(tmp_path):
+    def rings(rows, header="x,y", lonlat=None):
+        (tmp_path / "a.csv").write_text("\n".join([header, *rows]) + "\n")
+        return [ring.tolist() for ring in read_rings(tmp_path / "a.csv", lonlat)]
+
+    return rings
+
+
+@pytest.mark.parametrize(
+    "rings",
+    [
+        [[[0, 0], [3, 0], [3, 2], [0, 2]]],
+        [SHORE],
+        [SHORE, ISLAND],
+        [SHORE, ISLAND[::-1]],
+        [ISLAND, SHORE],
+        [SHORE + SHORE[:1], ISLAND + ISLAND[:1]],
+        [SHORE + SHORE[:1], ISLAND],
+        [wavy(40, 10), wavy(20, 2), wavy(30, 5, x=21)],
+    ],
+)
+@pytest.mark.parametrize("slip", ["", ",", "# a note"])
+def test_a_stray_row_anywhere_reads_like_the_clean_file(read, rings, slip):
+    rows = lines(*rings)
+    for at in range(len(rows) + 1):
+        assert read([*rows[:at], slip, *rows[at:]]) == rings, at
+
+
+@pytest.mark.parametrize("every", [1, 2, 3, 7])
+def test_many_stray_rows(read, every):
+    rings = [wavy(40, 10), wavy(20, 2)]
+    rows = [row + "\n" * (index % every == 0) for index, row in enumerate(lines(*rings))]
+    assert read(rows) == rings
+
+
+def test_a_gap_that_reads_both_ways_is_refused_and_each_remedy_works(read):
+    west, east = STRAIT
+    with pytest.raises(InputError, match="gap at line 6 may start a new ring"):
+        read(lines(west, east))
+    assert read(lines(west + east)) == [west + east]
+    assert read(lines(west + west[:1], east + east[:1])) == [west + west[:1], east + east[:1]]
+    assert read(lines(west, east, between="NA,NA")) == [west, east]
+    assert read(lines(west, east, between="> east")) == [west, east]
+
+
+def test_a_missing_point_within_a_shore_is_reported(read):
+    with pytest.warns(FemturingWarning, match="line 6 holds no point"):
+        assert read(lines(SHORE[:4], SHORE[4:], between="NA,NA")) == [SHORE]
+
+
+def test_a_stray_row_in_a_group_or_a_shuffled_list(read):
+    rows = [f"a,{x},{y}" for x, y in SHORE] + [f"b,{x},{y}" for x, y in ISLAND]
+    assert read([*rows[:4], "", *rows[4:]], "ring,x,y") == [SHORE, ISLAND]
+    rows = [f"{n},{SHORE[n][0]},{SHORE[n][1]}" for n in (3, 8, 0, 5, 4, 1, 7, 2, 6)]
+    assert read([*rows[:4], "", *rows[4:]], "order,x,y") == [SHORE]
+
+
+def test_a_stray_row_at_the_180th_meridian(read):
+    ring = [[(x + 350) % 360 - 180, y] for x, y in SHORE]
+    assert read(lines(ring[:3], ring[3:]), "lon,lat", lonlat=True) == [ring]
