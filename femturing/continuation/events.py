@@ -26,7 +26,7 @@ class Event:
     solution: Solution
     unstable: int
     """Without the eigenvalues that are crossing."""
-    multiplicity: int = 1
+    multiplicity: int = 0
     frequency: float = 0.0
 
 
@@ -69,7 +69,7 @@ class _Step:
             others = np.delete(values, np.abs(values).argmin())
             unstable = int((others.real > self._spectra[0.0].neutral).sum())
             kind: Kind = "fold" if real or not self._spectra[1.0].complete else "branch"
-            events.append(Event(kind, share, self._solution(share), unstable))
+            events.append(Event(kind, share, self._solution(share), unstable, 1))
         while crossing:
             events.append(self._crossing(crossing))
         return events

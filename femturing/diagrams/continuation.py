@@ -1,8 +1,6 @@
 """Follow branches of steady states."""
 
-import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -10,11 +8,10 @@ from femturing.diagrams import folder as files
 from femturing.diagrams.steps import Continuation
 from femturing.diagrams.store import PointStore
 from femturing.diagrams.subject import of_model, of_run
-from femturing.errors import InputError
 from femturing.files import PathLike
 from femturing.model import Model
 from femturing.model.conditions import Given
-from femturing.parallel import on_root, single_threaded
+from femturing.parallel import single_threaded
 from femturing.results import Run
 from femturing.simulation.arguments import check_flag, check_real, check_whole
 from femturing.simulation.meshing import DomainSource
@@ -85,19 +82,12 @@ def continue_branches(
         robin=robin,
         comm=comm,
     )
-    folder = None if out is None else _usable_folder(out, setup.ranks(source), overwrite)
+    folder = None if out is None else files.folder_of(out)
+    if folder is not None:
+        files.claim(folder, setup.ranks(source), overwrite)  # before the meshing
     loaded = setup.load(source)
     if isinstance(loaded, Run):
         subject = of_run(loaded, vary, range)
     else:
         subject = of_model(loaded, vary, range, setup)
-    store = PointStore(subject, folder, subject.identity())
-    return Continuation(store, switch, step, max_points, overwrite)
-
-
-def _usable_folder(out: PathLike, comm: MPI.Comm, overwrite: bool) -> Path:
-    if not os.fspath(out):
-        raise InputError("The name of the output folder is empty.")
-    folder = files.folder_of(out)
-    on_root(comm, lambda: files.claim(folder, None, overwrite))
-    return folder
+    return Continuation(PointStore(subject, folder), switch, step, max_points, overwrite)

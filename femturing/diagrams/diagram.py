@@ -4,24 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Integral
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from femturing.diagrams import folder as files
 from femturing.diagrams.points import Point, branches_of, point_of
 from femturing.diagrams.scaling import scaled_boundaries, scaled_model
+from femturing.diagrams.store import PointStore
 from femturing.diagrams.text import describe
 from femturing.errors import InputError
 from femturing.fem.transfer import whole_fields
 from femturing.model.conditions import as_text
+from femturing.parallel import from_root
 from femturing.results.manifest import plain
 from femturing.simulation import simulate
-from femturing.spectra.description import boundary_record
+from femturing.simulation.arguments import check_flag
+from femturing.spectra.description import boundary_record, problem_entries
 from femturing.spectra.source import KINDS
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
     from matplotlib.figure import Figure
 
-    from femturing.diagrams.store import PointStore
     from femturing.fem.system import State
     from femturing.files import PathLike
     from femturing.model import Model
@@ -38,8 +42,9 @@ class Diagram:
     """
 
     def __init__(self, store: PointStore) -> None:
-        self._store, subject = store, store.subject
-        self.model, self.space, self.domain = subject.model, subject.space, subject.space.domain
+        subject = store.subject
+        self._store, self._progress, self._space = store, store.progress, subject.space
+        self.model, self.domain, self.degree = subject.model, self._space.domain, self._space.degree
         self.vary, self.range = subject.axis.name, (subject.axis.low, subject.axis.high)
         self.boundaries = boundary_record(self.domain, subject.boundaries)
         self.status, self.message = store.status, store.message
@@ -50,23 +55,19 @@ class Diagram:
             point for branch in self.branches for point in branch.points if point.kind != "regular"
         )
 
-    def state(self, point: Point | int) -> State:
-        """This rank's nodal values, a column for each species. Collective."""
-        return self._store.read(self._point(point).number)[0]
-
     def fields(self, point: Point | int) -> dict[str, Function]:
         """A DOLFINx function for each species. Collective."""
-        columns = zip(self.model.species, self.state(point).T, strict=True)
-        return {name: self.space.function(values, name) for name, values in columns}
+        columns = zip(self.model.species, self._state(point).T, strict=True)
+        return {name: self._space.function(values, name) for name, values in columns}
 
-    def model_at(self, point: Point | int, model: Model | None = None) -> Model:
-        """The model, or another one that has the parameter, with the point's value."""
+    def model_at(self, point: Point | int, *, model: Model | None = None) -> Model:
+        """The diagram's model, or another `model` with that parameter, at the point's value."""
         model = self.model if model is None else model
         if self._store.subject.scaled and self.vary not in model.parameters:
             model = scaled_model(model)
         return model.with_parameters({self.vary: self._point(point).value})
 
-    def simulate(self, point: Point | int, model: Model | None = None, **options: Any) -> Run:
+    def simulate(self, point: Point | int, *, model: Model | None = None, **options: Any) -> Run:
         """Run from a point, with the options of `femturing.simulate`. Collective.
 
         The defaults are the point's model, and the diagram's mesh, degree and boundaries.
@@ -86,11 +87,11 @@ class Diagram:
             given = subject.boundaries
         elif subject.scaled:
             given = scaled_boundaries(given)
-        columns = dict(zip(self.model.species, self.state(point).T, strict=True))
-        initial = whole_fields(self.space, {name: columns[name] for name in model.species})
-        own: dict[str, Any] = {"degree": self.space.degree, "near": subject.near, **given}
+        columns = dict(zip(self.model.species, self._state(point).T, strict=True))
+        initial = whole_fields(self._space, {name: columns[name] for name in model.species})
+        own: dict[str, Any] = {"degree": self.degree, "near": subject.near, **given}
         own["periodic"] = self.domain.periodic or None
-        if options.get("degree", self.space.degree) == self.space.degree:
+        if options.get("degree", self.degree) == self.degree:
             own["assembly"] = subject.assembly
         return simulate(model, initial=initial, **own | options)
 
@@ -113,6 +114,8 @@ class Diagram:
 
         return plot_diagram(
             self,
+            self._space,
+            self._state,
             path,
             species=species,
             measure=measure,
@@ -121,14 +124,30 @@ class Diagram:
             title=title,
         )
 
+    def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
+        """Store the diagram in a folder, from which the work can go on. Returns it. Collective."""
+        own, folder, comm = self.folder, files.folder_of(path), self.domain.comm
+        check_flag("overwrite", overwrite)
+        if not self.points:
+            raise InputError("The diagram has no points to store.")
+        if own and from_root(comm, lambda: own.resolve() == folder.resolve()):
+            return own
+        copy = PointStore(self._store.subject, folder)
+        with copy.holding():
+            if files.claim(folder, comm, overwrite) is not None:
+                raise InputError(f"{path} already holds a diagram. {files.ADVICE} to replace it.")
+            copy.create(self._store.uniform, self._store.sizes)
+            for point in self.points:
+                copy.write(point.number, *self._store.read(point.number))
+            copy.commit(self._progress, self.status, self.message)
+            self.plot(folder / files.PICTURE)
+        return folder
+
     def to_dict(self) -> dict[str, Any]:
-        """`points` holds the special points, and each of `branches` all of its own."""
-        summary = {
+        """In JSON's types. `points` holds the special points, and a branch all of its own."""
+        summary = problem_entries(self) | {
             "status": self.status,
             "message": self.message,
-            "model": self.model.to_dict(),
-            "domain": self.domain.to_dict(),
-            "boundaries": self.boundaries,
             "vary": self.vary,
             "range": self.range,
             "points": [point.to_dict() for point in self.special],
@@ -147,6 +166,9 @@ class Diagram:
         from femturing.plots.notebook import result_html
 
         return result_html(self)
+
+    def _state(self, point: Point | int) -> State:
+        return self._store.read(self._point(point).number)[0]
 
     def _point(self, point: Point | int) -> Point:
         number = point.number if isinstance(point, Point) else point

@@ -14,7 +14,7 @@ NAMES = {"regular": "point", "fold": "fold", "branch": "branch point", "hopf": "
 
 @dataclass(frozen=True)
 class Point:
-    """One steady state. `Diagram.state` and `Diagram.fields` give its values."""
+    """One steady state. `Diagram.fields` gives its values."""
 
     number: int
     branch: int
@@ -26,16 +26,18 @@ class Point:
     complete: bool
     """False if `unstable` is only a lower bound."""
     multiplicity: int
-    """How many eigenvalues, or complex pairs, cross here."""
+    """How many eigenvalues, or complex pairs, cross here: 0 at a regular point."""
     frequency: float
     """The angular frequency at a Hopf point, else 0."""
     species: dict[str, Statistics]
 
     @property
     def stable(self) -> bool:
-        return self.unstable == 0
+        """Whether nothing grows. False if the search for eigenvalues gave up."""
+        return self.complete and not self.unstable
 
     def to_dict(self) -> dict[str, Any]:
+        """In JSON's types."""
         return asdict(self)
 
     def __str__(self) -> str:
@@ -58,6 +60,7 @@ class Branch:
     """Why the "forward" and the "backward" leg stopped. A leg with no entry is unfinished."""
 
     def to_dict(self) -> dict[str, Any]:
+        """In JSON's types, with the origin's number."""
         return {
             "number": self.number,
             "origin": None if self.origin is None else self.origin.number,

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 
 from femturing.model import Model
-from femturing.model.conditions import _between_commas
+from femturing.model.conditions import between_commas
+from femturing.model.model import arguments_of
 from femturing.spectra.source import Boundaries
 
 SCALE = "scale"
@@ -17,7 +18,7 @@ def scaled_model(model: Model) -> Model:
             return f"({entry})/{SCALE}^2"
         return {name: divided(each) for name, each in entry.items()}
 
-    arguments = model._arguments()
+    arguments = arguments_of(model)
     for key in ("potential", "diffusion"):
         arguments[key] = divided(arguments.get(key, {}))
     arguments["parameters"] = {**arguments.get("parameters", {}), SCALE: 1.0}
@@ -28,7 +29,7 @@ def scaled_boundaries(boundaries: Boundaries) -> Boundaries:
     """An inflow keeps its value per unit of the grown boundary."""
 
     def divided(text: str) -> str:
-        rate, *outside = _between_commas(text)
+        rate, *outside = between_commas(text)
         return ", ".join([f"({rate})/{SCALE}", *outside])
 
     return {

@@ -2,16 +2,16 @@
 
 import weakref
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, closing, suppress
+from contextlib import closing, suppress
 
 from femturing.diagrams import folder as files
 from femturing.diagrams.diagram import Diagram
 from femturing.diagrams.engine import explore
+from femturing.diagrams.identity import differences
 from femturing.diagrams.points import Point, point_of
 from femturing.diagrams.store import PointStore
-from femturing.errors import ComputationError, FemturingError
-from femturing.files import locked
-from femturing.parallel import from_root, on_root, single_threaded, warn_once
+from femturing.errors import ComputationError, FemturingError, InputError
+from femturing.parallel import single_threaded, warn_once
 from femturing.simulation.interrupts import Interrupts
 
 INTERRUPTED = "It was interrupted. The same command or call goes on from here."
@@ -26,7 +26,7 @@ class Continuation:
     def __init__(
         self, store: PointStore, switch: int, step: float, max_points: int, overwrite: bool
     ) -> None:
-        self._store, self._comm = store, store.subject.space.comm
+        self._store, self._comm = store, store.comm
         self._switch, self._step, self._most = switch, step, max_points
         self._overwrite, self._finished = overwrite, False
         # A loop alone holds its generator, so that leaving the loop closes it.
@@ -68,21 +68,26 @@ class Continuation:
         return f"<Continuation of {title}: {len(store.progress.records)} points, {store.status}>"
 
     def _claim(self) -> None:
+        """Take up what the folder holds."""
         store = self._store
-        if (folder := store.folder) is not None:
-            overwrite = self._overwrite and not store.progress.records
-            stored = from_root(self._comm, lambda: files.claim(folder, store.identity, overwrite))
-            if stored is not None:
-                store.restore(stored)
+        if (folder := store.folder) is None:
+            return
+        stored = files.claim(folder, self._comm, self._overwrite and not store.progress.records)
+        if stored is None:
+            return
+        if differing := differences(store.subject, folder, stored):
+            raise InputError(
+                f"{folder} holds a diagram that differs in its {' and '.join(differing)}. "
+                f"{files.ADVICE} to replace it."
+            )
+        store.restore(stored)
 
     def _points(self) -> Generator[Point]:
         if self._finished:
             return
         store = self._store
-        with ExitStack() as stack:
-            if (folder := store.folder) is not None:
-                on_root(self._comm, lambda: stack.enter_context(locked(folder, "continuation")))
-                self._claim()
+        with store.holding():
+            self._claim()  # Another writer may have been there since.
             try:
                 yield from self._computed()
             except (GeneratorExit, KeyboardInterrupt):
@@ -92,8 +97,9 @@ class Continuation:
                 self._stop("failed", str(error) or type(error).__name__)
                 if not (isinstance(error, ComputationError) and store.progress.records):
                     raise
-                self._draw()
-                kept = "" if folder is None else f" The points so far are in {folder}."
+                with suppress(FemturingError):
+                    self._draw()
+                kept = "" if store.folder is None else f" The points so far are in {store.folder}."
                 raise ComputationError(f"{error}{kept}", self.diagram) from error
             self._conclude()
 
@@ -122,8 +128,8 @@ class Continuation:
                 "points met so far give no more. See where each branch stops, and why."
             )
             warn_once(self._comm, message)
-        on_root(self._comm, lambda: store.set_status("finished", message))
-        store.status, store.message, self._finished = "finished", message, True
+        store.commit(store.progress, "finished", message)
+        self._finished = True
         self._draw()
 
     def _draw(self) -> None:

@@ -1,73 +1,83 @@
 """Keep the points as they come: in a folder, or in memory."""
 
-import json
 import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from copy import deepcopy
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from femturing.continuation.records import BranchRecord, Progress, Record
+from femturing.continuation.records import Progress
 from femturing.diagrams import folder as files
+from femturing.diagrams.manifest import Manifest, checksum, progress_of, write_manifest
 from femturing.diagrams.points import csv_text
 from femturing.diagrams.subject import Subject
-from femturing.domain import grid_of
+from femturing.domain import root_grid
 from femturing.fem.system import State
-from femturing.files import replacing, write_text, writing
+from femturing.files import locked, replacing, write_text, writing
 from femturing.model.fields import NODAL_FILE, write_nodal
-from femturing.parallel import on_root
-from femturing.results.folder import MESH, MODEL, SNAPSHOTS, reading
-from femturing.results.manifest import UNFINISHED, plain, versions
+from femturing.parallel import collectively, on_root
+from femturing.results.folder import MESH, MODEL, SNAPSHOTS
+from femturing.results.manifest import UNFINISHED
 from femturing.results.mesh_file import write_mesh
 from femturing.results.snapshots import FileSnapshots, MemorySnapshots
+from femturing.spectra.description import boundary_record
 
 STILL_GOING = "The continuation is still going, or it was killed."
 
 
 class PointStore:
-    """`progress` is as it was last committed, and so always consistent."""
+    """`progress` is as it was last committed, and so always consistent. It is never changed."""
 
-    def __init__(self, subject: Subject, folder: Path | None, identity: dict[str, Any]) -> None:
-        self.subject, self.folder, self.identity = subject, folder, identity
+    def __init__(self, subject: Subject, folder: Path | None) -> None:
+        self.subject, self.folder, self.comm = subject, folder, subject.space.comm
         self.progress = Progress()
         self.status, self.message = UNFINISHED, "The continuation has not begun."
         self.uniform = False
         self.sizes: list[float] = []
-        self._id = ""
+        self._id = self._model_sha256 = ""
         self._states: FileSnapshots | MemorySnapshots = MemorySnapshots()
 
-    def restore(self, manifest: dict[str, Any]) -> None:
-        assert self.folder is not None
-        with reading(self.folder / files.MANIFEST):
-            self.progress = _progress_from(manifest["progress"])
-            self.status, self.message = manifest["status"], manifest["message"]
-            self.uniform, self.sizes = manifest["uniform"], manifest["sizes"]
-            self._open(manifest["id"])
+    @contextmanager
+    def holding(self) -> Iterator[None]:
+        """Keep other writers out of the folder, if there is one. Collective."""
+        with ExitStack() as stack:
+            if (folder := self.folder) is not None:
+                on_root(self.comm, lambda: stack.enter_context(locked(folder, "continuation")))
+            yield
+
+    def restore(self, manifest: Manifest) -> None:
+        self.progress = progress_of(manifest)
+        self.status, self.message = manifest["status"], manifest["message"]
+        self.uniform, self.sizes = manifest["uniform"], manifest["sizes"]
+        self._model_sha256 = manifest["model_sha256"]
+        self._open(manifest["id"])
 
     def create(self, uniform: bool, sizes: list[float]) -> None:
         """Begin anew, in place of what the folder holds. Collective."""
-        space, folder = self.subject.space, self.folder
+        space, folder, model_file = self.subject.space, self.folder, self.subject.model.to_toml()
         self.uniform, self.sizes = uniform, sizes
-        self._open(space.comm.bcast(uuid.uuid4().hex))
-        self.commit(Progress())
+        self._model_sha256 = checksum(model_file.encode())
+        self._open(self.comm.bcast(uuid.uuid4().hex))
+        self.commit(Progress())  # First, so that a half-written folder is known for a diagram's.
         if folder is None:
             return
-        skeleton, grid = space.skeleton(), grid_of(space.domain)
+        skeleton = space.skeleton()
 
         def write() -> None:
-            assert skeleton is not None and grid is not None
+            assert skeleton is not None
             with writing(folder):
                 files.clear(folder)
                 (folder / SNAPSHOTS).mkdir(exist_ok=True)
             if nodal := self.subject.nodal:
                 with replacing(folder / NODAL_FILE) as partial:
                     write_nodal(partial, nodal)
-            write_text(folder / MODEL, self.subject.model.to_toml())
-            write_mesh(folder / MESH, grid, skeleton)
+            write_text(folder / MODEL, model_file)
+            write_mesh(folder / MESH, root_grid(space.domain), skeleton)
 
-        on_root(space.comm, write)
+        on_root(self.comm, write)
 
     def write(self, number: int, state: State, tangent: State) -> None:
         self._states.write(number, number, np.hstack([state, tangent]))
@@ -76,39 +86,40 @@ class PointStore:
         state, tangent = np.hsplit(self._states.read(number), 2)
         return np.ascontiguousarray(state), np.ascontiguousarray(tangent)
 
-    def commit(self, progress: Progress) -> None:
+    def commit(self, progress: Progress, status: str = UNFINISHED, why: str = STILL_GOING) -> None:
+        """Collective."""
         self.progress = copy_of(progress)
-        on_root(self.subject.space.comm, lambda: self.set_status(UNFINISHED, STILL_GOING))
-        self.status, self.message = UNFINISHED, STILL_GOING
+        with collectively(self.comm):
+            self.set_status(status, why)
 
     def set_status(self, status: str, message: str) -> None:
         """Not collective, so that it can be called after a failure."""
         self.status, self.message = status, message
-        subject = self.subject
-        if self.folder is None or subject.space.comm.rank:
-            return
-        progress = vars(self.progress) | {
-            "records": [vars(record) for record in self.progress.records],
-            "branches": [asdict(branch) for branch in self.progress.branches],
-        }
-        entries = {
-            "kind": files.KIND,
-            "format": files.FORMAT,
+        if self.folder is not None and self.comm.rank == 0:
+            write_manifest(self.folder, self._entries(), self.progress)
+            table = csv_text(self.progress, self.subject.model.species)
+            write_text(self.folder / files.TABLE, table)
+
+    def _entries(self) -> Manifest:
+        subject, space = self.subject, self.subject.space
+        return {
             "id": self._id,
-            "versions": versions(),
-            "status": status,
-            "message": message,
-            "identity": self.identity,
-            "domain": subject.space.domain.description,
+            "status": self.status,
+            "message": self.message,
+            "model_sha256": self._model_sha256,
+            "species": subject.model.species,
+            "domain": space.domain.to_dict(),
+            "degree": space.degree,
+            "boundaries": boundary_record(space.domain, subject.boundaries),
+            "vary": subject.axis.name,
+            "range": [subject.axis.low, subject.axis.high],
             "scaled": subject.scaled,
             "near": subject.near,
+            "start": subject.start,
             "assembly": subject.assembly,
             "uniform": self.uniform,
             "sizes": self.sizes,
-            "progress": progress,
         }
-        write_text(self.folder / files.MANIFEST, json.dumps(entries, default=plain) + "\n")
-        write_text(self.folder / files.TABLE, csv_text(self.progress, subject.model.species))
 
     def _open(self, identifier: str) -> None:
         self._id, species = identifier, self.subject.model.species
@@ -120,12 +131,3 @@ class PointStore:
 def copy_of(progress: Progress) -> Progress:
     """Records never change, so they are shared."""
     return replace(deepcopy(replace(progress, records=[])), records=list(progress.records))
-
-
-def _progress_from(entries: dict[str, Any]) -> Progress:
-    records = [Record(**each) for each in entries["records"]]
-    branches = [BranchRecord(**each) for each in entries["branches"]]
-    for number, record in enumerate(records):
-        if record.number != number or not 0 <= record.branch < len(branches):
-            raise ValueError(f"point {number} is out of place")
-    return replace(Progress(**entries), records=records, branches=branches)

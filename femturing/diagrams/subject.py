@@ -3,13 +3,11 @@
 import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from femturing.continuation.problem import Axis
 from femturing.diagrams.scaling import SCALE, scaled_boundaries, scaled_model
-from femturing.domain import grid_of
 from femturing.errors import InputError
 from femturing.fem.space import Space
 from femturing.fem.system import State
@@ -19,10 +17,9 @@ from femturing.model.fields import Nodal
 from femturing.parallel import from_root
 from femturing.results import Run, space_of, state_of
 from femturing.simulation.habitats import stored_fields
-from femturing.spectra.description import boundary_record
 from femturing.spectra.source import Boundaries, Setup, boundaries_of
 from femturing.theory import family
-from femturing.theory.selection import as_guess
+from femturing.theory.selection import checked_guess
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +33,8 @@ class Subject:
     near: dict[str, float] | None = None
     assembly: str | None = None
     state: State | None = None
-    """Of the run to start from."""
+    """Of the run to start from. A stored diagram keeps only its digest, `start`."""
+    start: str | None = None
 
     @property
     def conditions(self) -> tuple[Condition, ...]:
@@ -47,35 +45,14 @@ class Subject:
         tables = (self.model.habitat, self.model.initial)
         return [each for table in tables for each in table.values() if isinstance(each, Nodal)]
 
-    def identity(self) -> dict[str, Any]:
-        """What must be the same for a continuation to go on. Collective."""
-        space, grid = self.space, grid_of(self.space.domain)
-        start = None if self.state is None else space.gather(self.state)
-
-        def entries() -> dict[str, Any]:
-            assert grid is not None
-            return {
-                "model": _digest(self.model.to_toml(), *(each.values for each in self.nodal)),
-                "vary": self.axis.name,
-                "range": [self.axis.low, self.axis.high],
-                "mesh": _digest(grid.points, grid.cells),
-                "degree": space.degree,
-                "boundaries": boundary_record(space.domain, self.boundaries),
-                "start": self.near if start is None else _digest(start),
-            }
-
-        return from_root(space.comm, entries)
-
 
 def of_model(model: Model, vary: str, ends: Sequence[float], setup: Setup) -> Subject:
     """Collective."""
-    near = setup.near
-    as_guess(near or {}, model.species)
+    guess = checked_guess(model, setup.near) or None
     parse_conditions(model, setup.dirichlet, setup.flux, setup.robin)  # before they are scaled
     model, axis, boundaries, scaled = _varying(model, vary, ends, setup.boundaries)
     space = setup.space(model)
     model, _ = stored_fields(model, model.initial, space)
-    guess = {name: float(value) for name, value in near.items()} if near else None
     return Subject(model, space, axis, boundaries, scaled, guess)
 
 
@@ -87,8 +64,9 @@ def of_run(run: Run, vary: str, ends: Sequence[float]) -> Subject:
             f"to {axis.high:g}. The range must hold the start."
         )
     near, assembly = run.settings.get("near"), run.settings.get("assembly")
-    state = np.ascontiguousarray(state_of(run))
-    return Subject(model, space_of(run), axis, boundaries, scaled, near, assembly, state)
+    space, state = space_of(run), np.ascontiguousarray(state_of(run))
+    start = _digest(space, state)
+    return Subject(model, space, axis, boundaries, scaled, near, assembly, state, start)
 
 
 def _varying(
@@ -96,7 +74,7 @@ def _varying(
 ) -> tuple[Model, Axis, Boundaries, bool]:
     if scaled := vary == SCALE and SCALE not in model.parameters:
         model, boundaries = scaled_model(model), scaled_boundaries(boundaries)
-    axis = family.Axis.of(model, vary, ends)
+    axis = family.parameter_axis(model, vary, ends)
     if scaled and axis.low <= 0:
         raise InputError(f"The domain's scale must be positive, not {axis.low:g}.")
     equations = reduced_equations(model, [axis.name])
@@ -112,9 +90,7 @@ def _varying(
     return model, Axis(axis.name, axis.low, axis.high), boundaries, scaled
 
 
-def _digest(*parts: Any) -> str:
-    digest = hashlib.sha256()
-    for part in parts:
-        # In single precision, since the last digits may depend on the number of ranks.
-        digest.update(part.encode() if isinstance(part, str) else part.astype("f4").tobytes())
-    return digest.hexdigest()[:16]
+def _digest(space: Space, state: State) -> str:
+    """In single precision, since the last digits may depend on the number of ranks. Collective."""
+    whole = space.gather(state)
+    return from_root(space.comm, lambda: hashlib.sha256(np.asarray(whole, "<f4").data).hexdigest())

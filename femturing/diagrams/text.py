@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from femturing.diagrams.points import NAMES, Branch, Point
-from femturing.spectra.description import boundary_lines, problem_title
+from femturing.spectra.description import boundary_lines, heading
 
 if TYPE_CHECKING:
     from femturing.diagrams.diagram import Diagram
@@ -17,20 +17,20 @@ def describe(diagram: Diagram, uniform: bool) -> str:
     """`uniform` says whether branch 0 is the uniform state."""
     low, high = diagram.range
     lines = [
-        f"{problem_title(diagram.model, diagram.domain)} ({diagram.domain.vertices:,} vertices), "
+        f"{heading(diagram.model, diagram.domain)}, "
         f"{diagram.vary} from {low:g} to {high:g}: {diagram.status}",
         *([diagram.message] if diagram.message else []),
         *boundary_lines(diagram.boundaries),
     ]
     for branch in diagram.branches:
-        lines += ["", _heading(branch, uniform)]
+        lines += ["", _branch_line(branch, uniform)]
         lines += _special_points(branch, diagram.vary) + _endings(branch, diagram.vary)
     if diagram.folder is not None:
         lines += ["", f"Folder: {diagram.folder}"]
     return "\n".join(lines)
 
 
-def _heading(branch: Branch, uniform: bool) -> str:
+def _branch_line(branch: Branch, uniform: bool) -> str:
     about = "the uniform state" if uniform else "through the starting state"
     counted = sorted(branch.points, key=lambda point: point.number)
     if branch.origin is not None:

@@ -231,6 +231,11 @@ class Model:
         return "\n".join(lines)
 
 
+def arguments_of(model: Model) -> dict[str, Any]:
+    """The keywords that build this model again, for making a changed copy."""
+    return model._arguments()
+
+
 def _signed(species: tuple[str, ...], signed: object) -> tuple[str, ...]:
     if isinstance(signed, bool):
         return species if signed else ()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,7 +26,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from femturing.diagrams import Diagram
+    from femturing.diagrams import Diagram, Point
+    from femturing.fem.space import Space
+    from femturing.fem.system import State
 
 WIDTH, HEIGHT = 8.5, 4.6  # inches, without the thumbnails
 LEFT, RIGHT, BELOW, ABOVE = 0.85, 1.95, 0.6, 0.4
@@ -34,6 +36,8 @@ LEFT, RIGHT, BELOW, ABOVE = 0.85, 1.95, 0.6, 0.4
 
 def plot_diagram(
     diagram: Diagram,
+    space: Space,
+    state: Callable[[Point], State],
     path: PathLike | None = None,
     *,
     species: str | None = None,
@@ -59,8 +63,8 @@ def plot_diagram(
         raise InputError("The diagram has no points to draw.")
     view = View(species, measure, min(diagram.range), max(diagram.range))
     shown = choose_points(diagram, view, thumbnails)
-    skeleton = diagram.space.skeleton() if shown else None
-    fields = [diagram.space.gather(diagram.state(each)[:, names.index(species)]) for each in shown]
+    skeleton = space.skeleton() if shown else None
+    fields = [space.gather(state(each)[:, names.index(species)]) for each in shown]
 
     def draw() -> Figure:
         scene = None if skeleton is None else make_scene(skeleton, np.array(fields).T)
@@ -75,7 +79,7 @@ def plot_diagram(
             draw_thumbnails(figure, scene, shown, diagram.vary, view.species)
         return finish(figure, path)
 
-    return on_root(diagram.space.comm, draw)
+    return on_root(space.comm, draw)
 
 
 def _frame(scene: Scene | None, count: int, on_screen: bool) -> tuple[Figure, Axes]:

@@ -27,8 +27,12 @@ def special(found, branch, kind):
 
 
 def shape(found, point):
-    u = found.state(point)[:, 0]
+    u = found.fields(point)["u"].x.array
     return (u - u.mean()) / np.linalg.norm(u - u.mean())
+
+
+def nodes(found):
+    return found.fields(0)["u"].function_space.tabulate_dof_coordinates()
 
 
 def likeness(one, other):
@@ -59,7 +63,7 @@ def test_switching_goes_on_to_patterned_branches(line):
     last = line.branches[-1]
     assert set(last.endings.values()) == {"it reached the end of the range"}
     # Its parent has three half waves, and so no part in the mode with two.
-    two = np.cos(np.pi * line.space.points[:, 0] / 4)
+    two = np.cos(np.pi * nodes(line)[:, 0] / 4)
     parent = line.branches[last.origin.branch]
     assert likeness(shape(line, parent.points[-1]), two) < 0.1
     assert likeness(shape(line, last.points[0]), two) > 0.3
@@ -84,7 +88,8 @@ def test_a_stable_point_stays_put_and_an_unstable_one_leaves(line):
     unstable = min((p for p in regular if not p.stable), key=lambda p: abs(p.value - 3.6))
     for point, low, high in ((stable, 0, 1e-4), (unstable, 0.3, np.inf)):
         run = line.simulate(point, noise=1e-3, seed=1, until=200)
-        assert low <= np.abs(run._state - line.state(point)).max() < high
+        moves = [np.abs(run.fields[u].x.array - line.fields(point)[u].x.array) for u in "uv"]
+        assert low <= max(map(np.max, moves)) < high
 
 
 def test_a_hopf_point_on_a_patterned_branch_with_fixed_ends():
@@ -115,7 +120,7 @@ def test_a_hopf_point_on_a_patterned_branch_with_fixed_ends():
 def test_a_square_gives_stripes_and_spots():
     options = {"mesh_size": 0.37, "switch": 2, "max_points": 9, "step": 0.2}
     found = diagram(BRUSSELATOR, "b", (2.8, 3.1), "rectangle:3.7x3.7", **options)
-    x, y = np.cos(np.pi * found.space.points[:, :2].T / 3.7)
+    x, y = np.cos(np.pi * nodes(found)[:, :2].T / 3.7)
     shapes = [shape(found, branch.points[-1]) for branch in found.branches[1:]]
     for pair in ((x, y), (x + y, x - y)):
         assert max(likeness(u, expected) for u in shapes for expected in pair) > 0.97
@@ -124,7 +129,7 @@ def test_a_square_gives_stripes_and_spots():
 def test_a_disk_gives_a_spot_and_stripes():
     options = {"mesh_size": 0.6, "switch": 2, "max_points": 8, "step": 0.2}
     found = diagram(BRUSSELATOR, "b", (2.9, 2.97), "disk:4.5", **options)
-    x, y = (found.space.points[:, :2] - found.domain.bounds.mean(axis=0)[:2]).T
+    x, y = (nodes(found)[:, :2] - found.domain.bounds.mean(axis=0)[:2]).T
     spot, sectors = (shape(found, branch.points[1]) for branch in found.branches[1:])
     assert likeness(spot, j0(jnp_zeros(0, 1)[0] * np.hypot(x, y) / 4.5)) > 0.98
     waves = (x + 1j * y) ** 3 / (np.hypot(x, y) + 1e-9) ** 2
@@ -161,6 +166,25 @@ def test_a_total_is_kept_and_a_branch_that_returns_is_not_followed_twice(conserv
     (branch,) = found.branches[1:]
     assert branch.endings["forward"] == "it returns to the uniform state"
     assert len(special(found, 1, "fold")) == 2
+
+
+def test_the_far_side_of_a_fold_is_not_taken_for_the_near_one():
+    # s = 10⁴ (u - 1) = ±√(1 - r), and v is odd about the middle: both sides have its statistics.
+    model = {
+        "species": ["u", "v"],
+        "signed": True,
+        "parameters": {"r": 0},
+        "reaction": {"u": "(1 - r)/1e4 - 1e4*(u - 1)^2", "v": "1e4*(u - 1)*cos(pi*x) - v"},
+        "diffusion": {"u": 1, "v": 1},
+        "initial": {"u": 1.0001, "v": 0},
+    }
+    (branch,) = diagram(model, "r", (0, 1.2), "interval:1", mesh_size=0.2, switch=0).branches
+    assert branch.endings["forward"] == "it reached the end of the range"
+    folds = [(point.value, point.multiplicity) for point in branch.points if point.kind == "fold"]
+    assert folds == [(pytest.approx(1), 1)]
+    last = branch.points[-1]
+    assert (last.value, last.unstable, last.multiplicity) == (0, 1, 0)
+    assert last.species["u"].mean == pytest.approx(0.9999, abs=1e-9)
 
 
 @given(st.integers(0, 10**6), st.integers(2, 5))

@@ -4,6 +4,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -62,6 +63,10 @@ def diagram(steps, tmp_path_factory):
     return steps(out=tmp_path_factory.mktemp("diagram")).finish()
 
 
+def values(fields):
+    return np.array([field.x.array for field in fields.values()])
+
+
 def assert_same(one, other):
     assert [(p.branch, p.kind, p.unstable) for p in one.points] == [
         (p.branch, p.kind, p.unstable) for p in other.points
@@ -103,6 +108,7 @@ def test_a_broken_loop_loses_no_point(steps, diagram):
 
 
 def test_it_goes_on_after_a_failure_and_with_more_branches(steps, diagram, tmp_path, monkeypatch):
+    monkeypatch.setattr("femturing.files.LOCK_PATIENCE", 0)
     assert len(steps(switch=0, out=tmp_path).finish().branches) == 1
     explore = Explorer.explore
 
@@ -139,7 +145,7 @@ def test_two_ranks_go_on_from_a_killed_process(file, diagram, on_ranks, tmp_path
     both = ft.load_diagram(tmp_path / "out")
     assert_same(both, diagram)
     last = len(diagram.points) - 1
-    assert both.state(last) == approx(diagram.state(last), rel=1e-6)
+    assert values(both.fields(last)) == approx(values(diagram.fields(last)), rel=1e-6)
 
 
 def test_a_stable_point_stays_put_and_its_run_gives_the_branch_back(diagram):
@@ -147,7 +153,7 @@ def test_a_stable_point_stays_put_and_its_run_gives_the_branch_back(diagram):
     assert point.stable
     run = diagram.simulate(point, until=20, snapshots=1)
     assert run.model.parameters["b"] == point.value
-    assert run._state == approx(diagram.state(point), rel=1e-5)
+    assert values(run.fields) == approx(values(diagram.fields(point)), rel=1e-5)
     (branch,) = ft.continue_branches(run, "b", (2.6, 3.2), switch=0).finish().branches
     assert branch.points[0].value < point.value < branch.points[-1].value == 3.2
     assert branch.points[-1].species["u"].std == approx(diagram.points[-1].species["u"].std)
@@ -188,6 +194,14 @@ def test_a_habitat_is_stored_with_the_diagram(tmp_path):
     peak = approx(2 * (2 + 1 / (1 + np.pi**2)), rel=1e-4)
     assert loaded.points[-1].species["u"].max == peak
     assert loaded.simulate(loaded.points[-1], until=5).species["u"].max == peak
+    again = ft.continue_branches(model, "r", (1, 2), "interval:1", **options)
+    assert again.diagram.points == loaded.points
+    other = model.with_parameters(k=lambda x: 2 - np.cos(np.pi * x[0]))
+    with pytest.raises(ft.InputError, match="differs in its model"):
+        ft.continue_branches(other, "r", (1, 2), "interval:1", **options)
+    (tmp_path / "fields.npz").unlink()
+    with pytest.raises(ft.InputError, match=r"fields\.npz"):
+        ft.load_diagram(tmp_path)
 
 
 def test_the_commands(file, diagram, tmp_path):
@@ -219,6 +233,11 @@ def test_the_commands(file, diagram, tmp_path):
         ({"flux": {"u": "sin(t)"}}, "vary in time"),
         ({"range": (2.6, 3.3)}, "differs in its range"),
         ({"mesh_size": 0.1}, "differs in its mesh"),
+        ({"degree": 2}, "differs in its degree"),
+        ({"vary": "a"}, "differs in its parameter"),
+        ({"periodic": "x"}, "differs in its boundaries"),
+        ({"flux": {"u": 1}}, "differs in its boundaries"),
+        ({"near": {"u": 2}}, "differs in its start"),
     ],
 )
 def test_bad_input_leaves_the_folder_alone(file, diagram, changes, complaint):
@@ -239,14 +258,12 @@ def test_overwriting_spares_other_files(steps, diagram, tmp_path):
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
-def test_wrong_points_and_damaged_folders_are_named(diagram, file, tmp_path):
+def test_wrong_points_are_named(diagram, file):
     with pytest.raises(ft.InputError, match="no point -1"):
-        diagram.state(-1)
+        diagram.fields(-1)
     with pytest.raises(ft.InputError, match="--point"):
         ft.simulate(file, initial=diagram.folder)
-    text = (diagram.folder / "diagram.json").read_text()
-    newer = text.replace('"format": 1', '"format": 2')
-    for damaged, complaint in ((text[:500], "damaged"), (newer, "newer format")):
-        (tmp_path / "diagram.json").write_text(damaged)
-        with pytest.raises(ft.InputError, match=complaint):
-            ft.load_diagram(tmp_path)
+
+
+def test_a_point_whose_search_gave_up_is_not_called_stable(diagram):
+    assert diagram.points[0].stable and not replace(diagram.points[0], complete=False).stable

@@ -58,12 +58,16 @@ def invented(model, shape, values, branches=1):
     )
 
 
+def draw(diagram, path=None):
+    return plot_diagram(diagram, diagram.space, diagram.state, path)
+
+
 def legend(figure):
     return [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
 
 
 def test_the_line_turns_from_solid_to_dashed_at_the_brusselator_s_onset(stripes):
-    figure = plot_diagram(stripes, measure="mean", species="v", thumbnails=0)
+    figure = stripes.plot(measure="mean", species="v", thumbnails=0)
     solid, dashed = figure.axes[0].lines[:2]
     assert (solid.get_linestyle(), dashed.get_linestyle()) == ("-", "--")
     onset = (1 + 4.5 / sqrt(8)) ** 2
@@ -128,7 +132,7 @@ def test_a_count_that_is_only_a_bound_is_not_drawn_as_stable():
 
 def test_thumbnails_show_the_points_that_they_name(stripes):
     last = stripes.branches[1].points[-1]
-    main, thumbnail = plot_diagram(stripes, species="v", thumbnails=[last.number]).axes
+    main, thumbnail = stripes.plot(species="v", thumbnails=[last.number]).axes
     assert np.ptp(thumbnail.lines[0].get_ydata()) == pytest.approx(
         last.species["v"].max - last.species["v"].min
     )
@@ -138,13 +142,13 @@ def test_thumbnails_show_the_points_that_they_name(stripes):
 
 @pytest.mark.parametrize("shape", ["interval:4", "disk:2", "sphere:2", "box:3x2x2"])
 def test_a_single_point_on_any_domain(model, shape, tmp_path):
-    figure = plot_diagram(invented(model, shape, [1.0]), tmp_path / "one.png")
+    figure = draw(invented(model, shape, [1.0]), tmp_path / "one.png")
     assert figure.axes[1].get_title() == "b = 1"
     assert (tmp_path / "one.png").stat().st_size > 5000
 
 
 def test_many_branches_over_decades(model):
-    figure = plot_diagram(invented(model, "interval:4", [0.01, 1, 100], branches=30))
+    figure = draw(invented(model, "interval:4", [0.01, 1, 100], branches=30))
     assert figure.axes[0].get_xscale() == "log"
     assert len(figure.axes) == 1 + 6
     assert "and 19 more" in legend(figure)
@@ -163,4 +167,4 @@ def test_many_branches_over_decades(model):
 )
 def test_bad_options_are_named(stripes, options, cause):
     with pytest.raises(InputError, match=cause):
-        plot_diagram(stripes, **options)
+        stripes.plot(**options)

@@ -91,7 +91,7 @@ def _simulate(model: "Model", point: int | None = None, **options: Any) -> "Run"
 
     diagram = load_diagram(folder)
     changes = click.get_current_context().params["changes"] or {}
-    model = diagram.model_at(point, model).with_parameters(changes)
+    model = diagram.model_at(point, model=model).with_parameters(changes)
     own = diagram.model_at(point).parameters
     differing = [
         f"{name} = {value:g}, not {model.parameters[name]:g}"
@@ -100,4 +100,4 @@ def _simulate(model: "Model", point: int | None = None, **options: Any) -> "Run"
     ]
     if differing:
         warn(f"The point is not steady in this model: the diagram has {'; '.join(differing)}.")
-    return diagram.simulate(point, model, **options)
+    return diagram.simulate(point, model=model, **options)
