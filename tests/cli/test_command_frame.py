@@ -32,6 +32,11 @@ def command(action, mesh_size, degree):
         raise InputError("no [bold]such[/] thing")
     if action == "fail":
         raise ComputationError("it diverged")
+    if action in ("crash", "exhaust"):
+        from femturing import aborting
+        aborting.PATIENCE = 0  # No other rank will fail.
+    if action == "exhaust" and comm.rank == 0:
+        raise MemoryError
     if action == "crash" and last:
         raise KeyError("oops")
     if action == "die" and last:
@@ -102,6 +107,7 @@ def test_text_is_printed_once_and_progress_is_sparse(femturing, ranks):
     [
         (1, "fail", 1, "computation", "it diverged"),
         (2, "refuse", 2, "input", "no [bold]such[/] thing"),
+        (2, "exhaust", 1, "computation", "Out of memory. Try a coarser mesh or a smaller domain."),
     ],
 )
 def test_an_error_is_one_line(femturing, ranks, action, status, kind, message):

@@ -8,6 +8,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from mpi4py import MPI
 
 from femturing.domain import domain_from_grid, grid_of, load_domain
@@ -112,6 +113,33 @@ def test_summaries_are_strict_json_and_readable():
     assert "600 steps" in str(run)
     with pytest.raises(InputError, match="0 to 2"):
         run.snapshot(3)
+
+
+def test_a_species_is_drawn_in_the_users_axes():
+    line, plane = record(None, make_space("interval:3")), record(None)
+    graph, picture = Figure().subplots(2)
+    assert line.draw(graph, "u", snapshot=1) is None
+    x, u = graph.lines[0].get_data()
+    assert (len(x), u) == (7, pytest.approx(x**2 + 1))
+    assert plane.draw(picture, "β").get_clim() == pytest.approx((0, 4))
+    colours = plane.draw(picture, "u", limits=(-1, 1), cmap="magma")
+    assert (colours.get_clim(), colours.get_cmap().name) == ((-1, 1), "magma")
+
+
+@pytest.mark.parametrize(
+    ("bad", "cause"),
+    [
+        ({"species": "U"}, "Did you mean 'u'"),
+        ({"cmap": "magna"}, "Did you mean 'magma'"),
+        ({"limits": (1, 0)}, "the lower first"),
+        ({"limits": 3}, "two finite numbers"),
+        ({"snapshot": 3}, "0 to 2"),
+        ({"axes": Figure()}, "not a Figure"),
+    ],
+)
+def test_a_drawing_that_cannot_be_made_is_refused(whole_run, bad, cause):
+    with pytest.raises(InputError, match=cause):
+        load_run(whole_run).draw(**{"axes": Figure().subplots(), "species": "u"} | bad)
 
 
 def test_a_killed_run_keeps_its_whole_snapshots(tmp_path):

@@ -196,6 +196,17 @@ def test_a_kill_at_any_file_operation_loses_nothing(brusselator, tmp_path, monke
         assert_same(ft.resume(copy, checkpoint_seconds=300), whole, 1e-5)
 
 
+def test_a_kill_before_the_first_timed_checkpoint_resumes_from_the_start(brusselator, tmp_path):
+    def copy(t, _):
+        if t > 5 and not (tmp_path / "killed").exists():
+            shutil.copytree(tmp_path / "run", tmp_path / "killed")
+
+    whole, seen = ft.simulate(brusselator, out=tmp_path / "run", progress=copy, **SMALL), []
+    assert list(ft.load_run(tmp_path / "killed").times) == [0, 2, 4]
+    assert_same(ft.resume(tmp_path / "killed", progress=lambda t, _: seen.append(t)), whole, 1e-12)
+    assert seen == list(whole.series["t"][1:])
+
+
 @pytest.mark.parametrize("limit", [300, 3000, 6000, 20_000])
 def test_a_full_disk_keeps_the_checkpoint(brusselator, tmp_path, limit):
     resource = pytest.importorskip("resource")
