@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import json
 import os
 import signal
@@ -15,6 +16,8 @@ prepare_environment()
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Full optimisation takes ten times as long to compile. test_optimised_kernels.py covers it.
 os.environ.setdefault("FEMTURING_CFLAGS", "-O1")
+# Ranks share the cores with other tests here, so one that waits should give its core up soon.
+os.environ.setdefault("MPIR_CVAR_POLLS_BEFORE_YIELD", "10")
 
 settings.register_profile(
     "repeatable",
@@ -33,6 +36,10 @@ from mpi4py import MPI
 if MPI.COMM_WORLD.rank == 0:
     sys.stdout = open({!r}, "w", buffering=1)
 """
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Otherwise each full collection walks all of the libraries again.
 
 
 def complete(command, folder, timeout):

@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem
 
 import femturing as ft
+from femturing.simulation.settings import METHODS
 from femturing.theory import select_equilibrium
 
 x, y, t, u, v = sympy.symbols("x y t u v")
@@ -65,7 +66,13 @@ def fitted_order(sizes, errors):
 
 
 @pytest.mark.parametrize(
-    ("assembly", "degree", "bound"), [("nodal", 1, 5e-3), ("form", 1, 5e-3), ("form", 2, 1e-4)]
+    ("method", "assembly", "degree", "bound"),
+    [
+        *((method, "nodal", 1, 5e-3) for method in METHODS),
+        ("rkc", "form", 1, 5e-3),
+        ("implicit", "form", 1, 5e-3),
+        ("implicit", "form", 2, 1e-4),
+    ],
 )
 def test_the_order_in_space(simulate, plane, assembly, degree, bound):
     sizes = [1 / 6, 1 / 12, 1 / 18]
