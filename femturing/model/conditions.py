@@ -6,10 +6,10 @@ from typing import Literal
 
 from sympy import Expr
 
-from femturing.errors import InputError, unknown
+from femturing.errors import InputError
 from femturing.model.model import Formula, Model
 from femturing.model.symbolic import parse_formula
-from femturing.model.validation import formula_text, table, within
+from femturing.model.validation import declared_name, formula_text, table, within
 
 type Given = Mapping[str, Formula | Sequence[Formula]]
 """Keys are "SPECIES", for the whole boundary, or "PART:SPECIES"."""
@@ -49,22 +49,20 @@ def parse_conditions(
             for key, text in as_text(given).items():
                 with within(key):
                     condition = _condition(model, kind, key, text)
-                    if conditions.setdefault(
-                        (condition.part, condition.species), condition
-                    ) is not (condition):
+                    if (condition.part, condition.species) in conditions:
                         raise InputError("This part has another condition for this species.")
+                    conditions[condition.part, condition.species] = condition
     return tuple(conditions.values())
 
 
 def _condition(model: Model, kind: str, key: str, text: str) -> Condition:
     part, _, name = (piece.strip() for piece in key.rpartition(":"))
-    if name not in model.species:
-        raise unknown("species", name, model.species)
+    name = declared_name("species", model.species, name)
     index, species = model.species.index(name), model.equations.species
     if not any(entry != 0 for entry in model.equations.transport[index]):
         raise InputError(f"{name} does not move, so it can have no boundary condition.")
     if kind == "robin":
-        rate, *outside = map(model.parse, _between_commas(text))
+        rate, *outside = map(model.parse, between_commas(text))
         if len(outside) > 1:
             raise InputError(f"Give RATE or RATE, OUTSIDE, not {text!r}.")
         return Condition("inflow", index, part or None, rate * (sum(outside) - species[index]))
@@ -74,10 +72,10 @@ def _condition(model: Model, kind: str, key: str, text: str) -> Condition:
     return Condition("value" if kind == "dirichlet" else "inflow", index, part or None, formula)
 
 
-def _between_commas(text: str) -> Iterator[str]:
+def between_commas(text: str) -> Iterator[str]:
     depth = start = 0
     for place, letter in enumerate(text):
-        depth += (letter in "([") - (letter in ")]")
+        depth += (letter in "([{") - (letter in ")]}")
         if letter == "," and depth == 0:
             if text[place - 1 : place].isdigit() and text[place + 1 : place + 2].isdigit():
                 raise InputError(

@@ -103,6 +103,17 @@ def overflows(expr: sympy.Expr, values: Mapping[sympy.Symbol, float]) -> bool:
     return bool(np.isinf(evaluator(parts, values)(*values.values())).any())
 
 
+def undefined_part(expr: sympy.Expr, values: Mapping[sympy.Symbol, float]) -> sympy.Expr | None:
+    """A part in these symbols alone that is not finite, outside any branch that may go untaken."""
+    if expr.free_symbols <= values.keys():
+        used = list(expr.free_symbols)
+        return None if np.isfinite(evaluator([expr], used)(*map(values.get, used))[0]) else expr
+    if isinstance(expr, sympy.Piecewise):
+        return None
+    parts = (undefined_part(argument, values) for argument in expr.args)
+    return next((part for part in parts if part is not None), None)
+
+
 def _node(expr: sympy.Basic, symbols: list[sympy.Symbol]) -> _Node:
     if expr.is_Symbol:
         if expr not in symbols:

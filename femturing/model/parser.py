@@ -13,18 +13,18 @@ from functools import lru_cache
 import sympy
 from sympy import Expr
 
-from femturing.errors import InputError, unknown
+from femturing.errors import InputError
 from femturing.model.arithmetic import number, power, reciprocal, require_finite_and_real
 from femturing.model.functions import FUNCTIONS, compare, plain
-from femturing.model.symbols import BUILT_IN_NAMES, spelling, symbol
+from femturing.model.suggestions import as_product, unknown_name
+from femturing.model.symbols import BUILT_IN_NAMES, Names, spelling, symbol
 from femturing.model.tokens import Token, error_at, tokenize
 
 MAX_CHARACTERS = 10_000
 MAX_NESTING = 32
 MAX_NESTED_CALLS = 8  # SymPy's time to build some functions doubles with each level
 _RELATIONS = ("<", "<=", ">", ">=", "==", "!=")
-_NOT_FINITE = ("nan", "inf", "infinity")
-_BRACKETS = {"(": ")", "[": "]"}
+_BRACKETS = {"(": ")", "[": "]", "{": "}"}
 
 
 def parse(text: str, names: Iterable[str] = (), defined: Mapping[str, Expr] | None = None) -> Expr:
@@ -41,14 +41,18 @@ def parse(text: str, names: Iterable[str] = (), defined: Mapping[str, Expr] | No
 
 @lru_cache(maxsize=1024)
 def _parse(text: str, names: tuple[str, ...], defined: tuple[tuple[str, Expr], ...]) -> Expr:
-    return _Parser(text, names, dict(defined)).formula()
+    return _Parser(text, _names(names), dict(defined)).formula()
+
+
+_names = lru_cache(maxsize=8)(Names)
 
 
 class _Parser:
-    def __init__(self, text: str, names: Iterable[str], defined: Mapping[str, Expr]) -> None:
+    def __init__(self, text: str, names: Names, defined: Mapping[str, Expr]) -> None:
         self.text = text
-        self.names = {spelling(name): defined.get(name, symbol(name)) for name in names}
-        self.tokens = tokenize(text)
+        self.names, self.defined = names, defined
+        # All at once: in "du/dt = u", the "=" says more than the unknown "du".
+        self.tokens = iter(list(tokenize(text)))
         self.next = next(self.tokens)
         self.nesting = self.calls = 0
 
@@ -109,41 +113,31 @@ class _Parser:
             return self.build(token, number, token.text)
         if self.next.kind == "name":
             token = self.advance()
-            return self.call(token) if self.next.text == "(" else self.variable(token)
+            is_call = self.next.text in _BRACKETS and spelling(token.text) in FUNCTIONS
+            return self.call(token) if is_call else self.variable(token)
         found = "the end of the formula" if self.next.kind == "end" else repr(self.next.text)
         raise self.error(self.next, f"Expected a number, a name or '(', but found {found}.")
 
     def variable(self, token: Token) -> Expr:
-        name, known = spelling(token.text), BUILT_IN_NAMES | self.names
-        if name in known:
-            return known[name]
-        if name in FUNCTIONS:
-            raise self.error(token, f"{name} is a function: write {name}(...).")
-        if name.lower() in _NOT_FINITE:
-            raise self.error(token, f"The value {token.text} is not finite.")
-        message = str(unknown("name", token.text, [*self.names, *BUILT_IN_NAMES]))
-        products = [
-            f"{a}*{name[len(a) :]}"
-            for a in self.names
-            if name.startswith(a) and name[len(a) :] in known
-        ]
-        if products:
-            message = f"Unknown name {token.text!r}. For a product, write {products[0]}."
-        elif name[0] == "Δ" and name[1:] in ("", *self.names):
-            message += " Transport belongs in [diffusion] or [potential]."
-        elif name == "e":
-            message += " For e^a, write exp(a)."
-        raise self.error(token, message)
+        name, called = self.names.find(token.text), self.next.text == "("
+        if name is None and spelling(token.text) not in BUILT_IN_NAMES:
+            raise self.error(token, unknown_name(token.text, self.names, called=called))
+        if called:
+            raise self.error(
+                token,
+                f"{token.text} is not a function. For a product, write {token.text}*(...); "
+                "for u(x, t), write u.",
+            )
+        if name is None:
+            return BUILT_IN_NAMES[spelling(token.text)]
+        if spelling(name) != spelling(token.text) and (parts := as_product(token.text, self.names)):
+            raise self.error(
+                token, f"{token.text} could be {name} or {'*'.join(parts)}. Write one."
+            )
+        return self.defined.get(name, symbol(name))
 
     def call(self, token: Token) -> Expr:
         name = spelling(token.text)
-        function = FUNCTIONS.get(name)
-        if function is None and name == "Δ":
-            raise self.error(token, "Δ(...) belongs in [potential], written without the Δ.")
-        if function is None and name in BUILT_IN_NAMES | self.names:
-            raise self.error(token, f"{name} is not a function. For a product, write {name}*(...).")
-        if function is None:
-            raise self.error(token, str(unknown("function", name, sorted(FUNCTIONS))))
         self.calls += 1
         if self.calls > MAX_NESTED_CALLS:
             raise self.error(token, f"Functions are nested more than {MAX_NESTED_CALLS} deep.")
@@ -152,9 +146,9 @@ class _Parser:
             arguments.append(self.comparison())
         self.close(opening)
         self.calls -= 1
-        if name in self.names and len(arguments) == 1:
+        if self.names.find(name) and len(arguments) == 1:
             raise self.error(token, f"{name}(...) could be a function or a product. Rename {name}.")
-        build, fewest, most = function
+        build, fewest, most = FUNCTIONS[name]
         if not fewest <= len(arguments) <= most:
             wanted = f"{fewest} to {most}" if most > fewest else fewest
             raise self.error(token, f"{name} takes {wanted} argument(s), not {len(arguments)}.")
@@ -188,6 +182,8 @@ class _Parser:
         token = self.next
         if token.kind in ("name", "number") or token.text in _BRACKETS:
             message = f"An operator is missing before {token.text!r}. Write * to multiply."
+        elif token.text == "," and not self.text[token.position + 1 :].strip():
+            message = "Unexpected ','. A formula ends without punctuation."
         elif token.text == ",":
             message = "Unexpected ','. Write decimals with a point, as in 0.5."
         elif token.kind == "superscript" or token.text == "^":

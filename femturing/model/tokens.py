@@ -6,34 +6,26 @@ from itertools import takewhile
 from typing import Literal, NamedTuple
 
 from femturing.errors import InputError
+from femturing.model.characters import plain_text, refusal
 from femturing.model.symbols import continues_name, is_name
 
-_MINUS_SIGNS = "\u2212\u2010\u2011\u2012\u2013\u2014"
-_TIMES_SIGNS = "\u00b7\u00d7\u22c5\u2219\u2217\u2022\u0387"
-_INVISIBLE = "\u200b\u2060\u2061\ufeff"
-# One character for one, so that positions still point into the user's text.
-_PLAIN = str.maketrans(
-    dict.fromkeys(_MINUS_SIGNS, "-")
-    | dict.fromkeys(_TIMES_SIGNS, "*")
-    | dict.fromkeys(_INVISIBLE, " ")
-    | dict.fromkeys("\u00f7\u2215\u2044", "/")
-)
 _SYNONYMS = {"**": "^", "≤": "<=", "≥": ">=", "≠": "!="}
 _LOWERED = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻", "0123456789+-")
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<superscript>[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+)"
-    r"|(?P<operator>[<>=!]=|[-+*/^()\[\],<>≤≥≠])"
+    r"|(?P<operator>[<>=!]=|[-+*/^()\[\]{},<>≤≥≠])"
 )
-_HINTS = {
-    "=": "Give the right-hand side only; == compares.",
-    "√": "Write sqrt(...).",
-    "∞": "Values must be finite.",
-    "|": "Write abs(...).",
-    "\\": "LaTeX is not read: write a/b for a fraction.",
-    "&": "Multiply two comparisons to require both.",
-    "∇": "Transport belongs in [diffusion] or [potential].",
-    "∆": "Transport belongs in [diffusion] or [potential].",
+_NUMBER_START = r"(?<![\w.])"
+# What plain arithmetic would misread, in the characters that only pasting brings.
+_AMBIGUOUS = {
+    rf"{_NUMBER_START}[0-9]+[·⋅∙•\u0387](?!10\s*(\^|\*\*|[⁺⁻⁰¹²³⁴⁵⁶⁷⁸⁹]))[0-9]": (
+        "A raised dot between digits may be a decimal point or a product. Write 0.5, or 2*3."
+    ),
+    rf"{_NUMBER_START}10[−–][0-9]|[0-9]\s*[×·⋅]\s*10(-[0-9]|\s?[−–]\s?[0-9]|[1-9][0-9]?\b)": (
+        "This may be a power of ten that has lost its superscript. Write 1.5e-3 or 10^-3, or "
+        "else use a plain * and -."
+    ),
 }
 
 
@@ -44,7 +36,10 @@ class Token(NamedTuple):
 
 
 def tokenize(text: str) -> Iterator[Token]:
-    plain = text.translate(_PLAIN)
+    for pattern, message in _AMBIGUOUS.items():
+        if doubt := re.search(pattern, text):
+            raise error_at(text, doubt.start(), message)
+    plain = plain_text(text)
     position = 0
     while position < len(text):
         character = plain[position]
@@ -65,8 +60,7 @@ def tokenize(text: str) -> Iterator[Token]:
             found = "".join(takewhile(continues_name, plain[position:]))
             yield Token("name", found, position)
         else:
-            hint = _HINTS.get(character, "")
-            raise error_at(text, position, f"Unexpected character {character!r}. {hint}".strip())
+            raise error_at(text, position, refusal(character))
         position += len(found)
     yield Token("end", "", len(text))
 

@@ -2,13 +2,14 @@
 
 import math
 import numbers
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from femturing.errors import InputError, unknown
 from femturing.model.parser import parse
-from femturing.model.symbols import is_name, spelling
+from femturing.model.symbols import Names, is_name, spelling
 
 
 @contextmanager
@@ -28,14 +29,19 @@ def table(value: object) -> dict[str, Any]:
     return dict(value)
 
 
+def declared_name(kind: str, known: Iterable[str], name: object) -> str:
+    """The known name that this one stands for."""
+    (declared,) = table_of(kind, known, {str(name): None})
+    return declared
+
+
 def table_of(kind: str, known: Iterable[str], value: object) -> dict[str, Any]:
     """A table whose keys are all known, each spelt as it was declared."""
-    declared = {spelling(name): name for name in known}
-    entries = {}
+    declared, entries = Names(known), {}
     for key, entry in table(value).items():
-        name = declared.get(spelling(key))
+        name = declared.find(key)
         if name is None:
-            raise unknown(kind, key, declared.values())
+            raise unknown(kind, key, declared)
         if name in entries:
             raise InputError(f"{name} is given twice.")
         entries[name] = entry
@@ -85,7 +91,8 @@ def reals(entries: Mapping[str, object]) -> dict[str, float]:
 
 def formula_text(value: object) -> str:
     if isinstance(value, str):
-        return value
+        # Saved as "\n", a line break before u could not be told from LaTeX's \nu.
+        return re.sub(r"[\t\n\r\f]", " ", value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"Expected a formula in quotes or a number, not {_brief(value)}.")
     return repr(real(value)).removesuffix(".0")

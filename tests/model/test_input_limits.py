@@ -6,7 +6,7 @@ import pytest
 
 import femturing as ft
 from femturing.errors import InputError
-from femturing.model import Model, parse_formula, reduced_equations
+from femturing.model import Model, model_from_toml, parse_formula, reduced_equations
 from femturing.model.evaluation import with_values
 from femturing.model.symbols import TIME, symbol
 from femturing.text import read_text
@@ -72,3 +72,11 @@ def test_a_constant_may_not_use_another_parameter():
 def test_mixed_encodings_and_code_fences(tmp_path, data, text):
     (tmp_path / "a").write_bytes(data)
     assert read_text(tmp_path / "a") == text
+
+
+def test_too_many_parameters_or_presets():
+    with pytest.raises(InputError, match="5000 at most"):
+        Model(["u"], {f"p{n}": 1 for n in range(5001)}, {"u": 0})
+    presets = "".join(f"[presets.p{n}]\n" for n in range(101))
+    with pytest.raises(InputError, match="100 presets at most"):
+        model_from_toml(model("u").to_toml() + presets)
