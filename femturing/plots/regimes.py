@@ -26,6 +26,7 @@ REGIMES = {
     "wave": ("wave", "#c78a00", "#fbe7a1"),
     "saddle": ("saddle", "#777777", "#cccccc"),
     "unstable": ("unstable", "#8a5a33", "#dcc5a8"),
+    "ill-posed": ("ill-posed", "#444444", "#999999"),
     "none": ("no equilibrium", "#bbbbbb", "#f4f4f4"),
 }
 CURVES = {
@@ -54,9 +55,12 @@ def draw_regime_map(axes: Axes, result: RegimeMap) -> list[Artist]:
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
-    present = [name for name in REGIMES if (result.raster == name).any()]
-    codes = sum(code * (result.raster == name) for code, name in enumerate(present))
-    sides = np.linspace(0, 1, len(result.raster) + 1)
+    from femturing.theory.regimes import fine_regimes
+
+    raster = fine_regimes(result)
+    present = [name for name in REGIMES if (raster == name).any()]
+    codes = sum(code * (raster == name) for code, name in enumerate(present))
+    sides = np.linspace(0, 1, len(raster) + 1)
     axes.pcolormesh(
         result.x.at(sides),
         result.y.at(sides),

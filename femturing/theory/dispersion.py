@@ -57,6 +57,7 @@ class Dispersion:
         return np.linalg.eigvals(self._matrix(k2)).real.max(axis=-1)
 
     def mode(self, k2: float) -> Mode:
+        """The fastest-growing mode at this k²."""
         leading = self.eigenvalues(k2)[0]
         return Mode(float(k2), float(leading.real), float(abs(leading.imag)))
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from femturing.errors import InputError
 from femturing.model import Model
+from femturing.model.evaluation import undefined_part
 from femturing.theory.dispersion import Dispersion
 from femturing.theory.exact import exact_roots
 from femturing.theory.kinetics import Kinetics
@@ -81,4 +82,16 @@ def find_roots(kinetics: Kinetics, signed: np.ndarray) -> tuple[np.ndarray, np.n
         return roots, roots[:0], True
     found, samples = search_roots(kinetics, signed)
     roots = distinct(np.vstack([roots, found]))
+    if not len(roots) + len(samples):
+        _require_defined(kinetics)
     return roots[np.lexsort(roots.T[::-1])], samples, False
+
+
+def _require_defined(kinetics: Kinetics) -> None:
+    """Name a term such as 1/(K - 1) at K = 1, which leaves a search nothing to find."""
+    for name, rate in zip(kinetics.names, kinetics.equations.reaction, strict=True):
+        if (part := undefined_part(rate, kinetics.constants)) is not None:
+            used = sorted(part.free_symbols, key=str)
+            values = ", ".join(f"{each} = {kinetics.constants[each]:g}" for each in used)
+            problem = f"In the reaction of {name}, {part} is not a finite real number at {values}."
+            raise InputError(problem.replace("@", "").replace("**", "^"))

@@ -9,9 +9,10 @@ from math import isfinite
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femturing.errors import FemturingWarning, InputError, unknown
+from femturing.errors import FemturingWarning, InputError
 from femturing.model import Model, derivative, evaluator, reduced_equations
-from femturing.theory.selection import select_equilibrium
+from femturing.model.validation import declared_name
+from femturing.theory.selection import checked_guess, select_equilibrium
 
 
 @dataclass(frozen=True)
@@ -21,22 +22,6 @@ class Axis:
     name: str
     low: float
     high: float
-
-    @classmethod
-    def of(cls, model: Model, name: str, ends: Sequence[float]) -> "Axis":
-        if name not in model.parameters:
-            raise unknown("parameter", str(name), model.parameters)
-        if name in model.habitat:
-            raise InputError(f"{name} varies in space, so it cannot be varied. Set it to a number.")
-        try:
-            low, high = map(float, () if isinstance(ends, str) else ends)
-        except (TypeError, ValueError):
-            raise InputError(f"The range of {name} must be two numbers, not {ends!r}.") from None
-        if not (isfinite(high - low) and low != high):
-            raise InputError(
-                f"The range of {name} needs two different finite ends, not {low:g} and {high:g}."
-            )
-        return cls(name, min(low, high), max(low, high))
 
     @property
     def logarithmic(self) -> bool:
@@ -54,6 +39,21 @@ class Axis:
         return f"{self.name} from {self.low:g} to {self.high:g}"
 
 
+def parameter_axis(model: Model, name: str, ends: Sequence[float]) -> Axis:
+    name = declared_name("parameter", model.parameters, name)
+    if name in model.habitat:
+        raise InputError(f"{name} varies in space, so it cannot be varied. Set it to a number.")
+    try:
+        low, high = map(float, () if isinstance(ends, str) else ends)
+    except (TypeError, ValueError):
+        raise InputError(f"The range of {name} must be two numbers, not {ends!r}.") from None
+    if not (isfinite(high - low) and low != high):
+        raise InputError(
+            f"The range of {name} needs two different finite ends, not {low:g} and {high:g}."
+        )
+    return Axis(name, min(low, high), max(low, high))
+
+
 def seeds(
     model: Model, axes: Sequence[Axis], near: Mapping[str, float] | None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -62,7 +62,7 @@ def seeds(
     When none is left, raises the error that best says why.
     """
     names = [axis.name for axis in axes]
-    guess = near or model.equilibrium
+    guess = checked_guess(model, near) or model.equilibrium
     if model.equations.depends_on_space or model.equations.depends_on_time:
         raise InputError("The model varies in space or time, so it has no uniform equilibrium.")
     parts = 16 if len(axes) == 1 else 4

@@ -29,14 +29,11 @@ class Kinetics:
                 "The model's coefficients vary in space or time, so it has no uniform equilibrium."
                 " Freeze them with at=(x, y, z, t), or start a run from --initial."
             )
-        place = (0.0,) * len(PLACE) if at is None else tuple(map(float, at))
-        if len(place) != len(PLACE):
-            raise InputError(f"at must be the four numbers (x, y, z, t), not {at}.")
+        self.place = place = (0.0,) * len(PLACE) if at is None else _place(at)
         self.parameters = [model.parameters[symbol.name] for symbol in equations.parameters]
         self.constants = dict(
             zip((*equations.parameters, *PLACE), (*self.parameters, *place), strict=True)
         )
-        self._place = place
 
     def reaction(self, states: np.ndarray, place: Sequence | None = None) -> np.ndarray:
         return self._evaluate(_reaction, states, place)
@@ -68,8 +65,18 @@ class Kinetics:
     ) -> np.ndarray:
         function = _compiled(part, self.equations)
         with np.errstate(all="ignore"):
-            values = function(*states.T, *self.parameters, *(place or self._place))
+            values = function(*states.T, *self.parameters, *(place or self.place))
         return np.moveaxis(values, 0, -1)
+
+
+def _place(at: Sequence[float]) -> tuple[float, ...]:
+    try:
+        place = tuple(map(float, () if isinstance(at, str) else at))
+    except (TypeError, ValueError):
+        place = ()
+    if len(place) != len(PLACE) or not np.isfinite(place).all():
+        raise InputError(f"at must be the four finite numbers (x, y, z, t), not {at!r}.")
+    return place
 
 
 @lru_cache(maxsize=128)

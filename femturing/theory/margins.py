@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from femturing.theory.wellposed import ILL_POSED, runs_backward
+
 NOISE = 1e-14  # a margin this small has no sign
 AT_ZERO = 1e-7  # a sign change that leaves more than this is a jump
 
@@ -46,10 +48,16 @@ class Margins:
             margin = (
                 _real_crossing(self._eigenvalues(self.k2), self.k2) if self.k2 else self._turing
             )
+        if kind in ("turing", "wave"):
+            margin = margin._replace(genuine=margin.genuine & ~self.backward)
         return margin._replace(value=np.where(self.finite, margin.value, np.nan))
 
+    @cached_property
+    def backward(self) -> np.ndarray:
+        return runs_backward(self.transport)
+
     def regimes(self) -> np.ndarray:
-        """The regime of each state, as `Dispersion.regime` defines it, or "none"."""
+        """The regime of each state, as `Dispersion.regime` defines it, "none" or "ill-posed"."""
         values = self._eigenvalues(0)
         grows, decays = values.real > NOISE, values.real < -NOISE
         turing = self._turing.value < -NOISE
@@ -63,6 +71,7 @@ class Margins:
         stable, real = ~grows.any(axis=1), (grows & (values.imag == 0)).any(axis=1)
         cases = {
             "none": ~self.finite,
+            ILL_POSED: self.backward,
             "wave": stable & wave,
             "turing": stable & turing,
             "stable": stable,

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from femturing.errors import InputError
-from femturing.model import Model
+from femturing.model import Model, ModelSource, load_model
 from femturing.theory.boundaries import Boundary, find_boundaries
-from femturing.theory.family import Axis
+from femturing.theory.family import Axis, parameter_axis
 from femturing.theory.sheet import Sheet
+from femturing.theory.wellposed import ILL_POSED, report_backward
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,8 +32,7 @@ class RegimeMap:
     regimes: np.ndarray = field(repr=False)
     """`regimes[j, i]` holds at `x_values[i]` and `y_values[j]`."""
     boundaries: tuple[Boundary, ...] = field(repr=False)
-    raster: np.ndarray = field(repr=False)
-    """The same on a grid that is refined for drawing."""
+    _fine: np.ndarray = field(repr=False)
 
     @property
     def x_values(self) -> np.ndarray:
@@ -45,7 +45,7 @@ class RegimeMap:
     @property
     def shares(self) -> dict[str, float]:
         """The fraction of the map, as drawn, that each regime covers; largest first."""
-        names, counts = np.unique(self.raster, return_counts=True)
+        names, counts = np.unique(self._fine, return_counts=True)
         return {str(names[i]): float(counts[i] / counts.sum()) for i in np.argsort(-counts)}
 
     def to_dict(self) -> dict[str, Any]:
@@ -63,6 +63,7 @@ class RegimeMap:
         }
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """The regions and the curves between them."""
         from femturing.plots.regimes import plot_regime_map
 
         return plot_regime_map(self, path)
@@ -84,8 +85,13 @@ class RegimeMap:
         return "\n".join(lines)
 
 
+def fine_regimes(result: RegimeMap) -> np.ndarray:
+    """The regimes on a grid that is refined for drawing."""
+    return result._fine
+
+
 def regime_map(
-    model: Model,
+    model: ModelSource,
     x: tuple[str, float, float],
     y: tuple[str, float, float],
     *,
@@ -96,20 +102,31 @@ def regime_map(
 
     `resolution` is the number of grid nodes along each axis. A region that holds none is missed.
     """
+    model = load_model(model)
     for axis in (x, y):
         if not (isinstance(axis, tuple | list) and len(axis) == 3):
             raise InputError(f"An axis of the map is (name, low, high), not {axis!r}.")
-    axes = Axis.of(model, x[0], x[1:]), Axis.of(model, y[0], y[1:])
-    if x[0] == y[0]:
+    axes = parameter_axis(model, x[0], x[1:]), parameter_axis(model, y[0], y[1:])
+    if axes[0].name == axes[1].name:
         raise InputError(f"A map needs two different parameters, not {x[0]} twice.")
     if not (isinstance(resolution, Integral) and 5 <= resolution <= MOST_NODES):
         raise InputError(f"The resolution is 5 to {MOST_NODES} nodes, not {resolution}.")
     sheet = Sheet(model, axes, near, resolution)
     regimes = sheet.margins(sheet.coordinates, sheet.points).regimes().reshape(resolution, -1)
+    report_backward(regimes[regimes != "none"] == ILL_POSED, _backward_part(sheet, regimes))
     raster, states = regimes, sheet.coordinates.reshape(resolution, resolution, -1)
     while len(raster) < PIXELS:
         raster, states = _doubled(sheet, raster, states)
     return RegimeMap(model, *axes, regimes, tuple(find_boundaries(sheet)), raster)
+
+
+def _backward_part(sheet: Sheet, regimes: np.ndarray) -> str:
+    values = sheet.values(sheet.points[regimes.ravel() == ILL_POSED])
+    spans = (
+        f"{axis.name} from {column.min(initial=np.inf):.3g} to {column.max(initial=-np.inf):.3g}"
+        for axis, column in zip(sheet.axes, values.T, strict=True)
+    )
+    return f"nodes with {' and '.join(spans)}"
 
 
 def _doubled(

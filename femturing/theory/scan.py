@@ -5,9 +5,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from femturing.errors import warn
 from femturing.theory.branch import Branch
 from femturing.theory.margins import AT_ZERO, NOISE, Margins
+from femturing.theory.wellposed import ILL_POSED, report_backward
 from femturing.theory.zeros import sign_changes
 
 SAMPLES = 600
@@ -31,19 +31,21 @@ class Threshold:
 
 
 class Profile(NamedTuple):
+    """Samples along a curve of equilibria. `states` has a column for each species."""
+
     values: np.ndarray
     states: np.ndarray
     regimes: np.ndarray
 
 
-def scan(branch: Branch, k2: float | None) -> tuple[list[Threshold], list[Profile]]:
+def scan(branch: Branch, name: str, k2: float | None) -> tuple[list[Threshold], list[Profile]]:
     """The thresholds and samples of the parts in the range, for all modes or the one at `k2`."""
     kinds: list[Kind] = ["fold", "hopf"]
     if k2 != 0:
         kinds.append("turing")
     if k2 is None and len(branch.family.species) > 2:
         kinds.append("wave")
-    found, profiles = [], []
+    found, profiles, backward = [], [], []
     for piece in branch.pieces(SAMPLES):
         samples = _resolved(branch, piece)
         zeros = [(each, kind) for kind in kinds for each in _zeros(branch, k2, kind, samples)]
@@ -58,11 +60,13 @@ def scan(branch: Branch, k2: float | None) -> tuple[list[Threshold], list[Profil
         states, values = branch.at(samples)
         margins = _margins(branch, k2, samples)
         profiles.append(Profile(values[:, 0], states, _regimes(margins)))
-        spreads = np.linalg.eigvals(margins.transport)
-        if (backward := spreads.real.min(axis=1) < -1e-12 * np.abs(spreads).max(axis=1)).any():
-            low, high = values[backward].min(), values[backward].max()
-            warn(f"Diffusion runs backwards from about {low:.3g} to {high:.3g}: it is ill-posed.")
-    return found, profiles
+        backward.append(margins.backward)
+    bad = np.concatenate(backward)
+    if (values := np.concatenate([part.values for part in profiles])[bad]).size:
+        report_backward(bad, f"{name} from about {values.min():.3g} to {values.max():.3g}")
+    # Where a diffusion coefficient passes zero, short waves turn, but into no pattern.
+    sound = [t for t in found if t.kind != "turing" or ILL_POSED not in (t.below, t.above)]
+    return sound, profiles
 
 
 def _margins(branch: Branch, k2: float | None, positions: np.ndarray) -> Margins:
@@ -141,4 +145,4 @@ def _regimes(margins: Margins) -> np.ndarray:
     grows = values.real > NOISE * np.abs(values).max(axis=1, keepdims=True)
     kinetics = Margins(margins.jacobian, 0 * margins.transport, margins.conserved).regimes()
     cases = [~grows.any(axis=1), (grows & (values.imag == 0)).any(axis=1), kinetics == "stable"]
-    return np.select(cases, ["stable", "turing", "wave"], "hopf")
+    return np.select([margins.backward, *cases], [ILL_POSED, "stable", "turing", "wave"], "hopf")

@@ -1,12 +1,12 @@
 """Which equilibrium a run starts from and an analysis is about."""
 
 from collections.abc import Mapping, Sequence
-from math import isfinite
 
 import numpy as np
 
-from femturing.errors import InputError, unknown, warn
+from femturing.errors import InputError, warn
 from femturing.model import Model
+from femturing.model.validation import reals, table_of, within
 from femturing.theory.continuum import distances, is_determined, nearest_on_continuum
 from femturing.theory.equilibria import Equilibrium, find_roots
 from femturing.theory.kinetics import Kinetics
@@ -24,7 +24,8 @@ def select_equilibrium(
     `at=(x, y, z, t)` freezes coefficients that vary in space or time.
     """
     kinetics = Kinetics(model, at)
-    guess = as_guess(near or model.equilibrium or {}, kinetics.names)
+    named = checked_guess(model, near) or model.equilibrium
+    guess = np.array([named.get(name, np.nan) for name in model.species])
     signed = np.array([name in model.signed for name in model.species])
     roots, samples, complete = find_roots(kinetics, signed)
 
@@ -54,13 +55,9 @@ def select_equilibrium(
     return chosen
 
 
-def as_guess(guess: Mapping[str, float], names: tuple[str, ...]) -> np.ndarray:
-    for name, value in guess.items():
-        if name not in names:
-            raise unknown("species", name, names)
-        if not isfinite(value):
-            raise InputError(f"The guess for {name} must be a finite number, not {value}.")
-    return np.array([guess.get(name, np.nan) for name in names], dtype=float)
+def checked_guess(model: Model, near: object) -> dict[str, float]:
+    with within("The guess"):
+        return reals(table_of("species", model.species, near))
 
 
 def _nearest(

@@ -3,15 +3,16 @@
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from math import isfinite, pi, sqrt
+from math import pi, sqrt
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from femturing.errors import InputError
-from femturing.model import Model
+from femturing.model import Model, ModelSource, load_model
+from femturing.model.validation import real, within
 from femturing.theory.branch import Branch, Ending
-from femturing.theory.family import Axis, Family, seeds
+from femturing.theory.family import Axis, Family, parameter_axis, seeds
 from femturing.theory.scan import Profile, Threshold, scan
 
 if TYPE_CHECKING:
@@ -90,7 +91,7 @@ class Thresholds:
 
 
 def threshold(
-    model: Model,
+    model: ModelSource,
     vary: str,
     range: Sequence[float],
     *,
@@ -103,15 +104,17 @@ def threshold(
     If there is none, or it never reaches the range, it is selected inside the range.
     With `k2`, the thresholds are those of that one mode.
     """
-    axis = Axis.of(model, vary, range)
-    if k2 is not None and not (isfinite(k2) and k2 >= 0):
-        raise InputError(f"k2 must be zero or a positive number, not {k2}.")
+    model = load_model(model)
+    axis = parameter_axis(model, vary, range)
+    with within("k2"):
+        if k2 is not None and (k2 := real(k2)) < 0:
+            raise InputError(f"Expected zero or a positive number, not {k2:g}.")
     branches = (
-        Branch(Family(model, [vary], values, state), axis, float(values[0]))
+        Branch(Family(model, [axis.name], values, state), axis, float(values[0]))
         for values, state in seeds(model, [axis], near)
     )
     branch = next(each for each in branches if each.pieces(1))
-    found, profiles = scan(branch, k2)
+    found, profiles = scan(branch, axis.name, k2)
     slack = 1e-9 * (axis.high - axis.low)
     endings = [e for e in branch.endings if axis.low - slack <= e.value <= axis.high + slack]
     marks = [each.value for each in found] + [each.value for each in endings]
@@ -119,7 +122,7 @@ def threshold(
     low, high = float(values.min()), float(values.max())
     return Thresholds(
         model,
-        vary,
+        axis.name,
         (axis.low, axis.high),
         k2,
         tuple(sorted(found, key=lambda each: each.value)),

@@ -3,12 +3,13 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femturing.errors import InputError
-from femturing.model import Model
+from femturing.errors import InputError, warn
+from femturing.model import Equations, Model
 from femturing.theory.kinetics import Kinetics
 
 CHUNK = 16384  # states at a time: small enough to stay in the cache
 ROUNDING = 1e-12
+ILL_POSED = "ill-posed"  # the regime, in a scan, where diffusion runs backwards
 
 
 def check_diffusion(
@@ -23,8 +24,7 @@ def check_diffusion(
     states = np.asarray(states, dtype=float).reshape(-1, len(model.species))
     places = np.broadcast_to(np.asarray(0.0 if points is None else points), (len(states), 3))
     equations = kinetics.equations
-    used = set().union(*(entry.free_symbols for row in equations.transport for entry in row))
-    if used <= set(equations.parameters):
+    if _is_constant(equations):
         states = states[:1]
 
     def where(index: int) -> str:
@@ -57,6 +57,36 @@ def check_diffusion(
                 )
 
 
+def check_constant_diffusion(model: Model) -> None:
+    """Refuse what is ill-posed whatever the state, where there is no state to check."""
+    if _is_constant(model.equations):
+        check_diffusion(model, np.ones(len(model.species)))
+
+
+def runs_backward(matrices: np.ndarray) -> np.ndarray:
+    """For each transport matrix, whether it is ill-posed. One that is not finite is not judged."""
+    doubtful = ~_surely_forward(matrices) & np.isfinite(matrices).all(axis=(1, 2))
+    lowest = np.linalg.eigvals(matrices[doubtful]).real.min(axis=1)
+    backward = np.zeros(len(matrices), dtype=bool)
+    backward[doubtful] = lowest < -ROUNDING * np.abs(matrices[doubtful]).max(axis=(1, 2))
+    return backward
+
+
+def report_backward(backward: np.ndarray, where: str) -> None:
+    """Refuse a scan whose equilibria are all ill-posed, and warn if only some are."""
+    if not backward.any():
+        return
+    problem = f"Diffusion runs backwards for {where}, so the problem is ill-posed there"
+    if backward.all():
+        raise InputError(f"{problem}: a diffusion coefficient, or an eigenvalue, is negative.")
+    warn(f"{problem}. That part is marked, and has no Turing or wave threshold.")
+
+
+def _is_constant(equations: Equations) -> bool:
+    used = set().union(*(entry.free_symbols for row in equations.transport for entry in row))
+    return used <= set(equations.parameters) - set(equations.fields)
+
+
 def _coupled_groups(matrices: np.ndarray) -> list[np.ndarray]:
     """Species that move each other both ways; the eigenvalues are those of their blocks."""
     n = matrices.shape[1]
@@ -66,11 +96,8 @@ def _coupled_groups(matrices: np.ndarray) -> list[np.ndarray]:
 
 def _backward(blocks: np.ndarray) -> tuple[int, float] | None:
     """The index and real part of the first eigenvalue in the left half-plane."""
-    doubtful = np.flatnonzero(~_surely_forward(blocks))
-    values = np.linalg.eigvals(blocks[doubtful])
-    lowest = values.real.min(axis=1)
-    bad = np.flatnonzero(lowest < -ROUNDING * np.abs(blocks[doubtful]).max(axis=(1, 2)))
-    return (int(doubtful[bad[0]]), float(lowest[bad[0]])) if bad.size else None
+    bad = np.flatnonzero(runs_backward(blocks))
+    return (int(bad[0]), float(np.linalg.eigvals(blocks[bad[0]]).real.min())) if bad.size else None
 
 
 def _surely_forward(blocks: np.ndarray) -> np.ndarray:

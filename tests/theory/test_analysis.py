@@ -49,7 +49,6 @@ def test_a_remedy_for_three_species_is_the_onset():
         (brusselator(b=11, Dv=1), "Hopf threshold"),
         (brusselator(b=11), "Turing-Hopf"),
         (brusselator(Du=0, Dv=0), "nothing does"),
-        (brusselator(Du=-1), "ill-posed"),
         (brusselator(Du=0), "no wavelength"),
         (ft.Model(["u"], {}, {"u": "u*(1 - u)"}, diffusion={"u": 1}), "two species"),
     ],
@@ -110,7 +109,7 @@ def test_the_command_prints_json(femturing):
 
 def test_neither_analysis_loads_dolfinx_or_mpi():
     script = (
-        "import sys, femturing as ft; m = ft.load_model('weak-allee');"
+        "import sys, femturing as ft; m = 'weak-allee';"
         "print(ft.analyze(m), ft.amplitude(m, 'd1', (0.01, 0.1)));"
         "sys.exit(bool({'dolfinx', 'mpi4py'} & set(sys.modules)))"
     )

@@ -9,6 +9,12 @@ import femturing as ft
 from femturing.theory import select_equilibrium
 
 
+@pytest.fixture(autouse=True)
+def coarse_picture(monkeypatch):
+    """The nodes and curves do not depend on it. The command's test draws at full size."""
+    monkeypatch.setattr("femturing.theory.regimes.PIXELS", 50)
+
+
 def curves(result, kind):
     return [(np.array(b.x), np.array(b.y)) for b in result.boundaries if b.kind == kind]
 

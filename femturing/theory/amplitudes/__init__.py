@@ -2,24 +2,27 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from math import inf, isfinite
+from math import inf
 
 import numpy as np
 
 from femturing.errors import InputError
-from femturing.model import Model
+from femturing.model import Model, ModelSource, load_model
+from femturing.model.validation import real, within
 from femturing.theory.amplitudes.coefficients import NEGLIGIBLE, coefficients
 from femturing.theory.amplitudes.expansion import Expansion
 from femturing.theory.amplitudes.result import Amplitudes
 from femturing.theory.dispersion import Dispersion
+from femturing.theory.family import parameter_axis
 from femturing.theory.selection import select_equilibrium
 from femturing.theory.thresholds import Threshold, threshold
+from femturing.theory.wellposed import runs_backward
 
 __all__ = ["Amplitudes", "amplitude"]
 
 
 def amplitude(
-    model: Model,
+    model: ModelSource,
     vary: str,
     range: Sequence[float],
     *,
@@ -31,15 +34,17 @@ def amplitude(
     The pattern is predicted at `value`, by default the model's own. Of several onsets, the one
     nearest to `value` is taken, preferring those at which no other mode grows already.
     """
-    if value is not None and not isfinite(value):
-        raise InputError(f"The value of {vary} must be a finite number, not {value}.")
-    found = list(threshold(model, vary, range, near=near))
-    value = float(model.parameters[vary] if value is None else value)
+    model = load_model(model)
+    axis = parameter_axis(model, vary, range)
+    vary, low, high = axis.name, axis.low, axis.high
+    with within(f"The value of {vary}"):
+        value = model.parameters[vary] if value is None else real(value)
+    found = list(threshold(model, vary, (low, high), near=near))
     onsets = [each for each in found if each.kind == "turing"]
     if not onsets:
         others = ", ".join(f"{each.kind} at {each.value:.6g}" for each in found)
         raise InputError(
-            f"There is no Turing onset for {vary} between {range[0]:g} and {range[1]:g}"
+            f"There is no Turing onset for {vary} between {low:g} and {high:g}"
             f"{f' (only {others})' if others else ''}. Widen the range, or see what `analyze` says."
         )
     candidates = [(each, _expand(model, vary, each)) for each in onsets]
@@ -56,7 +61,7 @@ def amplitude(
         raise InputError(f"The growth rate does not change with {vary} at the onset.")
     first = _is_first(onset, expansion)
     obstacle = "Other modes already grow at this onset."
-    at_zero = range[0] <= 0 <= range[1] and abs(onset.value) < 1e-12 * (range[1] - range[0])
+    at_zero = low <= 0 <= high and abs(onset.value) < 1e-12 * (high - low)
     return Amplitudes(
         model=model,
         vary=vary,
@@ -71,7 +76,7 @@ def amplitude(
         value=value,
         other_onsets=tuple(each.value for each in onsets if each is not onset),
         first_instability=first,
-        obstacle=_obstacle(model, vary, value, onset, slope, found) if first else obstacle,
+        _obstacle=_obstacle(model, vary, value, onset, slope, found) if first else obstacle,
     )
 
 
@@ -104,6 +109,8 @@ def _obstacle(
             there = select_equilibrium(model.with_parameters({vary: value}), onset.state)
     except InputError:
         return "The equilibrium does not persist there."
+    if runs_backward(there.transport[None])[0]:
+        return "Diffusion runs backwards there, so the problem is ill-posed."
     if there.regime != ("turing" if slope * (value - onset.value) > 0 else "stable"):
         return f"The regime there is {there.regime}, so another threshold lies in between."
     return None

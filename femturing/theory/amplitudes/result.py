@@ -2,7 +2,7 @@
 
 import os
 import textwrap
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from math import pi, sqrt
 from typing import TYPE_CHECKING, Any
 
@@ -54,7 +54,7 @@ class Amplitudes:
     other_onsets: tuple[float, ...]
     first_instability: bool
     """Whether every other mode decays at the onset."""
-    obstacle: str | None
+    _obstacle: str | None = field(repr=False)
     """Why the expansion says nothing about `value`, whatever its coefficients."""
 
     @property
@@ -87,7 +87,7 @@ class Amplitudes:
     @property
     def states(self) -> tuple[SteadyPattern, ...]:
         """Empty where another instability is in the way, as their stability is then unknown."""
-        return () if self.obstacle else self.states_at(self.value)
+        return () if self._obstacle else self.states_at(self.value)
 
     def states_at(self, value: float) -> tuple[SteadyPattern, ...]:
         """The steady states of the cubic equations at a value of the parameter."""
@@ -100,7 +100,7 @@ class Amplitudes:
 
         None where the cubic equations cannot decide.
         """
-        if self.obstacle or not self.limits:
+        if self._obstacle or not self.limits:
             return None
         stable = [each.kind for each in self.states if each.stable]
         if "uniform" in stable or not stable:
@@ -111,7 +111,7 @@ class Amplitudes:
     def verdict(self) -> str:
         where = f"At {self.vary} = {self.value:.6g}"
         if self.pattern is None:
-            causes = " ".join(filter(None, [self.obstacle, self._indecision()]))
+            causes = " ".join(filter(None, [self._obstacle, self._indecision()]))
             return f"{where} the cubic equations cannot decide, and predict no pattern. {causes}"
         spots = "hot spots" if self.h > 0 else "cold spots"
         outcome = {

@@ -20,6 +20,7 @@ class SteadyPattern:
 
     @property
     def amplitude(self) -> float:
+        """The largest of the three in size."""
         return max(map(abs, self.amplitudes))
 
 

@@ -12,6 +12,7 @@ from femturing.theory.analysis.remedies import Remedy
 from femturing.theory.analysis.verdict import describe
 from femturing.theory.dispersion import Band
 from femturing.theory.equilibria import Equilibrium
+from femturing.theory.wellposed import runs_backward
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,6 +37,7 @@ class Analysis:
     continuum: bool
     """Whether there are also curves or surfaces of equilibria."""
     at: tuple[float, ...] | None = field(default=None, repr=False)
+    """Where and when the coefficients were frozen: (x, y, z, t)."""
 
     @property
     def coexistence(self) -> int:
@@ -51,6 +53,7 @@ class Analysis:
     def to_dict(self) -> dict[str, Any]:
         return {
             "model": self.model.to_dict(),
+            "at": self.at and list(self.at),
             "equilibria": [self._entry(each) for each in self.equilibria],
             "coexistence": self.coexistence,
             "selected": self.selected and self._entry(self.selected),
@@ -93,6 +96,9 @@ class Analysis:
                 note = f"Bistable. The kinetics can also settle at {states}."
                 note += " A large disturbance, or a pattern as it grows, may collapse there."
             notes.append(note)
+        if backward := [each for each in self.equilibria if runs_backward(each.transport[None])[0]]:
+            states = "; ".join(describe(each.state) for each in backward)
+            notes.append(f"Diffusion runs backwards at {states}, where the problem is ill-posed.")
         if self.continuum:
             notes.append("There is also a continuum of equilibria, whose points are not listed.")
         if self.heuristic:
@@ -134,7 +140,7 @@ class Analysis:
             "fastest": fastest and asdict(fastest) | {"wavelength": _finite(fastest.wavelength)},
             "eigenvalues": [[float(z.real), float(z.imag)] for z in each.eigenvalues(0.0)],
             "jacobian": each.jacobian.tolist(),
-            "diffusion": each.transport.tolist(),
+            "transport": each.transport.tolist(),
         }
 
 
