@@ -1,20 +1,24 @@
 """The UFL weak form of a model, which defines the discrete problem."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from mpi4py import MPI
 from numpy.typing import NDArray
 
-from femturing.domain import Domain, load_domain
+from femturing.domain import load_domain
+from femturing.domain.loading import Source
 from femturing.fem.boundaries import Boundaries
+from femturing.fem.habitat import habitat_values
 from femturing.fem.space import Space
 from femturing.fem.translate import to_ufl
-from femturing.model import COORDINATES, TIME, Equations, Model, load_model, symbol
+from femturing.model import COORDINATES, TIME, Equations, Model, ModelSource, load_model, symbol
+from femturing.theory.wellposed import check_constant_diffusion
 
 
 @dataclass(frozen=True)
@@ -24,22 +28,35 @@ class WeakForm:
     space: fem.FunctionSpace
     """One component for each species, in the model's order."""
     state: fem.Function
+    """The densities that `rate` and `jacobian` are taken at. They start at zero."""
     time: fem.Constant
     parameters: dict[str, fem.Constant]
+    """Those that are no habitat. Setting a `value` compiles nothing again."""
     mass: ufl.Form
     rate: ufl.Form
     jacobian: ufl.Form
     """The derivative of `rate` with respect to `state`."""
 
 
-def weak_form(model: Model, domain: Domain | Mesh, *, degree: int = 1) -> WeakForm:
+def weak_form(
+    model: ModelSource,
+    domain: Source,
+    *,
+    mesh_size: float | None = None,
+    degree: int = 1,
+    comm: MPI.Comm | None = None,
+) -> WeakForm:
     """The model's weak form on Lagrange elements, for use in any FEniCSx solver. Collective.
 
     At degree 1 the mass and the reactions are integrated at the vertices (lumped).
     """
     model = load_model(model)
-    space = Space(load_domain(domain), degree)
-    return build_weak_form(model, model.equations, Boundaries(space, len(model.species)), {})
+    check_constant_diffusion(model)
+    space = Space(load_domain(domain, mesh_size=mesh_size, comm=comm), degree)
+    boundaries = Boundaries(space, len(model.species))
+    form = build_weak_form(model, model.equations, boundaries, habitat_values(model, space))
+    constants = {name: each for name, each in form.parameters.items() if name not in model.habitat}
+    return replace(form, parameters=constants)
 
 
 def build_weak_form(

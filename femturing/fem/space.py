@@ -176,9 +176,8 @@ class Space:
         unseen = np.iinfo(np.int64).max
         keys = np.full(self._local_size(), unseen)
         keys[dofs[:, : corners.shape[1]]] = point_ids_of(self.domain)[corners]
-        places = (1 << 62) + cell_ids_of(self.domain)[: self._cells].astype(np.int64) * dofs.shape[
-            1
-        ]
+        cells = cell_ids_of(self.domain)[: self._cells].astype(np.int64)
+        places = (1 << 62) + cells * dofs.shape[1]
         for column in range(corners.shape[1], dofs.shape[1]):
             np.minimum.at(keys, dofs[: self._cells, column], places + column)
 

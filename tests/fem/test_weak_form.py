@@ -2,11 +2,13 @@ import femturing.backend
 
 import dolfinx
 import numpy as np
+import pytest
 import ufl
 from dolfinx.fem.petsc import NonlinearProblem
 from mpi4py import MPI
 
 import femturing as ft
+from femturing.fem.compiler import compile_form
 
 
 def test_a_user_s_own_backward_euler_gives_the_same_run():
@@ -45,3 +47,18 @@ def test_a_user_s_own_backward_euler_gives_the_same_run():
         petsc_options="-ts_bdf_order 1",
     )
     np.testing.assert_allclose(run._state.ravel(), form.state.x.array, rtol=1e-6)
+
+
+def test_a_habitat_is_in_the_form():
+    model = ft.Model(["u"], {"r": 1, "K": lambda x: 3 * x[0]}, {"u": "r*K"})
+    form = ft.weak_form(model, "interval:2", mesh_size=0.5)
+    rates = dolfinx.fem.assemble_vector(compile_form(form.rate)).array
+    volumes = np.array([0.25, 0.5, 0.5, 0.5, 0.25])
+    order = form.space.tabulate_dof_coordinates()[:, 0].argsort()
+    np.testing.assert_allclose(rates[order], 3 * np.linspace(0, 2, 5) * volumes, atol=1e-12)
+    assert list(form.parameters) == ["r"]
+
+
+def test_backward_diffusion_has_no_weak_form():
+    with pytest.raises(ft.InputError, match="ill-posed"):
+        ft.weak_form(ft.load_model("weak-allee").with_parameters(d1=-1), "interval:1")
