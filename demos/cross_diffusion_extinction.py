@@ -1,6 +1,6 @@
 """With the values of Shao et al.'s Fig. 5, a pattern grows and then both species die out.
 
-Run it with `python cross_diffusion_extinction.py`.
+Run `python demos/cross_diffusion_extinction.py`.
 """
 
 from pathlib import Path

@@ -1,6 +1,6 @@
 """Li and Li call the state of their Fig. 3 unstable. From their own start, the ripples fade.
 
-Run it with `python double_allee_ripples_fade.py`.
+Run `python demos/double_allee_ripples_fade.py`.
 """
 
 from pathlib import Path

@@ -1,9 +1,7 @@
 """Where does the Brusselator form patterns, and does linear theory say so?
 
-Run it with `python phase_diagram_sweep.py`, or under `mpiexec -n 4` for four cases at a time.
+Run `python demos/phase_diagram_sweep.py`, or under `mpiexec -n 4` for four cases at a time.
 """
-
-from mpi4py import MPI
 
 import femturing as ft
 
@@ -18,15 +16,14 @@ def main(small: bool = False, out: str = "runs/brusselator-sweep") -> float:
         name="brusselator",
     )
     if small:
-        vary, domain, until = {"b": [3, 9], "d": [2, 16]}, "interval:10", 15
+        vary, shape, until = {"b": [3, 9], "d": [2, 16]}, "interval:10", 15
     else:
-        vary, domain, until = {"b": "3:15:7", "d": "3:24:4:log"}, "rectangle:30x30", 100
-    result = ft.sweep(
-        model, vary, domains=domain, mesh_size=0.5, until=until, method="auto", out=out
-    )
+        vary, shape, until = {"b": "3:15:7", "d": "3:24:4:log"}, "rectangle:30x30", 100
+    domain = ft.load_domain(shape, mesh_size=0.5)
+    result = ft.sweep(model, vary, domains=domain, until=until, method="auto", out=out)
 
     agree = [(case.regime == "stable") == (case.pattern == "uniform") for case in result.cases]
-    if MPI.COMM_WORLD.rank == 0:
+    if domain.comm.rank == 0:
         print(f"{result}\nTheory and simulation agree in {sum(agree)} of {len(agree)} cases.")
     return sum(agree) / len(agree)
 

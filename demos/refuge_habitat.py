@@ -1,6 +1,6 @@
 """A prey refuge in the western basin of a dumbbell-shaped lake.
 
-The refuge hides the share m of the prey from predators. Run it with `python refuge_habitat.py`.
+The refuge hides the share m of the prey from predators. Run `python demos/refuge_habitat.py`.
 """
 
 from pathlib import Path

@@ -1,6 +1,6 @@
 """Cai et al.'s three patterns, predicted by the amplitude equations and then simulated.
 
-Run it with `python weak_allee_spots_and_stripes.py`.
+Run `python demos/weak_allee_spots_and_stripes.py`.
 """
 
 from pathlib import Path

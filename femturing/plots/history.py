@@ -41,6 +41,7 @@ def plot_history(
 ) -> Figure:
     """Each field has a row for each time. The skeleton lies along one axis."""
     figure = figure_for(path, (11, 2.9 * len(fields) + 0.4))
+    figure.set_layout_engine("constrained", h_pad=0.1, w_pad=0.08)
     add_heading(figure, title)
     panels = figure.subplots(len(fields), 2, squeeze=False, width_ratios=(1.15, 1))
     # Each snapshot fills the time nearest to it: nothing is invented between two of them.

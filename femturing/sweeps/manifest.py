@@ -82,7 +82,8 @@ def differences(
 
     found = [label for key, label in _SHARED.items() if stored[key] != wanted[key]]
     if meshes(stored) != meshes(wanted):
-        found.append("domains or meshes")
+        names = ", ".join(domain["description"] for domain in stored["domains"])
+        found.append(f"domains or meshes (it has {names})")
     old, new = defaults | stored["settings"], wanted["settings"]
     if changed := [name for name in old | new if old.get(name) != new.get(name)]:
         found.append(f"settings ({', '.join(f'{n} was {old.get(n)}' for n in changed)})")
