@@ -46,15 +46,20 @@ class Gauge:
             self._clock = time.process_time()
         if self._ticks in (2 * self._window, self.count):
             cost = (time.process_time() - self._clock) / self._window
-            pages = int(Path("/proc/self/statm").read_text().split()[1])
             self.readings.append(
                 {
-                    "memory": pages * os.sysconf("SC_PAGE_SIZE") / 2**20,
+                    "memory": private_megabytes(),
                     "files": len(os.listdir("/proc/self/fd")),
                     "communicators": free_communicators(),
                     "cost": cost,
                 }
             )
+
+
+def private_megabytes() -> float:
+    """Without the libraries' pages: the system may drop those, which would hide a leak."""
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    return sum(int(status[kind].split()[0]) for kind in ("RssAnon", "VmSwap")) / 1024
 
 
 def free_communicators() -> int:
@@ -134,7 +139,7 @@ def report(name: str, scale: float) -> None:
     early, late = ran["readings"]
     print(
         f"| {name} | {count:,} | {early['memory']:.1f} | {late['memory']:.1f} | "
-        f"{ran['memory']:.1f} | {late['files'] - early['files']:+} | "
+        f"{late['files'] - early['files']:+} | "
         f"{early['communicators'] - late['communicators']:+} | "
         f"{late['cost'] / early['cost']:.2f} |",
         flush=True,
@@ -151,8 +156,8 @@ def main() -> None:
         name, count, folder = options.inside
         run_study(name, int(count), folder)
         return
-    print("| Study | Count | MB early | MB late | MB peak | Files | Communicators | Cost |")
-    print("|---" * 8 + "|")
+    print("| Study | Count | MB early | MB late | Files | Communicators | Cost |")
+    print("|---" * 7 + "|")
     for name in options.studies:
         report(name, options.scale)
 

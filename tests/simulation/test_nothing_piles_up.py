@@ -97,4 +97,4 @@ def test_the_memory_benchmark_reports_a_study(memory, monkeypatch, capsys):
     found = dict(zip(head, row, strict=True))
     assert (found["Study"], found["Count"]) == ("rkc", "100")
     assert (found["Files"], found["Communicators"]) == ("+0", "+0")
-    assert 50 < float(found["MB early"]) < float(found["MB peak"]) + 1
+    assert float(found["MB late"]) == pytest.approx(float(found["MB early"]), abs=5)
