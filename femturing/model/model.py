@@ -148,16 +148,6 @@ class Model:
         changed.__dict__.update(self.__dict__, initial=MappingProxyType(states))
         return changed
 
-    def parse(self, text: Formula) -> Any:
-        from femturing.model.symbolic import parse_formula
-
-        return parse_formula(self, text)
-
-    def reduced(self, keep: Any = ()) -> Equations:
-        from femturing.model.symbolic import reduced_equations
-
-        return reduced_equations(self, [keep] if isinstance(keep, str) else keep)
-
     def to_dict(self) -> dict[str, Any]:
         """What a result says of its model. `to_toml` has the equations too."""
         return {

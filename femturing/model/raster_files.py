@@ -20,6 +20,8 @@ SUFFIXES = (".asc", ".grd", ".csv", ".tsv", ".txt", ".dat", ".npy", *IMAGES)
 _HEADER = re.compile(
     r"\s*(ncols|nrows|[xy]ll(?:corner|center)|cellsize|d[xy]|nodata_value)\s+(\S+)", re.IGNORECASE
 )
+_NO_ROW = re.compile(r"# |\"?sep=")  # a comment, or Excel's line that names the separator
+_GROUPED = re.compile(r"\s*[-+−]?[1-9]\d{0,2}[,.]\d{3}\s*")
 _SCALE, _TIE_POINT, _TRANSFORM, _GEO_KEYS, _NO_DATA = 33550, 33922, 34264, 34735, 42113
 _PIXEL_IS_POINT = (1025, 0, 1, 2)
 
@@ -49,22 +51,37 @@ def _array(path: Path) -> Floats:
             raise ValueError("its header is damaged") from None
 
 
+def _numbers(words: list[str]) -> Floats:
+    """A mark before three digits is a decimal one only as the other values bear it out."""
+    commas = [word for word in words if "," in word]
+    if commas:
+        doubtful = [word for word in words if _GROUPED.fullmatch(word)]
+        pointed = any("." in word for word in words)
+        if doubtful and (pointed or len(doubtful) == len(commas)):
+            raise ValueError(
+                f"{doubtful[0].strip()!r} may hold decimals or thousands. Write every decimal "
+                "with a point, and nothing between thousands"
+            )
+    return np.array([_number(word) for word in words])
+
+
 def _number(word: str) -> float:
     word = word.strip().replace("−", "-")
     if word.lower() in ("", "na", "n/a", "#n/a", "null"):
         return np.nan
-    if re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", word):
-        raise ValueError(f"the comma in {word!r} may mark decimals or thousands. Use a point")
     try:
         return float(word.replace(",", "."))
     except ValueError:
-        raise ValueError(f"{word[:30]!r} is not a number") from None
+        advice = "Give bare values, without headings or marks between thousands"
+        raise ValueError(f"{word[:30]!r} is not a number. {advice}") from None
 
 
 def _esri(text: str) -> tuple[Floats, Extent]:
-    header, end = {}, 0
+    words, end = {}, 0
     while match := _HEADER.match(text, end):
-        header[match[1].lower()], end = _number(match[2]), match.end()
+        words[match[1].lower()], end = match[2], match.end()
+    numbers = _numbers([*words.values(), *text[end:].split()])
+    header, values = dict(zip(words, numbers.tolist(), strict=False)), numbers[len(words) :]
     try:
         columns, rows = header["ncols"], header["nrows"]
         extent = []
@@ -75,7 +92,6 @@ def _esri(text: str) -> tuple[Floats, Extent]:
             extent += [low, low + count * size]
     except KeyError as error:
         raise ValueError(f"its header has no {error}") from None
-    values = np.array([_number(word) for word in text[end:].split()])
     if len(values) != rows * columns:
         raise ValueError(f"it holds {len(values)} values, not {rows:g} rows of {columns:g}")
     values[values == header.get("nodata_value", -9999)] = np.nan
@@ -83,7 +99,7 @@ def _esri(text: str) -> tuple[Floats, Extent]:
 
 
 def _table(text: str) -> Floats:
-    lines = [line for line in text.splitlines() if line.strip() and not line.startswith("# ")]
+    lines = [line for line in text.splitlines() if line.strip() and not _NO_ROW.match(line)]
     separator = next((mark for mark in ";\t," if any(mark in line for line in lines)), None)
     cells = csv.reader(lines, delimiter=separator) if separator else map(str.split, lines)
     rows = list(cells)
@@ -95,10 +111,7 @@ def _table(text: str) -> Floats:
         rows = [row[1:] for row in rows[1:]]
     elif len(rows[0]) > 2 and rows[0] == list(map(str, range(len(rows[0])))) and "." in text:
         raise ValueError("its first row looks like column numbers. Remove it, or write 0.0, 1.0")
-    try:
-        values = np.array([[_number(word) for word in row] for row in rows])
-    except ValueError as error:
-        raise ValueError(f"{error}. It must be a bare matrix, without headings") from None
+    values = _numbers([word for row in rows for word in row]).reshape(len(rows), -1)
     filled = np.array([[bool(word.strip()) for word in row] for row in rows])
     if not (filled.any(axis=0).all() and filled.any(axis=1).all()):
         raise ValueError("it has an empty row or column. Remove it, or fill it with NA")

@@ -1,10 +1,8 @@
 """A model as HTML, with its equations in MathML, which browsers typeset without scripts."""
 
-from __future__ import annotations
-
 import re
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sympy
 from sympy import Expr
@@ -12,10 +10,8 @@ from sympy.printing.conventions import split_super_sub
 from sympy.printing.mathml import MathMLPresentationPrinter
 from sympy.printing.pretty.pretty_symbology import greek_unicode
 
+from femturing.model.model import Model, arguments_of
 from femturing.model.symbols import BUILT_IN_NAMES, symbol
-
-if TYPE_CHECKING:
-    from femturing.model import Model
 
 _FONTS = "'Latin Modern Math','STIX Two Math','Cambria Math','DejaVu Math TeX Gyre',math"
 _EQUATION_STYLE = "margin:.7em 0 .7em 1.5em;padding:.2em 0;overflow:auto hidden"
@@ -32,7 +28,7 @@ def model_html(model: Model) -> str:
 def model_body(model: Model) -> str:
     """The description, equations, parameters and citation."""
     # Habitats keep their names here; their formulas stand with the parameters.
-    equations = model._formulas.equations({}, ())
+    equations = Model(**arguments_of(model) | {"parameters": model.parameters}).equations
     parts = [f"<p>{escape(model.description)}</p>"] if model.description else []
     for index, u in enumerate(equations.species):
         rate = f"<mfrac><mrow>{_PARTIAL}{mathml(u)}</mrow><mrow>{_PARTIAL}<mi>t</mi></mrow></mfrac>"

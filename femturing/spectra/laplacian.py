@@ -11,7 +11,7 @@ from femturing.errors import InputError
 from femturing.fem.resolution import warn_if_coarse
 from femturing.fem.space import Space
 from femturing.files import PathLike
-from femturing.model import Model, load_model
+from femturing.model import Model, load_model, reduced_equations
 from femturing.model.conditions import Given, parse_conditions
 from femturing.parallel import from_root, single_threaded, warn_once
 from femturing.simulation.meshing import DomainSource
@@ -150,7 +150,7 @@ def _check(model: Model, count: object, vary: str | None, range: object) -> None
         raise InputError(
             "A threshold needs both a parameter and its range: --vary P --range LO HI."
         )
-    equations = model.reduced()
+    equations = reduced_equations(model)
     if equations.depends_on_space or equations.depends_on_time:
         raise InputError(
             "The model's coefficients vary in space or time, so it has no uniform state whose "

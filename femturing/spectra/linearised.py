@@ -13,7 +13,7 @@ from femturing.errors import ComputationError, InputError
 from femturing.fem.assembly import build_system
 from femturing.fem.space import Space
 from femturing.fem.system import State, System
-from femturing.model import TIME, Model
+from femturing.model import TIME, Model, reduced_equations
 from femturing.model.conditions import Condition, parse_conditions
 from femturing.parallel import collectively, from_root
 from femturing.results import Run, space_of, state_of
@@ -69,7 +69,7 @@ def _about_equilibrium(
     model: Model, space: Space, conditions: Sequence[Condition], setup: Setup, count: int
 ) -> Stability | None:
     """None if the habitat or the boundaries allow no uniform state."""
-    if model.reduced().depends_on_space or uses_habitat(model, conditions):
+    if reduced_equations(model).depends_on_space or uses_habitat(model, conditions):
         return None
     with closing(build_system(model, space, conditions=conditions)) as system:
         try:
@@ -103,7 +103,9 @@ def _about_steady_state(model: Model, space: Space, setup: Setup, count: int) ->
 
 
 def _varies_in_time(model: Model, conditions: Sequence[Condition]) -> bool:
-    return model.reduced().depends_on_time or any(each.formula.has(TIME) for each in conditions)
+    return reduced_equations(model).depends_on_time or any(
+        each.formula.has(TIME) for each in conditions
+    )
 
 
 def _scales(

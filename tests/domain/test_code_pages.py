@@ -9,7 +9,7 @@ from femturing.domain.readers import read_grid
 from femturing.domain.readers.geo_script import checked_script
 from femturing.domain.sizing import Sizing
 from femturing.errors import FemturingWarning, InputError
-from femturing.model import load_model
+from femturing.model import load_model, reduced_equations
 
 pytestmark = pytest.mark.filterwarnings("error::femturing.errors.FemturingWarning")
 
@@ -78,7 +78,7 @@ def test_a_formula_warns_of_guessed_letters_but_not_of_signs(write):
         load_model(write("a.toml", MODEL.format("", "a", "a×u"), "gbk"))
     typeset = load_model(write("a.toml", MODEL.format("", "a", "a·u - 2×u²"), "cp1252"))
     plain = load_model(write("a.toml", MODEL.format("", "a", "a*u - 2*u^2"), "ascii"))
-    assert typeset.reduced().reaction == plain.reduced().reaction
+    assert reduced_equations(typeset).reaction == reduced_equations(plain).reaction
 
 
 def test_half_a_character_is_not_taken_for_an_x(write):

@@ -13,7 +13,7 @@ from femturing.domain.outlines.tables import read_rings
 from femturing.domain.readers import read_grid
 from femturing.domain.sizing import Sizing
 from femturing.errors import InputError
-from femturing.model import load_model
+from femturing.model import load_model, reduced_equations
 from femturing.model.raster import Raster
 
 WORDS = b'0 -1 3 0.5 99999999999 1e308 1e999 nan true x " "" [] {} 9^9^9^9'.split()
@@ -48,7 +48,7 @@ CELL_TYPES 2
 
 
 def model(path):
-    assert load_model(path).reduced().transport
+    assert reduced_equations(load_model(path)).transport
 
 
 def raster(path):

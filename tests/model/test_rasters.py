@@ -6,6 +6,7 @@ from PIL import Image
 
 from femturing.errors import InputError
 from femturing.model import Model, load_model, model_from_toml
+from femturing.model.raster import Raster
 from femturing.theory import find_equilibria
 
 MODEL = Model(["u"], {"K": 1, "r": 2}, {"u": "r*u*(1 - u/K)"})
@@ -91,3 +92,16 @@ def test_the_theory_refuses_a_habitat_until_it_is_replaced(given):
 def test_bad_habitats_are_refused(given):
     with pytest.raises(InputError, match="K"):
         MODEL.with_parameters(K=given)
+
+
+def test_other_values_show_that_a_comma_is_a_decimal_one(tmp_path):
+    (tmp_path / "k.csv").write_text("sep=;\n1,5;8,125\n2;3\n")
+    found = Raster.from_table({"raster": "k.csv"}, tmp_path)
+    assert found.values.tolist() == [[1.5, 8.125], [2, 3]]
+
+
+@pytest.mark.parametrize("text", ["1,250;3", "1,5;1.200", "0.5;1,200"])
+def test_a_mark_that_may_part_thousands_is_refused(tmp_path, text):
+    (tmp_path / "k.csv").write_text(text)
+    with pytest.raises(InputError, match="decimals or thousands"):
+        Raster.from_table({"raster": "k.csv"}, tmp_path)
