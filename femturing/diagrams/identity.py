@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from femturing.diagrams.manifest import Manifest, stored_model
+from femturing.diagrams.manifest import Manifest
 from femturing.diagrams.subject import Subject
 from femturing.domain import Grid, root_grid
 from femturing.model import Model
@@ -19,6 +19,7 @@ from femturing.model.symbolic import parse_formula
 from femturing.parallel import from_root
 from femturing.results.folder import MESH
 from femturing.results.mesh_file import read_grid
+from femturing.results.model_file import stored_model
 from femturing.spectra.source import KINDS
 
 

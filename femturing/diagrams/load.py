@@ -5,7 +5,7 @@ from mpi4py import MPI
 from femturing.continuation.problem import Axis
 from femturing.diagrams.diagram import Diagram
 from femturing.diagrams.folder import folder_of
-from femturing.diagrams.manifest import read_manifest, stored_model
+from femturing.diagrams.manifest import read_manifest
 from femturing.diagrams.store import PointStore
 from femturing.diagrams.subject import Subject
 from femturing.domain import domain_from_grid
@@ -15,6 +15,7 @@ from femturing.files import PathLike
 from femturing.parallel import from_root, on_root
 from femturing.results.folder import MESH
 from femturing.results.mesh_file import read_grid
+from femturing.results.model_file import stored_model
 from femturing.spectra.source import KINDS
 
 

@@ -1,22 +1,16 @@
 """diagram.json: what a diagram is about, how it stands, and its points and branches."""
 
-import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 from femturing.continuation.records import BranchRecord, Progress, Record
 from femturing.diagrams.points import NAMES
 from femturing.errors import InputError
 from femturing.files import write_text
-from femturing.model import Model
-from femturing.parallel import on_root
-from femturing.results.folder import MODEL, reading
-from femturing.results.load import read_model
+from femturing.results.folder import reading
 from femturing.results.manifest import plain, versions
 from femturing.results.series import MEASURES
 from femturing.spectra.source import DIAGRAM as MANIFEST
@@ -101,23 +95,6 @@ def progress_of(manifest: Manifest) -> Progress:
         [BranchRecord(**{key: each[key] for key in _BRANCH}) for each in manifest["branches"]],
         manifest["exhausted"],
     )
-
-
-def checksum(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()
-
-
-def stored_model(folder: Path, manifest: Manifest, comm: MPI.Comm) -> Model:
-    """Collective. A model file that is cut short or edited may still load, as another model."""
-    path = folder / MODEL
-
-    def verify() -> None:
-        with reading(path):
-            if checksum(path.read_bytes()) != manifest["model_sha256"]:
-                raise ValueError("it is not the model that the points were computed with")
-
-    on_root(comm, verify)
-    return read_model(path, comm)
 
 
 def _check_problem(entries: Manifest) -> None:

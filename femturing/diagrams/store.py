@@ -11,7 +11,7 @@ import numpy as np
 
 from femturing.continuation.records import Progress
 from femturing.diagrams import folder as files
-from femturing.diagrams.manifest import Manifest, checksum, progress_of, write_manifest
+from femturing.diagrams.manifest import Manifest, progress_of, write_manifest
 from femturing.diagrams.points import csv_text
 from femturing.diagrams.subject import Subject
 from femturing.domain import root_grid
@@ -22,6 +22,7 @@ from femturing.parallel import collectively, on_root
 from femturing.results.folder import MESH, MODEL, SNAPSHOTS
 from femturing.results.manifest import UNFINISHED
 from femturing.results.mesh_file import write_mesh
+from femturing.results.model_file import checksum
 from femturing.results.snapshots import FileSnapshots, MemorySnapshots
 from femturing.spectra.description import boundary_record
 

@@ -11,7 +11,7 @@ from femturing.domain import domain_from_grid
 from femturing.errors import InputError
 from femturing.fem.space import Space
 from femturing.files import PathLike
-from femturing.model import Model, model_from_toml
+from femturing.model import Model
 from femturing.model.habitat import field_or_formula
 from femturing.parallel import collectively, from_root, on_root
 from femturing.patterns.measure import measure_state
@@ -19,10 +19,10 @@ from femturing.patterns.pattern import read_pattern
 from femturing.results import folder as files
 from femturing.results.manifest import read_manifest
 from femturing.results.mesh_file import read_grid
+from femturing.results.model_file import stored_model
 from femturing.results.run import Run
 from femturing.results.series import MEASURES, Series, Statistics, read_series, statistics_at
 from femturing.results.snapshots import FileSnapshots
-from femturing.text import read_text
 
 
 def load_run(path: PathLike, *, comm: MPI.Comm | None = None) -> Run:
@@ -70,7 +70,7 @@ def run_folder(path: PathLike) -> Path:
 
 def read_problem(folder: Path, manifest: dict[str, Any], comm: MPI.Comm) -> tuple[Model, Space]:
     """Also reads the fields that the manifest's settings name into them. Collective."""
-    model = read_model(folder / files.MODEL, comm)
+    model = stored_model(folder, manifest, comm)
     with collectively(comm), files.reading(folder / files.MANIFEST):
         description, periodic = (manifest["domain"][key] for key in ("description", "periodic"))
         starts = manifest["settings"].get("initial") or {}
@@ -80,12 +80,6 @@ def read_problem(folder: Path, manifest: dict[str, Any], comm: MPI.Comm) -> tupl
     grid = on_root(comm, lambda: read_grid(folder / files.MESH))
     domain = domain_from_grid(grid, comm, description).with_periodic(periodic)
     return model, Space(domain, manifest["degree"])
-
-
-def read_model(path: Path, comm: MPI.Comm) -> Model:
-    text = from_root(comm, lambda: read_text(path))
-    with collectively(comm):
-        return model_from_toml(text, str(path))
 
 
 def _last_statistics(

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ UNFINISHED = "unfinished"
 ENDINGS = ("finished", "steady", "failed", "interrupted")
 _ENTRIES = {
     "id": str,
+    "model_sha256": str,
     "domain": dict,
     "degree": int,
     "settings": dict,
@@ -79,7 +81,11 @@ def read_manifest(folder: Path) -> dict[str, Any]:
             )
         _check_types(entries, _ENTRIES)
         _check_types(entries["results"], _RESULTS)
-        entries["times"] = [float(t) for t in entries["times"]]
+        if (status := entries["results"]["status"]) not in (*ENDINGS, UNFINISHED):
+            raise ValueError(f"there is no status {status!r}")
+        entries["times"] = times = [float(t) for t in entries["times"]]
+        if not all(a < b for a, b in pairwise([-math.inf, *times, math.inf])):
+            raise ValueError("its times should be finite and rise")
     return entries
 
 

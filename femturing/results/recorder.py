@@ -21,15 +21,16 @@ from femturing.patterns import Pattern
 from femturing.patterns.measure import measure_state
 from femturing.results import folder as files
 from femturing.results.checkpoint import write_checkpoint
-from femturing.results.manifest import ENDINGS, UNFINISHED, versions, write_manifest
+from femturing.results.manifest import ENDINGS, UNFINISHED, plain, versions, write_manifest
 from femturing.results.mesh_file import write_mesh
+from femturing.results.model_file import checksum
 from femturing.results.run import Run
 from femturing.results.series import BUFFERED_ROWS, SeriesBuffer, Statistics, read_series
 from femturing.results.snapshots import FileSnapshots, MemorySnapshots, State
 from femturing.results.xdmf import XdmfIndex
 from femturing.stepping.memory import Memory
 
-_REMEMBERED = ("_id", "times", "_row_count")
+_REMEMBERED = ("_id", "_model_sha256", "times", "_row_count")
 
 
 class Recorder:
@@ -51,6 +52,7 @@ class Recorder:
         self._settings = dict(settings)
         self._overwrite = overwrite
         self._id = self._comm.bcast(uuid.uuid4().hex)
+        self._model_sha256 = ""
         self.times: list[float] = []
         self._rows = SeriesBuffer(model.species)
         self._row_count = 0
@@ -92,6 +94,7 @@ class Recorder:
             on_root(self._comm, lambda: self._sync(folder))
             self._synced = len(self.times)
         memory.attributes("recorder", self, *_REMEMBERED)
+        memory.values["settings"] = plain(self._settings)
         write_checkpoint(folder / files.CHECKPOINT, self._space, memory, durable)
 
     def rewind(self, memory: Memory, t: float) -> None:
@@ -175,12 +178,14 @@ class Recorder:
             def start() -> None:
                 grid, species = grid_of(self._space.domain), self._model.species
                 assert skeleton is not None and grid is not None
+                model_file = self._model.to_toml()
+                self._model_sha256 = checksum(model_file.encode())
                 with writing(folder):
                     files.clear_folder(folder, self._overwrite)
                     self._write_manifest(folder)
                     (folder / files.SNAPSHOTS).mkdir(exist_ok=True)
                 self._write_fields(folder)
-                write_text(folder / files.MODEL, self._model.to_toml())
+                write_text(folder / files.MODEL, model_file)
                 write_mesh(folder / files.MESH, grid, skeleton)
                 self._rows.create_file(folder / files.SERIES)
                 self._index = XdmfIndex(folder / files.INDEX, skeleton, species)
@@ -218,6 +223,7 @@ class Recorder:
         }
         entries = {
             "id": self._id,
+            "model_sha256": self._model_sha256,
             "versions": versions(),
             "ranks": self._comm.size,
             "domain": {

@@ -20,6 +20,7 @@ from femturing.model.conditions import Given
 from femturing.parallel import from_root, single_threaded
 from femturing.results import Recorder, Run, claim_folder
 from femturing.results.folder import holding
+from femturing.simulation.arguments import check_flag
 from femturing.simulation.checkpoints import DEFAULT_SECONDS, check_interval
 from femturing.simulation.driver import Driver, Progress
 from femturing.simulation.habitats import at_nodes
@@ -111,7 +112,7 @@ def simulate(
             raise InputError("To start from a run on another mesh size, give the domain too.")
         domain = earlier.domain
     settings = check_settings(model, locals())
-    interval = check_interval(checkpoint_seconds)
+    interval, overwrite = check_interval(checkpoint_seconds), check_flag("overwrite", overwrite)
     ranks = comm or getattr(domain, "comm", MPI.COMM_WORLD)
     folder = None if out is None else claim_folder(out, ranks, overwrite)
     with holding(folder, ranks):

@@ -1,5 +1,6 @@
 """Go on with a stored run, from its checkpoint."""
 
+import json
 import os
 import time
 from pathlib import Path
@@ -13,7 +14,7 @@ from femturing.results import Recorder, Run, load_run
 from femturing.results import folder as files
 from femturing.results.checkpoint import check_checkpoint, read_checkpoint
 from femturing.results.load import read_problem, run_folder
-from femturing.results.manifest import read_manifest
+from femturing.results.manifest import plain, read_manifest
 from femturing.simulation.checkpoints import check_interval
 from femturing.simulation.driver import Driver, Progress
 from femturing.simulation.interrupts import Interrupts
@@ -55,8 +56,8 @@ def resume(
     from_root(comm, lambda: read_manifest(path))  # Or the lock would make a missing folder.
     with files.holding(path, comm):
         manifest = from_root(comm, lambda: read_manifest(path))
-        values = from_root(comm, lambda: _checkpoint_values(path, manifest["id"]))
-        own = manifest["settings"]["until"]
+        values = from_root(comm, lambda: _checkpoint_values(path, manifest))
+        own = check_until(manifest["settings"]["until"])
         until = own if until is None else until
         ended = manifest["results"]["status"] in ("finished", "steady")
         if ended and until == own:
@@ -82,7 +83,7 @@ def resume(
         return conclude(run)
 
 
-def _checkpoint_values(folder: Path, run_id: str) -> dict[str, dict[str, Any]]:
+def _checkpoint_values(folder: Path, manifest: dict[str, Any]) -> dict[str, dict[str, Any]]:
     path = folder / files.CHECKPOINT
     if not path.exists():
         raise InputError(
@@ -90,6 +91,15 @@ def _checkpoint_values(folder: Path, run_id: str) -> dict[str, dict[str, Any]]:
             "snapshot with --initial-from (initial= in Python)."
         )
     values = check_checkpoint(path)
-    if values["recorder"]["id"] != run_id:
+    if values["recorder"]["id"] != manifest["id"]:
         raise InputError(f"{path} belongs to another run.")
+    # The end time changes with each extension, before the next checkpoint.
+    now = plain(manifest["settings"])
+    for name, value in values["settings"].items():
+        if name not in now or (name != "until" and now[name] != value):
+            raise InputError(
+                f"{folder / files.MANIFEST} no longer has the run's setting {name!r}, "
+                f"{json.dumps(value)}. Restore it. For other settings, start a new run with "
+                "--initial-from (initial= in Python)."
+            )
     return values

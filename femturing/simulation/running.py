@@ -3,6 +3,7 @@
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from femturing.errors import ComputationError
 from femturing.fem.assembly import build_system
@@ -40,9 +41,13 @@ def conclude(run: Run) -> Run:
     for note in run.notes:
         warn_once(run.domain.comm, note)
     if run.folder is not None:
-        run.plot(run.folder / PICTURE)
-        gc.collect()  # Figures are cycles, and a dozen would pile up before Python freed them.
+        save_picture(run, run.folder)
     if run.status == "failed":
         kept = "" if run.folder is None else f" Its last good state is in {run.folder}."
         raise ComputationError(run.message + kept, run)
     return run
+
+
+def save_picture(run: Run, folder: Path) -> None:
+    run.plot(folder / PICTURE)
+    gc.collect()  # Figures are cycles, and a dozen would pile up before Python freed them.

@@ -217,6 +217,12 @@ def test_a_damaged_file_is_named(whole_run, tmp_path, name, damage):
         load_run(folder)
 
 
+def test_every_key_of_the_manifest_is_documented(whole_run):
+    stored = json.loads((whole_run / "run.json").read_text())
+    page = (Path(__file__).parents[2] / "docs/run-folders.md").read_text()
+    assert [key for key in (*stored, *stored["results"]) if f"`{key}`" not in page] == []
+
+
 def test_a_newer_format_and_a_missing_folder_are_refused(whole_run, tmp_path):
     manifest = json.loads((whole_run / "run.json").read_text())
     (tmp_path / "run.json").write_text(json.dumps(manifest | {"format": 2}))

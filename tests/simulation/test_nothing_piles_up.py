@@ -37,7 +37,7 @@ def holdings(memory, monkeypatch):
         )
         return kinds, len(os.listdir("/proc/self/fd")), memory.free_communicators()
 
-    monkeypatch.setattr(ft.Run, "plot", lambda *_: None)
+    monkeypatch.setattr("femturing.simulation.running.save_picture", lambda *_: None)
     gc.collect()
     gc.disable()
     yield count

@@ -18,8 +18,9 @@ SMALL = {"domain": "interval:6", "mesh_size": 0.2, "until": 8, "snapshots": 4}
 
 
 @pytest.fixture(autouse=True)
-def no_pictures(monkeypatch):
-    monkeypatch.setattr(ft.Run, "plot", lambda *_: None)
+def no_pictures_or_waiting_for_the_disk(monkeypatch):
+    monkeypatch.setattr(os, "fsync", lambda _: None)
+    monkeypatch.setattr("femturing.simulation.running.save_picture", lambda *_: None)
 
 
 def interrupted(model, folder, after, **options):
@@ -80,7 +81,9 @@ def test_a_habitat_and_a_start_from_functions_are_kept(brusselator, tmp_path):
     options = SMALL | {"initial": {"u": lambda x: 2 + np.cos(x[0])}}
     interrupted(model, tmp_path / "first", 3, **options)
     moved = (tmp_path / "first").rename(tmp_path / "moved é")
+    (moved / "model.toml").write_bytes((moved / "model.toml").read_bytes().replace(b"\n", b"\r\n"))
     assert_same(ft.resume(moved), ft.simulate(model, **options), 2e-3)
+    assert_in_order(ft.resume(moved, until=8.1))
 
 
 def test_a_run_to_steady_goes_on_until_it_settles(brusselator, tmp_path):
@@ -93,7 +96,10 @@ def test_a_run_to_steady_goes_on_until_it_settles(brusselator, tmp_path):
 
 
 def test_an_oscillation_is_judged_on_the_whole_run(brusselator, tmp_path):
-    model, options = brusselator.with_parameters({"b": 6, "d": 0.2}), SMALL | {"until": 40}
+    model, options = (
+        brusselator.with_parameters({"b": 6, "d": 0.2}),
+        SMALL | {"until": 40, "tolerance": 1e-3},
+    )
     interrupted(model, tmp_path, 39.5, **options)
     found, expected = (
         r.pattern.to_dict() for r in (ft.resume(tmp_path), ft.simulate(model, **options))
@@ -141,6 +147,23 @@ def test_any_damage_to_a_checkpoint_is_named_and_changes_nothing(brusselator, tm
     assert (tmp_path / "run/run.json").read_bytes() == manifest
 
 
+@pytest.mark.parametrize(
+    ("name", "old", "new", "cause"),
+    [
+        ("model.toml", "b = 3", "b = 4", "model.toml is damaged: it is not the model"),
+        ("run.json", '"implicit"', '"rkc"', """setting 'method', "implicit"."""),
+        ("run.json", '"tolerance"', '"tol"', "setting 'tolerance'"),
+        ("run.json", '"finished"', '"done"', "no status 'done'"),
+        ("run.json", '"times": [', '"times": [1,', "times should be finite and rise"),
+    ],
+)
+def test_an_edited_folder_is_not_resumed(brusselator, tmp_path, name, old, new, cause):
+    ft.simulate(brusselator, out=tmp_path, **SMALL | {"until": 0})
+    (tmp_path / name).write_text((tmp_path / name).read_text().replace(old, new))
+    with pytest.raises(ft.InputError, match=cause):
+        ft.resume(tmp_path, until=1)
+
+
 def test_two_runs_cannot_share_a_folder(brusselator, tmp_path, monkeypatch):
     monkeypatch.setattr(files, "LOCK_PATIENCE", 0)
     other, refused = ft.simulate(brusselator, **SMALL), []
@@ -160,7 +183,13 @@ def test_two_runs_cannot_share_a_folder(brusselator, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "bad", [{"checkpoint_seconds": -1}, {"checkpoint_seconds": np.nan}, {"domain": "no.msh"}]
+    "bad",
+    [
+        {"checkpoint_seconds": -1},
+        {"checkpoint_seconds": np.nan},
+        {"domain": "no.msh"},
+        {"overwrite": "no"},
+    ],
 )
 def test_a_refused_run_leaves_no_folder(brusselator, tmp_path, bad):
     with pytest.raises(ft.InputError):
@@ -205,6 +234,17 @@ def test_a_kill_before_the_first_timed_checkpoint_resumes_from_the_start(brussel
     assert list(ft.load_run(tmp_path / "killed").times) == [0, 2, 4]
     assert_same(ft.resume(tmp_path / "killed", progress=lambda t, _: seen.append(t)), whole, 1e-12)
     assert seen == list(whole.series["t"][1:])
+
+
+def test_a_checkpoint_waits_until_all_it_needs_is_on_the_disk(brusselator, tmp_path, monkeypatch):
+    synced = []
+    monkeypatch.setattr(os, "fsync", lambda handle: synced.append(os.fstat(handle).st_ino))
+    ft.simulate(brusselator, out=tmp_path, **SMALL | {"until": 0.1, "snapshots": 2})
+    needed = ["mesh.h5", "model.toml", "series.csv", "snapshots", "snapshots/000001.h5"]
+    # The last snapshot is written once more afterwards, and must stay as safe.
+    before = synced[: synced.index((tmp_path / "checkpoint").stat().st_ino)]
+    assert [name for name in needed if (tmp_path / name).stat().st_ino not in before] == []
+    assert (tmp_path / "snapshots/000002.h5").stat().st_ino in synced
 
 
 @pytest.mark.parametrize("limit", [300, 3000, 6000, 20_000])

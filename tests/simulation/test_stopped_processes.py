@@ -44,7 +44,7 @@ MPI.COMM_WORLD.barrier()
 
 @pytest.fixture
 def started(brusselator, tmp_path, monkeypatch):
-    monkeypatch.setattr(ft.Run, "plot", lambda *_: None)
+    monkeypatch.setattr("femturing.simulation.running.save_picture", lambda *_: None)
     (tmp_path / "model.toml").write_text(brusselator.to_toml())
 
     @contextmanager
