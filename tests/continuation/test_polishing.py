@@ -1,10 +1,9 @@
-import json
-
 import h5py
 import numpy as np
 import pytest
 
 import femturing as ft
+from femturing.cli.commands.stability import command
 
 POLARITY = {
     "species": ["u", "v"],
@@ -72,12 +71,11 @@ def test_runs_without_a_steady_state_are_refused():
             ft.stability(run, polish=True)
 
 
-def test_the_command_stores_the_polished_fields(unfinished, femturing, tmp_path):
-    unfinished.save(tmp_path / "run")
-    done = femturing("stability", "run", "--polish", "--out", "steady", "--json")
-    assert done.returncode == 0, done.stderr
+def test_the_command_stores_the_polished_fields(unfinished, tmp_path):
+    words = [str(unfinished.save(tmp_path / "run")), "--polish", "--out", str(tmp_path / "steady")]
+    answer = command.main(words, standalone_mode=False).data
     result = ft.stability(unfinished, polish=True)
-    assert json.loads(done.stdout)["polishing"]["moved"] == pytest.approx(result.polishing.moved)
+    assert answer["polishing"]["moved"] == pytest.approx(result.polishing.moved)
     assert "Polished in" in str(result)
     with h5py.File(tmp_path / "steady/modes.h5") as file:
         expected = result._space.gather(result.fields["u"].x.array)

@@ -140,9 +140,16 @@ def test_two_ranks_go_on_from_a_killed_process(file, diagram, on_ranks, tmp_path
     )
     assert killed.returncode == -signal.SIGKILL
     assert ft.load_diagram(tmp_path / "out").status == "unfinished"
-    script = f"import femturing as ft\nft.Diagram.plot = print\nprint(len(list({call})))"
+    script = f"""
+        import femturing as ft
+        ft.Diagram.plot = print
+        new = list(steps := {call})
+        steps.diagram.save("copy")
+        print(len(new))
+    """
     assert on_ranks(2, script) == len(diagram.points) - stop - 1
-    both = ft.load_diagram(tmp_path / "out")
+    both = ft.load_diagram(tmp_path / "copy")
+    assert both.points == ft.load_diagram(tmp_path / "out").points
     assert_same(both, diagram)
     last = len(diagram.points) - 1
     assert values(both.fields(last)) == approx(values(diagram.fields(last)), rel=1e-6)

@@ -150,6 +150,11 @@ def test_two_ranks_agree_with_one_and_store_periodic_modes(on_ranks, tmp_path):
         {"periodic": "x", "robin": {"u": 3}, "dirichlet": {"top:u": 0}, "degree": 2} | EMPTY,
         {"periodic": "xy"} | EMPTY,
     ]
+    coupled = [
+        ("weak-allee:spiral", "rectangle:30x30", {"mesh_size": 1.5}),
+        ("weak-allee", "interval:3", {"mesh_size": 0.2, "degree": 2}),
+        ("weak-allee", "interval:1", {"mesh_size": 1}),
+    ]
     script = f"""
         import json, femturing as ft
         model = ft.Model(["u"], {{"r": 3}}, {{"u": "r*u*(1 - u)"}}, diffusion={{"u": 2}})
@@ -159,9 +164,17 @@ def test_two_ranks_agree_with_one_and_store_periodic_modes(on_ranks, tmp_path):
         ]
         results[1].save("modes")
         crowd = ft.stability("weak-allee", "interval:200", mesh_size=0.2)
-        print(json.dumps([each.to_dict() for each in [*results, crowd]]))
+        others = [ft.stability(name, shape, **options) for name, shape, options in {coupled}]
+        groups = results, [crowd], others
+        print(json.dumps([[each.to_dict() for each in group] for group in groups]))
     """
-    *answers, crowd = on_ranks(2, script)
+    answers, (crowd,), others = on_ranks(2, script)
+    for (name, shape, options), two in zip(coupled, others, strict=True):
+        one = ft.stability(name, shape, **options)
+        values = np.array([complex(mode["growth"], mode["frequency"]) for mode in two["modes"]])
+        assert two["unstable"] == one.unstable
+        assert values.real == pytest.approx(one.eigenvalues.real, abs=1e-8)
+        assert np.abs(values.imag) == pytest.approx(np.abs(one.eigenvalues.imag), abs=1e-8)
     assert crowd["unstable"] == ft.spectrum("weak-allee", "interval:200", mesh_size=0.2).unstable
     for case, pair in zip(cases, (answers[:2], answers[2:]), strict=True):
         alone = ft.spectrum(LOGISTIC, "rectangle:1x1", mesh_size=0.1, count=5, **case)

@@ -71,27 +71,3 @@ def test_the_command_stores_the_modes_of_a_run(pattern, tmp_path):
     assert (tmp_path / "modes/modes.xdmf").read_text().count("<Time") == len(result.modes) + 1
     with pytest.raises(ft.InputError, match="already holds"):
         result.save(tmp_path / "modes")
-
-
-def test_two_ranks_agree_with_one(on_ranks):
-    script = """
-        import json
-        import femturing as ft
-
-        answers = [
-            ft.stability("weak-allee:spiral", "rectangle:30x30", mesh_size=1.5),
-            ft.stability("weak-allee", "interval:3", mesh_size=0.2, degree=2),
-            ft.stability("weak-allee", "interval:1", mesh_size=1),
-        ]
-        print(json.dumps([answer.to_dict() for answer in answers]))
-    """
-    alone = [
-        ft.stability("weak-allee:spiral", "rectangle:30x30", mesh_size=1.5),
-        ft.stability("weak-allee", "interval:3", mesh_size=0.2, degree=2),
-        ft.stability("weak-allee", "interval:1", mesh_size=1),
-    ]
-    for one, two in zip(alone, on_ranks(2, script), strict=True):
-        values = np.array([complex(mode["growth"], mode["frequency"]) for mode in two["modes"]])
-        assert two["unstable"] == one.unstable
-        assert values.real == pytest.approx(one.eigenvalues.real, abs=1e-8)
-        assert np.abs(values.imag) == pytest.approx(np.abs(one.eigenvalues.imag), abs=1e-8)
