@@ -62,7 +62,7 @@ def _condition(model: Model, kind: str, key: str, text: str) -> Condition:
     if not any(entry != 0 for entry in model.equations.transport[index]):
         raise InputError(f"{name} does not move, so it can have no boundary condition.")
     if kind == "robin":
-        rate, *outside = map(model.parse, between_commas(text))
+        rate, *outside = (parse_formula(model, each) for each in between_commas(text))
         if len(outside) > 1:
             raise InputError(f"Give RATE or RATE, OUTSIDE, not {text!r}.")
         return Condition("inflow", index, part or None, rate * (sum(outside) - species[index]))
