@@ -28,7 +28,9 @@ def model_html(model: Model) -> str:
 def model_body(model: Model) -> str:
     """The description, equations, parameters and citation."""
     # Habitats keep their names here; their formulas stand with the parameters.
-    equations = Model(**arguments_of(model) | {"parameters": model.parameters}).equations
+    arguments = arguments_of(model)
+    arguments["parameters"] = model.parameters
+    equations = Model(**arguments).equations
     parts = [f"<p>{escape(model.description)}</p>"] if model.description else []
     for index, u in enumerate(equations.species):
         rate = f"<mfrac><mrow>{_PARTIAL}{mathml(u)}</mrow><mrow>{_PARTIAL}<mi>t</mi></mrow></mfrac>"
