@@ -1,5 +1,6 @@
 """From the cells that a reader found to a Grid. Each repair is one warning."""
 
+import unicodedata
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -153,7 +154,8 @@ def _by_name(blocks: list[Block], arrays: list[Indices]) -> dict[str, Indices]:
     parts: dict[str, list[Indices]] = {}
     for block, array in zip(blocks, arrays, strict=True):
         for name in block.names:
-            parts.setdefault(name, []).append(array)
+            # macOS may store an accent apart from its letter.
+            parts.setdefault(unicodedata.normalize("NFC", name), []).append(array)
     return {name: np.concatenate(found) for name, found in parts.items()}
 
 

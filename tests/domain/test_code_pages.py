@@ -94,8 +94,9 @@ def test_unknown_titles_of_degrees_are_reported(write):
 
 def test_in_geojson_only_names_matter(write):
     sizing = Sizing(1, lonlat=False)
-    lake = write("a.json", feature(name="lake", note="озеро"), "cp1251")
-    assert list(read_grid(lake, sizing).regions) == ["lake"]
+    lake = write("a.json", feature(name="e", note="озеро"), "cp1251")
+    lake.write_bytes(lake.read_bytes().replace(b'"e"', rb'"e\u0301"'))
+    assert list(read_grid(lake, sizing).regions) == ["é"]
     with guess_reported():
         read_grid(write("a.json", feature(name="озеро"), "cp1251"), sizing)
     with pytest.raises(InputError, match="not Unicode"):

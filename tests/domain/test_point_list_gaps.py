@@ -60,6 +60,14 @@ def test_many_stray_rows(read, every):
     assert read(rows) == rings
 
 
+@pytest.mark.parametrize("turn", [1, -1])
+@pytest.mark.parametrize("first", range(4))
+def test_an_island_may_start_anywhere_and_run_either_way(read, first, turn):
+    island = np.roll([[1, 4], [3, 4], [3, 6], [1, 6]], first, axis=0)[::turn].tolist()
+    square = [[0, 0], [10, 0], [10, 10], [0, 10]]
+    assert read(lines(square, island)) == [square, island]
+
+
 def test_a_gap_that_reads_both_ways_is_refused_and_each_remedy_works(read):
     west, east = STRAIT
     with pytest.raises(InputError, match="gap at line 6 may start a new ring"):
@@ -80,6 +88,15 @@ def test_a_stray_row_in_a_group_or_a_shuffled_list(read):
     assert read([*rows[:4], "", *rows[4:]], "ring,x,y") == [SHORE, ISLAND]
     rows = [f"{n},{SHORE[n][0]},{SHORE[n][1]}" for n in (3, 8, 0, 5, 4, 1, 7, 2, 6)]
     assert read([*rows[:4], "", *rows[4:]], "order,x,y") == [SHORE]
+
+
+@pytest.mark.parametrize("note", ['"two\nlines"', '"at 30 m, 92 cm or 87 mm"', '""', '"'])
+def test_a_column_of_notes_changes_nothing(read, note):
+    assert read([f"{x},{y},{note}" for x, y in SHORE], "x,y,note") == [SHORE]
+
+
+def test_full_width_digits(read):
+    assert read(["\uff17,\uff14", "9,4", "8,6"]) == [ISLAND]
 
 
 def test_a_stray_row_at_the_180th_meridian(read):

@@ -14,7 +14,16 @@ _IMAGE_START = re.compile(
     re.DOTALL,
 )
 _ROW_OF_NUMBERS = re.compile(rb"(?m)^[ \t]*[-+.\d][-+.\deE]*[ \t,;]+[-+.\d][-+.\deE]*[ \t]*\r?$")
-_TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xy", ".prn")
+_TABLE_SUFFIXES = (
+    ".csv",
+    ".tsv",
+    ".tab",
+    ".txt",
+    ".dat",
+    ".xy",
+    ".prn",
+    ".wkt",
+)  # WKT, to be refused
 
 
 def is_geojson(path: Path, head: bytes) -> bool:

@@ -13,7 +13,7 @@ import shapely
 from femturing.domain.cells import Floats
 from femturing.errors import InputError, warn
 
-_CLEARLY = 1.5  # the ratio of lengths that decides
+_CLEARLY, _BEYOND_DOUBT = 1.5, 3  # ratios of lengths
 
 
 class Gap(NamedTuple):
@@ -29,10 +29,15 @@ def rings_in(points: Floats, gaps: dict[int, Gap], lonlat: bool, source: str) ->
     plane = points.copy()
     if lonlat:
         plane[:, 0] = np.unwrap(points[:, 0], period=360)
+    steps = np.linalg.norm(np.diff(plane, axis=0), axis=1)
     cuts = _shortest_cuts(plane, [0, *sorted(gaps), len(points)])
     for at, gap in sorted(gaps.items()):
         start, end = max(c for c in cuts if c < at), min(c for c in cuts if c > at)
-        parted = _are_two_rings(plane[start:at], plane[at:end])
+        before, after = plane[start:at], plane[at:end]
+        look_whole = _looks_whole(before, steps[start : at - 1]) and _looks_whole(
+            after, steps[at : end - 1]
+        )
+        parted = _are_two_rings(before, after, look_whole)
         if parted is None and not gap.is_marked:
             raise InputError(
                 f"The gap at line {gap.line} may start a new ring or be a slip: both give a "
@@ -77,31 +82,30 @@ def _shortest_cuts(points: Floats, places: list[int]) -> set[int]:
     return {places[index] for index in chosen}
 
 
-def _are_two_rings(before: Floats, after: Floats) -> bool | None:
+def _are_two_rings(before: Floats, after: Floats, look_whole: bool) -> bool | None:
     """None where nothing decides."""
     if min(len(before), len(after)) < 3:
         return False
-    if _closed_rings(before) or _closed_rings(after):
+    closing = _length(before[-1], before[0]), _length(after[-1], after[0])
+    apart, together = sum(closing), _length(before[-1], after[0]) + _length(after[-1], before[0])
+    if 0 in closing or _CLEARLY * apart < together:
         return True
-    apart = _length(before[-1], before[0]) + _length(after[-1], after[0])
-    together = _length(before[-1], after[0]) + _length(after[-1], before[0])
-    look_whole = _looks_whole(before) and _looks_whole(after)
-    if not look_whole and _CLEARLY * together < apart:
+    if not look_whole and _BEYOND_DOUBT * together < apart:
         return False
-    if look_whole and _CLEARLY * apart < together:
-        return True
     one, other = shapely.Polygon(before), shapely.Polygon(after)
     can_part = one.is_valid and other.is_valid and not one.overlaps(other)
     can_join = shapely.Polygon(np.vstack([before, after])).is_valid
-    if can_part and can_join:
-        return None
-    return bool(can_part) if can_part or can_join else apart < together
+    if not (can_part and can_join):
+        return bool(can_part) if can_part or can_join else apart < together
+    is_island = one.contains_properly(other) or other.contains_properly(one)
+    if is_island and apart < (_CLEARLY if look_whole else 1) * together:
+        return True
+    return False if not look_whole and _CLEARLY * together < apart else None
 
 
-def _looks_whole(run: Floats) -> bool:
+def _looks_whole(run: Floats, steps: Floats) -> bool:
     """Whether the side that would close it is like its other sides."""
-    longest = np.linalg.norm(np.diff(run, axis=0), axis=1).max()
-    return bool(_length(run[-1], run[0]) <= _CLEARLY * longest)
+    return bool(_length(run[-1], run[0]) <= _CLEARLY * steps.max(initial=0))
 
 
 def _length(start: Floats, end: Floats) -> float:

@@ -2,6 +2,7 @@
 
 import json
 import re
+import unicodedata
 from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -43,7 +44,8 @@ def read(path: Path, sizing: Sizing) -> Grid:
     except RecursionError:
         raise InputError("It is nested too deeply to be GeoJSON.") from None
     if is_guessed:
-        warn_of_guess(path.name, (name for feature in features for name in feature.names))
+        words = (word for feature in features for name in feature.names for word in name.split())
+        warn_of_guess(path.name, (word for word in words if word in text))  # escapes are certain
     lonlat = sizing.lonlat
     if lonlat is None:
         lonlat = _is_in_degrees(document, features, path.name)
@@ -122,7 +124,7 @@ def _names(properties: Any) -> tuple[str, ...]:
         values = {str(key).lower(): value for key, value in properties.items()}
         for key in _NAME_KEYS:
             if isinstance(value := values.get(key), str | int) and str(value).strip():
-                return (" ".join(str(value).split()),)
+                return (" ".join(unicodedata.normalize("NFC", str(value)).split()),)
     return ()
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Iterable
 
 from femturing.errors import InputError
@@ -10,6 +11,8 @@ MISSING = ("", "na", "nan", "n/a", "#n/a", "null", "none")
 
 _NUMBER = re.compile(r"[-+]?(\d+([.,' ]\d+)*\.?|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _PLAIN = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "’": "'", "°": None, "\u200b": None})
+_PLAIN |= {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # full-width digits and signs
+_QUOTED_CELL = re.compile(r'(?<![^\s,;|])"(?![\s,;|])(?:[^"]|"")*+"(?![^\s,;|])')
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -23,11 +26,19 @@ def is_data(row: list[str]) -> bool:
 
 def rows_of(text: str) -> tuple[list[list[str]], str]:
     """The cells of each line, and the separator, which is the one that yields most numbers."""
-    lines = text.translate(_PLAIN).split("\n")
+    text = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", " "), text.translate(_PLAIN))
+    lines = text.split("\n")
     sample = [line for line in lines[:2000] if line.strip() and not line.startswith("#")][:200]
     # The comma comes last and so loses ties, since it may be the decimal mark.
-    separator = max("\t;| ,", key=lambda mark: sum(is_data(_cells(s, mark)) for s in sample))
+    separator = max("\t;| ,", key=lambda mark: _fit([_cells(line, mark) for line in sample]))
     return [_cells(line, separator) for line in lines], separator
+
+
+def _fit(rows: list[list[str]]) -> tuple[int, int]:
+    """How many rows hold points, and how many are as wide as those, as a header is."""
+    widths = Counter(len(row) for row in rows if is_data(row))
+    usual = max(widths, key=widths.__getitem__, default=0)
+    return widths.total(), sum(len(row) == usual for row in rows)
 
 
 def _cells(line: str, separator: str) -> list[str]:

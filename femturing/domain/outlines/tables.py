@@ -1,5 +1,6 @@
 """Point lists in CSV or text, as spreadsheets and R save them."""
 
+import re
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from femturing.domain.grid import Grid
 from femturing.domain.outlines.columns import Columns, find_columns, names_coordinates
 from femturing.domain.outlines.gaps import Gap, rings_in
 from femturing.domain.outlines.objects import mesh_rings
+from femturing.domain.outlines.rings import place
 from femturing.domain.outlines.spreadsheet import (
     MISSING,
     decimal_mark,
@@ -22,6 +24,8 @@ from femturing.domain.outlines.spreadsheet import (
 from femturing.domain.sizing import Sizing
 from femturing.errors import InputError, warn
 from femturing.text import read_guessing, warn_of_guess
+
+_WKT = re.compile(r"(?i)(?:POLYGON|LINESTRING)\s*[ZM]*\s*\([(\s]*[-+.\d]+\s+[-+.\d]")
 
 
 class _Point(NamedTuple):
@@ -38,6 +42,8 @@ def read(path: Path, sizing: Sizing) -> Grid:
 
 def read_rings(path: Path, lonlat: bool | None) -> list[Floats]:
     text, is_guessed = read_guessing(path)
+    if _WKT.search(text):
+        raise InputError("It holds WKT. Export it as GeoJSON, or pass it to Python as a polygon.")
     rows, separator = rows_of(text)
     header, body = _header_and_body(rows)
     data = [row for row in body.values() if is_data(row)]
@@ -56,9 +62,16 @@ def read_rings(path: Path, lonlat: bool | None) -> list[Floats]:
         )
     cells = [row[index] for row in data for index in (columns.x, columns.y)]
     mark = decimal_mark(filter(is_number, cells), separator)
+    groups = _groups(body, header, columns, mark)
+    if len(groups) > 1 and (lone := [group[0] for group in groups if len(group) < 3]):
+        titles = ", ".join(repr(header[index]) for index in columns.groups)
+        raise InputError(
+            f"The column {titles} parts the rings, and leaves too few points for the one at "
+            f"{place((lone[0].x, lone[0].y))}."
+        )
     return [
         ring
-        for group in _groups(body, header, columns, mark)
+        for group in groups
         for ring in rings_in(*_points_and_gaps(_in_order(group)), bool(lonlat), path.name)
     ]
 
