@@ -11,7 +11,7 @@ from femturing.diagrams.points import NAMES
 from femturing.errors import InputError
 from femturing.files import write_text
 from femturing.results.folder import reading
-from femturing.results.manifest import plain, versions
+from femturing.results.manifest import check_format, check_types, plain, versions
 from femturing.results.series import MEASURES
 from femturing.spectra.source import DIAGRAM as MANIFEST
 from femturing.spectra.source import KINDS
@@ -73,11 +73,7 @@ def read_manifest(folder: Path) -> Manifest:
         entries = json.loads(read_text(path))
         if not isinstance(entries, dict) or entries.get("kind") != KIND:
             raise InputError(f"{folder} holds no diagram: femturing did not write {MANIFEST}.")
-        if entries["format"] > FORMAT:
-            raise InputError(
-                f"{folder} is in the newer format {entries['format']}; this femturing reads "
-                f"format {FORMAT}. Upgrade femturing to open it."
-            )
+        check_format(folder, entries["format"], FORMAT)
         _check_problem(entries)
         _check_progress(entries)
     return entries
@@ -98,9 +94,9 @@ def progress_of(manifest: Manifest) -> Progress:
 
 
 def _check_problem(entries: Manifest) -> None:
-    _check_types(entries, _ENTRIES)
-    _check_types(entries["domain"], {"description": str})
-    _check_types(entries["boundaries"], {"periodic": str | None, **dict.fromkeys(KINDS, dict)})
+    check_types(entries, _ENTRIES)
+    check_types(entries["domain"], {"description": str})
+    check_types(entries["boundaries"], {"periodic": str | None, **dict.fromkeys(KINDS, dict)})
     _check_numbers(entries, "range", 2)
     _check_numbers(entries, "sizes", len(entries["species"]))
     if not entries["range"][0] < entries["range"][1]:
@@ -110,24 +106,18 @@ def _check_problem(entries: Manifest) -> None:
 def _check_progress(entries: Manifest) -> None:
     points, branches = entries["points"], entries["branches"]
     for number, point in enumerate(points):
-        _check_types(point, _POINT)
+        check_types(point, _POINT)
         if point["number"] != number or not 0 <= point["branch"] < len(branches):
             raise ValueError(f"point {number} is out of place")
         if point["kind"] not in NAMES:
             raise ValueError(f"point {number} cannot be of the kind {point['kind']!r}")
         for name in entries["species"]:
-            _check_types(point["species"][name], dict.fromkeys(MEASURES, _NUMBER))
+            check_types(point["species"][name], dict.fromkeys(MEASURES, _NUMBER))
     for number, branch in enumerate(branches):
-        _check_types(branch, _BRANCH)
+        check_types(branch, _BRANCH)
         inside = 0 <= (branch["origin"] or 0) <= branch["start"] < len(points)
         if not inside or points[branch["start"]]["branch"] != number:
             raise ValueError(f"branch {number} is out of place")
-
-
-def _check_types(entries: Mapping[str, Any], types: Mapping[str, Any]) -> None:
-    for name, kind in types.items():
-        if not isinstance(entries[name], kind):
-            raise TypeError(f"{name!r} cannot be {entries[name]!r}")
 
 
 def _check_numbers(entries: Mapping[str, Sequence[Any]], name: str, count: int) -> None:

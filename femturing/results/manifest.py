@@ -74,13 +74,9 @@ def read_manifest(folder: Path) -> dict[str, Any]:
         entries = json.loads(read_text(path), object_hook=_restore_infinite)
         if not isinstance(entries, dict) or entries.get("kind") != KIND:
             raise InputError(f"{folder} is not a run folder: femturing did not write {MANIFEST}.")
-        if entries["format"] > FORMAT:
-            raise InputError(
-                f"{folder} is in the newer format {entries['format']}; this femturing reads "
-                f"format {FORMAT}. Upgrade femturing to open it."
-            )
-        _check_types(entries, _ENTRIES)
-        _check_types(entries["results"], _RESULTS)
+        check_format(folder, entries["format"], FORMAT)
+        check_types(entries, _ENTRIES)
+        check_types(entries["results"], _RESULTS)
         if (status := entries["results"]["status"]) not in (*ENDINGS, UNFINISHED):
             raise ValueError(f"there is no status {status!r}")
         entries["times"] = times = [float(t) for t in entries["times"]]
@@ -112,7 +108,15 @@ def _restore_infinite(entries: dict[str, Any]) -> Any:
     return float(entries["$float"]) if entries.keys() == {"$float"} else entries
 
 
-def _check_types(entries: dict[str, Any], types: Mapping[str, type]) -> None:
+def check_format(folder: Path, stored: int, known: int) -> None:
+    if stored > known:
+        raise InputError(
+            f"{folder} is in the newer format {stored}; this femturing reads format {known}. "
+            "Upgrade femturing to open it."
+        )
+
+
+def check_types(entries: Mapping[str, Any], types: Mapping[str, Any]) -> None:
     for name, kind in types.items():
         if not isinstance(entries[name], kind):
             raise TypeError(f"{name!r} cannot be {entries[name]!r}")
