@@ -77,6 +77,8 @@ class Recorder:
         index = len(self.times) - (self.times[-1:] == [t])
         if self.folder is not None:
             self._flush(self.folder)
+        if index < self._synced:
+            return  # It is this state already, and a new file might not outlast a power cut.
         self._snapshots.write(index, t, state)
         self.times[index:] = [t]
         on_root(self._comm, self._list_snapshots)

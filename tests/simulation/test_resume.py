@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import xml.etree.ElementTree as ElementTree
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -237,14 +238,23 @@ def test_a_kill_before_the_first_timed_checkpoint_resumes_from_the_start(brussel
 
 
 def test_a_checkpoint_waits_until_all_it_needs_is_on_the_disk(brusselator, tmp_path, monkeypatch):
-    synced = []
-    monkeypatch.setattr(os, "fsync", lambda handle: synced.append(os.fstat(handle).st_ino))
+    unsynced, at_checkpoints, replace = set(), [], Path.replace
+
+    def synced(handle):
+        unsynced.discard(Path(os.readlink(f"/proc/self/fd/{handle}")).name)
+
+    def replacing(partial, path):
+        if path.name == "checkpoint":
+            at_checkpoints.append(unsynced - {"checkpoint"})
+        unsynced.add(path.name)
+        return replace(partial, path)
+
+    monkeypatch.setattr(os, "fsync", synced)
+    monkeypatch.setattr(Path, "replace", replacing)
     ft.simulate(brusselator, out=tmp_path, **SMALL | {"until": 0.1, "snapshots": 2})
-    needed = ["mesh.h5", "model.toml", "series.csv", "snapshots", "snapshots/000001.h5"]
-    # The last snapshot is written once more afterwards, and must stay as safe.
-    before = synced[: synced.index((tmp_path / "checkpoint").stat().st_ino)]
-    assert [name for name in needed if (tmp_path / name).stat().st_ino not in before] == []
-    assert (tmp_path / "snapshots/000002.h5").stat().st_ino in synced
+    first, last = at_checkpoints
+    assert "mesh.h5" in first and not last
+    assert not [name for name in unsynced if name.endswith(".h5")]
 
 
 @pytest.mark.parametrize("limit", [300, 3000, 6000, 20_000])
