@@ -14,12 +14,14 @@ from femturing.fem.system import State
 from femturing.model import TIME, Model, reduced_equations, symbol
 from femturing.model.conditions import Condition, parse_conditions
 from femturing.model.fields import Nodal
+from femturing.model.validation import within
 from femturing.parallel import from_root
 from femturing.results import Run, space_of, state_of
 from femturing.simulation.habitats import stored_fields
 from femturing.spectra.source import Boundaries, Setup, boundaries_of
 from femturing.theory import family
 from femturing.theory.selection import checked_guess
+from femturing.theory.wellposed import check_constant_diffusion
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +89,9 @@ def _varying(
         )
     if not any(term.has(symbol(axis.name)) for term in terms):
         raise InputError(f"{axis.name} has no effect on the equations at these parameter values.")
+    for value in axis.at([1e-9, 1 - 1e-9]):  # just inside, as a formula may have no value at an end
+        with within(f"At {axis.name} = {value:.4g}"):
+            check_constant_diffusion(model.with_parameters({axis.name: value}))
     return model, Axis(axis.name, axis.low, axis.high), boundaries, scaled
 
 

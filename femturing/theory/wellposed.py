@@ -24,10 +24,12 @@ def check_diffusion(
     states = np.asarray(states, dtype=float).reshape(-1, len(model.species))
     places = np.broadcast_to(np.asarray(0.0 if points is None else points), (len(states), 3))
     equations = kinetics.equations
-    if _is_constant(equations):
+    if constant := _is_constant(equations):
         states = states[:1]
 
     def where(index: int) -> str:
+        if constant:
+            return "every state"
         text = kinetics.describe(states[index])
         if points is not None and equations.depends_on_space:
             text += " and the point ({:.6g}, {:.6g}, {:.6g})".format(*places[index])

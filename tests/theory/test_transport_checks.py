@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import femturing as ft
 from femturing.errors import InputError
 from femturing.model import Model, load_model
 from femturing.theory import check_diffusion, nonnegative_species
@@ -70,3 +71,8 @@ def test_routh_agrees_with_eigenvalues(n):
     blocks = np.random.default_rng(n).normal(size=(2000, n, n)) + np.eye(n)
     expected = np.linalg.eigvals(blocks).real.min(axis=1) > 0
     np.testing.assert_array_equal(_surely_forward(blocks), expected)
+
+
+def test_a_continuation_does_not_run_into_negative_diffusion():
+    with pytest.raises(InputError, match=r"At d1 = -0\.05: .*ill-posed"):
+        ft.continue_branches("weak-allee", "d1", (-0.05, 0.05), "interval:2", mesh_size=0.5)
