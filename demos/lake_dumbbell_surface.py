@@ -16,7 +16,7 @@ def main(
 ) -> dict[str, dict[str, float]]:
     """For each domain: its area, how many of its modes grow, and the pattern's strength."""
     model = ft.load_model("cross-diffusion:hot-spots")
-    mesh_size, until, scale = (0.6, 1200, 0.5) if small else (0.25, 4000, 1)
+    mesh_size, until, scale = (0.6, 1000, 0.5) if small else (0.25, 4000, 1)
     numbers = {}
     for name, source in DOMAINS.items():
         domain = ft.load_domain(source, mesh_size=mesh_size, scale=scale)

@@ -23,7 +23,8 @@ def test_a_stored_run_is_reused_only_if_whole_and_identical(tmp_path):
     study = Study(tmp_path, progress=said.append)
 
     def mean(model=DECAY, until=1):
-        return study.run("a", model, "interval:1", mesh_size=0.5, until=until).species["u"].mean
+        run = study.run("a", model, "interval:1", mesh_size=0.5, until=until, snapshots=1)
+        return run.species["u"].mean
 
     assert mean() == mean() == pytest.approx(math.exp(-1), rel=0.01)
     assert mean(DECAY.with_parameters(k=2)) == pytest.approx(math.exp(-2), rel=0.01)
@@ -36,7 +37,8 @@ def test_a_stored_run_is_reused_only_if_whole_and_identical(tmp_path):
 def test_a_pattern_that_differs_is_run_again_on_a_finer_mesh(tmp_path):
     study = Study(tmp_path)
     cases = [Case({"k": 1}, 1, "", "spots", ("hot-spots",))]
-    pattern_series(study, "all", "", DECAY, cases, (Square(2, 1), Square(1, 1), Square(2, 0.5)))
+    squares = Square(2, 1), Square(1, 1), Square(2, 0.5)
+    pattern_series(study, "all", "", DECAY, cases, squares, snapshots=1)
     (row,) = study.claims
     assert row.verdict == "differs" and "mesh size 0.5: uniform" in row.note
     assert [path.name for path in study.figures if path.exists()] == ["all.png", "all-finer.png"]
