@@ -25,6 +25,10 @@ def corner_count(cell_type: str) -> int:
     return len(entities(cell_type, 0))
 
 
+def facet_type(cell_type: str) -> str:
+    return "quadrilateral" if cell_type == "hexahedron" else SIMPLICES[dimension(cell_type) - 1]
+
+
 def geometry_element(
     cell_type: str, order: int, variant: basix.LagrangeVariant = basix.LagrangeVariant.equispaced
 ) -> basix.finite_element.FiniteElement:

@@ -25,6 +25,7 @@ class Domain:
     mesh: dolfinx.mesh.Mesh
     comm: MPI.Comm
     description: str
+    """The shape or file, as it was given."""
     bounds: Floats
     """The lowest and the highest x, y and z, as an array of shape (2, 3)."""
     measure: float

@@ -75,7 +75,7 @@ def _blocks(grid: Grid) -> list[Block]:
     facets = np.concatenate(list(named.values()))
     labels = reference.vertex_set_labels(facets)
     members = np.split(labels, np.cumsum([len(each) for each in named.values()])[:-1])
-    kind = "quadrilateral" if facets.shape[1] == 4 else reference.SIMPLICES[grid.dim - 1]
+    kind = reference.facet_type(grid.cell_type)
     distinct = Block(kind, facets[np.unique(labels, return_index=True)[1]])
     return blocks + _grouped(distinct, dict(zip(named, members, strict=True)))
 

@@ -50,7 +50,7 @@ def as_request(source: Source | DomainRequest | None) -> DomainRequest:
 
 
 def load_domain(
-    source: Source | DomainRequest,
+    source: Source,
     *,
     mesh_size: float | None = None,
     lonlat: bool | None = None,
@@ -114,7 +114,7 @@ def _from_mesh(
 ) -> Domain:
     if comm is not None and comm.Compare(source.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise InputError("The mesh lives on other ranks than those of `comm`.")
-    _refuse_degrees(sizing)
+    sizing.refuse_degrees()
     if sizing.asked is not None:
         warn_once(source.comm, "The mesh size is ignored: the domain is meshed already.")
     domain = source if isinstance(source, Domain) else domain_from_mesh(source)
@@ -147,22 +147,6 @@ def _make_grid(source: Any, sizing: Sizing) -> Grid:
     if source == "lake" and not os.path.isfile(source):
         source = Path(__file__).parent / "samples/lake.geo"
     if isinstance(source, str) and looks_like_shape(source) and not os.path.isfile(source):
-        _refuse_degrees(sizing)
+        sizing.refuse_degrees()
         return shape_grid(source, sizing)
-    path = Path(os.path.expanduser(source))
-    if sizing.lonlat and os.access(path, os.R_OK) and path.is_file():
-        from femturing.domain import outlines  # after `readers`, which lists its formats
-
-        with path.open("rb") as file:
-            head = file.read(65536)
-        if not (outlines.is_geojson(path, head) or outlines.is_point_list(path, head)):
-            _refuse_degrees(sizing)
-    return read_grid(path, sizing)
-
-
-def _refuse_degrees(sizing: Sizing) -> None:
-    if sizing.lonlat:
-        raise InputError(
-            "--lonlat applies to GeoJSON, point lists and polygons, not to shapes, meshes or "
-            "images. To change their units, use --scale."
-        )
+    return read_grid(Path(os.path.expanduser(source)), sizing)

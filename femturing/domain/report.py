@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -28,13 +28,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Spread:
+    """The least, the middle and the greatest of a quantity over the mesh."""
+
     min: float
     median: float
     max: float
-
-    @classmethod
-    def of(cls, values: Floats) -> Self:
-        return cls(float(values.min()), float(np.median(values)), float(values.max()))
 
 
 @dataclass(frozen=True)
@@ -70,6 +68,7 @@ class MeshReport:
     cells: int
     vertices: int
     measure: float
+    mesh_size: float
     bounds: Floats
     """The lowest and the highest x, y and z, as an array of shape (2, 3)."""
     components: int
@@ -90,6 +89,7 @@ class MeshReport:
     _risky_cells: Indices
 
     def to_dict(self) -> dict[str, Any]:
+        """What `femturing mesh --json` prints."""
         counts = ("dim", "cell_type", "order", "cells", "vertices", "measure", "components")
         holes = ("holes", "genus", "boundary_loops", "cavities")
         return {
@@ -98,7 +98,7 @@ class MeshReport:
             "bounds": self.bounds.tolist(),
             "regions": {name: asdict(part) for name, part in self.regions.items()},
             "boundaries": {name: asdict(part) for name, part in self.boundaries.items()},
-            "mesh_size": self.domain.mesh_size,
+            "mesh_size": self.mesh_size,
             "edge_lengths": asdict(self.edge_lengths),
             "angles": asdict(self.angles) if self.angles else None,
             "quality": asdict(self.quality),
@@ -140,6 +140,8 @@ def describe_mesh(
     domain: Source,
     *,
     mesh_size: float | None = None,
+    lonlat: bool | None = None,
+    scale: float = 1,
     refine: int = 0,
     comm: MPI.Comm | None = None,
 ) -> MeshReport:
@@ -148,7 +150,7 @@ def describe_mesh(
     Warns if the shapes of its cells put positivity at risk.
     """
     check_levels(refine)
-    loaded = load_domain(domain, mesh_size=mesh_size, comm=comm)
+    loaded = load_domain(domain, mesh_size=mesh_size, lonlat=lonlat, scale=scale, comm=comm)
     if refine:
         grid = on_root(loaded.comm, lambda: refine_grid(root_grid(loaded), refine))
         finer = domain_from_grid(grid, loaded.comm, loaded.description)
@@ -159,6 +161,7 @@ def describe_mesh(
         cells=loaded.cells,
         vertices=loaded.vertices,
         measure=loaded.measure,
+        mesh_size=loaded.mesh_size,
         bounds=loaded.bounds,
         **from_root(loaded.comm, lambda: _survey(root_grid(loaded))),
     )
@@ -185,16 +188,22 @@ def _survey(grid: Grid) -> dict[str, Any]:
             for name, cells in grid.regions.items()
         },
         "boundaries": {name: _boundary(grid, facets) for name, facets in grid.boundaries.items()},
-        "edge_lengths": Spread.of(edge_lengths(grid)),
-        "angles": Spread.of(cell_angles(grid)) if grid.dim > 1 else None,
-        "quality": Spread.of(cell_quality(grid)),
+        "edge_lengths": _spread(edge_lengths(grid)),
+        "angles": _spread(cell_angles(grid)) if grid.dim > 1 else None,
+        "quality": _spread(cell_quality(grid)),
         "risk": Risk(len(pairs), len(risky), float(strength.max(initial=0)), places),
         "_risky_cells": risky,
     }
 
 
+def _spread(values: Floats) -> Spread:
+    return Spread(float(values.min()), float(np.median(values)), float(values.max()))
+
+
 def _boundary(grid: Grid, facets: Indices) -> Part:
     if grid.dim == 1:
         return Part(len(facets), float(len(facets)))
-    kind = "quadrilateral" if facets.shape[1] == 4 else reference.SIMPLICES[grid.dim - 1]
-    return Part(len(facets), float(reference.measures(grid.points, facets, kind).sum()))
+    return Part(
+        len(facets),
+        float(reference.measures(grid.points, facets, reference.facet_type(grid.cell_type)).sum()),
+    )

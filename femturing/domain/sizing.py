@@ -33,6 +33,13 @@ class Sizing:
         """The size to use, where a suggestion above `coarsest` would lose the shape."""
         return self.asked or min(self.suggested or fallback, coarsest)
 
+    def refuse_degrees(self) -> None:
+        if self.lonlat:
+            raise InputError(
+                "--lonlat applies to GeoJSON, point lists and polygons, not to shapes, meshes or "
+                "images. To change their units, use --scale."
+            )
+
 
 def memory_bytes() -> int:
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
@@ -46,11 +53,12 @@ def most_cells() -> int:
     return min(memory_bytes() // BYTES_PER_CELL, _MOST_INDEXABLE_CELLS)
 
 
-def require_room(cells: float, size: float) -> None:
+def require_room(cells: float, size: float | None) -> None:
     """Refuse a mesh that cannot be built here. Call it with an estimate, before meshing."""
     if not cells <= most_cells():
+        mesh = f"A mesh of size {size:g}" if size else "With the script's own sizes, the mesh"
         raise InputError(
-            f"A mesh of size {size:g} would have about {cells:.2g} cells, but this machine's "
+            f"{mesh} would have about {cells:.2g} cells, but this machine's "
             f"{memory_bytes() / 1e9:.0f} GB of memory hold at most {most_cells():.2g}. "
             "Choose a larger mesh size or a smaller domain."
         )

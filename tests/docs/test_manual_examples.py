@@ -54,7 +54,6 @@ def test_the_readme():
     assert variables["run"].pattern.wavelength == pytest.approx(onset, rel=0.15)
 
 
-@pytest.mark.filterwarnings("ignore:shore.csv.*2 rings")
 def test_the_tutorial():
     text = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
     (analysis, onsets, mesh, modes, run, *_), variables = follow(text, in_process)

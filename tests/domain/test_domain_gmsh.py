@@ -8,6 +8,7 @@ import pytest
 
 from femturing.domain import grid_of, load_domain
 from femturing.domain.loading import DomainRequest, load_request
+from femturing.domain.readers import geo_script, gmsh_files
 from femturing.errors import ComputationError, FemturingWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("error::femturing.errors.FemturingWarning")
@@ -15,6 +16,8 @@ pytestmark = pytest.mark.filterwarnings("error::femturing.errors.FemturingWarnin
 MESHES = Path(__file__).parents[2] / "meshes"
 OCC = 'SetFactory("OpenCASCADE");\n'
 SQUARE = OCC + "Rectangle(1) = {0, 0, 0, 1, 1};\n"
+STRIP = OCC + "Rectangle(1) = {0, 0, 0, 1, 0.05};\n"
+FIELD = 'Field[1] = MathEval; Field[1].F = "{}"; Background Field = 1;'
 BOW_TIE = """Point(1)={0,0,0}; Point(2)={1,1,0}; Point(3)={1,0,0}; Point(4)={0,1.2,0};
 For i In {1:4}
   Line(i) = {i, i % 4 + 1};
@@ -127,6 +130,9 @@ def test_partial_and_overlapping_groups_lose_nothing(write):
         'S2N["System"] "touch MARK";',
         'Field[1] = ExternalProcess; Field[1].CommandLine = "touch MARK";',
         "If (0) a = \"EndIf System 'touch MARK'; \"; EndIf",
+        'Macro M System "touch MARK"; Return Call M;',
+        'a = 1.e5System "touch MARK";',
+        'Warning["a"] > "MARK";',
         'Merge StrCat("other", ".geo");',
         'Include "inner.geo";',
     ],
@@ -137,6 +143,54 @@ def test_scripts_cannot_run_commands_or_write(write, tmp_path, statement, opener
     with pytest.raises(InputError, match=r"Line 2 of inner\.geo"):
         load_domain(write(SQUARE + f'{opener} "inner.geo";'))
     assert not (tmp_path / "mark").exists()
+
+
+def test_a_script_named_as_a_shape_is_not_run(write, tmp_path):
+    write(f'SystemCall "touch {tmp_path / "mark"}";\n', "part.stl")
+    with pytest.raises(InputError):
+        load_domain(write('Merge "part.stl";'))
+    assert not (tmp_path / "mark").exists()
+
+
+@pytest.mark.parametrize(
+    "loop",
+    [
+        "For i In {1:1e15}\nEndFor",
+        "For i In {1:2}\ni = 0;\nEndFor",
+        "Macro M\nCall M;\nReturn\nCall M;",
+    ],
+)
+def test_an_endless_script_is_refused(write, monkeypatch, loop):
+    monkeypatch.setattr(geo_script, "_MOST_TURNS", 1000)
+    with pytest.raises(InputError, match="ran over 1,000 times"):
+        load_domain(write(SQUARE + loop))
+
+
+@pytest.mark.parametrize(
+    ("limits", "cause"),
+    [({"memory_bytes": lambda: 1e6}, "memory"), ({"_SECONDS": 0, "_SECONDS_PER_MB": 0}, "never")],
+)
+def test_gmsh_is_stopped_past_its_memory_or_time(write, monkeypatch, limits, cause):
+    for name, value in limits.items():
+        monkeypatch.setattr(gmsh_files, name, value)
+    with pytest.raises(InputError, match=f"Gmsh was stopped.*{cause}"):
+        load_domain(write(SQUARE + "Extrude{0,0,1}{Surface{1}; Layers{1e5};}"))
+
+
+def test_the_limits_let_loops_and_a_very_fine_spot_pass(write):
+    script = """Macro Widen
+          width += i;
+        Return
+        width = 0;
+        For i In {1:4}
+          If (i != 2)
+            Call Widen;
+          EndIf
+        EndFor
+        Rectangle(1) = {0, 0, 0, width, 1};"""
+    domain = load_domain(write(OCC + script + FIELD.format("1e-7 + Sqrt(x^2 + y^2)/2")))
+    assert domain.measure == pytest.approx(8)
+    assert grid_of(domain).cell_measures().min() < 1e-12
 
 
 def test_option_files_and_program_settings_have_no_effect(write, tmp_path):
@@ -157,8 +211,10 @@ def test_option_files_and_program_settings_have_no_effect(write, tmp_path):
     [
         ("a.geo", SQUARE + "Line(9) = {1 2};", None, r"a\.geo.*line 3"),
         ("a.geo", "size = 1;", None, "no curve"),
-        ("a.geo", SQUARE, 1e-6, "mesh.*memory"),
-        ("a.geo", SQUARE + "MeshSize{:} = 1e-6;", None, "mesh.*memory"),
+        ("a.geo", STRIP, 1e-7, "mesh.*memory"),
+        ("a.geo", STRIP + "MeshSize{:} = 1e-7; Mesh 2;", None, "mesh.*memory"),
+        ("a.geo", SQUARE + FIELD.format("1e-6"), None, r"2\.3e\+12 cells"),
+        ("a.geo", SQUARE + "Transfinite Curve{:} = 20001;", None, r"9\.2e\+08 cells"),
         ("a.geo", BOW_TIE, None, "crosses itself"),
         ("a.msh", "", None, "empty"),
         ("a.msh", TWO_GROUPS[:-30], None, "cut short"),

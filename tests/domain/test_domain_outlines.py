@@ -7,6 +7,7 @@ from PIL import Image
 
 from femturing.domain import grid_of, load_domain
 from femturing.domain.loading import DomainRequest, load_request
+from femturing.domain.report import describe_mesh
 from femturing.errors import FemturingWarning, InputError
 
 
@@ -133,12 +134,13 @@ def test_point_lists(load, text, encoding):
     assert domain.bounds[1, 0] == pytest.approx(4.5, abs=0.05)
 
 
-def test_a_point_list_is_in_degrees_only_on_request(load):
+def test_a_point_list_is_in_degrees_only_on_request(load, tmp_path):
     text = "Latitude,Longitude\n50,10\n50,14\n52,14\n52,10\n"
     with pytest.warns(FemturingWarning, match="--lonlat"):
         assert load(text, "a.csv").measure == pytest.approx(8)
-    area = load(text, "a.csv", lonlat=True).measure
-    assert area == pytest.approx(zone_area(4, 50, 52), rel=1e-4)
+    report = describe_mesh(tmp_path / "a.csv", lonlat=True, scale=0.1, mesh_size=2)
+    assert report.measure == pytest.approx(zone_area(4, 50, 52) / 100, rel=1e-4)
+    assert report.mesh_size == pytest.approx(2, rel=0.1)
 
 
 @pytest.mark.parametrize("kind", ["palette", "alpha", "16-bit", "turned jpeg"])
@@ -192,5 +194,6 @@ def test_scale_applies_before_the_mesh_size():
     domain = load_domain("rectangle:2x1", scale=10, mesh_size=2)
     assert (domain.measure, domain.mesh_size) == pytest.approx((200, 2))
     assert load_domain(domain, scale=0.5).measure == pytest.approx(50)
-    with pytest.raises(InputError, match="--lonlat applies"):
-        load_domain("disk:1", lonlat=True)
+    for source in ("disk:1", "lake"):
+        with pytest.raises(InputError, match="--lonlat applies"):
+            load_domain(source, lonlat=True)

@@ -50,7 +50,14 @@ def _reader(module: str) -> Callable[[Path, Sizing], Grid]:
     return read
 
 
-GEOJSON = Format("GeoJSON", is_geojson, _reader("geojson"), is_meshed=False)
-POINT_LIST = Format("point lists (.csv, .txt)", is_point_list, _reader("tables"), is_meshed=False)
-IMAGE = Format("images (PNG, JPEG, TIFF)", is_image, _reader("images"), is_meshed=False)
-FORMATS = (IMAGE, GEOJSON, POINT_LIST)
+FORMATS = (
+    Format("images (PNG, JPEG, TIFF)", is_image, _reader("images"), is_meshed=False),
+    Format("GeoJSON", is_geojson, _reader("geojson"), is_meshed=False, takes_degrees=True),
+    Format(
+        "point lists (.csv, .txt)",
+        is_point_list,
+        _reader("tables"),
+        is_meshed=False,
+        takes_degrees=True,
+    ),
+)

@@ -5,11 +5,10 @@ from pathlib import Path
 
 from femturing.domain.grid import Grid
 from femturing.domain.readers import gmsh_files, meshes
+from femturing.domain.readers.content import HEAD_BYTES
 from femturing.domain.readers.format import Format
 from femturing.domain.sizing import Sizing
 from femturing.errors import InputError, warn
-
-_HEAD_BYTES = 65536
 
 # The first match wins, so formats known by their content come before those known by their suffix.
 FORMATS = (
@@ -21,6 +20,8 @@ FORMATS = (
 def read_grid(path: Path, sizing: Sizing) -> Grid:
     try:
         found = _format_of(path)
+        if not found.takes_degrees:
+            sizing.refuse_degrees()
         grid = found.read(path, sizing)
     except InputError as error:
         raise InputError(f"Cannot use {str(path)!r} as a domain. {error}") from None
@@ -34,7 +35,7 @@ def _format_of(path: Path) -> Format:
         raise InputError("It is not a file." if os.path.exists(path) else "There is no such file.")
     try:
         with path.open("rb") as file:
-            head = file.read(_HEAD_BYTES)
+            head = file.read(HEAD_BYTES)
     except OSError as error:
         raise InputError(f"{error.strerror}.") from None
     if not head.strip():

@@ -41,8 +41,7 @@ def read_dolfin(path: Path, data: bytes) -> Mesh:
         if int(marks.attrib["dim"]) == dim:
             labels[index] = values
         elif int(marks.attrib["dim"]) == dim - 1 and len(facets):
-            facet_kind = "quadrilateral" if kind == "hexahedron" else reference.SIMPLICES[dim - 1]
-            blocks += labelled(facet_kind, positions(numbers, facets), values)
+            blocks += labelled(reference.facet_type(kind), positions(numbers, facets), values)
     return nodes[:, 1:], labelled(kind, positions(numbers, cells), labels) + blocks
 
 

@@ -15,3 +15,4 @@ class Format(NamedTuple):
     read: Callable[[Path, Sizing], Grid]
     """Runs on rank 0. `read_grid` puts the file's name in front of its InputErrors."""
     is_meshed: bool
+    takes_degrees: bool = False

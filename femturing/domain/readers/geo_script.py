@@ -23,6 +23,7 @@ _REFUSED = {
 _OPENS_FILE = ("Include", "Merge", "ShapeFromFile")
 _GEOMETRY_SUFFIXES = (".step", ".stp", ".iges", ".igs", ".brep", ".stl")
 _MOST_FILES = 200
+_MOST_TURNS = 200_000
 _LONGEST_STRING = 1000  # Gmsh leaves a string after 1024 bytes, and reads the rest as statements
 
 _STRING = r""""[^"]*"|'[^']*'"""
@@ -30,7 +31,9 @@ _COMMENT = r"//.*|(?s:/\*.*?(?:\*/|\Z))"
 _COMMENT_OR_STRING = re.compile(f"{_COMMENT}|{_STRING}")
 _TOKEN = re.compile(rf"{_STRING}|\d+\.?\d*(?:[eE][-+]?\d+)?|[A-Za-z_]\w*|\S", re.ASCII)
 _FILE_ARGUMENT = re.compile(rf"\s*(?:\(\s*({_STRING})\s*\)|({_STRING})\s*;)")
-_PROGRAM_SETTING = re.compile(rf"\s*(?:\[[^;]*?\]\s*)?\.\s*\w+\s*=(?!=)(?:{_STRING}|[^;\"'])*;")
+_PROGRAM_SETTING = re.compile(
+    rf"\s*(?:\[[^;]*?\]\s*)?\.\s*\w+\s*[-+*/]?=(?!=)(?:{_STRING}|[^;\"'])*;"
+)
 # Gmsh skips an If, For or Macro by searching for these words, even inside a string.
 _BLOCK_END = re.compile(r"EndIf|Else|EndFor|Return")
 _BLOCK_WORDS = ("EndIf", "Else", "ElseIf", "EndFor", "Return")
@@ -44,6 +47,22 @@ def checked_script(path: Path, folder: Path) -> str:
     script = _expand(path, folder, opened=[])
     _check(script, path)  # again, in case the pieces mean more together than apart
     return script
+
+
+def with_loops_bounded(script: str) -> str:
+    """With a count of each turn of a loop and each call of a macro, and an error past the limit."""
+    count = (
+        "If (!Exists(femturing_turns)) femturing_turns = 0; EndIf femturing_turns++; "
+        f'If (femturing_turns > {_MOST_TURNS}) Error("its loops and macros ran over '
+        f'{_MOST_TURNS:,} times. Does one never end?"); Abort; EndIf'
+    )
+    return _TOKEN.sub(lambda t: f" {count} {t[0]}" if t[0] in ("EndFor", "Call") else t[0], script)
+
+
+def without_final_meshing(script: str) -> str:
+    """Without a closing `Mesh 2;` that makes the first mesh, so that its size can be estimated."""
+    first = re.search(r"\bMerge\b|(?<!\w)Mesh\s+[123]\s*;", script)
+    return script[: first.start()] if first and not script[first.end() :].strip() else script
 
 
 def _expand(path: Path, folder: Path, opened: list[Path]) -> str:

@@ -20,13 +20,22 @@ from femturing.domain import cells as reference
 from femturing.domain.blocks import Block
 from femturing.domain.cells import Floats, Indices
 from femturing.domain.grid import Grid
-from femturing.domain.readers.geo_script import checked_script
+from femturing.domain.readers.geo_script import (
+    checked_script,
+    with_loops_bounded,
+    without_final_meshing,
+)
 from femturing.domain.readers.listed_cells import Mesh
 from femturing.domain.repair import repair
-from femturing.domain.sizing import CELLS_ACROSS, Sizing, most_cells, require_room
+from femturing.domain.sizing import CELLS_ACROSS, Sizing, memory_bytes, most_cells, require_room
 from femturing.errors import ComputationError, InputError, warn
 
 MSH_HEADER = re.compile(rb"(?s)\s*(?:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+(\d))")
+_SECONDS, _SECONDS_PER_MB = 120, 1  # of processor time for Gmsh
+_MEMORY_SHARE = 0.75
+_START_WORKER = (
+    "import sys; sys.path.append(sys.argv.pop()); from gmsh_worker.main import main; main()"
+)
 _APT_COMMAND = (
     "sudo apt-get install -y libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxext6 "
     "libxft2 libxinerama1 libfontconfig1 libgomp1"
@@ -64,7 +73,8 @@ def read_msh(path: Path, content: bytes) -> Mesh:
 
 def read_geo(path: Path, sizing: Sizing) -> Grid:
     with tempfile.TemporaryDirectory() as folder:
-        return mesh_script(checked_script(path, Path(folder)), sizing, path.name)
+        script = without_final_meshing(checked_script(path, Path(folder)))
+        return mesh_script(with_loops_bounded(script), sizing, path.name)
 
 
 def mesh_script(script: str, sizing: Sizing, source: str) -> Grid:
@@ -74,6 +84,7 @@ def mesh_script(script: str, sizing: Sizing, source: str) -> Grid:
         "suggested": sizing.suggested and float(sizing.suggested),
         "cells_across": list(CELLS_ACROSS.values()),
         "most_cells": most_cells(),
+        "screen": sizing.asked is None,
         "counts_cells": re.search(r"\b(Transfinite|Layers)\b", script) is not None,
     }
     with tempfile.TemporaryDirectory() as folder:
@@ -84,9 +95,17 @@ def mesh_script(script: str, sizing: Sizing, source: str) -> Grid:
 
 def _run_gmsh(file: Path, source: str, request: dict[str, Any]) -> Mesh:
     answer_file = file.with_name("answer.pickle")
-    worker = Path(__file__).with_name("gmsh_process.py")
+    limits = {
+        "parent": os.getpid(),
+        "most_bytes": _MEMORY_SHARE * memory_bytes(),
+        "seconds": _SECONDS,
+        "seconds_per_mb": _SECONDS_PER_MB,
+    }
+    arguments = [file, answer_file, json.dumps(request | {"limits": limits}), Path(__file__).parent]
+    answer_file.unlink(missing_ok=True)
     done = subprocess.run(
-        [sys.executable, "-P", worker, file, answer_file, json.dumps(request)],
+        [sys.executable, "-P", "-c", _START_WORKER, *arguments],
+        cwd=file.parent,  # for the files that Gmsh leaves when it fails
         env=dict(os.environ),
         stdin=subprocess.DEVNULL,
         capture_output=True,
@@ -101,8 +120,20 @@ def _run_gmsh(file: Path, source: str, request: dict[str, Any]) -> Mesh:
                 f"Gmsh cannot start: {reason}. It needs the Python package gmsh and some system "
                 f"libraries. On Debian or Ubuntu, install these with: {_APT_COMMAND}"
             )
+        case ("screened",):  # which took the script's constraints off
+            return _run_gmsh(file, source, request | {"screen": False})
         case ("too large", cells, size):
             require_room(cells, size)
+        case ("out of memory", most):
+            raise InputError(
+                f"Gmsh was stopped, as it took over {most / 1e9:.2g} GB, most of this machine's "
+                "memory. Ask for fewer cells, or look for a loop that does not end."
+            )
+        case ("out of time", seconds):
+            raise InputError(
+                f"Gmsh was stopped after {seconds:.0f} s, as it may never finish. If the geometry "
+                "is sound, mesh it in Gmsh itself and give the .msh file."
+            )
         case ("failed", reason):
             raise InputError(f"Gmsh says: {reason.replace(str(file), source)}")
         case ("mesh", points, found, notes):
