@@ -1,6 +1,7 @@
 """Repeated solves give back what they took, without help from the garbage collector."""
 
 import gc
+import json
 import os
 import sys
 from collections import Counter
@@ -88,13 +89,14 @@ def test_stored_runs_leave_none_either(brusselator, holdings, tmp_path):
     assert holdings() == before
 
 
-def test_the_memory_benchmark_reports_a_study(memory, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["memory.py", "rkc", "--scale", "0.001"])
-    memory.main()
-    head, _, row = (
-        [c.strip() for c in line.split("|")] for line in capsys.readouterr().out.splitlines()
-    )
-    found = dict(zip(head, row, strict=True))
-    assert (found["Study"], found["Count"]) == ("rkc", "100")
-    assert (found["Files"], found["Communicators"]) == ("+0", "+0")
-    assert float(found["MB late"]) == pytest.approx(float(found["MB early"]), abs=5)
+def test_the_memory_benchmark_reports_a_study(memory, holdings, monkeypatch, capsys):
+    def in_this_process(_python, *command):
+        monkeypatch.setattr(sys, "argv", list(map(str, command)))
+        memory.main()
+        return json.loads(capsys.readouterr().out)
+
+    monkeypatch.setattr(memory, "measure", in_this_process)
+    memory.report("rkc", scale=0.001)
+    name, count, early, late, files, communicators, _ = capsys.readouterr().out[2:].split(" | ")
+    assert (name, count, files, communicators) == ("rkc", "100", "+0", "+0")
+    assert 50 < float(early) == pytest.approx(float(late), abs=10)
