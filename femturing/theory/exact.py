@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from fractions import Fraction
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import product
 from math import isfinite, prod
 from operator import add, mul
@@ -11,6 +11,7 @@ import sympy
 from sympy.polys.fields import FracElement, FracField
 from sympy.polys.rings import PolyElement, PolyRing
 
+from femturing.model import Equations
 from femturing.model.evaluation import overflows
 from femturing.theory.groebner import (
     Budget,
@@ -35,13 +36,24 @@ class _NotRational(Exception):
 
 def exact_roots(kinetics: Kinetics, signed: Sequence[bool]) -> tuple[list[tuple[float, ...]], bool]:
     """The roots that elimination finds, and whether they are certain to be all."""
-    budget = Budget(OPERATIONS)
-    field = FracField(kinetics.equations.species, sympy.QQ, "grevlex")
+    constants = tuple(kinetics.constants.items())
+    roots, complete = _eliminate(kinetics.equations, constants, tuple(signed), OPERATIONS)
+    return list(roots), complete
+
+
+@lru_cache(maxsize=4)  # A run asks for its mesh size, its start and its resolution.
+def _eliminate(
+    equations: Equations,
+    constants: tuple[tuple[sympy.Symbol, float], ...],
+    signed: tuple[bool, ...],
+    operations: int,
+) -> tuple[list[tuple[float, ...]], bool]:
+    budget = Budget(operations)
+    field = FracField(equations.species, sympy.QQ, "grevlex")
     roots: set[tuple[float, ...]] = set()
     complete = True
     try:
-        reaction = kinetics.equations.reaction
-        rates = [_fraction(rate, field, kinetics.constants, budget) for rate in reaction]
+        rates = [_fraction(rate, field, dict(constants), budget) for rate in equations.reaction]
         poles = [rate.denom for rate in rates]
         for system in product(*(_factors(rate.numer) for rate in rates)):
             budget.spend(10 * len(system))
