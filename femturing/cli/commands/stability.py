@@ -15,6 +15,7 @@ from femturing.cli.options import (
     state_options,
 )
 from femturing.cli.output import Answer
+from femturing.cli.picture import check_picture, plot_option
 
 
 @click.command("stability")
@@ -34,11 +35,17 @@ from femturing.cli.output import Answer
     is_flag=True,
     help="First turn the run's last state into the steady state beside it, by Newton's method.",
 )
+@plot_option("the eigenvalues and the leading modes")
 @out_option("Folder for a picture, the numbers, and the state and modes for ParaView.")
-@overwrite_option("the results that --out holds")
+@overwrite_option("what --out or --plot holds")
 @json_option
 def command(
-    source: str, changes: dict[str, str] | None, out: Path | None, **options: Any
+    source: str,
+    changes: dict[str, str] | None,
+    plot: Path | None,
+    out: Path | None,
+    overwrite: bool,
+    **options: Any,
 ) -> Answer:
     """Find the rightmost eigenvalues about the last state of RUN, or the steady state of MODEL.
 
@@ -47,7 +54,11 @@ def command(
     from femturing.spectra.coupled import stability
     from femturing.spectra.folder import INDEX, picture_name
 
-    result = stability(run_or_model(source, changes), out=out, **options)
+    check_picture(plot, overwrite)
+    result = stability(run_or_model(source, changes), out=out, overwrite=overwrite, **options)
+    if plot is not None:
+        result.plot(plot)
     if out is None:
-        return Answer.of(result)
-    return Answer.of(result, picture=out / picture_name("stability"), paraview=out / INDEX)
+        return Answer.of(result, picture=plot)
+    picture = plot or out / picture_name("stability")
+    return Answer.of(result, folder=out, picture=picture, paraview=out / INDEX)
