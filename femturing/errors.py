@@ -20,7 +20,7 @@ class ComputationError(FemturingError, RuntimeError):
     def __init__(self, message: str, run: Any = None) -> None:
         super().__init__(message)
         self.run = run
-        """What a simulation had reached when it stopped, else None."""
+        """The Run or the Diagram as far as it got, else None."""
 
 
 class FemturingWarning(UserWarning):
