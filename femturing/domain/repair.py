@@ -49,6 +49,8 @@ def repair(points: Floats, blocks: Sequence[Block], source: str, weld: Welding =
         report(f"{doubles} node(s) lie on others and are not joined, so nothing flows between them")
     points = _without_constant_axes(points[used], dim, report)
     cells = np.searchsorted(used, cells)
+    if not reference.measures(points, cells, body[0].cell_type, body[0].order).all():
+        raise InputError("The mesh is too thin beside its length. Is a coordinate mistyped?")
     _check_joints(points, body[0]._replace(cells=cells), report)
     return Grid(
         points,

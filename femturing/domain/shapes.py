@@ -38,7 +38,7 @@ def shape_grid(text: str, sizing: Sizing) -> Grid:
     written_name, _, arguments = text.partition(":")
     name = written_name.strip().lower()
     if name not in SHAPES:
-        error = unknown("shape", written_name, SHAPES)
+        error = unknown("shape", written_name, [*SHAPES, "lake"] if not arguments else SHAPES)
         raise InputError(f"{error} No file is named {text!r} either.")
     shape = SHAPES[name]
     # Only the shape's own separator counts: rectangle:2,5 may be one number with a decimal comma.

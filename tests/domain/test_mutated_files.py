@@ -1,5 +1,6 @@
 """Seeded mutations of valid files give a result or an InputError, and nothing else."""
 
+import functools
 import io
 import random
 import re
@@ -8,9 +9,12 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
+from femturing.domain.outlines import geojson
+from femturing.domain.outlines.objects import mesh_rings
 from femturing.domain.outlines.rings import enclosed
 from femturing.domain.outlines.tables import read_rings
 from femturing.domain.readers import read_grid
+from femturing.domain.readers.geo_script import checked_script
 from femturing.domain.sizing import Sizing
 from femturing.errors import InputError
 from femturing.model import load_model, reduced_equations
@@ -45,6 +49,39 @@ CELLS 2 8
 CELL_TYPES 2
 5 5
 """
+NODES = b"0 0 0\n1 0 0\n1 1 0\n0 1 0\n"
+MESHES = {
+    "a.vtk": VTK,
+    "a.obj": b"v 0 0 0\nv 1 0 0\nv 1 1 0\nv 0 1 1\ng a\nf 1 2 3\nf 1/1 3/1 -1/1\nl 1 2\n",
+    "a.off": b"OFF\n4 2 0\n" + NODES + b"3 0 1 2\n3 0 2 3\n",
+    "a.ply": b"ply\nformat ascii 1.0\nelement vertex 4\nproperty float x\nproperty float y\n"
+    b"property float z\nelement face 1\nproperty list uchar int vertex_indices\nend_header\n"
+    + NODES
+    + b"4 0 1 2 3\n",
+    "a.stl": b"solid a\nfacet\nvertex 0 0 0\nvertex 1 0 0\nvertex 0 1 0\nendfacet\nendsolid\n",
+    "a.mesh": b"MeshVersionFormatted 1\nDimension 2\nVertices 4\n"
+    + NODES
+    + b"Triangles 2\n1 2 3 1\n1 3 4 2\nEdges 1\n1 2 5\nEnd\n",
+    "a.msh": b"4 2 1\n" + NODES + b"1 2 3 0\n1 3 4 1\n1 2 7\n",
+    "a.xml": b'<dolfin><mesh celltype="interval">\n<vertices size="2">\n<vertex index="0" x="0"/>\n'
+    b'<vertex index="1" x="2"/>\n</vertices>\n<cells>\n<interval index="0" v0="0" v1="1"/>\n'
+    b"</cells>\n</mesh></dolfin>",
+    "a.xdmf": b'<Xdmf><Grid><Geometry><DataItem Dimensions="4 3">\n'
+    + NODES
+    + b'</DataItem></Geometry>\n<Topology Type="Mixed"><DataItem>\n4 0 1 2\n3 3 0 2 3\n'
+    b"</DataItem></Topology></Grid></Xdmf>",
+    "a.vtp": b'<VTKFile type="PolyData"><Piece NumberOfPoints="4" NumberOfPolys="1">\n'
+    b'<Points><DataArray type="Float64">\n'
+    + NODES
+    + b'</DataArray></Points>\n<Polys><DataArray type="Int32" Name="offsets">4</DataArray>\n'
+    b'<DataArray type="Int32" Name="connectivity">0 1 2 3</DataArray></Polys></Piece></VTKFile>',
+}
+GEOJSON = b"""{"type": "Feature", "crs": "EPSG:4326", "properties": {"name": "a"},
+"geometry": {"type": "Polygon", "coordinates": [[[0, 0], [9, 0], [9, 8], [0, 8]],
+[[2, 2], [4, 2], [3, 4]]]}}"""
+SCRIPT = b"""/* a */ General.Verbosity = 1; // b
+If (a > 1) Printf("a > %g", a); EndIf
+Physical Surface('c') = {1};"""
 
 
 def model(path):
@@ -58,6 +95,26 @@ def raster(path):
 
 def domain(path):
     assert read_grid(path, Sizing(suggested=1e9)).cell_measures().min() > 0
+
+
+def point_list(path):
+    assert smallest_cell(tuple(tuple(map(tuple, ring)) for ring in read_rings(path, None))) > 0
+
+
+@functools.cache
+def smallest_cell(rings):
+    """Cached, as Gmsh is slow to start and many mutations leave the points as they were."""
+    return mesh_rings(list(map(np.array, rings)), Sizing(suggested=1e9), "a").cell_measures().min()
+
+
+def features(path):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(geojson, "mesh_patches", lambda patches, *_: patches)
+        assert all(patch.shape.is_valid for patch in geojson.read(path, Sizing()))
+
+
+def script(path):
+    assert "//" not in re.sub(r"\"[^\"]*\"|'[^']*'", "", checked_script(path, path.parent))
 
 
 def rings(path):
@@ -74,9 +131,11 @@ FILES = {
     "a.asc": (raster, b"ncols 2\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 1\n1 2\n4 -9999\n"),
     "a.csv": (raster, b",0,1,2\n0,1.5,2,3\n1,4,NA,6\n"),
     "a.npy": (raster, npy()),
-    "a.txt": (domain, b"Lake\nx;y;order\n0,5;0;1\n9;0;2\n9;8,5;3\n0;8;4\n"),
+    "a.txt": (point_list, b"Lake\nx;y;order\n0,5;0;1\n9;0;2\n9;8,5;3\n0;8;4\n"),
     "b.csv": (rings, b"x,y\n0,0\n9,0\n\n9,8\n0,8\n\n2,2\n4,2\n3,4\nNA,NA\n6,5\n8,5\n7,7\n"),
-    "a.vtk": (domain, VTK),
+    "a.geojson": (features, GEOJSON),
+    "a.geo": (script, SCRIPT),
+    **{name: (domain, data) for name, data in MESHES.items()},
 }
 
 
@@ -96,7 +155,7 @@ def test_a_mutated_file_is_read_or_refused(tmp_path, name):
     (read, data), path, rng = FILES[name], tmp_path / name, random.Random(8)
     path.write_bytes(data)
     read(path)
-    for _ in range(25 if name == "a.txt" else 150):
+    for _ in range(25 if name == "a.txt" else 60 if name in MESHES.keys() - {"a.vtk"} else 150):
         path.write_bytes(mutated(data, rng))
         with suppress(InputError):
             read(path)
@@ -106,6 +165,12 @@ def test_a_pixel_needs_four_nodes(tmp_path):
     (tmp_path / "a.vtk").write_bytes(VTK.replace(b"5 5", b"8 8"))
     with pytest.raises(InputError, match="a pixel has 3 node"):
         domain(tmp_path / "a.vtk")
+
+
+def test_a_far_point_that_flattens_a_cell_is_refused(tmp_path):
+    (tmp_path / "a.off").write_bytes(MESHES["a.off"].replace(b"1 0 0\n", b"1 0 1e11\n"))
+    with pytest.raises(InputError, match="too thin"), pytest.warns(match="flat"):
+        domain(tmp_path / "a.off")
 
 
 def test_a_name_too_long_for_a_file_is_a_missing_file(tmp_path):

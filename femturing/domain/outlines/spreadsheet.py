@@ -11,7 +11,9 @@ MISSING = ("", "na", "nan", "n/a", "#n/a", "null", "none")
 
 _NUMBER = re.compile(r"[-+]?(\d+([.,' ]\d+)*\.?|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
 _PLAIN = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "’": "'", "°": None, "\u200b": None})
-_PLAIN |= {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # full-width digits and signs
+_PLAIN |= {
+    wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)
+}  # full-width digits and signs
 _QUOTED_CELL = re.compile(r'(?<![^\s,;|])"(?![\s,;|])(?:[^"]|"")*+"(?![^\s,;|])')
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 

@@ -104,7 +104,7 @@ def _run_gmsh(file: Path, source: str, request: dict[str, Any]) -> Mesh:
     arguments = [file, answer_file, json.dumps(request | {"limits": limits}), Path(__file__).parent]
     answer_file.unlink(missing_ok=True)
     done = subprocess.run(
-        [sys.executable, "-P", "-c", _START_WORKER, *arguments],
+        [sys.executable, "-P", "-c", _START_WORKER, *map(str, arguments)],
         cwd=file.parent,  # for the files that Gmsh leaves when it fails
         env=dict(os.environ),
         stdin=subprocess.DEVNULL,
