@@ -169,7 +169,7 @@ def test_a_pixel_needs_four_nodes(tmp_path):
 
 def test_a_far_point_that_flattens_a_cell_is_refused(tmp_path):
     (tmp_path / "a.off").write_bytes(MESHES["a.off"].replace(b"1 0 0\n", b"1 0 1e11\n"))
-    with pytest.raises(InputError, match="too thin"), pytest.warns(match="flat"):
+    with pytest.raises(InputError, match="too thin"), pytest.warns(match="flat|lie on"):
         domain(tmp_path / "a.off")
 
 

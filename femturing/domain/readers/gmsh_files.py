@@ -31,7 +31,7 @@ from femturing.domain.sizing import CELLS_ACROSS, Sizing, memory_bytes, most_cel
 from femturing.errors import ComputationError, InputError, warn
 
 MSH_HEADER = re.compile(rb"(?s)\s*(?:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+(\d))")
-_SECONDS, _SECONDS_PER_MB = 120, 1  # of processor time for Gmsh
+_SECONDS, _SECONDS_PER_MB = 120, 2  # of processor time for Gmsh
 _MEMORY_SHARE = 0.75
 _START_WORKER = (
     "import sys; sys.path.append(sys.argv.pop()); from gmsh_worker.main import main; main()"
