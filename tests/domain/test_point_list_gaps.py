@@ -1,7 +1,10 @@
 """A blank row starts a ring only where the geometry says so."""
 
+import contextlib
+
 import numpy as np
 import pytest
+import shapely
 
 from femturing.domain.outlines.tables import read_rings
 from femturing.errors import FemturingWarning, InputError
@@ -102,3 +105,27 @@ def test_full_width_digits(read):
 def test_a_stray_row_at_the_180th_meridian(read):
     ring = [[(x + 350) % 360 - 180, y] for x, y in SHORE]
     assert read(lines(ring[:3], ring[3:]), "lon,lat", lonlat=True) == [ring]
+
+
+def test_an_island_in_a_shore_of_few_points_is_never_taken_for_a_notch(read):
+    rng, outcomes = np.random.default_rng(0), []
+
+    def ring(count, radius, centre):
+        z = centre + radius * rng.uniform(0.5, 1, count) * np.exp(
+            2j * np.pi * np.sort(rng.random(count))
+        )
+        return np.roll(np.c_[z.real, z.imag], rng.integers(count), axis=0)[:: rng.choice([1, -1])]
+
+    while len(outcomes) < 600:
+        rings = ring(5, 10, 0), ring(rng.integers(3, 7), 2, complex(*rng.uniform(-5, 5, 2)))
+        shore, island = map(shapely.Polygon, rings)
+        if shore.is_valid and island.is_valid and shore.contains_properly(island):
+            with contextlib.suppress(InputError):
+                outcomes.append(len(read(lines(*rings))))
+    assert set(outcomes) == {2}
+
+
+def test_a_gap_in_a_narrow_strait_is_reported(read):
+    west, east = [[4, 2], [0, 0], [0, 4], [4, 2.1]], [[5, 2.1], [9, 4], [9, 0], [5, 2]]
+    with pytest.warns(FemturingWarning, match="line 6 starts a new ring"):
+        assert read(lines(west, east)) == [west, east]

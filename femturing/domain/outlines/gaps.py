@@ -14,6 +14,7 @@ from femturing.domain.cells import Floats
 from femturing.errors import InputError, warn
 
 _CLEARLY, _BEYOND_DOUBT = 1.5, 3  # ratios of lengths
+_FEW = 20  # points
 
 
 class Gap(NamedTuple):
@@ -49,6 +50,8 @@ def rings_in(points: Floats, gaps: dict[int, Gap], lonlat: bool, source: str) ->
                 warn(f"{source}: line {gap.line} holds no point, and the shore goes on past it.")
         else:
             cuts.add(at)
+            if not gap.is_marked and _could_be_one(before, after):
+                warn(f"{source}: the gap at line {gap.line} starts a new ring. If not, remove it.")
     runs = [points[start:end] for start, end in pairwise(sorted(cuts))]
     return [ring for run in runs for ring in _closed_rings(run) or [run]]
 
@@ -90,17 +93,28 @@ def _are_two_rings(before: Floats, after: Floats, look_whole: bool) -> bool | No
     apart, together = sum(closing), _length(before[-1], after[0]) + _length(after[-1], before[0])
     if 0 in closing or _CLEARLY * apart < together:
         return True
-    if not look_whole and _BEYOND_DOUBT * together < apart:
-        return False
     one, other = shapely.Polygon(before), shapely.Polygon(after)
     can_part = one.is_valid and other.is_valid and not one.overlaps(other)
+    is_island = can_part and (one.contains_properly(other) or other.contains_properly(one))
+    # A shore of few points may have any side as its last, so lengths never rule an island out.
+    may_be_slip = not look_whole and not (is_island and max(len(before), len(after)) <= _FEW)
+    if may_be_slip and _BEYOND_DOUBT * together < apart:
+        return False
     can_join = shapely.Polygon(np.vstack([before, after])).is_valid
     if not (can_part and can_join):
         return bool(can_part) if can_part or can_join else apart < together
-    is_island = one.contains_properly(other) or other.contains_properly(one)
     if is_island and apart < (_CLEARLY if look_whole else 1) * together:
         return True
-    return False if not look_whole and _CLEARLY * together < apart else None
+    return False if may_be_slip and _CLEARLY * together < apart else None
+
+
+def _could_be_one(before: Floats, after: Floats) -> bool:
+    """Whether two open rings also make a shore, and neither is well inside the other."""
+    if 0 in (_length(before[-1], before[0]), _length(after[-1], after[0])):
+        return False
+    one, other = shapely.Polygon(before), shapely.Polygon(after)
+    is_island = one.contains_properly(other) or other.contains_properly(one)
+    return not is_island and bool(shapely.Polygon(np.vstack([before, after])).is_valid)
 
 
 def _looks_whole(run: Floats, steps: Floats) -> bool:
