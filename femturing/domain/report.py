@@ -93,7 +93,7 @@ class MeshReport:
         counts = ("dim", "cell_type", "order", "cells", "vertices", "measure", "components")
         holes = ("holes", "genus", "boundary_loops", "cavities")
         return {
-            "domain": self.domain.description,
+            "description": self.domain.description,
             **{name: getattr(self, name) for name in counts + holes},
             "bounds": self.bounds.tolist(),
             "regions": {name: asdict(part) for name, part in self.regions.items()},
