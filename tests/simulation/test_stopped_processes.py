@@ -87,7 +87,8 @@ def assert_one_traceback(process):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_sigterm_leaves_a_checkpoint_of_the_last_step(started, tmp_path, ranks):
     words = [f"--{name.replace('_', '-')}={value}" for name, value in ENDLESS.items()]
-    words += ["--out=run", f"--ranks={ranks}", "--json"]
+    # Timed checkpoints write the rows out early. They lag one step behind the signal's.
+    words += ["--out=run", f"--ranks={ranks}", "--checkpoint-seconds=0", "--json"]
     series = tmp_path / "run/series.csv"
     with started(sys.executable, "-m", "femturing", "run", "model.toml", *words) as process:
         while not series.exists() or series.read_bytes().count(b"\n") < 3:
