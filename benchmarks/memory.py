@@ -46,11 +46,12 @@ class Gauge:
             self._clock = time.process_time()
         if self._ticks in (2 * self._window, self.count):
             cost = (time.process_time() - self._clock) / self._window
+            free = free_communicators()  # First, because the first count takes memory itself.
             self.readings.append(
                 {
                     "memory": private_megabytes(),
                     "files": len(os.listdir("/proc/self/fd")),
-                    "communicators": free_communicators(),
+                    "communicators": free,
                     "cost": cost,
                 }
             )

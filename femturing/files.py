@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +15,31 @@ type PathLike = str | os.PathLike[str]
 
 PARTIAL = ".partial"
 LOCK_PATIENCE = 2.0  # seconds: the ranks of a killed command take a moment to go
+
+
+def expanded(path: PathLike) -> Path:
+    """With a leading ~ as the home folder. `Path.expanduser` fails on a name such as ~lake."""
+    return Path(os.path.expanduser(path))
+
+
+def named_folder(path: PathLike) -> Path:
+    if not os.fspath(path):
+        raise InputError("The name of the folder is empty.")
+    return expanded(path).absolute()
+
+
+def check_writable(folder: Path, kind: str) -> None:
+    """Refuse a folder that cannot be made, written or listed. Nothing on the disk changes."""
+    try:
+        nearest = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
+        if not nearest.is_dir():
+            cause = f"{'it' if nearest == folder else nearest} is a file, not a folder"
+            raise InputError(f"Cannot store a {kind} in {folder}: {cause}.")
+        tempfile.TemporaryFile(dir=nearest).close()
+        if nearest == folder:
+            os.scandir(folder).close()
+    except OSError as error:
+        raise InputError(f"Cannot store a {kind} in {folder}: {error.strerror}.") from error
 
 
 @contextmanager

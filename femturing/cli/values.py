@@ -1,13 +1,14 @@
 """Read the values of options."""
 
 import math
-import os
 import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
+
+from femturing.files import expanded
 
 type Function = Callable[..., Any]
 
@@ -34,7 +35,7 @@ def end_time(text: str) -> float | str:
 
 def path(text: str) -> Path:
     """The shell leaves ~ alone in --out=~/lake."""
-    return Path(os.path.expanduser(text))
+    return expanded(text)
 
 
 def assignments(read: Callable[[str], Any], separator: str | None = None) -> Function:

@@ -1,14 +1,13 @@
 """The files of a diagram's folder, and the rules for going on in one or replacing it."""
 
 import os
-import tempfile
 from pathlib import Path
 
 from mpi4py import MPI
 
 from femturing.diagrams.manifest import MANIFEST, Manifest, is_own, read_manifest
 from femturing.errors import InputError
-from femturing.files import PARTIAL, PathLike
+from femturing.files import PARTIAL, PathLike, check_writable, named_folder
 from femturing.model.fields import NODAL_FILE
 from femturing.parallel import from_root
 from femturing.results.folder import MESH, MODEL, SNAPSHOTS, drop_snapshots
@@ -22,9 +21,7 @@ ADVICE = "Choose another folder, or pass --overwrite (overwrite=True in Python)"
 
 def folder_of(path: PathLike) -> Path:
     """The folder that a user means, who may have named its manifest."""
-    if not os.fspath(path):
-        raise InputError("The name of the diagram's folder is empty.")
-    folder = Path(os.path.expanduser(path)).absolute()
+    folder = named_folder(path)
     return folder.parent if folder.name == MANIFEST else folder
 
 
@@ -41,14 +38,8 @@ def clear(folder: Path) -> None:
 
 
 def _check(folder: Path, overwrite: bool) -> Manifest | None:
-    try:
-        nearest = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
-        if not nearest.is_dir():
-            raise InputError(f"Cannot store a diagram in {folder}: {nearest} is not a folder.")
-        tempfile.TemporaryFile(dir=nearest).close()
-        names = set(os.listdir(folder)) - {MANIFEST + PARTIAL} if nearest == folder else set()
-    except OSError as error:
-        raise InputError(f"Cannot store a diagram in {folder}: {error.strerror}.") from error
+    check_writable(folder, "diagram")
+    names = set(os.listdir(folder)) - {MANIFEST + PARTIAL} if folder.exists() else set()
     if MANIFEST in names:
         if overwrite and is_own(folder):
             return None

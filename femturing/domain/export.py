@@ -13,7 +13,7 @@ from femturing.domain.cells import Floats, Indices
 from femturing.domain.grid import Grid
 from femturing.domain.name_arrays import name_arrays
 from femturing.errors import InputError
-from femturing.files import PathLike, replacing
+from femturing.files import PathLike, expanded, replacing
 
 SUFFIXES = (".msh", ".vtu", ".xdmf")
 # By cell type, for orders 1, 2, ...
@@ -37,7 +37,7 @@ _LONGEST_GMSH_NAME = 127
 
 
 def check_target(path: PathLike, overwrite: bool) -> Path:
-    file = Path(path).expanduser()
+    file = expanded(path)
     if file.suffix.lower() not in SUFFIXES:
         raise InputError(f"Cannot save a mesh as {path}: end the name in .msh, .vtu or .xdmf.")
     if file.is_dir():

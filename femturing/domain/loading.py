@@ -16,6 +16,7 @@ from femturing.domain.readers import read_grid
 from femturing.domain.shapes import looks_like_shape, shape_grid
 from femturing.domain.sizing import Sizing
 from femturing.errors import InputError
+from femturing.files import expanded
 from femturing.parallel import on_root, warn_once
 
 
@@ -149,4 +150,4 @@ def _make_grid(source: Any, sizing: Sizing) -> Grid:
     if isinstance(source, str) and looks_like_shape(source) and not os.path.isfile(source):
         sizing.refuse_degrees()
         return shape_grid(source, sizing)
-    return read_grid(Path(os.path.expanduser(source)), sizing)
+    return read_grid(expanded(source), sizing)

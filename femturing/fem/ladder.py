@@ -40,7 +40,6 @@ class Ladder:
         self._solves = 0  # since the last refresh
         self._work = 0.0
         self._iterations = 0
-        self.refreshes = 0
 
     @property
     def contracts(self) -> bool:
@@ -53,7 +52,6 @@ class Ladder:
         drifted = not self._shift / 4 <= shift <= self._shift * 4
         if self._stale or drifted or chosen is not self._current or not chosen.refresh_cost:
             chosen.refresh()
-            self.refreshes += chosen is not self._polynomial
             self._current, self._stale, self._shift = chosen, False, shift
             self._solves, self._work = 0, chosen.refresh_cost
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from femturing.errors import InputError
+from femturing.files import expanded
 from femturing.model.fields import Field, Floats
 from femturing.model.raster_files import Extent, read_raster
 from femturing.model.validation import real, table_of
@@ -29,7 +30,7 @@ class Raster(Field):
         if isinstance(source["raster"], np.ndarray):
             values, extent = _matrix(source.pop("raster"), "The array"), None
         else:
-            path = (folder / Path(source["raster"]).expanduser()).absolute()
+            path = (folder / expanded(source["raster"])).absolute()
             values, extent = read_raster(path)
             values, source["raster"] = _matrix(values, str(path)), str(path)
         if isinstance(given := source.get("extent"), str) and given == "domain":

@@ -4,14 +4,21 @@ import csv
 import io
 import math
 import os
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, get_args
 
 from femturing.errors import InputError
-from femturing.files import PARTIAL, PathLike, locked, write_text, writing
+from femturing.files import (
+    PARTIAL,
+    PathLike,
+    check_writable,
+    locked,
+    named_folder,
+    write_text,
+    writing,
+)
 from femturing.papers.catalogue import PAPERS
 from femturing.papers.claims import Claim, Verdict
 from femturing.papers.result import CSV, MARKDOWN, claim_entries, markdown_page
@@ -45,15 +52,10 @@ _COLUMNS: dict[str, Kind] = {
 @contextmanager
 def open_folder(path: PathLike, quick: bool) -> Iterator[Path]:
     """Hold a new or empty folder, or one with a reproduction in the same mode."""
-    if not os.fspath(path):
-        raise InputError("The name of the output folder is empty.")
-    folder = Path(path).expanduser().absolute()
+    folder = named_folder(path)
+    check_writable(folder, "reproduction")
     with locked(folder, "reproduction"):
-        try:
-            tempfile.TemporaryFile(dir=folder).close()
-            names = {file.name for file in folder.iterdir()} - {MANIFEST + PARTIAL}
-        except OSError as error:
-            raise InputError(f"Cannot store a reproduction in {path}: {error.strerror}.") from None
+        names = set(os.listdir(folder)) - {MANIFEST + PARTIAL}
         if not names:
             _write(folder / MANIFEST, {"quick": quick})
         elif MANIFEST not in names:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 from femturing.errors import InputError
-from femturing.files import PathLike, replacing
+from femturing.files import PathLike, expanded, replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,7 +59,7 @@ def save_figure(figure: Figure, path: PathLike) -> None:
 
 def writable(path: PathLike, overwrite: bool = True) -> Path:
     """`path`, in a folder that exists."""
-    file = Path(path).expanduser()
+    file = expanded(path)
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:

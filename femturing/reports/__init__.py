@@ -8,7 +8,7 @@ import femturing.backend  # noqa: F401
 from mpi4py import MPI
 
 from femturing.errors import InputError
-from femturing.files import PathLike, write_text
+from femturing.files import PathLike, expanded, write_text
 from femturing.parallel import collectively, from_root, on_root
 from femturing.plots.figures import writable
 from femturing.reports.page import GENERATOR
@@ -56,7 +56,7 @@ def load_subject(source: Run | Sweep | PathLike, comm: MPI.Comm | None = None) -
         raise InputError(
             f"A report needs a run, a sweep or the folder of one, not a {type(source).__name__}."
         )
-    comm, folder = MPI.COMM_WORLD if comm is None else comm, Path(source).expanduser()
+    comm, folder = MPI.COMM_WORLD if comm is None else comm, expanded(source)
     if from_root(comm, lambda: _holds_sweep(folder)):
         with collectively(comm):
             return load_sweep(folder)

@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -11,7 +10,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from femturing.errors import FemturingError, InputError
-from femturing.files import PARTIAL, PathLike, locked
+from femturing.files import PARTIAL, PathLike, check_writable, locked, named_folder
 from femturing.model.fields import NODAL_FILE
 from femturing.parallel import from_root, on_root
 
@@ -74,13 +73,13 @@ def clear_folder(folder: Path, overwrite: bool) -> None:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turn whatever goes wrong in reading one of a run's files into an error that names it."""
+    """Turn whatever goes wrong in reading a stored file into an error that names it."""
     try:
         yield
     except FemturingError:
         raise
     except FileNotFoundError as error:
-        raise InputError(f"The run is incomplete: {path} is missing.") from error
+        raise InputError(f"{path} is missing.") from error
     except PermissionError as error:
         raise InputError(f"Cannot read {path}: permission denied.") from error
     except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
@@ -89,18 +88,10 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def _check(path: PathLike, overwrite: bool) -> Path:
-    if not os.fspath(path):
-        raise InputError("The name of the output folder is empty.")
-    folder = Path(path).expanduser().absolute()
-    try:
-        nearest = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
-        if not nearest.is_dir():
-            raise InputError(f"Cannot store a run in {path}: {nearest} is not a folder.")
-        if nearest == folder and any(folder.iterdir()):
-            _check_occupied(folder, os.fspath(path), overwrite)
-        tempfile.TemporaryFile(dir=nearest).close()
-    except OSError as error:
-        raise InputError(f"Cannot store a run in {path}: {error.strerror or error}.") from error
+    folder = named_folder(path)
+    check_writable(folder, "run")
+    if folder.exists() and any(folder.iterdir()):
+        _check_occupied(folder, os.fspath(path), overwrite)
     return folder
 
 

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from femturing.domain import domain_from_grid
 from femturing.errors import InputError
 from femturing.fem.space import Space
-from femturing.files import PathLike
+from femturing.files import PathLike, expanded
 from femturing.model import Model
 from femturing.model.habitat import field_or_formula
 from femturing.parallel import collectively, from_root, on_root
@@ -63,7 +63,7 @@ def load_run(path: PathLike, *, comm: MPI.Comm | None = None) -> Run:
 
 def run_folder(path: PathLike) -> Path:
     """The folder that a user means, who may have named one of its main files."""
-    folder = Path(path).expanduser().absolute()
+    folder = expanded(path).absolute()
     named_file = folder.name in (files.MANIFEST, files.INDEX, files.CHECKPOINT)
     return folder.parent if named_file and not folder.is_dir() else folder
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femturing.errors import InputError
-from femturing.files import PathLike
+from femturing.files import PathLike, expanded
 from femturing.parallel import from_root
 from femturing.results.folder import holding
 from femturing.results.manifest import plain
@@ -76,7 +76,7 @@ class Run:
         """Store the run as a run folder, and return that. Collective."""
         from femturing.results.recorder import Recorder  # It imports this module.
 
-        own, target = self.folder, Path(path).expanduser()
+        own, target = self.folder, expanded(path)
         if own and from_root(self._space.comm, lambda: own.resolve() == target.resolve()):
             return own
         recorder = Recorder(path, self.model, self._space, self.settings, overwrite)

@@ -2,7 +2,6 @@
 
 import json
 import os
-import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from functools import partial
@@ -16,7 +15,7 @@ from numpy.typing import NDArray
 
 from femturing.errors import InputError
 from femturing.fem.space import Space
-from femturing.files import PathLike, locked, write_text, writing
+from femturing.files import PathLike, check_writable, locked, named_folder, write_text, writing
 from femturing.model import Model
 from femturing.parallel import from_root, on_root
 from femturing.results import xdmf
@@ -81,16 +80,8 @@ def write_folder(
 
 
 def _check(kind: str, path: PathLike, overwrite: bool) -> Path:
-    if not os.fspath(path):
-        raise InputError("The name of the output folder is empty.")
-    folder = Path(path).expanduser().absolute()
-    try:
-        nearest = next(place for place in (folder, *folder.parents) if os.path.lexists(place))
-        if not nearest.is_dir():
-            raise InputError(f"Cannot write to {path}: {nearest} is not a folder.")
-        tempfile.TemporaryFile(dir=nearest).close()
-    except OSError as error:
-        raise InputError(f"Cannot write to {path}: {error.strerror}.") from error
+    folder = named_folder(path)
+    check_writable(folder, kind)
     for other in _EXTRAS:
         if other != kind and os.path.lexists(folder / summary_name(other)):
             raise InputError(f"{path} holds the results of `{other}`. Choose another folder.")

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from femturing.errors import InputError
 from femturing.fem.space import Space
-from femturing.files import PathLike
+from femturing.files import PathLike, expanded
 from femturing.model import Model, load_model
 from femturing.model.conditions import Given, as_text
 from femturing.parallel import from_root
@@ -92,7 +92,7 @@ def names_run(source: object) -> bool:
     """Whether a source is a run's path. A built-in model wins over a stray folder of its name."""
     if not isinstance(source, str | os.PathLike) or not os.fspath(source):
         return False
-    path = Path(os.path.expanduser(source))
+    path = expanded(source)
     if path.name in (MANIFEST, INDEX) or os.path.isfile(path / MANIFEST):
         return True
     if not os.path.isdir(path):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from femturing.files import PathLike
+from femturing.files import PathLike, expanded
 from femturing.model import Model
 from femturing.sweeps import folder as files
 from femturing.sweeps.case import FAILED, PENDING, Case
@@ -99,7 +99,7 @@ class Sweep:
 
 def load_sweep(path: PathLike) -> Sweep:
     """Read a sweep folder, also while it runs or after it was killed. Any one rank may call it."""
-    folder = Path(path).expanduser().absolute()
+    folder = expanded(path).absolute()
     entries = read_manifest(folder)
     model = files.read_model(folder, entries)
     with checking(folder / MANIFEST):

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
@@ -15,7 +14,7 @@ import femturing.backend  # noqa: F401
 from mpi4py import MPI
 
 from femturing.errors import ComputationError, InputError
-from femturing.files import PathLike, locked, write_text
+from femturing.files import PathLike, locked, named_folder, write_text
 from femturing.model import Model, load_model
 from femturing.parallel import collectively, from_root, on_root
 from femturing.simulation.interrupts import Interrupts
@@ -71,11 +70,9 @@ def sweep(
         ComputationError: If every case failed, or the results cannot be written.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
-    if not os.fspath(out):
-        raise InputError("The name of the output folder is empty.")
     if time_limit is not None and not (isinstance(time_limit, Real) and 0 < time_limit < math.inf):
         raise InputError(f"The time limit must be a positive number, not {time_limit!r}.")
-    folder = comm.bcast(Path(out).expanduser().absolute())
+    folder = comm.bcast(named_folder(out))
     sources = list(domains) if isinstance(domains, list | tuple) else [domains]
     plan = make_plan(load_model(model), vary, seeds, sources, mesh_size, options, comm)
 

@@ -22,7 +22,8 @@ def unpacked(request, tmp_path, monkeypatch):
     with tarfile.open(request.param) as archive:
         archive.extractall(tmp_path, filter="data")
     monkeypatch.chdir(tmp_path)
-    for result in (ft.Run, ft.Diagram, ft.Sweep):
+    monkeypatch.setattr("femturing.simulation.running.save_picture", lambda *_: None)
+    for result in (ft.Diagram, ft.Sweep):
         monkeypatch.setattr(result, "plot", lambda *_, **__: None)
 
 

@@ -254,3 +254,10 @@ def test_runs_pass_between_one_rank_and_two(tmp_path, on_ranks):
     two = load_run(tmp_path / "two")
     assert np.array_equal(two._space.gather(two._state), one._space.gather(one._state))
     assert (tmp_path / "two/pattern.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_tilde_that_names_no_user_is_part_of_the_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    record(tmp_path / "run", Space(load_domain("interval:1", mesh_size=0.5), 1))
+    load_run("run").save("~lake copy")
+    assert load_run("~lake copy").folder == tmp_path / "~lake copy"
