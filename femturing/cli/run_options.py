@@ -69,7 +69,7 @@ run_options = group(
         "--petsc", "petsc_options", metavar="OPTIONS", help="PETSc options, such as '-ksp_monitor'."
     ),
     click.option(
-        "--snapshots", type=int, metavar="N", help="How many states to store. Default: 50."
+        "--snapshots", type=int, metavar="N", help="States to store after the first. Default: 50."
     ),
     _passing_given,
 )

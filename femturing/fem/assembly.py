@@ -9,6 +9,8 @@ from femturing.fem.space import Space
 from femturing.fem.system import System
 from femturing.model import Model
 from femturing.model.conditions import Condition
+from femturing.model.equations import place_names
+from femturing.parallel import warn_once
 
 _SYSTEMS = {"nodal": NodalSystem, "form": FormSystem}
 
@@ -32,5 +34,18 @@ def build_system(
 ) -> System:
     """`varying` names the parameters that `set_parameter` will change. Collective."""
     kind = _SYSTEMS[choose_assembly(assembly, space.degree)]
+    _warn_of_absent_axes(model, space)
     system: System = kind(model, space, varying, conditions)
     return system
+
+
+def _warn_of_absent_axes(model: Model, space: Space) -> None:
+    """A forgotten parameter called y would otherwise be zero in silence."""
+    used = place_names(model.equations)
+    for axis in "xyz"[space.domain.mesh.geometry.dim :]:
+        if axis in used:
+            warn_once(
+                space.comm,
+                f"The model uses {axis}, which is 0 everywhere on this domain. If you meant a "
+                "parameter, declare it.",
+            )

@@ -6,7 +6,7 @@ from functools import cached_property
 from sympy import Expr, Symbol
 
 from femturing.model.calculus import derivative
-from femturing.model.symbols import COORDINATES, TIME
+from femturing.model.symbols import COORDINATES, PLACE, TIME
 
 
 @dataclass(frozen=True)
@@ -40,3 +40,8 @@ class Equations:
     def _uses(self, *symbols: Symbol) -> bool:
         rows = (self.reaction, self.potential, *self.diffusion)
         return any(term.has(*symbols) for row in rows for term in row)
+
+
+def place_names(equations: Equations) -> list[str]:
+    """Those of x, y, z and t that the equations use."""
+    return [name for name, place in zip("xyzt", PLACE, strict=True) if equations._uses(place)]

@@ -33,6 +33,8 @@ def load_model(source: ModelSource) -> Model:
         return model_from_toml(read_text(built_in[name]), name, preset)
     if os.path.exists(name) or {".", "/", "\\"} & {*name}:
         return _from_file(name, preset)
+    if _is_file(f"{name}.toml"):
+        raise InputError(f"There is no model {name!r}. Did you mean the file '{name}.toml'?")
     raise InputError(f"{unknown('model', name, built_in)} No file has that name either.")
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from femturing.errors import InputError, unknown
 from femturing.files import PathLike
+from femturing.model.validation import declared_name
 from femturing.parallel import on_root
 from femturing.plots.diagram_branches import MEASURES, View, draw_branches
 from femturing.plots.diagram_onset import predictions
@@ -54,9 +55,7 @@ def plot_diagram(
     if path is not None:
         picture_format(path)
     names = diagram.model.species
-    species = names[0] if species is None else species
-    if species not in names:
-        raise unknown("species", str(species), names)
+    species = names[0] if species is None else declared_name("species", names, species)
     if measure not in MEASURES:
         raise unknown("measure", str(measure), MEASURES)
     if not diagram.points:

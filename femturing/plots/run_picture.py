@@ -8,6 +8,7 @@ import numpy as np
 
 from femturing.errors import InputError, unknown
 from femturing.files import PathLike
+from femturing.model.validation import declared_name
 from femturing.parallel import on_root
 from femturing.plots.field import draw_field, value_limits, without_rounding
 from femturing.plots.history import plot_history
@@ -61,8 +62,7 @@ def draw_species(
     from matplotlib import colormaps
     from matplotlib.axes import Axes
 
-    if species not in run.model.species:
-        raise unknown("species", str(species), run.model.species)
+    species = declared_name("species", run.model.species, species)
     if isinstance(cmap, str) and cmap not in colormaps:
         raise unknown("colour map", cmap, colormaps)
     if limits is not None and not _is_range(limits):

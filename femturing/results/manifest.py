@@ -69,6 +69,12 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     if not folder.exists():
         raise InputError(f"There is no run folder {folder}.")
     if not path.is_file():
+        for other in ("sweep", "diagram"):
+            if (folder / f"{other}.json").is_file():
+                raise InputError(
+                    f"{folder} holds a {other}, not a run. To go on with it, repeat the command "
+                    "that made it."
+                )
         raise InputError(f"{folder} is not a run folder: it holds no {MANIFEST}.")
     with reading(path):
         entries = json.loads(read_text(path), object_hook=_restore_infinite)

@@ -1,5 +1,6 @@
 """model.toml in a folder of results, whose manifest holds the file's checksum."""
 
+import codecs
 import hashlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -22,7 +23,8 @@ def stored_model(folder: Path, manifest: Mapping[str, Any], comm: MPI.Comm) -> M
 
     def read() -> str:
         with reading(path):
-            data = path.read_bytes().replace(b"\r\n", b"\n")  # as git on Windows leaves it
+            # As git or an editor on Windows leaves it.
+            data = path.read_bytes().removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n")
             if checksum(data) != manifest["model_sha256"]:
                 raise ValueError(
                     "it is not the model that the results were computed with. Restore it, and "

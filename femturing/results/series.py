@@ -98,13 +98,18 @@ def read_series(
     with reading(path), path.open(encoding="utf-8-sig", errors="replace") as file:
         # If the run did not end, a kill may have cut the last line short.
         whole = (line for line in file if rows is not None or line.endswith("\n"))
-        lines = (line for line in whole if line.strip(", \n"))
+        lines = (_with_commas(line) for line in whole if line.strip(",; \n"))
         if [name.strip('" \n') for name in next(lines, "").split(",")] != columns:
             raise ValueError(f"its first line should be {','.join(columns)}")
         table = _parse(islice(lines, rows) if ignore_rest else lines, len(columns))
         if rows not in (None, len(table)) or table.shape[1] != len(columns):
             raise ValueError(f"it should have {rows or len(table)} rows of {len(columns)} numbers")
         return dict(zip(columns, table.T, strict=True))
+
+
+def _with_commas(line: str) -> str:
+    """A European spreadsheet saves the file again with semicolons and decimal commas."""
+    return line.replace(",", ".").replace(";", ",") if ";" in line else line
 
 
 def _parse(lines: Iterator[str], width: int) -> NDArray[np.float64]:

@@ -9,7 +9,7 @@ from typing import Any, Literal
 from mpi4py import MPI
 
 from femturing.errors import InputError
-from femturing.parallel import from_root, single_threaded
+from femturing.parallel import from_root, single_threaded, warn_once
 from femturing.results import Recorder, Run, load_run
 from femturing.results import folder as files
 from femturing.results.checkpoint import check_checkpoint, read_checkpoint
@@ -67,6 +67,10 @@ def resume(
             raise InputError(
                 f"The run in {path} has reached t = {reached:.8g}, so it cannot end at {until:g}. "
                 "Give a later end time."
+            )
+        if manifest["results"]["status"] == "failed":
+            warn_once(
+                comm, f"This run failed, and may fail again. {manifest['results']['message']}"
             )
         model, space = read_problem(path, manifest, comm)
         settings = check_settings(model, manifest["settings"] | {"until": until})

@@ -11,6 +11,7 @@ from femturing.model import Model, parse_formula
 from femturing.model.conditions import as_text, parse_conditions
 from femturing.model.fields import Field
 from femturing.model.habitat import field_or_formula
+from femturing.model.validation import table_of
 from femturing.simulation.arguments import POSITIVE, check_flag, check_real, check_whole
 from femturing.stepping.methods import METHODS
 
@@ -84,7 +85,4 @@ def check_until(until: object) -> float | Literal["steady"]:
 def _by_species(model: Model, what: str, values: Any) -> dict[str, Any]:
     if values is not None and not isinstance(values, Mapping):
         raise InputError(f"The {what} must map species' names to values, not be {values!r}.")
-    for name in values or ():
-        if name not in model.species:
-            raise unknown("species", str(name), model.species)
-    return dict(values or {})
+    return table_of("species", model.species, values)

@@ -2,6 +2,7 @@
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from femturing.fem.system import State, System
 from femturing.stepping.memory import Memory
@@ -40,21 +41,24 @@ class Positivity:
         ]
         depth = system.reduce(np.array(local), MPI.MAX)
         if not depth.any():
+            tolerance.exempt = None
             return
         lift = np.where(self.guarded, np.maximum(-state, 0), 0)
-        if system.lumped and (depth > tolerance.absolute).any():
-            rates = np.empty(system.shape)
-            system.rate(t, state + lift, rates)
-            deep = lift > tolerance.absolute
-            overshot, drained = system.reduce(
-                np.array([deep.sum(axis=0), (deep & (rates < 0)).sum(axis=0)])
-            )
-            for name, count, by_mesh in zip(self._names, overshot, drained, strict=True):
-                if count and not by_mesh:
-                    raise StepFailed(f"the density {name} went negative")
+        drained = None
+        if (depth > tolerance.absolute).any():
+            drained = (lift > 0) & (system.slope(t, state + lift) < 0)
+            if system.lumped:
+                self._reject_overshoots(lift > tolerance.absolute, drained)
+        tolerance.exempt = drained
         state += lift
         self._deepest = np.maximum(self._deepest, depth)
         self._lifted += system.reduce(np.abs(system.volumes) @ lift) / system.measure
+
+    def _reject_overshoots(self, deep: NDArray[np.bool_], drained: NDArray[np.bool_]) -> None:
+        counts = self._system.reduce(np.array([deep.sum(axis=0), (deep & drained).sum(axis=0)]))
+        for name, count, by_mesh in zip(self._names, *counts, strict=True):
+            if count and not by_mesh:
+                raise StepFailed(f"the density {name} went negative")
 
     def lift(self, state: State) -> State:
         """For a state between two steps, which errs by no more than they do."""
@@ -67,10 +71,13 @@ class Positivity:
             if self._unsigned[i] and summary.min[i] < -tolerance.absolute[i]:
                 self._first_negative.setdefault(name, t)
             if self._lifted[i] > LIFT_BUDGET * max(self._largest_mean[i], tolerance.absolute[i]):
+                space = self._system.space
+                degree = "" if space.degree == 1 else ", use degree 1"
                 return (
                     f"the density {name} keeps going negative, however short the step. The mesh "
-                    "is too coarse for its fronts: refine it, use degree 1, or allow negative "
-                    "values (--allow-negative)"
+                    f"is too coarse for its fronts: refine it (try a mesh size of "
+                    f"{space.domain.mesh_size / 2:.2g}){degree}, or allow negative values "
+                    "(--allow-negative)"
                 )
         return None
 

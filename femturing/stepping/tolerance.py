@@ -25,6 +25,8 @@ class Tolerance:
         self.scale = np.ones(system.shape)
         self.peaks = np.zeros(system.shape[1])
         self.absolute = np.ones(system.shape[1])
+        self.exempt: NDArray[np.bool_] | None = None
+        """Values that the mesh drains below zero. Their lifting is no error of the step."""
 
     def follow(
         self, state: State, summary: Summary, perturbation: NDArray[np.float64] | None
@@ -48,5 +50,7 @@ class Tolerance:
     def norm(self, error: State) -> float:
         """The root mean square of an error, in units of the scale. Collective."""
         scaled = (error / self.scale).ravel()
+        if self.exempt is not None:
+            scaled[self.exempt.ravel()] = 0
         total = self._system.reduce(np.array([scaled @ scaled]))[0]
         return math.sqrt(total / self._system.size) if math.isfinite(total) else math.inf

@@ -7,8 +7,9 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from femturing.errors import InputError, unknown
+from femturing.errors import InputError
 from femturing.model import Model
+from femturing.model.validation import table_of
 from femturing.sweeps.case import Case
 
 MOST_CASES = 100_000
@@ -22,9 +23,7 @@ def read_vary(model: Model, vary: Mapping[str, Values] | None) -> dict[str, list
     if not isinstance(vary, Mapping | None):
         raise InputError(f"`vary` must map parameters' names to their values, not be {vary!r}.")
     found = {}
-    for name, given in (vary or {}).items():
-        if name not in model.parameters:
-            raise unknown("parameter", str(name), model.parameters)
+    for name, given in table_of("parameter", model.parameters, vary).items():
         if name in model.habitat:
             raise InputError(f"{name} varies in space, so it cannot be swept. Set it to a number.")
         found[name] = read_values(name, given)

@@ -15,6 +15,7 @@ from femturing.model import (
     evaluator,
     reduced_equations,
 )
+from femturing.model.equations import place_names
 from femturing.model.symbols import PLACE
 
 
@@ -25,9 +26,11 @@ class Kinetics:
         self.names = tuple(model.species)
         self.equations = equations = reduced_equations(model)
         if at is None and (equations.depends_on_space or equations.depends_on_time):
+            causes = ", ".join([*place_names(equations), *map(str, equations.fields)])
             raise InputError(
-                "The model's coefficients vary in space or time, so it has no uniform equilibrium."
-                " Freeze them with at=(x, y, z, t), or start a run from --initial."
+                f"The model's coefficients vary in space or time, through {causes}, so it has no"
+                " uniform equilibrium. Freeze them with `analyze --at` (at= in Python), or start a"
+                " run from --initial."
             )
         self.place = place = (0.0,) * len(PLACE) if at is None else _place(at)
         self.parameters = [model.parameters[symbol.name] for symbol in equations.parameters]

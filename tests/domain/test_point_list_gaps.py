@@ -129,3 +129,18 @@ def test_a_gap_in_a_narrow_strait_is_reported(read):
     west, east = [[4, 2], [0, 0], [0, 4], [4, 2.1]], [[5, 2.1], [9, 4], [9, 0], [5, 2]]
     with pytest.warns(FemturingWarning, match="line 6 starts a new ring"):
         assert read(lines(west, east)) == [west, east]
+
+
+@pytest.mark.parametrize("error", ["#DIV/0!", "#####", "#NAME?", "#WERT!", "#¡VALOR!", "#NV"])
+@pytest.mark.parametrize("at", [0, 4, 8])
+def test_a_spreadsheet_s_error_is_no_comment(read, error, at):
+    rows = lines(SHORE)
+    assert read([*rows[:at], "#####", *rows[at:]]) == [SHORE]
+    rows[at] = f"{error},10"
+    with pytest.raises(InputError, match="coordinate"):
+        read(rows)
+
+
+def test_dots_that_may_mark_thousands_are_reported(read):
+    with pytest.warns(FemturingWarning, match="marks thousands"):
+        assert read(["500.000;1.000", "501.000;1.000", "501.000;2.500"], "x;y")[0][2] == [501, 2.5]

@@ -43,6 +43,7 @@ def examples():
     model = ft.load_model("model.toml")
     domain = ft.load_domain("interval:4", mesh_size=0.25)
     yield model
+    yield ft.ComputationError("")
     yield domain
     yield ft.describe_mesh(domain)
     yield ft.weak_form(model, domain)
@@ -85,7 +86,7 @@ def members(path, value):
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from inner_members(f"{path}[]", item)
     elif type(value).__module__.startswith("femturing"):
-        inherited = dir(tuple) if isinstance(value, tuple) else ()
+        inherited = dir(tuple) + dir(Exception) if isinstance(value, tuple | Exception) else ()
         for name in (name for name in dir(value) if name[0] != "_" and name not in inherited):
             member = getattr(value, name)
             yield f"{path}.{name}"

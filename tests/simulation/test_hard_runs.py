@@ -193,3 +193,21 @@ def test_a_lightly_damped_oscillation_dies_out(simulate, damping):
 def test_a_domain_too_small_for_any_growing_mode_settles():
     run = ft.simulate("weak-allee", "interval:0.7", mesh_size=0.1, until="steady", method="auto")
     assert (run.status, run.pattern.kind) == ("steady", "uniform")
+
+
+def test_a_mesh_too_coarse_for_taxis_is_reported_without_a_crawl():
+    model = ft.Model(
+        ["u", "v"],
+        reaction={"u": "u*(1 - u)", "v": "u - v"},
+        diffusion={"u": {"u": 0.25, "v": "-6*u"}, "v": 1},
+    )
+    options = {"until": 5, "petsc_options": "-ts_max_steps 300"}
+    with pytest.raises(ft.ComputationError, match=r"try a mesh size of 0.12\), or allow"):
+        ft.simulate(model, "interval:20", mesh_size=0.25, **options)
+    assert ft.simulate(model, "interval:20", mesh_size=0.12, **options).series["u_min"].min() > 0
+
+
+def test_a_coordinate_that_the_domain_lacks_is_reported():
+    model = ft.Model(["u"], reaction={"u": "1 - y*u"}, initial={"u": 1})
+    with pytest.warns(ft.FemturingWarning, match="uses y, which is 0 everywhere"):
+        assert ft.simulate(model, "interval:1", until=1).species["u"].mean == pytest.approx(2)

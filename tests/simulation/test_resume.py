@@ -295,3 +295,12 @@ def test_a_killed_command_resumes_on_two_ranks(brusselator, tmp_path, femturing)
     whole = ft.simulate(brusselator, step=0.1, **SMALL)
     assert_same(ft.load_run(tmp_path / "run"), whole, 1e-4)
     assert_in_order(ft.resume(tmp_path / "run", until=8.1))
+
+
+def test_files_saved_again_on_a_european_windows_still_resume(brusselator, tmp_path):
+    first = ft.simulate(brusselator, out=tmp_path, **SMALL | {"until": 1})
+    for name, marks in (("series.csv", {",": ";", ".": ","}), ("model.toml", {})):
+        text = (tmp_path / name).read_text().translate(str.maketrans(marks))
+        (tmp_path / name).write_text(text, encoding="utf-8-sig", newline="\r\n")
+    assert list(ft.load_run(tmp_path).series["v_std"]) == list(first.series["v_std"])
+    assert_in_order(ft.resume(tmp_path, until=2))

@@ -244,3 +244,10 @@ def test_the_demo_agrees_with_linear_theory(tmp_path):
     for case in ft.load_sweep(tmp_path / "s").cases:
         onset = (1 + 4.5 / math.sqrt(case.parameters["d"])) ** 2
         assert case.regime == ("turing" if case.parameters["b"] > onset else "stable")
+
+
+def test_greek_names_may_be_spelt_out(tmp_path):
+    model = ft.Model(["ν"], {"δ": 1}, {"ν": "-δ*ν"}, diffusion={"ν": 1})
+    options = {"domains": "interval:1", "initial": {"nu": 1}, "until": 1, "out": tmp_path}
+    (case,) = ft.sweep(model, {"delta": [2]}, **options).cases
+    assert (case.parameters, case.species["ν"]["mean"]) == ({"δ": 2}, pytest.approx(0.1353, 0.01))

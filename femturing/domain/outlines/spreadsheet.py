@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
-from femturing.errors import InputError
+from femturing.errors import InputError, warn
 
 MISSING = ("", "na", "nan", "n/a", "#n/a", "null", "none")
 
@@ -53,7 +53,7 @@ def _cells(line: str, separator: str) -> list[str]:
     return [cell.strip().strip("'") for cell in cells]
 
 
-def decimal_mark(cells: Iterable[str], separator: str) -> str:
+def decimal_mark(cells: Iterable[str], separator: str, source: str) -> str:
     """The mark that these numbers prove. 1,234 alone proves nothing."""
     proven: dict[str, str] = {}
     doubtful: dict[str, str] = {}
@@ -80,6 +80,8 @@ def decimal_mark(cells: Iterable[str], separator: str) -> str:
             f"{cell} could have a decimal mark or a thousands separator. "
             "Save it with commas between columns, decimal points and no thousands separators."
         )
+    if mark != usual:
+        warn(f"{source}: {cell} is read with a decimal point. If that marks thousands, remove it.")
     return mark
 
 

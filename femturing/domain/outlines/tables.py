@@ -26,6 +26,8 @@ from femturing.errors import InputError, warn
 from femturing.text import read_guessing, warn_of_guess
 
 _WKT = re.compile(r"(?i)(?:POLYGON|LINESTRING)\s*[ZM]*\s*\([(\s]*[-+.\d]+\s+[-+.\d]")
+# What spreadsheets show for a failed formula, in any language, or for too narrow a column.
+_CELL_ERROR = re.compile(r"#{3,}|#\S+[!?]|#N[/.]?[A-Z]\.?")
 
 
 class _Point(NamedTuple):
@@ -61,7 +63,7 @@ def read_rings(path: Path, lonlat: bool | None) -> list[Floats]:
             "To be sure, head the columns lon and lat."
         )
     cells = [row[index] for row in data for index in (columns.x, columns.y)]
-    mark = decimal_mark(filter(is_number, cells), separator)
+    mark = decimal_mark(filter(is_number, cells), separator, path.name)
     groups = _groups(body, header, columns, mark)
     if len(groups) > 1 and (lone := [group[0] for group in groups if len(group) < 3]):
         titles = ", ".join(repr(header[index]) for index in columns.groups)
@@ -113,7 +115,9 @@ def _header_and_body(rows: list[list[str]]) -> tuple[list[str], dict[int, list[s
 
 
 def _is_comment(row: list[str]) -> bool:
-    return bool(row) and row[0].startswith(("#", "%", ">")) and row[0].lower() not in MISSING
+    if not row or (_CELL_ERROR.fullmatch(row[0]) and any(map(is_number, row[1:]))):
+        return False
+    return row[0].startswith(("#", "%", ">")) and row[0].lower() not in MISSING
 
 
 def _is_title(row: list[str], following: list[str]) -> bool:
