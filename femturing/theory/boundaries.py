@@ -11,6 +11,8 @@ from scipy.optimize.elementwise import find_root
 from femturing.theory.margins import AT_ZERO, NOISE
 from femturing.theory.sheet import Sheet
 
+ON_FOLD = 1e-4  # as a margin, which goes as the square root of the distance
+
 
 @dataclass(frozen=True)
 class Boundary:
@@ -25,28 +27,33 @@ class Boundary:
 
 
 def find_boundaries(sheet: Sheet) -> Iterator[Boundary]:
+    nodes = sheet.margins(sheet.coordinates, sheet.points)
+    # No walk can start on a fold, so a node there counts as just beyond it.
+    exists = sheet.exists & ~(np.abs(nodes.of("fold").value) < ON_FOLD)
+    coordinates = np.where(exists[:, None], sheet.coordinates, np.nan)
     # Each edge is walked from a node with an equilibrium, for as far as that one lasts.
-    edges = sheet.edges[sheet.exists[sheet.edges].any(axis=1)]
-    edges = np.where(sheet.exists[edges[:, :1]], edges, edges[:, ::-1])
-    walks = np.vstack([edges, edges[sheet.exists[edges[:, 1]], ::-1]])
-    points, states = sheet.points[walks], sheet.coordinates[walks]
+    edges = sheet.edges[exists[sheet.edges].any(axis=1)]
+    edges = np.where(exists[edges[:, :1]], edges, edges[:, ::-1])
+    walks = np.vstack([edges, edges[exists[edges[:, 1]], ::-1]])
+    points, states = sheet.points[walks], coordinates[walks]
     reached = sheet.follow(states[:, 0], points[:, 0], points[:, 1])
     broken = ~(np.abs(reached - states[:, 1]).max(axis=1) < 1e-5)
     short = np.flatnonzero(broken)
-    points[short, 1], states[short, 1] = _furthest(sheet, states[short, 0], points[short])
-    broken &= ~(np.abs(states[:, 1] - sheet.coordinates[walks[:, 1]]).max(axis=1) < 1e-5)
+    points[short, 1], states[short, 1] = sheet.furthest(states[short, 0], points[short])
+    broken &= ~(np.abs(states[:, 1] - coordinates[walks[:, 1]]).max(axis=1) < 1e-5)
     keep = broken | (np.arange(len(walks)) < len(edges))
     walks, points, states, broken = walks[keep], points[keep], states[keep], broken[keep]
 
     last = sheet.margins(states[broken, 1], points[broken, 1])
     # A walk that only misses the map's rim, as where a parameter is zero, marks no curve.
-    ended = np.abs(points[:, 1] - sheet.points[walks[:, 1]]).max(axis=1)[broken] > 1e-8
+    goals = sheet.points[walks[broken, 1]]
+    ended = np.abs(points[broken, 1] - goals).max(axis=1) > 1e-8
+    ended |= ~(np.isin(goals, (0, 1)) & (goals != points[broken, 0])).any(axis=1)
     far = np.abs(states[broken, 1] - states[broken, 0]).max(axis=1) > 5
     fold = ~far & (np.abs(last.of("fold").value) < 0.01)
     for kind, chosen in (("fold", fold & ended), ("existence", far & ended)):
         yield from _joined(sheet, kind, walks[broken][chosen], points[broken, 1][chosen])
 
-    nodes = sheet.margins(sheet.coordinates, sheet.points)
     for kind in ("turing", "hopf", "wave")[: len(sheet.family.species)]:
         ends = nodes.of(kind).value[walks]
         ends[broken, 1] = last.of(kind).value
@@ -55,20 +62,6 @@ def find_boundaries(sheet: Sheet) -> Iterator[Boundary]:
         if crossed.any():
             zeros, genuine = _zeros(sheet, kind, points[crossed], states[crossed])
             yield from _joined(sheet, kind, walks[crossed][genuine], zeros[genuine])
-
-
-def _furthest(sheet: Sheet, states: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The last point on each line that its equilibrium reaches, and the equilibrium there."""
-    here, states, whole = lines[:, 0].copy(), states.copy(), lines[:, 1] - lines[:, 0]
-    left, step = np.ones(len(lines)), np.full(len(lines), 0.5)
-    while (rows := np.flatnonzero(step > 1e-9)).size:
-        there = here[rows] + step[rows, None] * whole[rows]
-        moved = sheet.follow(states[rows], here[rows], there)
-        good = ~np.isnan(moved[:, 0])
-        states[rows[good]], here[rows[good]] = moved[good], there[good]
-        left[rows] -= good * step[rows]
-        step[rows] = np.minimum(step[rows] * np.where(good, 0.9, 0.25), left[rows])
-    return here, states
 
 
 def _zeros(
@@ -81,6 +74,9 @@ def _zeros(
         points = (weights * lines[rows]).sum(axis=1)
         found = sheet.follow(states[rows, 0], lines[rows, 0], points)
         found[t == 1] = states[rows[t == 1], 1]
+        if (lost := np.isnan(found[:, 0])).any():  # too far for one step
+            part = np.stack([lines[rows[lost], 0], points[lost]], axis=1)
+            found[lost] = sheet.furthest(states[rows[lost], 0], part)[1]
         value, _, genuine = sheet.margins(found, points).of(kind)
         return value - NOISE, points, genuine
 

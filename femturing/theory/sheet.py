@@ -43,6 +43,7 @@ class Sheet:
             empty = random.permutation(np.flatnonzero(~self.exists))[:400]
             starts = origin + random.normal(0, 2, (len(empty), len(state))) * (state != 0)
             self._spread(empty, starts, wanted)
+        self._reach_near_folds()
 
     @property
     def exists(self) -> np.ndarray:
@@ -60,6 +61,19 @@ class Sheet:
         miss = np.abs(self.family.settle(moved, origin) - coordinates).max(axis=1)
         same &= miss < 1e-3 * np.abs(moved - coordinates).max(axis=1) + 1e-6
         return np.where(same[:, None], moved, np.nan)
+
+    def furthest(self, states: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The last point on each line that its equilibrium reaches, and the equilibrium there."""
+        here, states, whole = lines[:, 0].copy(), states.copy(), lines[:, 1] - lines[:, 0]
+        left, step = np.ones(len(lines)), np.full(len(lines), 0.5)
+        while (rows := np.flatnonzero(step > 1e-9)).size:
+            there = here[rows] + step[rows, None] * whole[rows]
+            moved = self.follow(states[rows], here[rows], there)
+            good = ~np.isnan(moved[:, 0])
+            states[rows[good]], here[rows[good]] = moved[good], there[good]
+            left[rows] -= good * step[rows]
+            step[rows] = np.minimum(step[rows] * np.where(good, 0.9, 0.25), left[rows])
+        return here, states
 
     def margins(self, coordinates: np.ndarray, points: np.ndarray) -> Margins:
         states = self.family.states(coordinates)
@@ -79,6 +93,14 @@ class Sheet:
             fresh[nodes] = True
             sources, nodes = arrows[fresh[arrows[:, 0]] & ~self.exists[arrows[:, 1]]].T
             found = self.follow(self.coordinates[sources], self.points[sources], self.points[nodes])
+
+    def _reach_near_folds(self) -> None:
+        """One long step misses a node just short of a fold."""
+        arrows = np.vstack([self.edges, self.edges[:, ::-1]])
+        arrows = arrows[self.exists[arrows[:, 0]] & ~self.exists[arrows[:, 1]]]
+        points, states = self.furthest(self.coordinates[arrows[:, 0]], self.points[arrows])
+        arrived = np.abs(points - self.points[arrows[:, 1]]).max(axis=1) < 1e-14
+        self.coordinates[arrows[arrived, 1]] = states[arrived]
 
     def _side(self, coordinates: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The sign of the determinant, which tells apart the two equilibria of a fold."""

@@ -80,3 +80,23 @@ def test_map_command(femturing, tmp_path):
     done = femturing(*words, "--vary", "d11", "--range", "0", "1", "--plot", "m.png", "--json")
     assert {b["kind"] for b in json.loads(done.stdout)["boundaries"]} == {"turing", "hopf"}
     assert (tmp_path / "m.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize(("resolution", "top"), [(21, 1.1), (81, 1)])
+def test_a_fold_through_the_nodes_of_the_grid_is_one_curve(resolution, top):
+    reaction = {"n": "w*n^2 - m*n", "w": "a - w - w*n^2"}
+    model = ft.Model(["n", "w"], {"a": 2, "m": 0.45}, reaction, diffusion={"n": 1, "w": 100})
+    result = ft.regime_map(model, ("a", 0.5, 3), ("m", 0.1, top), resolution=resolution)
+    ((a, m),) = curves(result, "fold")
+    assert a == approx(2 * m, rel=1e-6)
+    assert (m.min(), m.max()) == approx((0.25, top), abs=1.1 / resolution)
+
+
+def test_curves_are_whole_on_a_coarse_grid():
+    reaction = {"u": "a - (b + 1)*u + u^2*v", "v": "b*u - u^2*v"}
+    model = ft.Model(["u", "v"], {"a": 4.5, "b": 7}, reaction, diffusion={"u": 1, "v": 8})
+    result = ft.regime_map(model, ("b", 3, 25), ("a", 2, 6), resolution=21)
+    ((b, a),) = curves(result, "hopf")
+    assert b == approx(1 + a**2)
+    ((b, a),) = curves(result, "turing")
+    assert b == approx((1 + a / sqrt(8)) ** 2)
