@@ -26,3 +26,17 @@ def brusselator():
         reaction={"u": "a - (b + 1)*u + u^2*v", "v": "b*u - u^2*v"},
         diffusion={"u": 0.2, "v": "d"},
     )
+
+
+@pytest.fixture(
+    params=[
+        *({"method": method} for method in METHODS),
+        {"assembly": "form"},
+        {"assembly": "form", "method": "rkc"},
+        {"degree": 2},
+    ],
+    ids=lambda options: "-".join(map(str, options.values())),
+)
+def long_path(request):
+    """For long runs. At degree 2 each explicit stage is a solve, so short runs cover those."""
+    return request.param

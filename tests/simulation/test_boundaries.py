@@ -33,13 +33,12 @@ def test_all_three_kinds_converge_to_a_known_solution(path, order):
     assert errors[1] < 10.0 ** -(order + 1)
 
 
-@pytest.mark.parametrize("path", PATHS)
 @pytest.mark.parametrize(("length", "survives"), [(3.1, False), (3.2, True)])
-def test_the_critical_patch_is_pi_long(simulate, path, length, survives):
+def test_the_critical_patch_is_pi_long(long_path, length, survives):
     logistic = ft.Model(["u"], reaction={"u": "u*(1 - u)"}, diffusion={"u": 1})
     options = {"initial": {"u": 0.5}, "dirichlet": {"u": 0}, "until": 600}
-    options["mesh_size"] = 0.1 * path.get("degree", 1)  # as many nodes at either degree
-    run = simulate(logistic, f"interval:{length}", **options, **path)
+    options["mesh_size"] = 0.1 * long_path.get("degree", 1)  # as many nodes at either degree
+    run = ft.simulate(logistic, f"interval:{length}", **options, **long_path)
     assert run.species["u"].min == 0
     assert run.species["u"].max > 0.03 if survives else run.species["u"].max < 1e-6
 

@@ -57,10 +57,9 @@ CHEMOTAXIS = ft.Model(
 )
 
 
-@pytest.mark.parametrize("options", PATHS)
-def test_chemotaxis_keeps_its_sign_and_its_mass(simulate, options):
-    mesh_size = 0.01 * options.get("degree", 1)  # as many nodes at either degree
-    run = simulate(CHEMOTAXIS, "interval:5", mesh_size=mesh_size, until=5, **options)
+def test_chemotaxis_keeps_its_sign_and_its_mass(long_path):
+    mesh_size = 0.01 * long_path.get("degree", 1)  # as many nodes at either degree
+    run = ft.simulate(CHEMOTAXIS, "interval:5", mesh_size=mesh_size, until=5, **long_path)
     assert run.species["u"].max > 10
     assert run.series["u_min"].min() >= 0
     assert np.ptp(run.series["u_mean"]) < 1e-10
