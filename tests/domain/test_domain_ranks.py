@@ -3,7 +3,7 @@ import hashlib, json
 import numpy as np
 from femturing.domain import Grid, cell_ids_of, domain_from_grid, grid_of, load_domain, point_ids_of
 from femturing.errors import InputError
-import basix, basix.ufl, dolfinx.mesh as dm, ufl
+import basix, basix.ufl, dolfinx, dolfinx.mesh as dm, ufl
 from mpi4py import MPI
 
 comm = MPI.COMM_WORLD
@@ -31,7 +31,9 @@ def cubic_square():
     cells = np.arange(16)[None]
     if comm.rank:
         x, cells = x[:0], cells[:0]
-    return dm.create_mesh(comm, cells, ufl.Mesh(element), x)
+    # ParMETIS, the default of some builds, cannot take a single cell.
+    stay = dolfinx.cpp.graph.AdjacencyList_int32(np.zeros((len(cells), 1), dtype=np.int32))
+    return dm.create_mesh(comm, cells, ufl.Mesh(element), x, partitioner=lambda *_: stay)
 
 square = dm.create_unit_square(comm, 4, 4)
 square.topology.create_entities(1)
