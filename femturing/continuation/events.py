@@ -16,6 +16,7 @@ from femturing.continuation.problem import Eigenvalues, Problem
 type Kind = Literal["regular", "fold", "branch", "hopf"]
 
 FLAT = 1e-7  # a tangent's parameter part below this has no reliable sign
+SPLIT = 0.01  # of a real eigenvalue's travel in the step: a frequency below this is rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +62,13 @@ class _Step:
         slopes = [self._solutions[end].tangent.position for end in (0.0, 1.0)]
         if slopes[0] * slopes[1] < 0 and max(map(abs, slopes)) > FLAT:
             share = self._root(lambda at: self._solution(at).tangent.position)
-            real = [index for index in crossing if self._values(share)[index].imag == 0]
-            if real:
-                crossing.remove(min(real, key=lambda index: abs(self._values(share)[index])))
-            # Where a branch turns and no eigenvalue crosses, it is the side arm of a pitchfork.
+            real = [index for index in crossing if not self._frequency(index, share)]
             values = self._values(share)
-            others = np.delete(values, np.abs(values).argmin())
-            unstable = int((others.real > self._spectra[0.0].neutral).sum())
+            turning = min(real or np.arange(len(values)), key=lambda index: abs(values[index]))
+            if real:
+                crossing.remove(turning)
+            unstable = int((np.delete(values, turning).real > self._spectra[0.0].neutral).sum())
+            # Where a branch turns and no eigenvalue crosses, it is the side arm of a pitchfork.
             kind: Kind = "fold" if real or not self._spectra[1.0].complete else "branch"
             events.append(Event(kind, share, self._solution(share), unstable, 1))
         while crossing:
@@ -81,19 +82,25 @@ class _Step:
         values = self._values(share)
         travel = abs(self._values(1.0)[first].real - self._values(0.0)[first].real)
         close = max(100 * self._problem.precision, 1e-7) * travel
-        frequency = abs(values[first].imag)
+        frequency = self._frequency(first, share)
         together = [
             index
             for index in crossing
             if abs(values[index].real - values[first].real) <= close
-            and (values[index].imag == 0) == (frequency == 0)
+            and bool(self._frequency(index, share)) == bool(frequency)
         ]
         crossing[:] = [index for index in crossing if index not in together]
         unstable = int((np.delete(values, together).real > self._spectra[0.0].neutral).sum())
         if frequency:
             pairs = max(len(together) // 2, 1)
-            return Event("hopf", share, self._solution(share), unstable, pairs, float(frequency))
+            return Event("hopf", share, self._solution(share), unstable, pairs, frequency)
         return Event("branch", share, self._solution(share), unstable, len(together))
+
+    def _frequency(self, index: np.intp, share: float) -> float:
+        """Where a real eigenvalue meets a conserved total's zero, rounding may pair the two."""
+        start, here, end = (self._values(at)[index] for at in (0.0, share, 1.0))
+        is_rounding = start.imag == end.imag == 0 and abs(here.imag) < SPLIT * abs(end - start)
+        return 0.0 if is_rounding else float(abs(here.imag))
 
     def _root(self, function: Callable[[float], float]) -> float:
         cached = functools.cache(function)

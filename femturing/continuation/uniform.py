@@ -1,7 +1,6 @@
 """Uniform steady states. Their eigenvalues are the dispersion relation at the mesh's modes."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from femturing.continuation.problem import REGULARISATION, Axis, Eigenvalues, Problem, Vector
 from femturing.eigen.laplacian import Pencil
@@ -9,6 +8,7 @@ from femturing.fem.direct import rounding_filter
 from femturing.fem.laplacian import mass_matrix, stiffness_matrix
 from femturing.fem.system import State, System
 from femturing.model import derivative, evaluator
+from femturing.model.fields import Floats
 from femturing.theory import Dispersion
 
 MOST_MODES = 1000
@@ -21,7 +21,7 @@ class UniformProblem(Problem):
     precision = 1e-11
     sorts_eigenvalues = False
 
-    def __init__(self, system: System, axis: Axis, sizes: NDArray[np.float64]) -> None:
+    def __init__(self, system: System, axis: Axis, sizes: Floats) -> None:
         self.axis, self._system, self._sizes = axis, system, sizes
         equations = system.equations
         symbols = [*equations.species, *equations.parameters]
@@ -33,8 +33,8 @@ class UniformProblem(Problem):
         self._pencil = Pencil(stiffness, mass)
         stiffness.destroy()
         mass.destroy()
-        self._k2: NDArray[np.float64] = np.zeros(0)
-        self._shapes: list[NDArray[np.float64]] = []
+        self._k2: Floats = np.zeros(0)
+        self._shapes: list[Floats] = []
 
     def residual(self, x: Vector) -> State:
         return np.asarray(self._reaction(*self._arguments(x)))[None]
@@ -42,10 +42,10 @@ class UniformProblem(Problem):
     def factor(self, x: Vector) -> None:
         jacobian = self._linearisation(x)[0]
         rate = np.sqrt(np.abs(jacobian * jacobian.T)).max() or 1.0
-        self._operator = REGULARISATION * rate * np.eye(len(jacobian)) - jacobian
-        changes = (jacobian * self._sizes).T
-        terms = np.abs(changes).sum(axis=0)
-        self._forbidden = rounding_filter(np.vstack([changes, self.residual(x)]), terms)
+        self._forbidden = self._laws(jacobian, x)
+        # At a fold a conserved total makes a double zero, which the small shift alone cannot lift.
+        lift = REGULARISATION * np.eye(len(jacobian)) + self._forbidden.T
+        self._operator = rate * lift - jacobian
 
     def solve(self, b: State) -> State:
         x = np.linalg.solve(self._operator, b[0] - b[0] @ self._forbidden)[None]
@@ -55,16 +55,24 @@ class UniformProblem(Problem):
         return float(np.mean(a * b / self._sizes**2))
 
     def eigenvalues(self, x: Vector, count: int = 0) -> Eigenvalues:
-        """Mode by mode, and from right to left within a mode."""
+        """Mode by mode, and from right to left within a mode but for conserved totals' zeros."""
         dispersion = Dispersion(*self._linearisation(x))
         species = len(dispersion.jacobian)
         complete = self._reach(max((high for _, high in dispersion.bands), default=0.0))
         k2, values = self._k2, dispersion.eigenvalues(self._k2)
+        # Conserved totals are taken out first: near a fold, rounding would make them grow.
+        free, totals = self._split_directions(dispersion.jacobian, x)
+        kinetic = np.linalg.eigvals(np.linalg.pinv(free) @ dispersion.jacobian @ free)
+        values[k2 == 0] = np.pad(np.sort_complex(kinetic)[::-1], (0, totals.shape[1]))
 
         def kernel(index: int) -> list[State]:
-            mode = index // species
+            mode, slot = divmod(index, species)
             operator = dispersion.jacobian - k2[mode] * dispersion.transport
-            direction = np.linalg.svd(operator * self._sizes)[2][-1] * self._sizes
+            basis = free if k2[mode] == 0 else np.diag(self._sizes)
+            if slot < basis.shape[1]:
+                direction = basis @ np.linalg.svd(operator @ basis)[2][-1]
+            else:
+                direction = totals[:, slot - basis.shape[1]]
             return [np.outer(self._shapes[j], direction) for j in self._repeats(mode)]
 
         rounding = 1e-12 * np.abs(values[0]).max()
@@ -80,9 +88,24 @@ class UniformProblem(Problem):
         parameters = self._system.parameters | {self.axis.name: self.axis.value(x.position)}
         return [*x.state[0], *parameters.values()]
 
-    def _linearisation(self, x: Vector) -> NDArray[np.float64]:
+    def _linearisation(self, x: Vector) -> Floats:
         species = x.state.shape[1]
         return np.asarray(self._matrices(*self._arguments(x))).reshape(2, species, species)
+
+    def _laws(self, jacobian: Floats, x: Vector) -> Floats:
+        """The filter for the totals that neither this Jacobian nor the reactions at x change."""
+        changes = (jacobian * self._sizes).T
+        return rounding_filter(np.vstack([changes, self.residual(x)]), np.abs(changes).sum(axis=0))
+
+    def _split_directions(self, jacobian: Floats, x: Vector) -> tuple[Floats, Floats]:
+        """As columns, the uniform changes that keep the conserved totals, and the others."""
+        # Tried elsewhere too, since a Jacobian that is singular only here is no law.
+        elsewhere = Vector(x.state + 0.1 * self._sizes, x.position)
+        with np.errstate(all="ignore"):
+            forbidden = self._laws(jacobian, elsewhere)
+        columns = (np.linalg.svd(forbidden.T * self._sizes)[2] * self._sizes).T
+        laws = round(forbidden.trace())
+        return columns[:, laws:], columns[:, :laws]
 
     def _reach(self, k2: float) -> bool:
         """Have the modes up to k², and some more. False if they are too many."""

@@ -157,15 +157,47 @@ def test_a_branch_that_falls_onto_a_known_one_is_stopped(conserving, monkeypatch
     assert len(found.branches[2].points) < 8
 
 
-def test_a_total_is_kept_and_a_branch_that_returns_is_not_followed_twice(conserving):
+@pytest.mark.parametrize("step", [0.2, 0.13, 0.07])
+def test_a_total_is_kept_and_a_branch_that_returns_is_not_followed_twice(conserving, step):
     with pytest.warns(ft.FemturingWarning, match="1 of the 2"):
-        found = ft.continue_branches(conserving, "g", (0.8, 1.3), switch=2, step=0.2).finish()
+        found = ft.continue_branches(conserving, "g", (0.8, 1.3), switch=2, step=step).finish()
     totals = [point.species["u"].mean + point.species["v"].mean for point in found.points]
     assert totals == pytest.approx([2.4] * len(totals), abs=1e-10)
     assert len(special(found, 0, "branch")) == 2
     (branch,) = found.branches[1:]
     assert branch.endings["forward"] == "it returns to the uniform state"
-    assert len(special(found, 1, "fold")) == 2
+    assert len(special(found, 1, "fold")) == 2 and not special(found, 1, "hopf")
+
+
+def well_mixed(reaction, parameters, initial):
+    """A run that gives a start, and with it the conserved total."""
+    diffusion = dict.fromkeys(reaction, 1)
+    model = ft.Model(list(reaction), parameters=parameters, reaction=reaction, diffusion=diffusion)
+    return ft.simulate(model, "interval:1", initial=initial, noise=0, mesh_size=0.2, until=50)
+
+
+@pytest.mark.parametrize("total", [2.2, 2.5, 3])
+def test_uniform_folds_under_a_conserved_total_are_only_folds(total):
+    exchange = "v*(0.02 + g*u^2/(1 + u^2)) - u"
+    start = well_mixed({"u": exchange, "v": f"-({exchange})"}, {"g": 4}, {"u": 2, "v": total - 2})
+    found = ft.continue_branches(start, "g", (0.5, 4), switch=0, step=0.1).finish()
+    u = np.linspace(0.03, 1.5, 200_001)
+    g = (u / (total - u) - 0.02) * (1 + u**2) / u**2
+    turns = g[1:-1][np.diff(np.sign(np.diff(g))) != 0]
+    points = [point for point in found.points if point.kind != "regular"]
+    assert [(point.kind, point.unstable) for point in points] == [("fold", 0)] * 2
+    assert sorted(point.value for point in points) == pytest.approx(sorted(turns), rel=1e-7)
+
+
+def test_an_epidemic_branches_off_at_a_constant_population():
+    reaction = {"s": "0.3*r - b*s*i", "i": "b*s*i - i", "r": "i - 0.3*r"}
+    start = well_mixed(reaction, {"b": 0.5}, {"s": 1.3, "i": 0, "r": 0})
+    found = ft.continue_branches(start, "b", (0.5, 2), switch=1, step=0.2).finish()
+    (onset,) = special(found, 0, "branch")
+    assert onset.value == pytest.approx(1 / 1.3, rel=1e-9)
+    endemic = max(found.branches[1].points, key=lambda point: point.value)
+    assert endemic.value == pytest.approx(2)
+    assert endemic.species["i"].mean == pytest.approx((1.3 - 1 / 2) / (1 + 1 / 0.3))
 
 
 def test_the_far_side_of_a_fold_is_not_taken_for_the_near_one():
