@@ -43,6 +43,8 @@ def watch_for_interrupt() -> None:
     os.environ["PETSC_OPTIONS"] = f"-no_signal_handler 1 {os.environ.get('PETSC_OPTIONS', '')}"
     signal.signal(signal.SIGINT, interrupt)
     signal.signal(signal.SIGTERM, interrupt)
+    # Launchers pass this one on without killing the ranks.
+    signal.signal(signal.SIGUSR1, lambda *_: signal.raise_signal(signal.SIGTERM))
 
 
 def report(error: BaseException, output: Output) -> int:

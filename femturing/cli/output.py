@@ -5,7 +5,8 @@ import math
 import os
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -58,7 +59,8 @@ class Output:
         if self.as_json:
             self.write_json(answer.data)
         elif isinstance(answer.text, str):
-            print(answer.text, flush=True)
+            with ignoring_closed_pipe():
+                print(answer.text, flush=True)
         else:
             console().print(answer.text)
 
@@ -71,6 +73,15 @@ class Output:
 
     def write_json(self, data: Mapping[str, Any]) -> None:
         print(json.dumps(_plain(data)), file=self._json, flush=True)
+
+
+@contextmanager
+def ignoring_closed_pipe() -> Iterator[None]:
+    """A reader such as `head` may leave early, which is no failure of the computation."""
+    try:
+        yield
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def console(**settings: Any) -> "Console":

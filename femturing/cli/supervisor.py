@@ -6,22 +6,30 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 from femturing.cli import failure
 from femturing.cli.launch import find_mpiexec
-from femturing.cli.output import TERMINAL_WIDTH, Output, terminal_width
+from femturing.cli.output import TERMINAL_WIDTH, Output, ignoring_closed_pipe, terminal_width
 from femturing.errors import ComputationError
 
 _PR_SET_PDEATHSIG = 1
+# Open MPI 4 and 5 would refuse more ranks than physical cores.
+_OPEN_MPI_SETTINGS = {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
 
 
 def run_on_ranks(count: int, args: list[str], output: Output) -> int:
     """Pass signals to the ranks and their answer to the user. Return the exit status."""
-    environment = {**os.environ, failure.SUPERVISED: "1"}
+    mpiexec = find_mpiexec()
+    is_open_mpi = Path(mpiexec).with_name("ompi_info").exists()
+    environment = {**_OPEN_MPI_SETTINGS, **os.environ, failure.SUPERVISED: "1"}
     if width := terminal_width():
         environment[TERMINAL_WIDTH] = str(width)
     process = subprocess.Popen(
-        [find_mpiexec(), "-n", str(count), sys.executable, "-P", "-m", "femturing", *args],
+        [mpiexec, "-n", str(count), sys.executable, "-P", "-m", "femturing", *args],
         env=environment,
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
@@ -34,8 +42,10 @@ def run_on_ranks(count: int, args: list[str], output: Output) -> int:
     received: list[int] = []
 
     def forward(number: int, _frame: object) -> None:
+        insisting = number == signal.SIGINT and bool(received)
         received.append(number)
-        process.send_signal(number)
+        # On SIGINT or SIGTERM, Open MPI kills the ranks before they can write a checkpoint.
+        process.send_signal(signal.SIGUSR1 if is_open_mpi and not insisting else number)
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, forward)
@@ -62,7 +72,8 @@ def _relay(process: subprocess.Popen[str], output: Output) -> dict | None:
         if output.as_json and line.startswith('{"') and line.endswith("}\n"):
             answer = json.loads(line)
         elif not (line.startswith("[mpiexec@") and "Ctrl-C" in line):
-            print(line, end="", flush=True)
+            with ignoring_closed_pipe():
+                print(line, end="", flush=True)
     return answer
 
 

@@ -190,3 +190,9 @@ def test_a_terminal_gets_a_bar(ranks, monkeypatch):
     assert json.loads(out)["ranks"] == ranks
     assert b"t = 100 of 100" in shown
     assert b"100%" in shown
+
+
+def test_a_reader_that_leaves_early_is_no_failure():
+    process = start(*COMMAND, "quiet")
+    process.stdout.close()
+    assert (process.stderr.read(), process.wait(timeout=60)) == ("", 0)

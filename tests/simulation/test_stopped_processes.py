@@ -84,8 +84,8 @@ def assert_one_traceback(process):
     assert err.endswith("""KeyError: "one rank's own"\n""")
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_sigterm_leaves_a_checkpoint_of_the_last_step(started, tmp_path, ranks):
+@pytest.mark.parametrize(("ranks", "number"), [(1, signal.SIGUSR1), (2, signal.SIGTERM)])
+def test_a_signal_leaves_a_checkpoint_of_the_last_step(started, tmp_path, ranks, number):
     words = [f"--{name.replace('_', '-')}={value}" for name, value in ENDLESS.items()]
     # Timed checkpoints write the rows out early. They lag one step behind the signal's.
     words += ["--out=run", f"--ranks={ranks}", "--checkpoint-seconds=0", "--json"]
@@ -94,7 +94,7 @@ def test_sigterm_leaves_a_checkpoint_of_the_last_step(started, tmp_path, ranks):
         while not series.exists() or series.read_bytes().count(b"\n") < 3:
             assert process.poll() is None, process.stderr.read()
             time.sleep(0.01)
-        process.send_signal(signal.SIGTERM)
+        process.send_signal(number)
         out, err = process.communicate(timeout=100)
     assert process.returncode == 143
     assert err.endswith("To go on: femturing resume run\nInterrupted.\n")
