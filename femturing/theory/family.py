@@ -110,6 +110,8 @@ class Family:
         self._scale = np.where(reference == 0, np.abs(reference).max() or 1, np.abs(reference))
         self._laws = self._conservation_laws(values)
         self.conserved = len(self._laws)
+        roots = np.sqrt(np.abs(self.matrices(reference[None], values[None])[0][0]))
+        self._rate = np.nan_to_num(roots * roots.T, posinf=0).max() or 1.0
 
     def states(self, coordinates: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
@@ -133,12 +135,12 @@ class Family:
         n, states = len(self.species), self.states(coordinates)
         terms = self._terms(states, values)
         with np.errstate(all="ignore"):
+            stretch = np.where(self.positive, states, np.hypot(states, self._scale))
             if self.conserved:
                 # The rates are orthogonal to the laws, so this term holds each total constant.
-                pin = self._laws.T @ self._laws
-                terms[:, :, 0] -= (states - self.reference) @ pin
+                pin = self._pin(stretch)
+                terms[:, :, 0] -= np.einsum("cij,cj->ci", pin, states - self.reference)
                 terms[:, :, 1 : n + 1] -= pin
-            stretch = np.where(self.positive, states, np.hypot(states, self._scale))
             return terms[:, :, 0], terms[:, :, 1 : n + 1] * stretch[:, None], terms[:, :, n + 1 :]
 
     def settle(self, coordinates: np.ndarray, values: np.ndarray, steps: int = 25) -> np.ndarray:
@@ -164,6 +166,17 @@ class Family:
         n = len(self.species)
         terms = self._reaction(*states.T, *values.T, *self._fixed)
         return terms.T.reshape(len(states), n, 1 + n + values.shape[1])
+
+    def _pin(self, sizes: np.ndarray) -> np.ndarray:
+        """The rates that restore the totals, as fast as the reactions, per change of the state.
+
+        They act on the abundant species, since a total's rounding would swamp a rare one's rate.
+        """
+        shares = self._laws * sizes[:, None]
+        usable = np.isfinite(shares).all(axis=(1, 2))
+        spread = np.full_like(shares.swapaxes(1, 2), np.nan)
+        spread[usable] = np.linalg.pinv(shares[usable], rcond=0)
+        return self._rate * sizes[:, :, None] * spread @ self._laws
 
     def _conservation_laws(self, values: np.ndarray) -> np.ndarray:
         """Orthonormal rows w with w·reaction = 0 at every state and parameter value."""

@@ -146,6 +146,14 @@ def test_conserved_mass_is_kept_along_the_branch():
     assert (1 - square) / (1 + square) ** 2 == approx(-0.1, rel=1e-6)
 
 
+def test_an_epidemic_dies_out_where_its_reproduction_number_is_one():
+    reaction = {"s": "0.2*r - b*s*i", "i": "b*s*i - i", "r": "i - 0.2*r"}
+    model = ft.Model(list(reaction), {"b": 3}, reaction, diffusion={"s": 1, "i": 0.1, "r": 2})
+    result = ft.threshold(model, "b", (0.5, 4), near={"s": 1 / 3, "i": 1 / 9, "r": 5 / 9})
+    assert not result.thresholds
+    assert [(end.kind, end.value) for end in result.endings] == [("vanishes", approx(1))]
+
+
 @pytest.mark.parametrize("n", [2, 3, 5])
 def test_regimes_agree_with_the_exact_dispersion_relation(n):
     random = np.random.default_rng(n)
