@@ -7,6 +7,7 @@ have the least fourth moment, spots the greatest, and hexagons the greatest thir
 """
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from femturing.fem.system import State, System
@@ -64,6 +65,21 @@ def moments(system: System, shape: Floats) -> Floats:
     weights = _weights(system)
     second, third, fourth = system.reduce(np.array([weights @ shape**n for n in (2, 3, 4)]))
     return np.array([third / second**1.5, fourth / second**2])
+
+
+def rim_value(system: System, shape: Floats) -> float:
+    """A shape's mean at the places furthest from the centre, over its root mean square. Collective.
+
+    It is zero if a symmetry of the domain turns the shape into its negative.
+    """
+    weights, space = _weights(system), system.space
+    offsets = space.points - system.reduce(weights @ space.points)
+    distances = np.linalg.norm(offsets * [x not in space.domain.periodic for x in "xyz"], axis=1)
+    if not (furthest := system.comm.allreduce(distances.max(initial=0), MPI.MAX)):
+        return 0.0
+    rim = weights * (distances / furthest) ** 64
+    value, share, square = system.reduce(np.array([rim @ shape, rim.sum(), weights @ shape**2]))
+    return float(value / share / square**0.5)
 
 
 def alike(one: Floats, other: Floats) -> bool:

@@ -9,10 +9,14 @@ from femturing.continuation.arclength import Solution
 from femturing.continuation.patterned import PatternedProblem
 from femturing.continuation.problem import Vector
 from femturing.continuation.records import Progress, Record
+from femturing.errors import InputError
 from femturing.fem.system import State
+from femturing.parallel import collectively
+from femturing.theory import check_diffusion
 
 RANGE_END = "it reached the end of the range"
 CLOSED = "it retraces itself, or its mirror image"
+ILL_POSED = "diffusion runs backwards beyond it, so the problem is ill-posed"
 RETURNED = "it returns to the uniform state"
 UNIFORM = 1e-6  # a pattern's relative amplitude
 NEGATIVE = 1e-3  # of a species' largest value
@@ -21,16 +25,30 @@ POINTS_ON_BRANCH = 3
 
 
 class Endings:
-    """Watches one leg of one branch."""
+    """Watches one leg of one branch. With `has_twin`, the other leg has the same statistics."""
 
-    def __init__(self, problem: PatternedProblem, progress: Progress, branch: int) -> None:
+    def __init__(
+        self, problem: PatternedProblem, progress: Progress, branch: int, *, has_twin: bool
+    ) -> None:
         self._problem, self._progress, self._branch = problem, progress, branch
         self._streaks: dict[int, int] = {}
+        self._has_twin = has_twin
 
     def before_starting(self, here: Solution) -> str | None:
         position, heading = here.x.position, here.tangent.position
         outward = (position <= 0 and heading < 0) or (position >= 1 and heading > 0)
         return RANGE_END if outward else None
+
+    def ill_posed(self, x: Vector) -> str | None:
+        """Past such a place, the eigenvalues and branch points would be those of the mesh."""
+        system, axis = self._problem.system, self._problem.axis
+        model = system.model.with_parameters({axis.name: axis.value(x.position)})
+        try:
+            with collectively(system.comm):
+                check_diffusion(model, x.state, system.space.points)
+        except InputError:
+            return ILL_POSED
+        return None
 
     def within_step(self, start: Solution, end: Solution) -> str | None:
         """Whether a patterned branch has passed through a uniform state, or fallen onto one."""
@@ -75,6 +93,8 @@ class Endings:
                 (each for each in self._progress.records if each.branch == number),
                 key=lambda each: each.arclength,
             )
+            if number == self._branch and self._has_twin:
+                known = [each for each in known if each.arclength * record.arclength >= 0]
             # The leg's own last few steps are no evidence.
             recent = 5 * record.step if number == self._branch else -1.0
             near = any(

@@ -32,7 +32,7 @@ class Event:
 
 
 class _Lost(Exception):
-    """Newton failed on the way, as it may right beside a singular point."""
+    """Newton's method failed on the way."""
 
 
 def find_events(
@@ -69,7 +69,9 @@ class _Step:
                 crossing.remove(turning)
             unstable = int((np.delete(values, turning).real > self._spectra[0.0].neutral).sum())
             # Where a branch turns and no eigenvalue crosses, it is the side arm of a pitchfork.
-            kind: Kind = "fold" if real or not self._spectra[1.0].complete else "branch"
+            # A slow one may cross without leaving the band of those that count as neutral.
+            crosses = real or self._values(0.0)[turning].real * self._values(1.0)[turning].real < 0
+            kind: Kind = "fold" if crosses or not self._spectra[1.0].complete else "branch"
             events.append(Event(kind, share, self._solution(share), unstable, 1))
         while crossing:
             events.append(self._crossing(crossing))
@@ -119,11 +121,19 @@ class _Step:
 
     def _solution(self, share: float) -> Solution:
         if share not in self._solutions:
-            found = between(self._problem, self._solutions[0.0], self._solutions[1.0], share)
-            if found is None:
-                raise _Lost
-            self._solutions[share] = found
+            self._solutions[share] = self._between(share) or self._from_both_sides(share)
         return self._solutions[share]
+
+    def _between(self, share: float) -> Solution | None:
+        return between(self._problem, self._solutions[0.0], self._solutions[1.0], share)
+
+    def _from_both_sides(self, share: float) -> Solution:
+        """Newton's method fails at a singular point, which the very first trial may hit."""
+        gap = self._problem.precision**0.5
+        a, b = self._between(share - gap), self._between(share + gap)
+        if a is None or b is None:
+            raise _Lost
+        return Solution(0.5 * (a.x + b.x), 0.5 * (a.tangent + b.tangent))
 
     def _spectrum(self, share: float) -> Eigenvalues:
         if share not in self._spectra:

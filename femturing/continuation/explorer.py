@@ -112,7 +112,10 @@ class Explorer:
         last, count = taken[-1], len(taken) - 1
         here, length = self._solution(last), last.step
         here = Solution(here.x, (sign if count == 0 else 1) * here.tangent)
-        endings = Endings(self._patterned, self.progress, number)
+        has_twin = branch.origin is not None and Switcher(self._patterned, self.progress).has_twins(
+            self._solution(taken[0]).tangent.state
+        )
+        endings = Endings(self._patterned, self.progress, number, has_twin=has_twin)
         leaving = count == 0 and branch.origin is not None
         before = None if leaving else problem.eigenvalues(here.x)
         if why := endings.before_starting(here):
@@ -127,7 +130,8 @@ class Explorer:
                 if (length := length / 2) < SHORTEST_STEP:
                     return "Newton's method failed, even with the shortest step"
                 continue
-            if problem is self._patterned and (why := endings.within_step(here, found)):
+            why = endings.ill_posed(Vector(problem.on_mesh(found.x.state), found.x.position))
+            if why or (problem is self._patterned and (why := endings.within_step(here, found))):
                 # Close in on the place, so that the branch is drawn up to it.
                 if leaving or length < self._longest / 8:
                     return why
@@ -153,6 +157,10 @@ class Explorer:
     ) -> list[Record]:
         problem, (before, after) = self._problem(number), spectra
         events = [] if before is None else find_events(problem, *ends, before, after)
+        origin = self.progress.branches[number].origin
+        if origin is not None and abs(last.arclength) < FIRST_STEPS[-1]:
+            # The eigenvalue that is zero at the origin may only now outgrow what counts as neutral.
+            events = [each for each in events if (each.kind, each.share) != ("branch", 0)]
         distance = sign * problem.norm(ends[1].x - ends[0].x)
         records = [
             self._record(

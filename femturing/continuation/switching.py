@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femturing.continuation.arclength import Solution, correct
-from femturing.continuation.directions import alike, directions, moments
+from femturing.continuation.directions import alike, directions, moments, rim_value
 from femturing.continuation.endings import RETURNED, place
 from femturing.continuation.patterned import PatternedProblem
 from femturing.continuation.problem import Eigenvalues, Vector
@@ -18,6 +18,8 @@ FIRST_STEPS = (0.005, 0.015, 0.045, 0.12)
 ALIGNED = 0.9  # the cosine between a direction and the state found along it
 SAME_POINT = 0.02  # relative, in the parameter
 SAME_PLACE = 1e-3
+EVEN = 0.01  # a third moment below this may be zero by symmetry
+AT_RIM = 0.5  # of a shape's root mean square; a cosine's is 1.4 or 0
 OBLIQUE = 0.02  # the cosine between a kernel and the old branch, unless symmetry makes it zero
 
 
@@ -61,6 +63,8 @@ class Switcher:
         for direction in directions(system, kernel, species):
             # Hot spots lie forward, so that the order does not depend on an eigenvector's sign.
             skew = moments(system, direction[:, species])[0]
+            if twins := self.has_twins(direction):
+                skew = rim_value(system, direction[:, species])
             tangent = Vector(direction * (-1 if skew < -1e-6 else 1), 0.0)
             start = Solution(here, self._across(here, self._unit(tangent), self._unit(chord)))
             kind = np.abs(moments(system, direction[:, species]))
@@ -73,8 +77,17 @@ class Switcher:
             if ahead and behind and self._mirrored(ahead, behind, here, kind):
                 if len(kernel) == 1 and self._was_reached(origin):
                     continue
-                branch.endings["backward"] = "it mirrors the forward leg"
+                if not twins:
+                    branch.endings["backward"] = "it mirrors the forward leg"
             yield start, branch
+
+    def has_twins(self, direction: State) -> bool:
+        """Whether the two legs along this direction are alike, but no mirror images.
+
+        So are one peak in the middle and two halves at the walls, which differ in stability.
+        """
+        system, shape = self._problem.system, direction[:, self._leading_species(direction)]
+        return abs(moments(system, shape)[0]) < EVEN and abs(rim_value(system, shape)) > AT_RIM
 
     def first_step(self, start: Solution) -> Solution | None:
         """The plane of the corrector keeps Newton's method off the branch that it leaves."""
@@ -153,4 +166,4 @@ class Switcher:
         ahead: Solution, behind: Solution, here: Vector, kind: NDArray[np.float64]
     ) -> bool:
         shifts = [each.x.position - here.position for each in (ahead, behind)]
-        return bool(kind[0] < 0.01 and abs(shifts[0] - shifts[1]) <= 0.05 * abs(shifts[0]) + 1e-9)
+        return bool(kind[0] < EVEN and abs(shifts[0] - shifts[1]) <= 0.05 * abs(shifts[0]) + 1e-9)

@@ -9,7 +9,7 @@ from femturing.fem.laplacian import mass_matrix, stiffness_matrix
 from femturing.fem.system import State, System
 from femturing.model import derivative, evaluator
 from femturing.model.fields import Floats
-from femturing.theory import Dispersion
+from femturing.theory import Dispersion, family
 
 MOST_MODES = 1000
 MOST_REPEATS = 12
@@ -28,7 +28,12 @@ class UniformProblem(Problem):
         slopes = [derivative(rate, u) for rate in equations.reaction for u in equations.species]
         self._reaction = evaluator(equations.reaction, symbols)
         self._matrices = evaluator([*slopes, *sum(equations.transport, ())], symbols)
-        self._operator = self._forbidden = np.empty(0)
+        self._operator = np.empty(0)
+        self._forbidden = self._find_laws()
+        laws = round(self._forbidden.trace())
+        # As columns, in units of the sizes: changes that alter the totals, and ones that keep them.
+        directions = np.linalg.svd(self._in_units(self._forbidden.T))[2].T
+        self._totals, self._free = directions[:, :laws], directions[:, laws:]
         stiffness, mass = stiffness_matrix(system.space), mass_matrix(system.space)
         self._pencil = Pencil(stiffness, mass)
         stiffness.destroy()
@@ -42,13 +47,13 @@ class UniformProblem(Problem):
     def factor(self, x: Vector) -> None:
         jacobian = self._linearisation(x)[0]
         rate = np.sqrt(np.abs(jacobian * jacobian.T)).max() or 1.0
-        self._forbidden = self._laws(jacobian, x)
         # At a fold a conserved total makes a double zero, which the small shift alone cannot lift.
         lift = REGULARISATION * np.eye(len(jacobian)) + self._forbidden.T
         self._operator = rate * lift - jacobian
 
     def solve(self, b: State) -> State:
-        x = np.linalg.solve(self._operator, b[0] - b[0] @ self._forbidden)[None]
+        # The search for a fold may land on it exactly. That gives NaN, not an error.
+        x = family.solve(self._operator[None], b - b @ self._forbidden)
         return np.asarray(x - x @ self._forbidden)
 
     def inner(self, a: State, b: State) -> float:
@@ -61,19 +66,19 @@ class UniformProblem(Problem):
         complete = self._reach(max((high for _, high in dispersion.bands), default=0.0))
         k2, values = self._k2, dispersion.eigenvalues(self._k2)
         # Conserved totals are taken out first: near a fold, rounding would make them grow.
-        free, totals = self._split_directions(dispersion.jacobian, x)
-        kinetic = np.linalg.eigvals(np.linalg.pinv(free) @ dispersion.jacobian @ free)
+        free, totals = self._free, self._totals
+        kinetic = np.linalg.eigvals(free.T @ self._in_units(dispersion.jacobian) @ free)
         values[k2 == 0] = np.pad(np.sort_complex(kinetic)[::-1], (0, totals.shape[1]))
 
         def kernel(index: int) -> list[State]:
             mode, slot = divmod(index, species)
-            operator = dispersion.jacobian - k2[mode] * dispersion.transport
-            basis = free if k2[mode] == 0 else np.diag(self._sizes)
+            operator = self._in_units(dispersion.jacobian - k2[mode] * dispersion.transport)
+            basis = free if k2[mode] == 0 else np.eye(species)
             if slot < basis.shape[1]:
                 direction = basis @ np.linalg.svd(operator @ basis)[2][-1]
             else:
                 direction = totals[:, slot - basis.shape[1]]
-            return [np.outer(self._shapes[j], direction) for j in self._repeats(mode)]
+            return [np.outer(self._shapes[j], self._sizes * direction) for j in self._repeats(mode)]
 
         rounding = 1e-12 * np.abs(values[0]).max()
         return Eigenvalues(values.ravel(), float(rounding), complete, kernel)
@@ -92,20 +97,24 @@ class UniformProblem(Problem):
         species = x.state.shape[1]
         return np.asarray(self._matrices(*self._arguments(x))).reshape(2, species, species)
 
-    def _laws(self, jacobian: Floats, x: Vector) -> Floats:
-        """The filter for the totals that neither this Jacobian nor the reactions at x change."""
-        changes = (jacobian * self._sizes).T
-        return rounding_filter(np.vstack([changes, self.residual(x)]), np.abs(changes).sum(axis=0))
+    def _in_units(self, matrix: Floats) -> Floats:
+        return np.asarray(matrix * self._sizes / self._sizes[:, None])
 
-    def _split_directions(self, jacobian: Floats, x: Vector) -> tuple[Floats, Floats]:
-        """As columns, the uniform changes that keep the conserved totals, and the others."""
-        # Tried elsewhere too, since a Jacobian that is singular only here is no law.
-        elsewhere = Vector(x.state + 0.1 * self._sizes, x.position)
+    def _find_laws(self) -> Floats:
+        """The filter for the totals that the reactions conserve.
+
+        They are tried at many states, since near a singular point rounding can hide a law, and a
+        Jacobian that is singular only there can feign one.
+        """
+        random, species = np.random.default_rng(0), len(self._sizes)
+        states = self._sizes * 10 ** random.uniform(-2, 1, (16 * species, 1, species))
         with np.errstate(all="ignore"):
-            forbidden = self._laws(jacobian, elsewhere)
-        columns = (np.linalg.svd(forbidden.T * self._sizes)[2] * self._sizes).T
-        laws = round(forbidden.trace())
-        return columns[:, laws:], columns[:, :laws]
+            rates = np.vstack([self.residual(Vector(state, random.random())) for state in states])
+        rates = rates[np.isfinite(rates).all(axis=1)]
+        if len(rates) <= species:
+            return np.zeros((species, species))
+        rates /= np.abs(rates / self._sizes).max(axis=1, keepdims=True) + 1e-300
+        return rounding_filter(rates, np.abs(rates).sum(axis=0))
 
     def _reach(self, k2: float) -> bool:
         """Have the modes up to k², and some more. False if they are too many."""

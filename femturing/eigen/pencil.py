@@ -29,7 +29,8 @@ class CoupledPencil:
         if not np.isfinite(coupling).all():
             raise ComputationError("The equations have no finite derivative at this state.")
         across = coupling - np.diag(np.diag(coupling))
-        units = matrix_balance(across, permute=False, separate=True)[1][0]
+        with np.errstate(invalid="ignore"):  # SciPy casts a huge scale to an index it never uses.
+            units = matrix_balance(across, permute=False, separate=True)[1][0]
         roots = np.sqrt(system.mass_diagonal)
         self.weights = (roots / units)[self._free]
 

@@ -1,6 +1,6 @@
 """The selected equilibrium over a grid of two parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class Sheet:
         self, model: Model, axes: tuple[Axis, Axis], near: Mapping[str, float] | None, size: int
     ) -> None:
         self.axes, self.size = axes, size
-        values, state = _start(model, axes, near)
+        values, state = selected_inside(model, axes, near)
         self.family = Family(model, [axis.name for axis in axes], values, state)
         ticks = np.linspace(0, 1, size)
         self.points = np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
@@ -109,8 +109,8 @@ class Sheet:
         return np.where(np.isnan(coordinates[:, 0]), np.nan, sign)
 
 
-def _start(
-    model: Model, axes: tuple[Axis, Axis], near: Mapping[str, float] | None
+def selected_inside(
+    model: Model, axes: Sequence[Axis], near: Mapping[str, float] | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Values inside the ranges, and the selected equilibrium carried there if need be."""
     candidates = seeds(model, axes, near)

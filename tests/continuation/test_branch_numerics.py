@@ -200,6 +200,83 @@ def test_an_epidemic_branches_off_at_a_constant_population():
     assert endemic.species["i"].mean == pytest.approx((1.3 - 1 / 2) / (1 + 1 / 0.3))
 
 
+@pytest.mark.parametrize(("own", "unit"), [(2, 1), (5, 1), (2, 1e-9)])
+def test_a_population_is_that_at_the_models_own_value(own, unit):
+    # The infected are counted in another unit. The population is 1, so mode k² turns at 1 + k²/10.
+    model = {
+        "species": ["s", "i"],
+        "parameters": {"b": own},
+        "reaction": {"s": f"(1 - b*s)*i*{unit}", "i": "(b*s - 1)*i"},
+        "diffusion": {"s": 1, "i": 0.1},
+        "equilibrium": {"s": 1 / own, "i": (1 - 1 / own) / unit},
+    }
+    found = diagram(model, "b", (0.5, 4), "interval:2", mesh_size=0.25, step=0.2)
+    turns = 1 + (2 / 0.25 * np.sin(np.arange(9) * np.pi / 16)) ** 2 / 10
+    values = sorted(point.value for point in found.special)
+    assert values == pytest.approx(turns[turns < 4], rel=1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e6, 1e-6])
+def test_a_branch_leaves_the_zero_state_in_any_units(unit):
+    model = {
+        "species": ["u", "v"],
+        "signed": True,
+        "parameters": {"a": 0},
+        "reaction": {"u": f"a*u - u^3/{unit}^2 - v*{unit}^2", "v": f"4*(u/{unit}^2 - v)"},
+        "diffusion": {"u": 1, "v": 1},
+        "equilibrium": {"u": 0, "v": 0},
+    }
+    found = diagram(model, "a", (0, 2), "interval:1", mesh_size=0.25, step=0.2)
+    last = found.branches[1].points[-1]
+    assert (last.value, last.species["u"].mean) == pytest.approx((2, unit))  # u² = a - 1
+
+
+def test_a_population_that_has_died_out_returns_above_the_critical_rate():
+    model = ft.Model(["u"], {"r": 0.5}, {"u": "u*(r - u/1e6)"}, diffusion={"u": 1})
+    start = {"initial": {"u": 1e5}, "dirichlet": {"u": 0}, "mesh_size": 1.5, "until": 30}
+    run = ft.simulate(model, "interval:3", **start)
+    found = ft.continue_branches(run, "r", (0.5, 2), step=0.2).finish()
+    last = found.branches[1].points[-1]  # with one free node, u = 1e6 (r - 2/h²)
+    assert (last.value, last.species["u"].max) == pytest.approx((2, 1e6 * (2 - 2 / 1.5**2)))
+
+
+def test_a_peak_and_a_trough_in_the_middle_are_both_followed():
+    found = diagram(BRUSSELATOR, "b", (2, 4), "interval:6", mesh_size=0.25, step=0.2)
+    ends = found.branches[1].points[0], found.branches[1].points[-1]
+    assert [end.value for end in ends] == [4, 4]
+    order, wave = np.argsort(nodes(found)[:, 0]), np.cos(np.pi * nodes(found)[:, 0] / 3)
+    assert [np.sign(shape(found, end) @ wave) for end in ends] == [-1, 1]
+    second = (np.eye(25, k=1) + np.eye(25, k=-1) - 2 * np.eye(25)) / 0.25**2
+    second[0, 1] = second[-1, -2] = 2 / 0.25**2
+    for point in special(found, 1, "regular"):
+        (u, v), b = (f.x.array[order] for f in found.fields(point).values()), point.value
+        rows = [
+            [second + np.diag(2 * u * v - b - 1), np.diag(u**2)],
+            [np.diag(b - 2 * u * v), 8 * second - np.diag(u**2)],
+        ]
+        assert point.unstable == (np.linalg.eigvals(np.block(rows)).real > 1e-5).sum()
+
+
+def test_a_fold_close_to_the_onset_is_no_branch_point():
+    model = BRUSSELATOR | {"parameters": {"a": 4.5, "b": 7, "d": 8}}
+    found = diagram(model, "b", (5, 9), "interval:6", mesh_size=6 / 32, step=0.05, max_points=16)
+    assert {point.kind for point in found.branches[1].points} == {"regular", "fold"}
+
+
+@pytest.mark.parametrize("dirichlet", [None, {"u": "r"}], ids=["uniform", "fixed"])
+def test_a_leg_ends_where_diffusion_turns_backward(dirichlet):
+    model = {
+        "species": ["u"],
+        "parameters": {"r": 1},
+        "reaction": {"u": "r - u"},
+        "diffusion": {"u": "2 - u"},
+    }
+    found = diagram(model, "r", (1, 3), "interval:1", mesh_size=0.2, switch=0, dirichlet=dirichlet)
+    (branch,) = found.branches
+    assert "ill-posed" in branch.endings["forward"] and not found.special
+    assert 1.95 < branch.points[-1].value <= 2
+
+
 def test_the_far_side_of_a_fold_is_not_taken_for_the_near_one():
     # s = 10⁴ (u - 1) = ±√(1 - r), and v is odd about the middle: both sides have its statistics.
     model = {
