@@ -69,9 +69,11 @@ def _relay(process: subprocess.Popen[str], output: Output) -> dict | None:
     """mpiexec prints among the ranks' lines. Keep the JSON answer, and pass the rest on."""
     answer = None
     for line in process.stdout or ():
-        if output.as_json and line.startswith('{"') and line.endswith("}\n"):
-            answer = json.loads(line)
-        elif not (line.startswith("[mpiexec@") and "Ctrl-C" in line):
+        if output.as_json and '{"' in line and line.endswith("}\n"):
+            # Open MPI may put an unfinished line of the progress bar in front.
+            start = line.index('{"')
+            answer, line = json.loads(line[start:]), line[:start]
+        if not (line.startswith("[mpiexec@") and "Ctrl-C" in line):
             with ignoring_closed_pipe():
                 print(line, end="", flush=True)
     return answer
