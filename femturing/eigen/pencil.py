@@ -29,8 +29,7 @@ class CoupledPencil:
         if not np.isfinite(coupling).all():
             raise ComputationError("The equations have no finite derivative at this state.")
         across = coupling - np.diag(np.diag(coupling))
-        with np.errstate(invalid="ignore"):  # SciPy casts a huge scale to an index it never uses.
-            units = matrix_balance(across, permute=False, separate=True)[1][0]
+        units = _units(np.abs(coupling) + _slowest_transport(system))
         roots = np.sqrt(system.mass_diagonal)
         self.weights = (roots / units)[self._free]
 
@@ -99,6 +98,29 @@ def restricted(matrix: PETSc.Mat, kept: NDArray[np.bool_]) -> PETSc.Mat:
     part = matrix.createSubMatrix(chosen, chosen)
     chosen.destroy()
     return part
+
+
+def _units(couplings: NDArray[np.float64]) -> NDArray[np.float64]:
+    """For each species, such that none acts on another much faster than the system's own rates."""
+    across = couplings - np.diag(np.diag(couplings))
+    with np.errstate(invalid="ignore"):  # SciPy casts a huge scale to an index that it never uses.
+        units = matrix_balance(across, permute=False, separate=True)[1][0]
+    # Balancing leaves a coupling alone if there is none in return.
+    rate = np.abs(np.linalg.eigvals(couplings)).max() or 1.0
+    for _ in units:
+        units = np.maximum(units, (across * units).max(axis=1) / rate)
+    return np.asarray(units)
+
+
+def _slowest_transport(system: System) -> NDArray[np.float64]:
+    """Roughly how fast each species moves each other one, in the domain's longest wave."""
+    space, species = system.space, system.shape[1]
+    rough = np.cos(space.ids.astype(float) ** 2)  # the same on any number of ranks
+    rates, response = np.empty((species, species)), np.empty(system.shape)
+    for column, unit in enumerate(np.eye(species)):
+        system.apply(np.outer(rough, unit), response)
+        rates[:, column] = np.abs(response / system.mass_diagonal).sum(axis=0)
+    return np.nan_to_num(system.reduce(rates), posinf=0) / space.size ** (1 + 2 / space.domain.dim)
 
 
 def _largest_couplings(system: System) -> NDArray[np.float64]:

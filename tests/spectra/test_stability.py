@@ -71,3 +71,12 @@ def test_the_command_stores_the_modes_of_a_run(pattern, tmp_path):
     assert (tmp_path / "modes/modes.xdmf").read_text().count("<Time") == len(result.modes) + 1
     with pytest.raises(ft.InputError, match="already holds"):
         result.save(tmp_path / "modes")
+
+
+def test_chemotaxis_in_badly_matched_units():
+    # u = 1e6 U and v = V/1e3, where U and V follow the model with all coefficients 1 but χ = 5.
+    reaction = {"u": "u*(1 - u/1e6)", "v": "u/1e9 - v"}
+    model = ft.Model(["u", "v"], {}, reaction, diffusion={"u": {"u": 1, "v": "-5e3*u"}, "v": 1})
+    result = ft.stability(model, "interval:5", mesh_size=0.025, count=3)
+    k = 2 / 0.025 * np.sin(np.arange(201) * np.pi / 400)
+    assert result.eigenvalues == pytest.approx(np.sort(5**0.5 * k - 1 - k**2)[:-4:-1], abs=1e-8)
