@@ -98,9 +98,11 @@ def spectrum(
 
     with closing(laplacian.pencil()) as pencil:
         constant = pencil.count_zeros()
+        # Under a conserved total a band begins at zero, but the constant modes do not grow.
+        first = constant if equilibrium.kinetic_regime == "stable" else 0
         growing = tuple(
             (
-                max(pencil.count_below(low), constant) if low else 0,
+                max(pencil.count_below(low), constant) if low else first,
                 max(pencil.count_below(high), constant),
             )
             for low, high in equilibrium.bands

@@ -97,6 +97,8 @@ class Margins:
         for end, limit in ((-1, np.inf), (0, 0)):
             lower = sampled[:, end] < value
             value, k2 = np.where(lower, sampled[:, end], value), np.where(lower, limit, k2)
+        if self.conserved:  # Among the longest waves, rounding makes dips of its own.
+            k2 = np.where(k2 < 1e4 * np.exp(grid[:, 0]), 0, k2)
         # The longest waves turn at a fold, unless a conservation law keeps them neutral.
         return Margin(value, k2, (k2 > 0) | (self.conserved > 0))
 

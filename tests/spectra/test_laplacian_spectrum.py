@@ -197,3 +197,12 @@ def test_the_command_stores_modes_and_overwrites_nothing(femturing, tmp_path):
     assert (answer["folder"], answer["picture"]) == (str(folder), str(folder / "spectrum.png"))
     with pytest.raises(ft.InputError, match="--overwrite"):
         command.main([*args[1:4], "--out", str(folder)], standalone_mode=False)
+
+
+@pytest.mark.parametrize(("length", "growing"), [(1, ()), (4, ((1, 3),))])
+def test_a_conserved_total_is_no_growing_mode(length, growing):
+    # Modes grow for 0 < k² < χ u (1 - u) - 1 = 3.8.
+    transport = {"u": {"u": 1, "v": "-20*u*(1 - u)"}, "v": 1}
+    model = ft.Model(["u", "v"], {}, {"u": 0, "v": "u - v"}, diffusion=transport)
+    found = ft.spectrum(model, f"interval:{length}", mesh_size=0.1, near={"u": 0.4})
+    assert found.growing == growing

@@ -142,7 +142,7 @@ def test_conserved_mass_is_kept_along_the_branch():
     )
     each = ft.threshold(model, "p", (0, 1), near={"u": 1, "v": 1})[0]
     square = each.value * each.state["u"] ** 2
-    assert (each.kind, sum(each.state.values())) == ("turing", approx(2))
+    assert (each.kind, each.k2, sum(each.state.values())) == ("turing", 0, approx(2))
     assert (1 - square) / (1 + square) ** 2 == approx(-0.1, rel=1e-6)
 
 
