@@ -25,7 +25,7 @@ from femturing.results.manifest import ENDINGS, UNFINISHED, plain, versions, wri
 from femturing.results.mesh_file import write_mesh
 from femturing.results.model_file import checksum
 from femturing.results.run import Run
-from femturing.results.series import BUFFERED_ROWS, SeriesBuffer, Statistics, read_series
+from femturing.results.series import BUFFERED_ROWS, Series, SeriesBuffer, Statistics, read_series
 from femturing.results.snapshots import FileSnapshots, MemorySnapshots, State
 from femturing.results.xdmf import XdmfIndex
 from femturing.stepping.memory import Memory
@@ -70,6 +70,14 @@ class Recorder:
         self._row_count += 1
         if self.folder is not None and len(self._rows) >= BUFFERED_ROWS:
             self._flush(self.folder)
+
+    def series(self) -> Series:
+        """All rows so far."""
+        if self.folder is None:
+            return self._rows.series()
+        self._flush(self.folder)
+        path, names = self.folder / files.SERIES, self._model.species
+        return from_root(self._comm, lambda: read_series(path, names, self._row_count))
 
     def snapshot(self, t: float, state: State) -> None:
         """Store the state at time t. A second one at the same time replaces the first."""
@@ -151,14 +159,11 @@ class Recorder:
             "work": dict(work),
             "seconds": dict(seconds),
         }
-        series = self._rows.series()
         if (folder := self.folder) is not None:
             species = {name: asdict(stats[name]) for name in self._model.species}
             results = outcome | {"species": species, "rows": self._row_count}
             results["pattern"] = pattern.to_dict()
             on_root(self._comm, lambda: self._write_manifest(folder, results))
-            path, names = folder / files.SERIES, self._model.species
-            series = from_root(self._comm, lambda: read_series(path, names, self._row_count))
         return Run(
             model=self._model,
             _space=self._space,
@@ -167,7 +172,7 @@ class Recorder:
             pattern=pattern,
             folder=self.folder,
             _state=np.array(state, order="C"),
-            series=series,
+            series=self.series(),
             times=np.array(self.times),
             _read_state=self._snapshots.read,
             **outcome,

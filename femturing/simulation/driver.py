@@ -14,6 +14,7 @@ from femturing.patterns.measure import measure_state
 from femturing.patterns.watch import Watch
 from femturing.results import Recorder, Run, Statistics
 from femturing.simulation.checkpoints import Timer
+from femturing.simulation.crashes import crash_notes
 from femturing.simulation.forcing import Forcing
 from femturing.simulation.interrupts import Interrupts
 from femturing.simulation.settings import Settings
@@ -78,6 +79,8 @@ class Driver:
                 recorder.snapshot(stepper.t, stepper.state)  # An extension keeps this one.
             self._checkpoint()
         self._check_diffusion()
+        species = stepper.system.model.species
+        self._notes += crash_notes(recorder.series(), species, self._settings.tolerance)
         return self._recorder.finish(
             stepper.t,
             stepper.state,

@@ -104,6 +104,18 @@ def test_extinction_runs_through(simulate):
     assert all(0 <= each.min <= each.max < 1e-6 for each in run.species.values())
 
 
+def test_a_return_from_a_crash_is_right_or_gets_a_warning(simulate):
+    # u = exp(k t (t/2 - 10)) is least at t = 10, and 1 again at t = 20.
+    model = ft.Model(
+        ["u"], parameters={"k": 0.4}, reaction={"u": "k*(t - 10)*u"}, diffusion={"u": 1}
+    )
+    options = {"initial": {"u": 1}, "noise": 0, "mesh_size": 0.5, "until": 20}
+    mild = simulate(model, "interval:1", **options)
+    assert mild.species["u"].mean == pytest.approx(1, rel=0.02) and not mild.notes
+    with pytest.warns(ft.FemturingWarning, match="u fell below 1e-13 of its peak at t = 6"):
+        simulate(model.with_parameters(k=0.7), "interval:1", **options)
+
+
 @pytest.mark.parametrize("options", PATHS[:2])
 def test_ratio_dependence_has_a_limit_at_zero_density(simulate, options):
     model = ft.Model(
