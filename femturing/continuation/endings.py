@@ -66,9 +66,9 @@ class Endings:
             return RANGE_END
         guarded = self._problem.system.nonnegative
         start = self._progress.records[self._progress.branches[self._branch].start]
-        for (name, stats), is_density in zip(record.species.items(), guarded, strict=True):
-            size = max(stats["max"], start.species[name]["max"], 1e-6)
-            if is_density and stats["min"] < -NEGATIVE * size:
+        for i, (name, stats) in enumerate(record.species.items()):
+            size = max(stats["max"], start.species[name]["max"], 1e-6 * self._problem.sizes[i])
+            if guarded[i] and stats["min"] < -NEGATIVE * size:
                 return f"the density {name} becomes negative"
         return self._retraces(record)
 

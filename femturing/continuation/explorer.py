@@ -3,6 +3,8 @@
 from collections.abc import Generator, Iterator
 from dataclasses import asdict
 
+import numpy as np
+
 from femturing.continuation.arclength import SHORTEST_STEP, Solution, next_length, step_from
 from femturing.continuation.endings import Endings
 from femturing.continuation.events import Event, find_events
@@ -10,10 +12,11 @@ from femturing.continuation.patterned import PatternedProblem
 from femturing.continuation.problem import Eigenvalues, Problem, Vector
 from femturing.continuation.records import BranchRecord, Progress, Record, Store
 from femturing.continuation.switching import FIRST_STEPS, Switcher
-from femturing.stepping.summary import summarise
+from femturing.stepping.summary import root_mean_square, summarise
 
 LEGS = {"forward": 1, "backward": -1}
 NEAR_REPEATS = 6  # eigenvalues beyond those that cross, among which a kernel is sought
+OUTGROWN = 2  # times a species' unit
 POINT_LIMIT = "it has as many points as were asked for"
 
 
@@ -138,13 +141,23 @@ class Explorer:
                 length /= 2
                 continue
             after = problem.eigenvalues(found.x)
-            length = min(next_length(problem, here, found, length), self._longest)
+            longest = self._longest_from(problem, found)
+            length = min(next_length(problem, here, found, length), longest)
             records = self._record_step(number, last, sign, (here, found), (before, after), length)
             last, here, before, leaving, count = records[-1], found, after, False, count + 1
             yield from records
             if why := endings.after_step(last, found):
                 return why
         return POINT_LIMIT
+
+    def _longest_from(self, problem: Problem, here: Solution) -> float:
+        """A species that has outgrown its unit is measured against its present size."""
+        sizes = root_mean_square(self._system, problem.on_mesh(here.x.state))
+        growth = sizes / self._patterned.sizes
+        if (growth <= OUTGROWN).all():
+            return self._longest
+        state = here.tangent.state / np.where(growth > OUTGROWN, growth, 1)
+        return self._longest / problem.norm(Vector(state, here.tangent.position))
 
     def _record_step(
         self,

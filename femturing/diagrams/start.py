@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from femturing.continuation.endings import NEGATIVE
 from femturing.continuation.polish import polish
 from femturing.diagrams.sizes import filled_sizes
 from femturing.diagrams.subject import Subject
@@ -59,12 +60,13 @@ def starts(subject: Subject, system: System) -> Iterator[Start]:
                 check_diffusion(model, state, subject.space.points)
             if not homogeneous:
                 state, _ = polish(system, state)
+            sizes = _present(system, state, guess)
+            _require_nonnegative(system, state, sizes)
         except FemturingError as error:
             errors.append(error)
             if sum(isinstance(each, ComputationError) for each in errors) == MOST_POLISHES:
                 break
             continue
-        sizes = _present(system, state, guess)
         # A species that is rare at one end would otherwise set tiny steps throughout.
         with suppress(InputError):
             middle = _guess(subject, subject.axis.value(0.5), near, homogeneous)
@@ -75,6 +77,14 @@ def starts(subject: Subject, system: System) -> Iterator[Start]:
     if not errors:
         raise ComputationError(f"{problem} The steady states are singular throughout.")
     raise type(errors[0])(f"{problem} {errors[0]}")
+
+
+def _require_nonnegative(system: System, state: State, sizes: Floats) -> None:
+    """Both legs would end at once."""
+    negative = system.nonnegative & (sizes > 0) & (summarise(system, state).min < -NEGATIVE * sizes)
+    if negative.any():
+        name = system.model.species[int(negative.argmax())]
+        raise InputError(f"The steady state has a negative density of {name}.")
 
 
 def _sizes(subject: Subject, system: System, state: State, sizes: Floats) -> Floats:

@@ -277,6 +277,26 @@ def test_a_leg_ends_where_diffusion_turns_backward(dirichlet):
     assert 1.95 < branch.points[-1].value <= 2
 
 
+def test_bratus_fold_is_reached_from_a_state_that_is_far_smaller():
+    model = {
+        "species": ["u"],
+        "parameters": {"r": 1},
+        "reaction": {"u": "r*exp(u)"},
+        "diffusion": {"u": 1},
+        "initial": {"u": 0},
+    }
+    options = {"mesh_size": 0.5, "dirichlet": {"u": 0}, "switch": 0, "max_points": 40, "step": 0.2}
+    (fold,) = diagram(model, "r", (0.1, 4), "interval:1", **options).special
+    assert (fold.kind, fold.value) == ("fold", pytest.approx(8 / np.e))  # 8 u = r exp(u)
+
+
+def test_a_range_may_begin_where_a_density_is_negative():
+    model = BRUSSELATOR | {"reaction": {"u": "0.1 - u + u^2*v", "v": "b - u^2*v"}}
+    found = diagram(model, "b", (-1, 1.2), "interval:1", mesh_size=0.25, switch=0, step=0.2)
+    hopfs = np.sort(np.roots([1, 0, -1, 0.2]))[1:] - 0.1  # s³ = s - 0.2, where s = 0.1 + b
+    assert [point.value for point in found.special] == pytest.approx(hopfs)
+
+
 def test_the_far_side_of_a_fold_is_not_taken_for_the_near_one():
     # s = 10⁴ (u - 1) = ±√(1 - r), and v is odd about the middle: both sides have its statistics.
     model = {
