@@ -16,6 +16,7 @@ from femturing.stepping.summary import root_mean_square, summarise
 
 LEGS = {"forward": 1, "backward": -1}
 NEAR_REPEATS = 6  # eigenvalues beyond those that cross, among which a kernel is sought
+BESIDE = 0.01  # of the way from a branch point to the next point
 OUTGROWN = 2  # times a species' unit
 POINT_LIMIT = "it has as many points as were asked for"
 
@@ -93,7 +94,11 @@ class Explorer:
         x = self._solution(origin).x
         further = max(a, b, key=lambda end: problem.norm(end - x))
         count = origin.unstable + origin.multiplicity + NEAR_REPEATS
-        spectra = problem.eigenvalues(x, count), problem.eigenvalues(further)
+        nearby, at = problem.eigenvalues(further), x
+        if problem is self._patterned and (abs(nearby.values) <= nearby.neutral).any():
+            # Right at the point, a conserved total's eigenvector would mix with the kernel.
+            at = x + BESIDE * (further - x)
+        spectra = problem.eigenvalues(at, count), nearby
         here, chord = (Vector(problem.on_mesh(v.state), v.position) for v in (x, b - a))
         yield from switcher.departures(origin, here, chord, switcher.kernel(*spectra))
 

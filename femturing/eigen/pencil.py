@@ -6,7 +6,6 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
-from scipy.linalg import matrix_balance
 
 from femturing.errors import ComputationError, InputError
 from femturing.fem.system import State, System
@@ -28,7 +27,6 @@ class CoupledPencil:
         coupling = _largest_couplings(system)
         if not np.isfinite(coupling).all():
             raise ComputationError("The equations have no finite derivative at this state.")
-        across = coupling - np.diag(np.diag(coupling))
         units = _units(np.abs(coupling) + _slowest_transport(system))
         roots = np.sqrt(system.mass_diagonal)
         self.weights = (roots / units)[self._free]
@@ -52,7 +50,7 @@ class CoupledPencil:
         stiffness = self._x.norm(PETSc.NormType.NORM_1) / self.size
         slowest_diffusion = stiffness / system.space.size ** (2 / system.space.domain.dim)
         growth = np.linalg.eigvals(coupling).real.max()
-        frequency = np.abs(np.linalg.eigvals(across)).max()
+        frequency = np.abs(np.linalg.eigvals(coupling - np.diag(np.diag(coupling)))).max()
         self.rate = float(max(abs(growth), frequency, slowest_diffusion)) or 1.0
         self.rounding = 1e-11 * self.rate + 1e-14 * stiffness
 
@@ -101,15 +99,16 @@ def restricted(matrix: PETSc.Mat, kept: NDArray[np.bool_]) -> PETSc.Mat:
 
 
 def _units(couplings: NDArray[np.float64]) -> NDArray[np.float64]:
-    """For each species, such that none acts on another much faster than the system's own rates."""
-    across = couplings - np.diag(np.diag(couplings))
-    with np.errstate(invalid="ignore"):  # SciPy casts a huge scale to an index that it never uses.
-        units = matrix_balance(across, permute=False, separate=True)[1][0]
-    # Balancing leaves a coupling alone if there is none in return.
-    rate = np.abs(np.linalg.eigvals(couplings)).max() or 1.0
-    for _ in units:
+    """For each species, raised from 1 until none acts on another faster than the system's rates.
+
+    Balancing would leave a one-way coupling as it is, and blow up one that is nearly so.
+    """
+    own, units = np.diag(couplings), np.ones(len(couplings))
+    across = couplings - np.diag(own)
+    rate = max(np.abs(np.linalg.eigvals(across)).max(), own.min(), 1e-3 * own.max()) or 1.0
+    for _ in couplings:
         units = np.maximum(units, (across * units).max(axis=1) / rate)
-    return np.asarray(units)
+    return units
 
 
 def _slowest_transport(system: System) -> NDArray[np.float64]:

@@ -216,6 +216,23 @@ def test_a_population_is_that_at_the_models_own_value(own, unit):
     assert values == pytest.approx(turns[turns < 4], rel=1e-5)
 
 
+@pytest.mark.parametrize("own", [0.5, 1.5], ids=["from-healthy", "from-endemic"])
+def test_an_epidemic_in_a_habitat_keeps_its_population_on_both_branches(own):
+    infection = "(b*(1 + cos(x)/2)*s - 1)*i"
+    model = {
+        "species": ["s", "i"],
+        "parameters": {"b": own},
+        "reaction": {"s": f"-{infection}", "i": infection},
+        "diffusion": {"s": 1, "i": 0.5},
+        "initial": {"s": 0.5, "i": 0.5},
+    }
+    found = diagram(model, "b", (0.5, 1.5), "interval:3", mesh_size=0.25, step=0.2)
+    totals = [point.species["s"].mean + point.species["i"].mean for point in found.points]
+    assert totals == pytest.approx([1] * len(totals), abs=1e-9)
+    ends = [point.species["i"].mean for point in found.points if point.value == 1.5]
+    assert max(ends) > 0.2 and min(ends) == pytest.approx(0, abs=1e-9)
+
+
 @pytest.mark.parametrize("unit", [1e6, 1e-6])
 def test_a_branch_leaves_the_zero_state_in_any_units(unit):
     model = {

@@ -80,3 +80,15 @@ def test_chemotaxis_in_badly_matched_units():
     result = ft.stability(model, "interval:5", mesh_size=0.025, count=3)
     k = 2 / 0.025 * np.sin(np.arange(201) * np.pi / 400)
     assert result.eigenvalues == pytest.approx(np.sort(5**0.5 * k - 1 - k**2)[:-4:-1], abs=1e-8)
+
+
+def test_the_mode_of_an_invader_that_has_all_but_vanished():
+    # About (1, 0), v grows at 2 and u follows with (2 + 1) u = -v.
+    reaction = {"u": "1 - u - u*v", "v": "v*(3*u - 1)"}
+    model = ft.Model(["u", "v"], {}, reaction, diffusion={"u": 1, "v": 1})
+    start = {"u": 1, "v": 1e-60}
+    run = ft.simulate(model, "interval:1", mesh_size=0.1, noise=0, initial=start, until=1)
+    with pytest.warns(ft.FemturingWarning, match="not steady"):
+        mode = ft.stability(run).modes[0]
+    assert mode.growth == pytest.approx(2)
+    assert mode.fields["u"].x.array == pytest.approx(-mode.fields["v"].x.array / 3)
