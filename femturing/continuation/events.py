@@ -80,9 +80,17 @@ class _Step:
     def _crossing(self, crossing: list[np.intp]) -> Event:
         """Locate the first of these eigenvalues' crossings, and strike out all that cross there."""
         first = crossing[0]
-        share = self._root(lambda at: float(self._values(at)[first].real))
+        ends = [self._values(at)[first].real for at in (0.0, 1.0)]
+        travel, neutral = abs(ends[1] - ends[0]), self._spectra[0.0].neutral
+        # Until it crosses, its place may be held by an eigenvalue that stays at zero.
+        hidden = not self._sorted and abs(min(ends)) <= neutral
+
+        def growth(at: float) -> float:
+            value = float(self._values(at)[first].real)
+            return -travel if hidden and value <= neutral else value
+
+        share = self._root(growth)
         values = self._values(share)
-        travel = abs(self._values(1.0)[first].real - self._values(0.0)[first].real)
         close = max(100 * self._problem.precision, 1e-7) * travel
         frequency = self._frequency(first, share)
         together = [
@@ -92,7 +100,9 @@ class _Step:
             and bool(self._frequency(index, share)) == bool(frequency)
         ]
         crossing[:] = [index for index in crossing if index not in together]
-        unstable = int((np.delete(values, together).real > self._spectra[0.0].neutral).sum())
+        # One that stays at zero may seem to grow here, by rounding, as the two meet.
+        most = np.maximum(self._values(0.0).real, self._values(1.0).real)
+        unstable = int((np.delete(np.minimum(values.real, most), together) > neutral).sum())
         if frequency:
             pairs = max(len(together) // 2, 1)
             return Event("hopf", share, self._solution(share), unstable, pairs, frequency)

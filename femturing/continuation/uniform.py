@@ -28,12 +28,9 @@ class UniformProblem(Problem):
         slopes = [derivative(rate, u) for rate in equations.reaction for u in equations.species]
         self._reaction = evaluator(equations.reaction, symbols)
         self._matrices = evaluator([*slopes, *sum(equations.transport, ())], symbols)
-        self._operator = np.empty(0)
-        self._forbidden = self._find_laws()
-        laws = round(self._forbidden.trace())
-        # As columns, in units of the sizes: changes that alter the totals, and ones that keep them.
-        directions = np.linalg.svd(self._in_units(self._forbidden.T))[2].T
-        self._totals, self._free = directions[:, :laws], directions[:, laws:]
+        self._operator = self._forbidden = np.empty(0)
+        shape = (16 * len(sizes), len(sizes))
+        self._trials = sizes * 10 ** np.random.default_rng(0).uniform(-2, 1, shape)
         stiffness, mass = stiffness_matrix(system.space), mass_matrix(system.space)
         self._pencil = Pencil(stiffness, mass)
         stiffness.destroy()
@@ -47,6 +44,7 @@ class UniformProblem(Problem):
     def factor(self, x: Vector) -> None:
         jacobian = self._linearisation(x)[0]
         rate = np.sqrt(np.abs(jacobian * jacobian.T)).max() or 1.0
+        self._forbidden = self._laws(x)
         # At a fold a conserved total makes a double zero, which the small shift alone cannot lift.
         lift = REGULARISATION * np.eye(len(jacobian)) + self._forbidden.T
         self._operator = rate * lift - jacobian
@@ -66,7 +64,7 @@ class UniformProblem(Problem):
         complete = self._reach(max((high for _, high in dispersion.bands), default=0.0))
         k2, values = self._k2, dispersion.eigenvalues(self._k2)
         # Conserved totals are taken out first: near a fold, rounding would make them grow.
-        free, totals = self._free, self._totals
+        free, totals = self._split_directions(x)
         kinetic = np.linalg.eigvals(free.T @ self._in_units(dispersion.jacobian) @ free)
         values[k2 == 0] = np.pad(np.sort_complex(kinetic)[::-1], (0, totals.shape[1]))
 
@@ -100,21 +98,26 @@ class UniformProblem(Problem):
     def _in_units(self, matrix: Floats) -> Floats:
         return np.asarray(matrix * self._sizes / self._sizes[:, None])
 
-    def _find_laws(self) -> Floats:
-        """The filter for the totals that the reactions conserve.
+    def _laws(self, x: Vector) -> Floats:
+        """The filter for the totals that the reactions conserve at x's parameter value.
 
         They are tried at many states, since near a singular point rounding can hide a law, and a
         Jacobian that is singular only there can feign one.
         """
-        random, species = np.random.default_rng(0), len(self._sizes)
-        states = self._sizes * 10 ** random.uniform(-2, 1, (16 * species, 1, species))
+        species = len(self._sizes)
         with np.errstate(all="ignore"):
-            rates = np.vstack([self.residual(Vector(state, random.random())) for state in states])
+            rates = np.asarray(self._reaction(*self._trials.T, *self._arguments(x)[species:])).T
         rates = rates[np.isfinite(rates).all(axis=1)]
         if len(rates) <= species:
             return np.zeros((species, species))
         rates /= np.abs(rates / self._sizes).max(axis=1, keepdims=True) + 1e-300
         return rounding_filter(rates, np.abs(rates).sum(axis=0))
+
+    def _split_directions(self, x: Vector) -> tuple[Floats, Floats]:
+        """As columns in the species' units, the changes that keep the totals, and the others."""
+        forbidden = self._laws(x)
+        columns, laws = np.linalg.svd(self._in_units(forbidden.T))[2].T, round(forbidden.trace())
+        return columns[:, laws:], columns[:, :laws]
 
     def _reach(self, k2: float) -> bool:
         """Have the modes up to k², and some more. False if they are too many."""

@@ -109,7 +109,8 @@ class Family:
         self.positive = (reference > 0) & ~signed & (reference >= 0).all(where=~signed)
         self._scale = np.where(reference == 0, np.abs(reference).max() or 1, np.abs(reference))
         self._laws = self._conservation_laws(values)
-        self.conserved = len(self._laws)
+        self.conserved = max(len(self._laws), self._lasting_zeros(values))
+        """How many of the kinetics' eigenvalues are always zero."""
         roots = np.sqrt(np.abs(self.matrices(reference[None], values[None])[0][0]))
         self._rate = np.nan_to_num(roots * roots.T, posinf=0).max() or 1.0
 
@@ -136,7 +137,7 @@ class Family:
         terms = self._terms(states, values)
         with np.errstate(all="ignore"):
             stretch = np.where(self.positive, states, np.hypot(states, self._scale))
-            if self.conserved:
+            if len(self._laws):
                 # The rates are orthogonal to the laws, so this term holds each total constant.
                 pin = self._pin(stretch)
                 terms[:, :, 0] -= np.einsum("cij,cj->ci", pin, states - self.reference)
@@ -177,6 +178,19 @@ class Family:
         spread = np.full_like(shares.swapaxes(1, 2), np.nan)
         spread[usable] = np.linalg.pinv(shares[usable], rcond=0)
         return self._rate * sizes[:, :, None] * spread @ self._laws
+
+    def _lasting_zeros(self, values: np.ndarray) -> int:
+        """Zero eigenvalues of a state that the parameters do not move, as before an epidemic."""
+        n, factors = len(self.species), np.random.default_rng(0).uniform(0.5, 1, (5, len(values)))
+        terms = self._terms(np.tile(self.reference, (5, 1)), np.where(values, values, 1) * factors)
+        rates, jacobians = terms[:, :, 0], terms[:, :, 1 : n + 1]
+        if not np.isfinite(terms).all():
+            return 0
+        if (np.abs(rates) > 1e-13 * np.abs(jacobians) @ np.abs(self.reference)).any():
+            return 0
+        sizes = np.abs(np.linalg.eigvals(jacobians))
+        # The median, since rounding hides a zero where another eigenvalue comes close.
+        return int(np.median((sizes <= 1e-14 * sizes.max(axis=1, keepdims=True)).sum(axis=1)))
 
     def _conservation_laws(self, values: np.ndarray) -> np.ndarray:
         """Orthonormal rows w with w·reaction = 0 at every state and parameter value."""

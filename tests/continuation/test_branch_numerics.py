@@ -216,6 +216,37 @@ def test_a_population_is_that_at_the_models_own_value(own, unit):
     assert values == pytest.approx(turns[turns < 4], rel=1e-5)
 
 
+def test_an_outbreak_starts_at_one_beside_a_plane_of_healthy_states():
+    model = {
+        "species": ["s", "i", "r"],
+        "parameters": {"b": 0.5},
+        "reaction": {"s": "-b*s*i", "i": "b*s*i - i", "r": "i"},
+        "diffusion": {"s": 1, "i": 1, "r": 1},
+        "equilibrium": {"s": 1, "i": 0, "r": 0},
+    }
+    (point,) = diagram(model, "b", (0.5, 3), "interval:1", mesh_size=0.5, switch=0).special
+    (onset,) = ft.threshold(ft.Model(**model), "b", (0.5, 3))
+    assert (point.kind, point.value, point.unstable) == ("branch", pytest.approx(1, rel=1e-9), 0)
+    assert (onset.kind, onset.value) == ("branch", pytest.approx(1, rel=1e-9))
+
+
+def test_a_state_stays_put_if_the_parameter_only_weights_a_total():
+    # e u + v is conserved. At (1, 1) the other eigenvalue is 1 - e.
+    model = {
+        "species": ["u", "v"],
+        "parameters": {"e": 2},
+        "reaction": {"u": "u*(u*v - 1)", "v": "-e*u*(u*v - 1)"},
+        "diffusion": {"u": 1, "v": 1},
+        "equilibrium": {"u": 1, "v": 1},
+    }
+    found = diagram(model, "e", (0.3, 3), "interval:1", mesh_size=0.5, switch=0)
+    means = [point.species["u"].mean for point in found.points]
+    assert means == pytest.approx([1] * len(means))
+    assert [point.value for point in found.special] == pytest.approx([1])
+    onsets = ft.threshold(ft.Model(**model), "e", (0.3, 3))
+    assert [each.value for each in onsets if each.kind == "branch"] == pytest.approx([1])
+
+
 @pytest.mark.parametrize("own", [0.5, 1.5], ids=["from-healthy", "from-endemic"])
 def test_an_epidemic_in_a_habitat_keeps_its_population_on_both_branches(own):
     infection = "(b*(1 + cos(x)/2)*s - 1)*i"
