@@ -12,6 +12,7 @@ from femturing.theory.margins import AT_ZERO, NOISE
 from femturing.theory.sheet import Sheet
 
 ON_FOLD = 1e-4  # as a margin, which goes as the square root of the distance
+VANISHED = 20  # the fall in a density's logarithm from one node to the next
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,10 @@ def find_boundaries(sheet: Sheet) -> Iterator[Boundary]:
     nodes = sheet.margins(sheet.coordinates, sheet.points)
     # No walk can start on a fold, so a node there counts as just beyond it.
     exists = sheet.exists & ~(np.abs(nodes.of("fold").value) < ON_FOLD)
+    # The same where a species reaches zero, and only rounding has left some of it.
+    for here, beside in (sheet.edges.T, sheet.edges.T[::-1]):
+        drop = sheet.coordinates[beside] - sheet.coordinates[here]
+        exists[here[(drop[:, sheet.family.positive] > VANISHED).any(axis=1)]] = False
     coordinates = np.where(exists[:, None], sheet.coordinates, np.nan)
     # Each edge is walked from a node with an equilibrium, for as far as that one lasts.
     edges = sheet.edges[exists[sheet.edges].any(axis=1)]

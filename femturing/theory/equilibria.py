@@ -11,7 +11,7 @@ from femturing.model.evaluation import undefined_part
 from femturing.theory.dispersion import Dispersion
 from femturing.theory.exact import exact_roots
 from femturing.theory.kinetics import Kinetics
-from femturing.theory.search import distinct, search_roots
+from femturing.theory.search import distinct, on_continuum, search_roots
 
 
 class Equilibrium(Dispersion):
@@ -82,6 +82,9 @@ def find_roots(kinetics: Kinetics, signed: np.ndarray) -> tuple[np.ndarray, np.n
         return roots, roots[:0], True
     found, samples = search_roots(kinetics, signed)
     roots = distinct(np.vstack([roots, found]))
+    if len(samples):
+        ends = np.array([on_continuum(kinetics, root, samples, signed) for root in roots], bool)
+        roots, samples = roots[~ends], np.vstack([samples, roots[ends]])
     if not len(roots) + len(samples):
         _require_defined(kinetics)
     return roots[np.lexsort(roots.T[::-1])], samples, False

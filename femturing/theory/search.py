@@ -32,6 +32,18 @@ def search_roots(kinetics: Kinetics, signed: np.ndarray) -> tuple[np.ndarray, np
     return roots[~loose], roots[loose]
 
 
+def on_continuum(
+    kinetics: Kinetics, root: np.ndarray, samples: np.ndarray, signed: np.ndarray
+) -> bool:
+    """Whether a continuum ends or crosses at this root, which then looks like an isolated one."""
+    typical = np.array([np.median(each[each > 0]) if each.any() else 1 for each in abs(samples.T)])
+    nudges = 1e-3 * np.where(root == 0, typical, np.abs(root))
+    found = converge(kinetics, root + np.vstack([np.diag(nudges), nudges]), signed)
+    found = found[kinetics.imbalance(found) < BALANCED]
+    gaps = np.abs((found - root) / nudges).max(axis=1)
+    return bool((_is_singular(kinetics, found) & (gaps > 0.01) & (gaps < 10)).any())
+
+
 def converge(
     kinetics: Kinetics, starts: np.ndarray, signed: np.ndarray, per_capita: np.ndarray | None = None
 ) -> np.ndarray:

@@ -195,6 +195,14 @@ def test_a_continuum_on_the_boundary_leaves_the_choice_clear():
     assert select_equilibrium(model).state == pytest.approx({"u": 4 / 3, "v": 2 / 3})
 
 
+def test_the_ends_and_crossings_of_a_continuum_are_not_isolated():
+    assert not find_equilibria(kinetics(s="i - 2*s*i", i="2*s*i - i")).isolated
+    # The line u = 0 is one, and (2, 0) lies apart from it.
+    found = find_equilibria(kinetics(u="u*(2 - u - v)", v="u*(v - 1.5*v^2)"))
+    states = np.array([list(each.state.values()) for each in found])
+    assert states == pytest.approx(np.array([[4 / 3, 2 / 3], [2, 0]]))
+
+
 def test_coefficients_are_frozen_at_a_place_and_time():
     model = kinetics(u="u*(exp(x) + t - u)")
     assert select_equilibrium(model, at=(1, 0, 0, 2)).state["u"] == pytest.approx(np.e + 2)

@@ -100,3 +100,16 @@ def test_curves_are_whole_on_a_coarse_grid():
     assert b == approx(1 + a**2)
     ((b, a),) = curves(result, "turing")
     assert b == approx((1 + a / sqrt(8)) ** 2)
+
+
+def test_an_extinction_through_the_nodes_of_the_grid_is_one_curve():
+    model = ft.Model(
+        ["s", "i"],
+        parameters={"b": 2, "g": 1},
+        reaction={"s": "g*i - b*s*i", "i": "b*s*i - g*i"},
+        diffusion={"s": 1, "i": 0.1},
+        equilibrium={"s": 0.5, "i": 0.5},
+    )
+    (curve,) = ft.regime_map(model, ("b", 0.5, 2), ("g", 0.5, 2), resolution=21).boundaries
+    assert curve.kind == "existence" and curve.x == pytest.approx(curve.y, rel=1e-6)
+    assert max(curve.x) - min(curve.x) > 1.3
