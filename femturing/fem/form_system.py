@@ -5,12 +5,13 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.fem import petsc
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from femturing.fem.compiler import compile_form
 from femturing.fem.forms import build_weak_form
 from femturing.fem.space import Space
-from femturing.fem.system import TINY_DENSITY, State, System
+from femturing.fem.system import TINIER_DENSITY, TINY_DENSITY, VANISHING, State, System
 from femturing.model import Model
 from femturing.model.conditions import Condition
 
@@ -40,12 +41,15 @@ class FormSystem(System):
         self._mass_solver: PETSc.KSP | None = None
 
     def rate(self, t: float, state: State, out: State) -> None:
-        self._load(t, state)
         self.effort += self.slope_effort
-        self._rates.array[:] = 0
-        fem.assemble_vector(self._rates.array, self._rate)
-        self._rates.scatter_reverse(la.InsertMode.add)
-        out[:] = self._rates.array[: out.size].reshape(self.shape)
+        out[:] = self._assemble_rate(t, state)
+        undefined = ~np.isfinite(out)
+        if self.comm.allreduce(int(undefined.sum())):
+            empty = self._empty(state)
+            near = self._assemble_rate(t, np.where(empty, TINY_DENSITY, state)).copy()
+            nearer = self._assemble_rate(t, np.where(empty, TINIER_DENSITY, state))
+            near[np.abs(nearer) < VANISHING * np.abs(near)] = 0
+            out[undefined] = near[undefined]
         rate = self._pull_rate(t, state)
         for index, (values, slopes) in self._fixed_values.at(t, self.parameters | self.habitat):
             out[index] = self._diagonal[index] * (slopes - rate * (state[index] - values))
@@ -79,12 +83,12 @@ class FormSystem(System):
         return self._mass.copy()
 
     def linearise(self, t: float, state: State, shift: float) -> None:
-        self._load(t, state)
         self.effort += 5 * self.slope_effort
         self._shift.value = self.shift = shift
-        self._matrix.zeroEntries()
-        petsc.assemble_matrix(self._matrix, self._operator)
-        self._matrix.assemble()
+        self._assemble_operator(t, state)
+        empty = self._empty(state)
+        if self.comm.allreduce(int(empty.sum())) and not np.isfinite(self._matrix.norm()):
+            self._assemble_operator(t, np.where(empty, TINY_DENSITY, state))
         self._replace_fixed_rows(self._matrix, shift + self._pull_rate(t, state))
 
     def apply(self, values: State, out: State) -> None:
@@ -103,9 +107,26 @@ class FormSystem(System):
         if self._mass_solver is not None:
             self._mass_solver.destroy()
 
+    def _empty(self, state: State) -> NDArray[np.bool_]:
+        return np.asarray((state == 0) | (self.nonnegative & (state < TINY_DENSITY)))
+
+    def _assemble_rate(self, t: float, state: State) -> State:
+        """In an array that the next call reuses."""
+        self._load(t, state)
+        self._rates.array[:] = 0
+        fem.assemble_vector(self._rates.array, self._rate)
+        self._rates.scatter_reverse(la.InsertMode.add)
+        return np.asarray(self._rates.array[: state.size]).reshape(self.shape)
+
+    def _assemble_operator(self, t: float, state: State) -> None:
+        self._load(t, state)
+        self._matrix.zeroEntries()
+        petsc.assemble_matrix(self._matrix, self._operator)
+        self._matrix.assemble()
+
     def _load(self, t: float, state: State) -> None:
         self._form.time.value = t
-        self._form.state.x.array[: state.size] = np.where(state == 0, TINY_DENSITY, state).ravel()
+        self._form.state.x.array[: state.size] = state.ravel()
         self._form.state.x.scatter_forward()
 
     def _replace_fixed_rows(self, matrix: PETSc.Mat, factor: float) -> None:

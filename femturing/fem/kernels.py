@@ -10,7 +10,7 @@ import sympy
 from sympy.printing.c import C99CodePrinter
 
 from femturing.fem.channels import split_transport
-from femturing.fem.system import TINY_DENSITY
+from femturing.fem.system import TINIER_DENSITY, TINY_DENSITY, VANISHING
 from femturing.model import COORDINATES, TIME, Equations, derivative
 from femturing.model.conditions import Condition
 
@@ -92,7 +92,8 @@ def generate_kernels(
         f"enum {{ LANES = {LANES}, CHUNK = {CHUNK}, TIME = {len(equations.parameters)} }};",
         f"enum {{ SPECIES = {len(species)}, CHANNELS = {width}, SITE = {len(site)},",
         f"       PARAMETERS = {len(equations.parameters) + 2}, COEFFICIENTS = {len(stored)} }};",
-        f"static const double TINY = {TINY_DENSITY};",
+        f"static const double TINY = {TINY_DENSITY}, TINIER = {TINIER_DENSITY};",
+        f"static const double VANISHING = {VANISHING};",
         f"static const int NONNEGATIVE[] = {{{', '.join(str(int(n)) for n in nonnegative)}}};",
         function("channel_values", _AT_NODE, [*channels.values, *padding]),
         function("node_rates", with_stiffness, rates),

@@ -52,12 +52,19 @@ INLINE int all_finite(const double *values, int64_t count) {
     EACH_NODE function(states + i * SPECIES, __VA_ARGS__, out + l * width);        \
     if (all_finite(out, (size < CHUNK ? size : CHUNK) * width)) break;             \
     EACH_NODE if (!all_finite(out + l * width, width)) {                           \
-      double near[SPECIES];                                                        \
+      double near[SPECIES], nearer[SPECIES], closer[width + 1];                    \
       EACH(j, SPECIES) {                                                           \
         const double value = states[i * SPECIES + j];                              \
-        near[j] = value == 0 || (NONNEGATIVE[j] && value < TINY) ? TINY : value;   \
+        const int empty = value == 0 || (NONNEGATIVE[j] && value < TINY);          \
+        near[j] = empty ? TINY : value;                                            \
+        nearer[j] = empty ? TINIER : value;                                        \
       }                                                                            \
       function(near, __VA_ARGS__, out + l * width);                                \
+      function(nearer, __VA_ARGS__, closer);                                       \
+      EACH(j, width) {                                                             \
+        if (fabs(closer[j]) < VANISHING * fabs((out)[l * width + j]))              \
+          (out)[l * width + j] = 0;                                                \
+      }                                                                            \
     }                                                                              \
   } while (0)
 

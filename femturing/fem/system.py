@@ -15,7 +15,7 @@ from femturing.fem.boundaries import Boundaries
 from femturing.fem.boundary_values import FixedValues, drained_species, pull
 from femturing.fem.habitat import habitat_values, kept_nonnegative
 from femturing.fem.space import Space
-from femturing.model import Model, reduced_equations
+from femturing.model import TIME, Model, reduced_equations
 from femturing.model.conditions import Condition
 
 type State = NDArray[np.float64]
@@ -23,6 +23,8 @@ type State = NDArray[np.float64]
 
 # Formulas such as u v/(u + v) have a limit at zero density but no value. They are taken here.
 TINY_DENSITY = 1e-30
+# What falls by this factor between there and here is zero, or it would seed an empty place.
+TINIER_DENSITY, VANISHING = 1e-40, 0.01
 
 
 class Stage(NamedTuple):
@@ -65,6 +67,9 @@ class System(ABC):
         self.parameters = dict(model.parameters)
         self.equations = reduced_equations(model, [*varying, *self.habitat])
         self.boundaries = Boundaries(space, len(model.species), conditions)
+        self.depends_on_time = self.equations.depends_on_time or any(
+            each.formula.has(TIME) for each in conditions
+        )
         drained = drained_species(model, self.boundaries, self.parameters | self.habitat)
         self.nonnegative = kept_nonnegative(model, space, self.habitat) & ~drained
         self._fixed_values = FixedValues(model, self.boundaries)

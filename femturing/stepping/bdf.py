@@ -8,7 +8,7 @@ from femturing.fem.system import State, System
 from femturing.stepping.history import History, slope_weights, value_weights
 from femturing.stepping.memory import Memory
 from femturing.stepping.newton import Newton
-from femturing.stepping.scheme import Work
+from femturing.stepping.scheme import INSIDE, Work
 from femturing.stepping.tolerance import Tolerance
 
 HIGHEST_ORDER = 5
@@ -51,7 +51,7 @@ class Bdf:
         nodes = times[: order + 1]
         guess, slope = self._history.combine(value_weights(nodes, t), slope_weights(nodes, t))
         shift = sum(1 / (t - earlier) for earlier in times[:order])
-        state = self._newton.solve(t, shift, guess, slope, self._tolerance.scale)
+        state = self._newton.solve(t * (1 - INSIDE), shift, guess, slope, self._tolerance.scale)
         self._error = self._estimate(t, state - guess, order)
         return state
 

@@ -8,7 +8,7 @@ from femturing.fem.system import State, System
 from femturing.stepping.memory import Memory
 from femturing.stepping.scheme import StepFailed
 from femturing.stepping.summary import Summary
-from femturing.stepping.tolerance import Tolerance
+from femturing.stepping.tolerance import LOW_DENSITY, Tolerance
 
 LIFT_BUDGET = 0.01  # of a species' largest total
 
@@ -30,6 +30,8 @@ class Positivity:
         self._lifted = np.zeros(len(self._names))
         self._deepest = np.zeros(len(self._names))
         self._largest_mean = np.abs(start.mean)
+        self._coming = np.full(len(self._names), np.inf)
+        """A mean that the boundary is yet to bring about. Unbounded until something is lifted."""
         self._first_negative: dict[str, float] = {}
 
     def enforce(self, t: float, state: State, tolerance: Tolerance) -> None:
@@ -51,6 +53,9 @@ class Positivity:
                 self._reject_overshoots(lift > tolerance.absolute, drained)
         tolerance.exempt = drained
         state += lift
+        held = system.reduce(state.max(axis=0, initial=0, where=system.boundaries.fixed), MPI.MAX)
+        coming = np.maximum(held, LOW_DENSITY * tolerance.foreseen)
+        self._coming = np.where(depth > 0, coming, self._coming)
         self._deepest = np.maximum(self._deepest, depth)
         self._lifted += system.reduce(np.abs(system.volumes) @ lift) / system.measure
 
@@ -70,7 +75,8 @@ class Positivity:
         for i, name in enumerate(self._names):
             if self._unsigned[i] and summary.min[i] < -tolerance.absolute[i]:
                 self._first_negative.setdefault(name, t)
-            if self._lifted[i] > LIFT_BUDGET * max(self._largest_mean[i], tolerance.absolute[i]):
+            scale = max(self._largest_mean[i], tolerance.absolute[i], self._coming[i])
+            if self._lifted[i] > LIFT_BUDGET * scale:
                 space = self._system.space
                 degree = "" if space.degree == 1 else ", use degree 1"
                 return (

@@ -10,7 +10,7 @@ import numpy as np
 from femturing.fem.system import Stage, State, System
 from femturing.stepping.history import History
 from femturing.stepping.memory import Memory
-from femturing.stepping.scheme import StepFailed, Work
+from femturing.stepping.scheme import INSIDE, StepFailed, Work
 from femturing.stepping.spectral_radius import SpectralRadius
 from femturing.stepping.tolerance import Tolerance
 
@@ -42,12 +42,15 @@ class Rkc:
     def attempt(self, t: float) -> State:
         system, start, state = self._system, self._history.times[0], self._history.state()
         if self._slope is None or self._slope_time != start:
-            self._slope, self._slope_time, self._last = system.slope(start, state), start, None
+            self._slope = system.slope(start * (1 + INSIDE), state)
+            self._slope_time, self._last = start, None
+        elif system.depends_on_time:
+            self._slope = system.slope(start * (1 + INSIDE), state)
         dt = t - start
-        stages = recipe(start, dt, self._stage_count(dt))
+        stages = recipe(start * (1 + INSIDE), dt, self._stage_count(dt))
         self._work.stages += len(stages)
         self._result = system.stages(state, self._slope, stages)
-        self._result_slope = system.slope(t, self._result)
+        self._result_slope = system.slope(t * (1 - INSIDE), self._result)
         estimate = self._slope + self._result_slope
         estimate *= dt / 2
         estimate += state
@@ -80,7 +83,9 @@ class Rkc:
         dt, error = t - self._history.times[0], max(self._error / self._aim, 1e-10)
         edited = self._system.reduce(np.array([not np.array_equal(state, self._result)]))[0]
         self._former_slope = self._slope
-        self._slope = self._system.slope(t, state) if edited else self._result_slope
+        self._slope = self._result_slope
+        if edited:
+            self._slope = self._system.slope(t * (1 - INSIDE), state)
         self._slope_time = t
         self._history.add(t, state)
         self.radius.age += 1

@@ -16,6 +16,10 @@ class Work:
     stages: int = 0
 
 
+# A step takes the equations from within its own span, so it ignores a switch at either end.
+INSIDE = 1e-14  # of the time
+
+
 class StepFailed(Exception):
     """The message says why, in words that can end a sentence for the user."""
 

@@ -1,6 +1,7 @@
 """Decide when a run has settled, or that it never will."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from femturing.stepping.memory import Memory
 from femturing.stepping.stepper import Stepper
@@ -12,6 +13,7 @@ JITTER = 1e-9  # likewise: what the finest tolerance can keep up
 GROWTH_TIMES = 100  # after so many, what is still within the jitter does not grow
 WINDOW = 1000  # steps between looks for an oscillation
 PATIENCE = 1e6  # slowest times
+LOOKS = 50  # at the equations of later times
 
 
 class Settling:
@@ -42,7 +44,9 @@ class Settling:
             rounding = jitter
         calm = (stepper.change <= np.maximum(allowed * stepper.dt / horizon, rounding)).all()
         self._calm_steps = self._calm_steps + 1 if calm else 0
-        return self._calm_steps >= 3 and stepper.t * (growth or 1 / self._slowest) >= 1
+        if self._calm_steps < 3 or stepper.t * (growth or 1 / self._slowest) < 1:
+            return False
+        return not self._forced_later(np.maximum(allowed, rounding) / horizon)
 
     def hopeless(self) -> str | None:
         """Call after each step. Says why the run will not settle. Collective."""
@@ -66,6 +70,18 @@ class Settling:
         names = ("_calm_steps", "_path", "_last_path", "_restless_windows")
         memory.attributes("settling", self, *names)
         memory.nodal("settling anchor", self._anchor)
+
+    def _forced_later(self, speeds: NDArray[np.float64]) -> bool:
+        """Whether the equations are yet to change, and to move the state faster than this."""
+        system, t, state = self._stepper.system, self._stepper.t, self._stepper.state
+        if not system.depends_on_time:
+            return False
+        now = system.slope(t, state)
+        with np.errstate(all="ignore"):
+            return any(
+                (root_mean_square(system, system.slope(later, state) - now) > speeds).any()
+                for later in np.geomspace(max(t, PATIENCE * self._slowest), t, LOOKS)
+            )
 
     def _slowest_time(self) -> float:
         """Of diffusion across the domain and of the kinetics, about the starting mean."""

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from femturing.errors import ComputationError, InputError
 from femturing.fem.options import PREFIX, blaming_options
 from femturing.fem.system import State, System
+from femturing.stepping.arrivals import Arrivals
 from femturing.stepping.growth import Growth
 from femturing.stepping.invariants import Invariants
 from femturing.stepping.memory import Memory
@@ -49,6 +50,7 @@ class Stepper:
         # With fixed steps the tolerance serves Newton alone, whose error must not show.
         relative = tolerance if step is None else tolerance * 1e-3
         self.tolerance = Tolerance(system, relative, controls_steps=step is None)
+        self._arrivals = Arrivals(system, t, self.summary.mean)
         self._invariants = Invariants(system, self.state)
         self._fixed, self._origin, self._end = step, t, math.inf
         self._first_state, self._previous = self.state.copy(), self.state.copy()
@@ -75,6 +77,7 @@ class Stepper:
         if self.work.steps >= ts.getMaxSteps():
             raise self._stopped("it reached -ts_max_steps")
         with np.errstate(all="ignore"):
+            self._foresee()
             if isinstance(self._scheme, PetscScheme):
                 self._step_with_petsc(self._scheme)
             else:
@@ -148,6 +151,7 @@ class Stepper:
                 state = scheme.attempt(t)
                 shrinkage = scheme.shrinkage() if tolerance.controls_steps else None
                 if shrinkage is None:
+                    self._arrivals.keep_out(t, state, tolerance.absent)
                     self.system.constrain(t, state)
                     self.positivity.enforce(t, state, tolerance)
                     self._invariants.restore(state)
@@ -193,6 +197,12 @@ class Stepper:
         if left <= dt * (1 + 1e-6):
             return stop
         return self.t + min(dt, left / 2)
+
+    def _foresee(self) -> None:
+        tolerance = self.tolerance
+        if (absent := tolerance.absent).any():
+            tolerance.foreseen += self._arrivals.sizes(self.t, self._end, self.state, absent)
+            self._follow()
 
     def _follow(self) -> None:
         self.growth.follow(self.t, self.summary)

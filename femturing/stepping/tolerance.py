@@ -24,9 +24,16 @@ class Tolerance:
         self.controls_steps = controls_steps
         self.scale = np.ones(system.shape)
         self.peaks = np.zeros(system.shape[1])
+        self.foreseen = np.zeros(system.shape[1])
+        """The size of a species that started at zero, until it has grown to that."""
         self.absolute = np.ones(system.shape[1])
         self.exempt: NDArray[np.bool_] | None = None
         """Values that the mesh drains below zero. Their lifting is no error of the step."""
+
+    @property
+    def absent(self) -> NDArray[np.bool_]:
+        """The species that have never been present, and are not foreseen."""
+        return np.asarray((self.peaks == 0) & (self.foreseen == 0))
 
     def follow(
         self, state: State, summary: Summary, perturbation: NDArray[np.float64] | None
@@ -36,7 +43,7 @@ class Tolerance:
         # A species that has never been present has no size of its own.
         absent = 1e-3 * (self.peaks.max() or 1.0)
         sizes = np.where(self.peaks > 0, np.maximum(summary.size, EXTINCT * self.peaks), absent)
-        sizes = np.maximum(sizes, SMALLEST)
+        sizes = np.maximum(np.where(self.peaks < self.foreseen, self.foreseen, sizes), SMALLEST)
         self.absolute = self.relative * LOW_DENSITY * sizes
         np.abs(state, out=self.scale)
         self.scale *= self.relative
