@@ -53,6 +53,23 @@ def pull(model: Model, boundaries: Boundaries, t: float, typical: Floats) -> flo
     return float(2 * domain.dim * transport / spacing**2 + reaction) or 1.0
 
 
+def exchange_rates(
+    model: Model, boundaries: Boundaries, habitat: Parameters, typical: Floats
+) -> Floats:
+    """The Jacobian of the whole inflows, about a uniform state at time zero. Collective."""
+    space, species = boundaries.space, model.equations.species
+    parameters = {**model.parameters, **habitat}
+    symbols = [*species, *map(symbol, parameters), *COORDINATES, TIME]
+    rates = np.zeros((len(species), len(species)))
+    for each, weights in zip(boundaries.conditions, boundaries.weights, strict=True):
+        if each.kind == "inflow" and len(nodes := np.flatnonzero(weights)):
+            formula = evaluator([derivative(each.formula, other) for other in species], symbols)
+            slopes = formula(*typical, *_at(nodes, parameters), *space.points[nodes].T, 0.0)
+            rates[each.species] += np.nan_to_num(slopes, posinf=0, neginf=0) @ weights[nodes]
+    space.comm.Allreduce(MPI.IN_PLACE, rates)
+    return rates
+
+
 def drained_species(
     model: Model, boundaries: Boundaries, parameters: Parameters
 ) -> NDArray[np.bool_]:

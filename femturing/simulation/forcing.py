@@ -13,7 +13,7 @@ from femturing.model import TIME, evaluator, symbol
 from femturing.model.evaluation import with_values
 
 FEWEST_STEPS = 100  # in a run whose equations depend on time
-STEPS_PER_PERIOD = 4  # of a sine of the time
+STEPS_PER_PERIOD = 4  # of a sine in a condition
 SAMPLES = 256  # in a search for a switch
 APART = 1e-9  # of the time: closer switches are one
 
@@ -35,8 +35,8 @@ class Forcing:
         self._longest = end / FEWEST_STEPS if terms.has(TIME) else math.inf
         curved = [e for e in levels if e.free_symbols == {TIME} and not _switch_times([e])]
         self._curved = evaluator(curved, [TIME]) if curved else None
-        phases = [each.args[0] for each in terms.atoms(sympy.sin, sympy.cos)]
-        paces = [abs(with_values(each.diff(TIME), values)) for each in phases]
+        waves = sympy.Tuple(*levels).atoms(sympy.sin, sympy.cos)
+        paces = [abs(each.args[0].diff(TIME)) for each in waves]
         if fastest := max((float(pace) for pace in paces if pace.is_number), default=0.0):
             self._longest = min(self._longest, 2 * math.pi / fastest / STEPS_PER_PERIOD)
         self._end = end

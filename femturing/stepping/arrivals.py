@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from femturing.fem.boundary_values import pull
 from femturing.fem.system import State, System
+from femturing.stepping.scheme import INSIDE
 
 
 class Arrivals:
@@ -32,7 +33,7 @@ class Arrivals:
         system = self._system
         if absent.any() and system.reduce(np.abs(state[:, absent]).sum(axis=0)).any():
             rates = np.empty_like(state)
-            system.rate(t, np.where(absent, 0.0, state), rates)
+            system.rate(t * (1 - INSIDE), np.where(absent, 0.0, state), rates)
             if not system.reduce(np.abs(rates[:, absent]).sum(axis=0)).any():
                 state[:, absent] = 0
 
@@ -43,7 +44,8 @@ class Arrivals:
     def _brought(
         self, t: float, span: float, state: State, absent: NDArray[np.bool_]
     ) -> NDArray[np.float64]:
-        system, trial, sizes = self._system, state.copy(), np.zeros(len(absent))
+        system, t = self._system, t * (1 - INSIDE)
+        trial, sizes = np.where(absent, 0.0, state), np.zeros(len(absent))
         # One absent species may be made from another.
         while (left := absent & (sizes == 0)).any():
             trial[:, left] = span * system.slope(t, trial)[:, left]

@@ -32,6 +32,8 @@ class PetscScheme:
         ts.setErrorIfStepFails(False)
         snes = ts.getSNES()
         snes.setForceIteration(True)
+        if tolerance.absent.all():
+            snes.getLineSearch().setType("none")  # PETSc's search fails on a state of zeros.
         snes.getKSP().setOperators(system.matrix())
         if PETSc.Options(PREFIX).getString("pc_type", "lu") == "lu":
             use_lu(snes.getKSP().getPC())

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from femturing.fem.boundary_values import exchange_rates
 from femturing.stepping.memory import Memory
 from femturing.stepping.stepper import Stepper
 from femturing.stepping.summary import root_mean_square
@@ -84,13 +85,20 @@ class Settling:
             )
 
     def _slowest_time(self) -> float:
-        """Of diffusion across the domain and of the kinetics, about the starting mean."""
+        """Of the kinetics, of diffusion across the domain and of exchange through its boundary,
+        about the starting mean.
+        """
         dispersion = self._stepper.growth.dispersion
         if dispersion is None:
             return 1.0
-        width = np.ptp(self._stepper.system.space.domain.bounds, axis=0).max()
+        system, mean = self._stepper.system, self._stepper.summary.mean
+        width = np.ptp(system.space.domain.bounds, axis=0).max()
         times = []
-        for matrix in (dispersion.jacobian, dispersion.transport * (np.pi / width) ** 2):
+        matrices = [dispersion.jacobian, dispersion.transport * (np.pi / width) ** 2]
+        exchange = exchange_rates(system.model, system.boundaries, system.habitat, mean)
+        if exchange.any():
+            matrices.append(dispersion.jacobian + exchange / system.measure)
+        for matrix in matrices:
             rates = np.abs(np.linalg.eigvals(matrix))
             times += list(1 / rates[rates > 1e-9 * rates.max()])
         return float(max(times, default=1.0))

@@ -77,7 +77,7 @@ class Stepper:
         if self.work.steps >= ts.getMaxSteps():
             raise self._stopped("it reached -ts_max_steps")
         with np.errstate(all="ignore"):
-            self._foresee()
+            self._foresee(end, self.state)
             if isinstance(self._scheme, PetscScheme):
                 self._step_with_petsc(self._scheme)
             else:
@@ -149,9 +149,11 @@ class Stepper:
                 break
             try:
                 state = scheme.attempt(t)
+                self._arrivals.keep_out(t, state, tolerance.absent)
+                if self._foresee(t, state):
+                    continue  # A species has appeared, and the step had no measure for it.
                 shrinkage = scheme.shrinkage() if tolerance.controls_steps else None
                 if shrinkage is None:
-                    self._arrivals.keep_out(t, state, tolerance.absent)
                     self.system.constrain(t, state)
                     self.positivity.enforce(t, state, tolerance)
                     self._invariants.restore(state)
@@ -198,11 +200,16 @@ class Stepper:
             return stop
         return self.t + min(dt, left / 2)
 
-    def _foresee(self) -> None:
-        tolerance = self.tolerance
-        if (absent := tolerance.absent).any():
-            tolerance.foreseen += self._arrivals.sizes(self.t, self._end, self.state, absent)
+    def _foresee(self, end: float, state: State) -> bool:
+        """Whether an absent species arrives by `end`, with the others in this state."""
+        absent = self.tolerance.absent
+        if not absent.any():
+            return False
+        sizes = self._arrivals.sizes(self.t, end, state, absent)
+        if sizes.any():
+            self.tolerance.foreseen += sizes
             self._follow()
+        return bool(sizes.any())
 
     def _follow(self) -> None:
         self.growth.follow(self.t, self.summary)

@@ -36,6 +36,13 @@ def test_an_inflow_fills_an_empty_habitat_in_any_units(r, capacity):
     assert run.species["u"].mean / capacity == pytest.approx(exact, rel=1e-3)
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e9])
+def test_a_species_appears_at_a_threshold_in_any_units(unit):
+    model = ft.Model(["u", "v"], {"s": unit}, reaction={"u": 1, "v": "s*(u > 3)"})
+    run = ft.simulate(model, "interval:1", mesh_size=0.5, initial={"u": 1, "v": 0}, until=4)
+    assert run.species["v"].mean / unit == pytest.approx(2, rel=1e-3)
+
+
 @pytest.mark.parametrize(("value", "degree"), [("1 - cos(t)", 1), ("1", 2)])
 def test_a_fixed_value_invades_an_empty_habitat(value, degree):
     options = {"mesh_size": 0.2, "dirichlet": {"left:u": value}, "until": 0.5, "degree": degree}
@@ -44,6 +51,12 @@ def test_a_fixed_value_invades_an_empty_habitat(value, degree):
         for allowed in (False, True)
     )
     assert guarded == pytest.approx(free, rel=0.01)
+
+
+def test_petsc_schemes_wait_in_an_empty_habitat():
+    model = ft.Model(["u"], reaction={"u": "max(t - 1, 0)"}, initial={"u": 0})
+    run = ft.simulate(model, "interval:1", mesh_size=0.5, until=3, petsc_options="-ts_type bdf")
+    assert run.species["u"].mean == pytest.approx(2, rel=2e-3)
 
 
 def test_restocking_after_a_long_decline(simulate):
@@ -56,6 +69,12 @@ def test_short_seasons_are_not_stepped_over(simulate):
     model = ft.Model(["u"], reaction={"u": "-u*(sin(t) > 0.999)"}, initial={"u": 1})
     run = simulate(model, "interval:1", mesh_size=0.5, until=50)
     assert run.species["u"].mean == pytest.approx(math.exp(-16 * math.acos(0.999)), rel=2e-3)
+
+
+def test_a_short_season_stocks_an_empty_habitat(simulate):
+    model = ft.Model(["u"], reaction={"u": "sin(t) > 0.9999"}, initial={"u": 0})
+    run = simulate(model, "interval:1", mesh_size=0.5, until=12)
+    assert run.species["u"].mean == pytest.approx(4 * math.acos(0.9999), rel=2e-3)
 
 
 def test_a_run_is_not_steady_before_a_smooth_change():

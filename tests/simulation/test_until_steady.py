@@ -51,3 +51,10 @@ def test_endless_growth_ends_with_a_note(simulate):
     model = ft.Model(["u"], reaction={"u": 1}, initial={"u": 1})
     with pytest.warns(ft.FemturingWarning, match="keeps drifting"):
         assert simulate(model, "interval:1", until="steady").status == "finished"
+
+
+def test_a_slow_exchange_through_the_boundary_is_waited_for():
+    model = ft.Model(["u"], potential={"u": "(1 + x)*u"}, initial={"u": 1})
+    run = ft.simulate(model, "interval:1", robin={"left:u": (1e-4, 2)}, until="steady")
+    # At rest (1 + x) u is constant, and u is 2 at the open end.
+    assert (run.status, run.species["u"].min) == ("steady", pytest.approx(1, rel=0.01))
