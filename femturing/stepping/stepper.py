@@ -108,7 +108,7 @@ class Stepper:
             self._wanted = self._ts.getTimeStep()
         memory.attributes("stepper", self, "t", "dt", "change", "_wanted")
         memory.attributes("work", self.work, *vars(self.work))
-        memory.attributes("tolerance", self.tolerance, "peaks")
+        memory.attributes("tolerance", self.tolerance, "peaks", "foreseen")
         memory.nodal("start", self._first_state)
         memory.nodal("state", self.state)
         for part in (self.growth, self.positivity, self._scheme):
