@@ -145,8 +145,12 @@ class Recorder:
         seconds: Mapping[str, float],
         notes: Sequence[str] = (),
         pattern: Pattern | None = None,
+        series: Series | None = None,
     ) -> Run:
-        """Store the last state and the outcome. The default pattern is that of the state alone."""
+        """Store the last state and the outcome. The default pattern is that of the state alone.
+
+        A caller that has the `series` already passes it, which saves reading it again.
+        """
         if status not in (*ENDINGS, UNFINISHED):
             raise ComputationError(f"A run cannot end with the status {status!r}.")
         self.snapshot(t, state)
@@ -172,7 +176,7 @@ class Recorder:
             pattern=pattern,
             folder=self.folder,
             _state=np.array(state, order="C"),
-            series=self.series(),
+            series=series or self.series(),
             times=np.array(self.times),
             _read_state=self._snapshots.read,
             **outcome,

@@ -79,8 +79,8 @@ class Driver:
                 recorder.snapshot(stepper.t, stepper.state)  # An extension keeps this one.
             self._checkpoint()
         self._check_diffusion()
-        species = stepper.system.model.species
-        self._notes += crash_notes(recorder.series(), species, self._settings.tolerance)
+        series, species = recorder.series(), stepper.system.model.species
+        self._notes += crash_notes(series, species, self._settings.tolerance)
         return self._recorder.finish(
             stepper.t,
             stepper.state,
@@ -91,6 +91,7 @@ class Driver:
             seconds=seconds,
             notes=[*stepper.positivity.notes(), *self._notes],
             pattern=self._pattern(status),
+            series=series,
         )
 
     def _seconds(self) -> dict[str, float]:
