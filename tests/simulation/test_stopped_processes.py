@@ -84,7 +84,9 @@ def assert_one_traceback(process):
     assert err.endswith("""KeyError: "one rank's own"\n""")
 
 
-@pytest.mark.parametrize(("ranks", "number"), [(1, signal.SIGUSR1), (2, signal.SIGTERM)])
+@pytest.mark.parametrize(
+    ("ranks", "number"), [(1, signal.SIGTERM), (2, signal.SIGTERM), (1, signal.SIGUSR1)]
+)
 def test_a_signal_leaves_a_checkpoint_of_the_last_step(started, tmp_path, ranks, number):
     words = [f"--{name.replace('_', '-')}={value}" for name, value in ENDLESS.items()]
     # Timed checkpoints write the rows out early. They lag one step behind the signal's.
