@@ -139,7 +139,9 @@ class Explorer:
                     return "Newton's method failed, even with the shortest step"
                 continue
             why = endings.ill_posed(Vector(problem.on_mesh(found.x.state), found.x.position))
-            if why or (problem is self._patterned and (why := endings.within_step(here, found))):
+            if not why and problem is self._patterned:
+                why = endings.within_step(here, found)
+            if why:
                 # Close in on the place, so that the branch is drawn up to it.
                 if leaving or length < self._longest / 8:
                     return why
