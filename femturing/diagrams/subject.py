@@ -11,8 +11,8 @@ from femturing.diagrams.scaling import SCALE, scaled_boundaries, scaled_model
 from femturing.errors import InputError
 from femturing.fem.space import Space
 from femturing.fem.system import State
-from femturing.model import TIME, Model, reduced_equations, symbol
-from femturing.model.conditions import Condition, parse_conditions
+from femturing.model import Model, reduced_equations, symbol
+from femturing.model.conditions import Condition, parse_conditions, varies_in_time
 from femturing.model.fields import Nodal
 from femturing.model.validation import within
 from femturing.parallel import from_root
@@ -82,8 +82,9 @@ def _varying(
     equations = reduced_equations(model, [axis.name])
     rows = (equations.reaction, equations.potential, *equations.diffusion)
     terms = [term for row in rows for term in row]
-    terms += [each.formula for each in parse_conditions(model, **boundaries)]
-    if any(term.has(TIME) for term in terms):
+    conditions = parse_conditions(model, **boundaries)
+    terms += [each.formula for each in conditions]
+    if varies_in_time(equations, conditions):
         raise InputError(
             "The model's coefficients or boundaries vary in time, so it has no steady states."
         )

@@ -15,8 +15,8 @@ from femturing.fem.boundaries import Boundaries
 from femturing.fem.boundary_values import FixedValues, drained_species, pull
 from femturing.fem.habitat import habitat_values, kept_nonnegative
 from femturing.fem.space import Space
-from femturing.model import TIME, Model, reduced_equations
-from femturing.model.conditions import Condition
+from femturing.model import Model, reduced_equations
+from femturing.model.conditions import Condition, varies_in_time
 
 type State = NDArray[np.float64]
 """Nodal values on one rank: C-contiguous, with a row per owned node and a column per species."""
@@ -67,9 +67,7 @@ class System(ABC):
         self.parameters = dict(model.parameters)
         self.equations = reduced_equations(model, [*varying, *self.habitat])
         self.boundaries = Boundaries(space, len(model.species), conditions)
-        self.depends_on_time = self.equations.depends_on_time or any(
-            each.formula.has(TIME) for each in conditions
-        )
+        self.depends_on_time = varies_in_time(self.equations, conditions)
         drained = drained_species(model, self.boundaries, self.parameters | self.habitat)
         self.nonnegative = kept_nonnegative(model, space, self.habitat) & ~drained
         self._fixed_values = FixedValues(model, self.boundaries)

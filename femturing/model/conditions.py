@@ -7,8 +7,10 @@ from typing import Literal
 from sympy import Expr
 
 from femturing.errors import InputError
+from femturing.model.equations import Equations
 from femturing.model.model import Formula, Model
 from femturing.model.symbolic import parse_formula
+from femturing.model.symbols import TIME
 from femturing.model.validation import declared_name, formula_text, table, within
 
 type Given = Mapping[str, Formula | Sequence[Formula]]
@@ -22,6 +24,10 @@ class Condition:
     part: str | None
     """A named boundary. None means all that no other condition on this species names."""
     formula: Expr
+
+
+def varies_in_time(equations: Equations, conditions: Sequence[Condition]) -> bool:
+    return equations.depends_on_time or any(each.formula.has(TIME) for each in conditions)
 
 
 def as_text(given: Given | None) -> dict[str, str]:

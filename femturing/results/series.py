@@ -41,6 +41,11 @@ def statistics_at(series: Series, species: Iterable[str], row: int) -> dict[str,
     }
 
 
+def sizes_over_time(series: Series, name: str) -> NDArray[np.float64]:
+    """A species' largest absolute value in each row."""
+    return np.maximum(np.abs(series[f"{name}_min"]), np.abs(series[f"{name}_max"]))
+
+
 class SeriesBuffer:
     """The rows that are not in a file yet."""
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from femturing.results.series import Series
+from femturing.results.series import Series, sizes_over_time
 from femturing.stepping.tolerance import EXTINCT
 
 RECOVERED = 1e-6  # of the former peak
@@ -13,7 +13,7 @@ RECOVERED = 1e-6  # of the former peak
 def crash_notes(series: Series, species: Sequence[str], tolerance: float) -> Iterator[str]:
     floor = tolerance * EXTINCT  # There a step may err by 1%.
     for name in species:
-        size = np.maximum(np.abs(series[f"{name}_min"]), np.abs(series[f"{name}_max"]))
+        size = sizes_over_time(series, name)
         peak = np.maximum.accumulate(size)
         lost = np.flatnonzero(size < floor * peak)
         if len(lost) and size[lost[0] :].max() > RECOVERED * peak[lost[0]]:

@@ -32,7 +32,7 @@ class Forcing:
         # At its two ends a pulse may be off.
         middles = [(first + second) / 2 for first, second in pairwise(switches)]
         self._stops = [*sorted(switches + middles), math.inf]
-        self._longest = end / FEWEST_STEPS if terms.has(TIME) else math.inf
+        self._longest = end / FEWEST_STEPS if system.depends_on_time else math.inf
         curved = [e for e in levels if e.free_symbols == {TIME} and not _switch_times([e])]
         self._curved = evaluator(curved, [TIME]) if curved else None
         waves = sympy.Tuple(*levels).atoms(sympy.sin, sympy.cos)

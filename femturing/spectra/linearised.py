@@ -13,10 +13,11 @@ from femturing.errors import ComputationError, InputError
 from femturing.fem.assembly import build_system
 from femturing.fem.space import Space
 from femturing.fem.system import State, System
-from femturing.model import TIME, Model, reduced_equations
-from femturing.model.conditions import Condition, parse_conditions
+from femturing.model import Model, reduced_equations
+from femturing.model.conditions import Condition, parse_conditions, varies_in_time
 from femturing.parallel import collectively, from_root
 from femturing.results import Run, space_of, state_of
+from femturing.results.series import sizes_over_time
 from femturing.simulation import simulate
 from femturing.spectra.description import boundary_record
 from femturing.spectra.operator import Laplacian, uses_habitat
@@ -32,7 +33,7 @@ DOUBTFUL_DRIFT = 0.05  # of the slowest eigenvalue
 
 def about_model(model: Model, setup: Setup, count: int) -> Stability:
     conditions = parse_conditions(model, setup.dirichlet, setup.flux, setup.robin)
-    if _varies_in_time(model, conditions):
+    if varies_in_time(reduced_equations(model), conditions):
         raise InputError(
             "The model's coefficients or boundaries vary in time, so it has no steady state. "
             "Simulate it, and give the run instead."
@@ -45,17 +46,14 @@ def about_model(model: Model, setup: Setup, count: int) -> Stability:
 def about_run(run: Run, count: int, polished: bool) -> Stability:
     boundaries, assembly = boundaries_of(run), run.settings.get("assembly")
     conditions = parse_conditions(run.model, **boundaries)
-    if polished and _varies_in_time(run.model, conditions):
+    if polished and varies_in_time(reduced_equations(run.model), conditions):
         raise InputError(
             "The run's coefficients or boundaries vary in time, so it has no steady state to "
             "polish it into."
         )
     with closing(build_system(run.model, space_of(run), assembly, conditions=conditions)) as system:
         state, about = np.ascontiguousarray(state_of(run)), f"the state at t = {run.t:g}"
-        peaks = [
-            np.abs([run.series[f"{name}_min"], run.series[f"{name}_max"]]).max(initial=0)
-            for name in run.model.species
-        ]
+        peaks = [sizes_over_time(run.series, name).max(initial=0) for name in run.model.species]
         scales = _scales(system, state, np.array(peaks))
         if not polished:
             return _analyse(system, run.t, state, scales, about, boundaries, count)
@@ -100,12 +98,6 @@ def _about_steady_state(model: Model, space: Space, setup: Setup, count: int) ->
         with suppress(ComputationError):
             return about_run(run, count, polished=True)
     return about_run(run, count, polished=False)
-
-
-def _varies_in_time(model: Model, conditions: Sequence[Condition]) -> bool:
-    return reduced_equations(model).depends_on_time or any(
-        each.formula.has(TIME) for each in conditions
-    )
 
 
 def _scales(
@@ -166,7 +158,7 @@ def _doubts(system: System, pairs: Eigenpairs, rate: float) -> list[str]:
             f"{slowest:.2g} for the slowest mode. The eigenvalues may not tell its fate. "
             "Run it for longer, or polish it."
         )
-    if _varies_in_time(system.model, system.boundaries.conditions):
+    if varies_in_time(reduced_equations(system.model), system.boundaries.conditions):
         notes.append("The coefficients vary in time. They are frozen at the run's last instant.")
     if not pairs.complete:
         notes.append(
