@@ -17,9 +17,9 @@ from scipy.sparse import csr_matrix, diags
 from scipy.sparse.linalg import eigsh
 
 import femturing as ft
-from femturing.fem.laplacian import Graph
-from femturing.results import space_of, state_of
-from femturing.stepping.methods import METHODS
+from femturing.fem.laplacian import EdgeStiffness
+from femturing.solvers.time.methods import METHODS
+from femturing.studies.run import space_of, state_of
 from femturing.theory.kinetics import Kinetics
 
 TARGET = 0.02
@@ -59,7 +59,7 @@ def calibrate(case: Case, folder: Path) -> dict:
 
 def export(case: Case, run: ft.Run, folder: Path) -> float:
     """Returns the longest step at which forward Euler is stable."""
-    graph, points = Graph(space_of(run)), space_of(run).points
+    graph, points = EdgeStiffness(space_of(run)), space_of(run).points
     links = csr_matrix((graph.links, graph.neighbours, graph.starts))
     stiffness = diags(np.asarray(links.sum(axis=1)).ravel()) - links
     laplacian = csr_matrix(diags(1 / graph.mass) @ stiffness)

@@ -16,9 +16,9 @@ from scipy.sparse import csc_matrix, csr_matrix
 from scipy.sparse.linalg import eigsh
 
 from femturing.domain import load_domain
-from femturing.eigen.laplacian import Pencil
 from femturing.fem.laplacian import mass_matrix, stiffness_matrix
 from femturing.fem.space import Space
+from femturing.solvers.eigen.laplacian import Pencil
 
 
 def timed(name: str, solve: Callable[[], np.ndarray]) -> tuple[np.ndarray, float]:

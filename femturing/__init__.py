@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from femturing.errors import ComputationError, FemturingError, FemturingWarning, InputError
+from femturing.core.errors import ComputationError, FemturingError, FemturingWarning, InputError
 
 __version__ = "0.1.0"
 
@@ -12,44 +12,44 @@ __version__ = "0.1.0"
 _HOMES = {
     "Amplitudes": "theory.amplitudes",
     "Analysis": "theory.analysis",
-    "Diagram": "diagrams",
+    "Diagram": "studies.diagram",
     "Domain": "domain",
     "MeshReport": "domain.report",
     "Model": "model",
-    "Pattern": "patterns",
+    "Pattern": "studies.patterns",
     "RegimeMap": "theory.regimes",
-    "Reproduction": "papers",
-    "Run": "results",
-    "Spectrum": "spectra.laplacian",
-    "Stability": "spectra.coupled",
-    "Sweep": "sweeps",
+    "Reproduction": "app.papers",
+    "Run": "studies.run",
+    "Spectrum": "studies.spectra.laplacian",
+    "Stability": "studies.spectra.coupled",
+    "Sweep": "studies.sweep",
     "Thresholds": "theory.thresholds",
     "amplitude": "theory.amplitudes",
     "analyze": "theory.analysis",
-    "continue_branches": "diagrams",
+    "continue_branches": "studies.diagram",
     "describe_mesh": "domain.report",
-    "load_diagram": "diagrams",
+    "load_diagram": "studies.diagram",
     "load_domain": "domain",
     "load_model": "model",
-    "load_run": "results",
-    "load_sweep": "sweeps",
-    "measure_pattern": "patterns",
+    "load_run": "studies.run",
+    "load_sweep": "studies.sweep",
+    "measure_pattern": "studies.patterns",
     "regime_map": "theory.regimes",
-    "report": "reports",
-    "reproduce": "papers",
-    "resume": "simulation",
-    "simulate": "simulation",
-    "spectrum": "spectra.laplacian",
-    "stability": "spectra.coupled",
-    "sweep": "sweeps",
+    "report": "app.reports",
+    "reproduce": "app.papers",
+    "resume": "studies.run.resuming",
+    "simulate": "studies.run.simulation",
+    "spectrum": "studies.spectra.laplacian",
+    "stability": "studies.spectra.coupled",
+    "sweep": "studies.sweep",
     "threshold": "theory.thresholds",
     "weak_form": "fem.forms",
 }
 
 if TYPE_CHECKING:
-    from femturing.diagrams import Diagram as Diagram
-    from femturing.diagrams import continue_branches as continue_branches
-    from femturing.diagrams import load_diagram as load_diagram
+    from femturing.app.papers import Reproduction as Reproduction
+    from femturing.app.papers import reproduce as reproduce
+    from femturing.app.reports import report as report
     from femturing.domain import Domain as Domain
     from femturing.domain import load_domain as load_domain
     from femturing.domain.report import MeshReport as MeshReport
@@ -57,22 +57,22 @@ if TYPE_CHECKING:
     from femturing.fem.forms import weak_form as weak_form
     from femturing.model import Model as Model
     from femturing.model import load_model as load_model
-    from femturing.papers import Reproduction as Reproduction
-    from femturing.papers import reproduce as reproduce
-    from femturing.patterns import Pattern as Pattern
-    from femturing.patterns import measure_pattern as measure_pattern
-    from femturing.reports import report as report
-    from femturing.results import Run as Run
-    from femturing.results import load_run as load_run
-    from femturing.simulation import resume as resume
-    from femturing.simulation import simulate as simulate
-    from femturing.spectra.coupled import Stability as Stability
-    from femturing.spectra.coupled import stability as stability
-    from femturing.spectra.laplacian import Spectrum as Spectrum
-    from femturing.spectra.laplacian import spectrum as spectrum
-    from femturing.sweeps import Sweep as Sweep
-    from femturing.sweeps import load_sweep as load_sweep
-    from femturing.sweeps import sweep as sweep
+    from femturing.studies.diagram import Diagram as Diagram
+    from femturing.studies.diagram import continue_branches as continue_branches
+    from femturing.studies.diagram import load_diagram as load_diagram
+    from femturing.studies.patterns import Pattern as Pattern
+    from femturing.studies.patterns import measure_pattern as measure_pattern
+    from femturing.studies.run import Run as Run
+    from femturing.studies.run import load_run as load_run
+    from femturing.studies.run.resuming import resume as resume
+    from femturing.studies.run.simulation import simulate as simulate
+    from femturing.studies.spectra.coupled import Stability as Stability
+    from femturing.studies.spectra.coupled import stability as stability
+    from femturing.studies.spectra.laplacian import Spectrum as Spectrum
+    from femturing.studies.spectra.laplacian import spectrum as spectrum
+    from femturing.studies.sweep import Sweep as Sweep
+    from femturing.studies.sweep import load_sweep as load_sweep
+    from femturing.studies.sweep import sweep as sweep
     from femturing.theory.amplitudes import Amplitudes as Amplitudes
     from femturing.theory.amplitudes import amplitude as amplitude
     from femturing.theory.analysis import Analysis as Analysis

@@ -1,6 +1,6 @@
 import sys
 
-from femturing.cli import main
+from femturing.app.cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -10,7 +10,7 @@ import textwrap
 import pytest
 from hypothesis import HealthCheck, settings
 
-from femturing.cli.launch import find_mpiexec, prepare_environment
+from femturing.app.cli.launch import find_mpiexec, prepare_environment
 
 prepare_environment()
 os.environ.setdefault("MPLBACKEND", "Agg")

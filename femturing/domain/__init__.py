@@ -1,28 +1,28 @@
 """Shapes, mesh files and geometry scripts, turned into a distributed mesh."""
 
-import femturing.backend  # noqa: F401
+import femturing.core.backend  # noqa: F401
 
 # isort: split
 from femturing.domain.distributed import (
     Domain,
     cell_ids_of,
-    domain_from_grid,
     domain_from_mesh,
-    grid_of,
+    domain_from_mesh_data,
+    mesh_data_of,
     point_ids_of,
-    root_grid,
+    root_mesh_data,
 )
-from femturing.domain.grid import Grid
 from femturing.domain.loading import load_domain
+from femturing.domain.mesh_data import MeshData
 
 __all__ = [
     "Domain",
-    "Grid",
+    "MeshData",
     "cell_ids_of",
-    "domain_from_grid",
     "domain_from_mesh",
-    "grid_of",
+    "domain_from_mesh_data",
     "load_domain",
+    "mesh_data_of",
     "point_ids_of",
-    "root_grid",
+    "root_mesh_data",
 ]

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from femturing.core.errors import InputError
 from femturing.domain import cells as reference
 from femturing.domain.cells import Floats, Indices
-from femturing.errors import InputError
 
 
 class Block(NamedTuple):

@@ -8,12 +8,12 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from femturing.core.errors import InputError, unknown
+from femturing.core.parallel import from_root
 from femturing.domain.cells import Floats, Indices, found_among
 from femturing.domain.gather import gather
-from femturing.domain.grid import Grid
+from femturing.domain.mesh_data import MeshData
 from femturing.domain.partition import distribute
-from femturing.errors import InputError, unknown
-from femturing.parallel import from_root
 
 MOST_CELLS_DISPLAYED = 200_000
 
@@ -36,7 +36,7 @@ class Domain:
     boundary_names: tuple[str, ...]
     periodic: str = ""
     """The axes along which opposite sides are joined, such as "xy"."""
-    _grid: Grid | None
+    _grid: MeshData | None
     _point_ids: Indices
     _cell_ids: Indices
 
@@ -105,8 +105,8 @@ class Domain:
         )
 
 
-def domain_from_grid(
-    grid: Grid | None, comm: MPI.Comm = MPI.COMM_WORLD, description: str = "grid"
+def domain_from_mesh_data(
+    grid: MeshData | None, comm: MPI.Comm = MPI.COMM_WORLD, description: str = "grid"
 ) -> Domain:
     """Distribute rank 0's grid; what the other ranks pass is ignored. Collective."""
     grid = grid if comm.rank == 0 else None
@@ -137,12 +137,12 @@ def domain_from_mesh(mesh: dolfinx.mesh.Mesh) -> Domain:
     )
 
 
-def grid_of(domain: Domain) -> Grid | None:
+def mesh_data_of(domain: Domain) -> MeshData | None:
     """The whole mesh on rank 0, and None on the others."""
     return domain._grid
 
 
-def root_grid(domain: Domain) -> Grid:
+def root_mesh_data(domain: Domain) -> MeshData:
     """The whole mesh, for code that runs on rank 0 alone."""
     assert domain._grid is not None
     return domain._grid
@@ -158,7 +158,7 @@ def cell_ids_of(domain: Domain) -> Indices:
     return domain._cell_ids
 
 
-def _facts(grid: Grid | None) -> dict[str, Any]:
+def _facts(grid: MeshData | None) -> dict[str, Any]:
     if grid is None:
         raise TypeError("Rank 0 must pass a Grid.")
     return {

@@ -7,13 +7,13 @@ from pathlib import Path
 import dolfinx
 import numpy as np
 
+from femturing.core.errors import InputError
+from femturing.core.files import PathLike, expanded, replacing
 from femturing.domain import cells as reference
 from femturing.domain.blocks import Block
 from femturing.domain.cells import Floats, Indices
-from femturing.domain.grid import Grid
+from femturing.domain.mesh_data import MeshData
 from femturing.domain.name_arrays import name_arrays
-from femturing.errors import InputError
-from femturing.files import PathLike, expanded, replacing
 
 SUFFIXES = (".msh", ".vtu", ".xdmf")
 # By cell type, for orders 1, 2, ...
@@ -47,7 +47,7 @@ def check_target(path: PathLike, overwrite: bool) -> Path:
     return file
 
 
-def save_grid(grid: Grid, path: PathLike, overwrite: bool = False) -> Path:
+def save_grid(grid: MeshData, path: PathLike, overwrite: bool = False) -> Path:
     file = check_target(path, overwrite)
     kind = file.suffix.lower()[1:]
     highest = len((_GMSH_TYPES if kind == "msh" else _MESHIO_TYPES)[grid.cell_type])
@@ -66,7 +66,7 @@ def save_grid(grid: Grid, path: PathLike, overwrite: bool = False) -> Path:
     return file
 
 
-def _blocks(grid: Grid) -> list[Block]:
+def _blocks(grid: MeshData) -> list[Block]:
     """The cells and then the named facets, each once, grouped by the names that they have."""
     blocks = _grouped(Block(grid.cell_type, _right_handed(grid), (), grid.order), grid.regions)
     named = {name: facets for name, facets in grid.boundaries.items() if len(facets)}
@@ -80,7 +80,7 @@ def _blocks(grid: Grid) -> list[Block]:
     return blocks + _grouped(distinct, dict(zip(named, members, strict=True)))
 
 
-def _right_handed(grid: Grid) -> Indices:
+def _right_handed(grid: MeshData) -> Indices:
     """Other programs expect tetrahedra of positive volume."""
     if grid.cell_type != "tetrahedron" or grid.order > 1:
         return grid.cells

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import dolfinx
 import numpy as np
 
+from femturing.core.errors import InputError
+from femturing.core.parallel import on_root
 from femturing.domain.cells import CELL_TYPES, Floats, Indices, geometry_element
-from femturing.domain.grid import Grid
-from femturing.errors import InputError
-from femturing.parallel import on_root
+from femturing.domain.mesh_data import MeshData
 
 
 class _Piece(NamedTuple):
@@ -21,7 +21,7 @@ class _Piece(NamedTuple):
     local_cells: Indices
 
 
-def gather(mesh: dolfinx.mesh.Mesh) -> tuple[Grid | None, Indices, Indices]:
+def gather(mesh: dolfinx.mesh.Mesh) -> tuple[MeshData | None, Indices, Indices]:
     """The grid, and the grid index of each local geometry node and cell. Collective."""
     _require_supported(mesh)
     geometry = mesh.geometry
@@ -50,7 +50,7 @@ def _require_supported(mesh: dolfinx.mesh.Mesh) -> None:
 
 def _join(
     pieces: list[_Piece], mesh: dolfinx.mesh.Mesh
-) -> tuple[Grid, list[tuple[Indices, Indices]]]:
+) -> tuple[MeshData, list[tuple[Indices, Indices]]]:
     # Number by position: DOLFINx's input indices depend on the partition once a mesh is refined.
     points = np.concatenate([piece.points for piece in pieces])
     input_ids = np.concatenate([piece.input_ids for piece in pieces])
@@ -61,7 +61,7 @@ def _join(
     cell_ids = np.argsort(cell_order)
     coordinate_map = mesh.geometry.cmaps[0]
     cell_type, order = mesh.topology.cell_name(), coordinate_map.degree
-    grid = Grid(points[point_order], cells[cell_order], cell_type, order)
+    grid = MeshData(points[point_order], cells[cell_order], cell_type, order)
     if order > 2:  # a Grid's nodes are equally spaced, and the user's need not be
         nodes = np.asarray(geometry_element(cell_type, order).points)
         theirs = mesh.ufl_domain().ufl_coordinate_element().basix_element

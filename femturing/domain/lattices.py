@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from femturing.domain.cells import SIMPLICES, Indices
-from femturing.domain.grid import Grid
+from femturing.domain.mesh_data import MeshData
 from femturing.domain.sizing import CELLS_ACROSS, Sizing, require_room
 
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 
 
-def lattice(lengths: Sequence[float], sizing: Sizing) -> Grid:
+def lattice(lengths: Sequence[float], sizing: Sizing) -> MeshData:
     """A box with a corner at the origin. Points are numbered with x running fastest."""
     dim = len(lengths)
     size = sizing.choose(
@@ -30,7 +30,7 @@ def lattice(lengths: Sequence[float], sizing: Sizing) -> Grid:
         for axis in range(dim)
         for name, end in zip(_SIDES[axis], (0, -1), strict=True)
     }
-    return Grid(points, _kuhn_simplices(numbers), SIMPLICES[dim], boundaries=boundaries)
+    return MeshData(points, _kuhn_simplices(numbers), SIMPLICES[dim], boundaries=boundaries)
 
 
 def _kuhn_simplices(numbers: Indices) -> Indices:

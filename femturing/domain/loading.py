@@ -10,14 +10,19 @@ import dolfinx
 import numpy as np
 from mpi4py import MPI
 
-from femturing.domain.distributed import Domain, domain_from_grid, domain_from_mesh, grid_of
-from femturing.domain.grid import Grid
-from femturing.domain.readers import read_grid
+from femturing.core.errors import InputError
+from femturing.core.files import expanded
+from femturing.core.parallel import on_root, warn_once
+from femturing.domain.distributed import (
+    Domain,
+    domain_from_mesh,
+    domain_from_mesh_data,
+    mesh_data_of,
+)
+from femturing.domain.mesh_data import MeshData
+from femturing.domain.readers import read_mesh_data
 from femturing.domain.shapes import looks_like_shape, shape_grid
 from femturing.domain.sizing import Sizing
-from femturing.errors import InputError
-from femturing.files import expanded
-from femturing.parallel import on_root, warn_once
 
 
 @runtime_checkable
@@ -87,7 +92,7 @@ def load_request(
     description = _describe(source, scale)
     comm = MPI.COMM_WORLD if comm is None else comm
     grid = on_root(comm, lambda: _scaled_grid(source, sizing, scale))
-    return domain_from_grid(grid, comm, description)
+    return domain_from_mesh_data(grid, comm, description)
 
 
 def _check_scale(scale: float) -> None:
@@ -121,13 +126,13 @@ def _from_mesh(
     domain = source if isinstance(source, Domain) else domain_from_mesh(source)
     if scale == 1:
         return domain
-    grid = grid_of(domain)
+    grid = mesh_data_of(domain)
     grid = grid and replace(grid, points=scale * grid.points)
-    scaled = domain_from_grid(grid, domain.comm, _describe(domain, scale))
+    scaled = domain_from_mesh_data(grid, domain.comm, _describe(domain, scale))
     return scaled.with_periodic(domain.periodic)
 
 
-def _scaled_grid(source: Any, sizing: Sizing, scale: float) -> Grid:
+def _scaled_grid(source: Any, sizing: Sizing, scale: float) -> MeshData:
     if scale == 1:
         return _make_grid(source, sizing)
     asked, suggested = (size and size / scale for size in (sizing.asked, sizing.suggested))
@@ -140,7 +145,7 @@ def _scaled_grid(source: Any, sizing: Sizing, scale: float) -> Grid:
     return replace(grid, points=scale * grid.points)
 
 
-def _make_grid(source: Any, sizing: Sizing) -> Grid:
+def _make_grid(source: Any, sizing: Sizing) -> MeshData:
     if not isinstance(source, str | os.PathLike):
         from femturing.domain.outlines.objects import mesh_object
 
@@ -150,4 +155,4 @@ def _make_grid(source: Any, sizing: Sizing) -> Grid:
     if isinstance(source, str) and looks_like_shape(source) and not os.path.isfile(source):
         sizing.refuse_degrees()
         return shape_grid(source, sizing)
-    return read_grid(expanded(source), sizing)
+    return read_mesh_data(expanded(source), sizing)

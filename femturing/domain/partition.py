@@ -7,11 +7,11 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from femturing.domain.grid import Grid
-from femturing.parallel import on_root
+from femturing.core.parallel import on_root
+from femturing.domain.mesh_data import MeshData
 
 
-def distribute(grid: Grid | None, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
+def distribute(grid: MeshData | None, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
     """The mesh of rank 0's grid, without ghost cells. Collective."""
     cell_type, order, gdim = comm.bcast(grid and (grid.cell_type, grid.order, grid.points.shape[1]))
     element = basix.ufl.element(
@@ -37,7 +37,7 @@ def distribute(grid: Grid | None, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
     )
 
 
-def cell_owners(grid: Grid, ranks: int) -> NDArray[np.int32]:
+def cell_owners(grid: MeshData, ranks: int) -> NDArray[np.int32]:
     """A rank for each cell, by recursive coordinate bisection.
 
     Unlike a graph partitioner it needs no dual graph, and copes with fewer cells than ranks.

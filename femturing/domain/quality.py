@@ -9,20 +9,20 @@ from scipy.sparse import coo_array
 
 from femturing.domain import cells as reference
 from femturing.domain.cells import Floats, Indices
-from femturing.domain.grid import Grid
+from femturing.domain.mesh_data import MeshData
 from femturing.domain.topology import entity_rows
 
 _CHUNK = 50_000  # cells at a time, to keep temporary arrays small
 _ROUNDING = 1e-6  # of the diagonal: a right angle in a single-precision file is no risk
 
 
-def edge_lengths(grid: Grid) -> Floats:
+def edge_lengths(grid: MeshData) -> Floats:
     edges = entity_rows(grid, 1)
     edges = edges[np.unique(reference.vertex_set_labels(edges), return_index=True)[1]]
     return np.asarray(np.linalg.norm(grid.points[edges[:, 0]] - grid.points[edges[:, 1]], axis=1))
 
 
-def cell_angles(grid: Grid) -> Floats:
+def cell_angles(grid: MeshData) -> Floats:
     """In degrees, a row for each cell: between its sides in 2D, between its faces in 3D."""
     columns = []
     for ends, edges in _corners(grid):
@@ -39,7 +39,7 @@ def cell_angles(grid: Grid) -> Floats:
     return np.degrees(np.column_stack(columns))
 
 
-def cell_quality(grid: Grid) -> Floats:
+def cell_quality(grid: MeshData) -> Floats:
     """The mean ratio at each cell's worst corner: 1 for a regular cell, 0 for a flat one."""
     dim = grid.dim
     ideal = (np.eye(dim) + 1) / 2 if grid.cell_type in reference.SIMPLICES else np.eye(dim)
@@ -53,7 +53,7 @@ def cell_quality(grid: Grid) -> Floats:
     return worst
 
 
-def positivity_risk(grid: Grid) -> tuple[Indices, Indices, Floats]:
+def positivity_risk(grid: MeshData) -> tuple[Indices, Indices, Floats]:
     """The vertex pairs with a positive stiffness entry at degree 1, and the cells that cause them.
 
     Diffusion carries matter uphill between such a pair. The last array has each of those cells'
@@ -78,7 +78,7 @@ def positivity_risk(grid: Grid) -> tuple[Indices, Indices, Floats]:
     return pairs, cells, strength[cells]
 
 
-def _local_stiffness(grid: Grid, x: Floats) -> Floats:
+def _local_stiffness(grid: MeshData, x: Floats) -> Floats:
     affine = grid.order == 1 and grid.cell_type in reference.SIMPLICES
     nodes, weights = basix.make_quadrature(basix.CellType[grid.cell_type], 0 if affine else 2)
     shape, linear = (
@@ -95,7 +95,7 @@ def _local_stiffness(grid: Grid, x: Floats) -> Floats:
     return result
 
 
-def _corners(grid: Grid) -> Iterator[tuple[list[int], Floats]]:
+def _corners(grid: MeshData) -> Iterator[tuple[list[int], Floats]]:
     """For each corner: its neighbours' numbers less its own, and the edges that leave it."""
     points = np.pad(grid.points, [(0, 0), (0, 3 - grid.points.shape[1])])
     edges = reference.entities(grid.cell_type, 1)

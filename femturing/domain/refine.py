@@ -6,11 +6,11 @@ import numbers
 import basix
 import numpy as np
 
+from femturing.core.errors import InputError
 from femturing.domain import cells as reference
 from femturing.domain.cells import Floats, Indices
-from femturing.domain.grid import Grid
+from femturing.domain.mesh_data import MeshData
 from femturing.domain.sizing import memory_bytes, most_cells
-from femturing.errors import InputError
 
 # Children, each vertex written as the two parent vertices that it lies between.
 _CHILDREN = {
@@ -27,7 +27,7 @@ def check_levels(levels: int) -> None:
         raise InputError(f"The number of refinements must be 0, 1, 2, ..., not {levels!r}.")
 
 
-def refine_grid(grid: Grid, levels: int = 1) -> Grid:
+def refine_grid(grid: MeshData, levels: int = 1) -> MeshData:
     """Refine `levels` times, unless the result would not fit in memory."""
     check_levels(levels)
     # A cell with many nodes takes more room than the simplex that `most_cells` counts.
@@ -44,7 +44,7 @@ def refine_grid(grid: Grid, levels: int = 1) -> Grid:
     return grid
 
 
-def _halved(grid: Grid) -> Grid:
+def _halved(grid: MeshData) -> MeshData:
     fine = np.asarray(reference.geometry_element(grid.cell_type, 2 * grid.order).points)
     nodes, points = _fine_nodes(grid, fine)
     patterns = _patterns(grid, fine)
@@ -53,7 +53,7 @@ def _halved(grid: Grid) -> Grid:
     cells = np.empty((len(nodes), *patterns[0].shape), dtype=np.int64)
     for index, pattern in enumerate(patterns):
         cells[choice == index] = nodes[choice == index][:, pattern]
-    return Grid(
+    return MeshData(
         points,
         cells.reshape(-1, grid.cells.shape[1]),
         grid.cell_type,
@@ -69,12 +69,12 @@ def _halved(grid: Grid) -> Grid:
     )
 
 
-def _basis(grid: Grid, order: int, places: Floats) -> Floats:
+def _basis(grid: MeshData, order: int, places: Floats) -> Floats:
     table = reference.geometry_element(grid.cell_type, order).tabulate(0, places)
     return np.asarray(table)[0, :, :, 0]
 
 
-def _fine_nodes(grid: Grid, fine: Floats) -> tuple[Indices, Floats]:
+def _fine_nodes(grid: MeshData, fine: Floats) -> tuple[Indices, Floats]:
     """Each cell's node at each place of `fine`, numbered so that neighbours share them."""
     scale = (2 * grid.order) ** grid.dim
     weights = np.rint(scale * _basis(grid, 1, fine)).astype(np.int64)
@@ -96,7 +96,7 @@ def _fine_nodes(grid: Grid, fine: Floats) -> tuple[Indices, Floats]:
     return nodes, points
 
 
-def _patterns(grid: Grid, fine: Floats) -> list[Indices]:
+def _patterns(grid: MeshData, fine: Floats) -> list[Indices]:
     """For each way to split a cell, its children's nodes as rows of `fine`."""
     corners = np.asarray(basix.geometry(basix.CellType[grid.cell_type]))
     if grid.cell_type in _CHILDREN:
@@ -111,14 +111,14 @@ def _patterns(grid: Grid, fine: Floats) -> list[Indices]:
     return [np.linalg.norm(each[:, :, None] - fine, axis=3).argmin(axis=2) for each in places]
 
 
-def _shortest_diagonals(grid: Grid) -> Indices:
+def _shortest_diagonals(grid: MeshData) -> Indices:
     x = grid.points[grid.corners]
     lengths = [np.linalg.norm([1, -1, 1, -1] @ x[:, order], axis=1) for order in _DIAGONALS]
     # A tie goes to the first, which turns a lattice into a lattice.
     return np.asarray(np.argmin(np.transpose(lengths) * [1 - 1e-9, 1, 1 + 1e-9], axis=1))
 
 
-def _facet_patterns(grid: Grid, fine: Floats, children: Indices) -> Indices:
+def _facet_patterns(grid: MeshData, fine: Floats, children: Indices) -> Indices:
     """For each facet of a cell, the children's facets that lie in it, as rows of `fine`."""
     facets = reference.entities(grid.cell_type, grid.dim - 1)
     pieces = np.array([child[facet] for child, facet in itertools.product(children, facets)])
@@ -127,7 +127,7 @@ def _facet_patterns(grid: Grid, fine: Floats, children: Indices) -> Indices:
     return np.array([pieces[within[pieces].all(axis=1)] for within in inside])
 
 
-def _child_facets(grid: Grid, facets: Indices, nodes: Indices, patterns: Indices) -> Indices:
+def _child_facets(grid: MeshData, facets: Indices, nodes: Indices, patterns: Indices) -> Indices:
     near = np.flatnonzero(np.isin(grid.corners, facets).any(axis=1))
     local = reference.entities(grid.cell_type, grid.dim - 1)
     sides = grid.corners[near][:, local].reshape(-1, len(local[0]))

@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from femturing.core.errors import InputError, warn
 from femturing.domain import cells as reference
 from femturing.domain.blocks import Block, as_simplices, count_misshapen
 from femturing.domain.cells import Floats, Indices
-from femturing.domain.grid import Grid
+from femturing.domain.mesh_data import MeshData
 from femturing.domain.seams import Welding, welded_numbers
-from femturing.errors import InputError, warn
 
 type Report = Callable[[str], None]
 
@@ -18,7 +18,9 @@ _NEGLIGIBLE = 1e-12  # relative to the lengths around it
 _FLAT = 1e-9  # relative to the whole mesh
 
 
-def repair(points: Floats, blocks: Sequence[Block], source: str, weld: Welding = "nothing") -> Grid:
+def repair(
+    points: Floats, blocks: Sequence[Block], source: str, weld: Welding = "nothing"
+) -> MeshData:
     """The grid of all cells of the highest dimension, named or not.
 
     Their names become regions, and the names of their facets become boundaries. `source` starts
@@ -52,7 +54,7 @@ def repair(points: Floats, blocks: Sequence[Block], source: str, weld: Welding =
     if not reference.measures(points, cells, body[0].cell_type, body[0].order).all():
         raise InputError("The mesh is too thin beside its length. Is a coordinate mistyped?")
     _check_joints(points, body[0]._replace(cells=cells), report)
-    return Grid(
+    return MeshData(
         points,
         cells,
         body[0].cell_type,

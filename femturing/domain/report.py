@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from femturing.core.files import PathLike
+from femturing.core.parallel import from_root, on_root, warn_once
 from femturing.domain import cells as reference
 from femturing.domain.cells import Floats, Indices
-from femturing.domain.distributed import Domain, domain_from_grid, root_grid
+from femturing.domain.distributed import Domain, domain_from_mesh_data, root_mesh_data
 from femturing.domain.export import save_grid
-from femturing.domain.grid import Grid
 from femturing.domain.loading import Source, load_domain
+from femturing.domain.mesh_data import MeshData
 from femturing.domain.quality import cell_angles, cell_quality, edge_lengths, positivity_risk
 from femturing.domain.refine import check_levels, refine_grid
 from femturing.domain.report_text import report_text, risk_text
 from femturing.domain.topology import topology
-from femturing.files import PathLike
-from femturing.parallel import from_root, on_root, warn_once
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -110,18 +110,18 @@ class MeshReport:
 
         With a path (.png, .pdf or .svg) the picture is saved. Without one, pyplot can show it.
         """
-        from femturing.plots.mesh import plot_mesh
+        from femturing.domain.report_plot import plot_mesh
 
         title = f"{self.domain.description}: {self.cells:,} cells, {self.vertices:,} vertices"
         return on_root(
             self.domain.comm,
-            lambda: plot_mesh(root_grid(self.domain), self._risky_cells, title, path),
+            lambda: plot_mesh(root_mesh_data(self.domain), self._risky_cells, title, path),
         )
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Write the mesh and its names to a .msh, .vtu or .xdmf file. Collective."""
         return from_root(
-            self.domain.comm, lambda: save_grid(root_grid(self.domain), path, overwrite)
+            self.domain.comm, lambda: save_grid(root_mesh_data(self.domain), path, overwrite)
         )
 
     def _repr_html_(self) -> str:
@@ -152,8 +152,8 @@ def describe_mesh(
     check_levels(refine)
     loaded = load_domain(domain, mesh_size=mesh_size, lonlat=lonlat, scale=scale, comm=comm)
     if refine:
-        grid = on_root(loaded.comm, lambda: refine_grid(root_grid(loaded), refine))
-        finer = domain_from_grid(grid, loaded.comm, loaded.description)
+        grid = on_root(loaded.comm, lambda: refine_grid(root_mesh_data(loaded), refine))
+        finer = domain_from_mesh_data(grid, loaded.comm, loaded.description)
         loaded = replace(finer, periodic=loaded.periodic)
     report = MeshReport(
         domain=loaded,
@@ -163,7 +163,7 @@ def describe_mesh(
         measure=loaded.measure,
         mesh_size=loaded.mesh_size,
         bounds=loaded.bounds,
-        **from_root(loaded.comm, lambda: _survey(root_grid(loaded))),
+        **from_root(loaded.comm, lambda: _survey(root_mesh_data(loaded))),
     )
     if report.risk.pairs:
         warn_once(
@@ -174,7 +174,7 @@ def describe_mesh(
     return report
 
 
-def _survey(grid: Grid) -> dict[str, Any]:
+def _survey(grid: MeshData) -> dict[str, Any]:
     pairs, risky, strength = positivity_risk(grid)
     worst = risky[np.argsort(-strength, kind="stable")[:3]]
     places = tuple(map(tuple, grid.points[grid.corners[worst]].mean(axis=1).tolist()))
@@ -200,7 +200,7 @@ def _spread(values: Floats) -> Spread:
     return Spread(float(values.min()), float(np.median(values)), float(values.max()))
 
 
-def _boundary(grid: Grid, facets: Indices) -> Part:
+def _boundary(grid: MeshData, facets: Indices) -> Part:
     if grid.dim == 1:
         return Part(len(facets), float(len(facets)))
     return Part(

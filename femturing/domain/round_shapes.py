@@ -6,25 +6,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from femturing.core.errors import InputError
 from femturing.domain.cells import Floats, Indices
-from femturing.domain.grid import Grid
+from femturing.domain.mesh_data import MeshData
 from femturing.domain.sizing import CELLS_ACROSS, Sizing, require_room
-from femturing.errors import InputError
 
 _HEIGHT = math.sqrt(3) / 2  # of an equilateral triangle with unit sides
 _FEWEST_ON_RING = 24  # keeps a small hole round
 
 
-def disk(lengths: Sequence[float], sizing: Sizing) -> Grid:
+def disk(lengths: Sequence[float], sizing: Sizing) -> MeshData:
     (radius,) = lengths
     size = _size(math.pi * radius**2, sizing, coarsest=radius / 10)
     rings = np.arange(max(2, round(1.1 * radius / size)) + 1)
     counts = np.maximum(6 * rings, 1)
     points, cells, edges = _rings(radius * rings / rings[-1], counts, np.zeros(len(rings)))
-    return Grid(points, cells, "triangle", boundaries={"outer": edges[-1]})
+    return MeshData(points, cells, "triangle", boundaries={"outer": edges[-1]})
 
 
-def annulus(lengths: Sequence[float], sizing: Sizing) -> Grid:
+def annulus(lengths: Sequence[float], sizing: Sizing) -> MeshData:
     inner, outer = lengths
     width = outer - inner
     if width <= 0:
@@ -42,10 +42,10 @@ def annulus(lengths: Sequence[float], sizing: Sizing) -> Grid:
     radii = inner * np.exp(angle * np.minimum(depth, graded)) + size * np.maximum(depth - graded, 0)
     counts = np.maximum(np.rint(2 * math.pi * radii / size), _FEWEST_ON_RING).astype(np.int64)
     points, cells, edges = _rings(radii, counts, np.arange(len(radii)) % 2 / 2)
-    return Grid(points, cells, "triangle", boundaries={"inner": edges[0], "outer": edges[-1]})
+    return MeshData(points, cells, "triangle", boundaries={"inner": edges[0], "outer": edges[-1]})
 
 
-def sphere(lengths: Sequence[float], sizing: Sizing) -> Grid:
+def sphere(lengths: Sequence[float], sizing: Sizing) -> MeshData:
     """An icosahedron whose edges are cut into n parts, projected onto the sphere."""
     (radius,) = lengths
     size = _size(4 * math.pi * radius**2, sizing, coarsest=radius / 10)
@@ -59,7 +59,7 @@ def sphere(lengths: Sequence[float], sizing: Sizing) -> Grid:
     # Sines space the points evenly along arcs, whose angle is atan(2).
     points = (np.sin(math.atan(2) * weights / n) @ corners[faces]).reshape(-1, 3)[first]
     points *= radius / np.linalg.norm(points, axis=1, keepdims=True)
-    return Grid(points, numbers.reshape(20, -1)[:, triangles].reshape(-1, 3), "triangle")
+    return MeshData(points, numbers.reshape(20, -1)[:, triangles].reshape(-1, 3), "triangle")
 
 
 def _size(area: float, sizing: Sizing, coarsest: float) -> float:

@@ -4,11 +4,11 @@ import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from femturing.domain.grid import Grid
+from femturing.core.errors import InputError, unknown, warn
 from femturing.domain.lattices import lattice
+from femturing.domain.mesh_data import MeshData
 from femturing.domain.round_shapes import annulus, disk, sphere
 from femturing.domain.sizing import Sizing
-from femturing.errors import InputError, unknown, warn
 
 _SHORTEST, _LONGEST = 1e-30, 1e30  # so that volumes and their squares stay in range
 
@@ -16,7 +16,7 @@ _SHORTEST, _LONGEST = 1e-30, 1e30  # so that volumes and their squares stay in r
 class Shape(NamedTuple):
     form: str
     example: str
-    build: Callable[[Sequence[float], Sizing], Grid]
+    build: Callable[[Sequence[float], Sizing], MeshData]
 
 
 SHAPES = {
@@ -34,7 +34,7 @@ def looks_like_shape(text: str) -> bool:
     return re.fullmatch(r"\s*[A-Za-z]{2,}\s*(:[^/\\]*)?", text) is not None
 
 
-def shape_grid(text: str, sizing: Sizing) -> Grid:
+def shape_grid(text: str, sizing: Sizing) -> MeshData:
     written_name, _, arguments = text.partition(":")
     name = written_name.strip().lower()
     if name not in SHAPES:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 
 CELLS_ACROSS = {1: 200, 2: 50, 3: 16}  # by dimension, when nothing suggests a size
 BYTES_PER_CELL = 600  # building the mesh alone; a solve needs more

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from femturing.domain import cells as reference
 from femturing.domain.cells import Indices
-from femturing.domain.grid import Grid
+from femturing.domain.mesh_data import MeshData
 
 
 class Topology(NamedTuple):
@@ -21,7 +21,7 @@ class Topology(NamedTuple):
     cavities: int | None = None
 
 
-def topology(grid: Grid) -> Topology:
+def topology(grid: MeshData) -> Topology:
     corners = grid.corners
     pieces = _pieces(corners)
     euler = len(np.unique(corners)) + (-1) ** grid.dim * len(corners)
@@ -45,7 +45,7 @@ def topology(grid: Grid) -> Topology:
     return Topology(pieces, holes=genus, genus=genus, boundary_loops=loops)
 
 
-def entity_rows(grid: Grid, dim: int) -> Indices:
+def entity_rows(grid: MeshData, dim: int) -> Indices:
     """The vertices of every cell's edges (1) or faces (2), cell after cell."""
     local = reference.entities(grid.cell_type, dim)
     return grid.corners[:, local].reshape(-1, len(local[0]))
@@ -62,7 +62,7 @@ def rings(faces: Indices) -> Indices:
     return faces[:, [0, 1, 3, 2]] if faces.shape[1] == 4 else faces
 
 
-def is_flat(grid: Grid) -> bool:
+def is_flat(grid: MeshData) -> bool:
     """Whether the mesh lies in a plane, however that is tilted."""
     spread = np.linalg.svd(grid.points - grid.points.mean(axis=0), compute_uv=False)
     return len(spread) < 3 or bool(spread[2] <= 1e-9 * spread[0])

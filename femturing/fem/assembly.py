@@ -2,7 +2,8 @@
 
 from collections.abc import Collection, Sequence
 
-from femturing.errors import InputError, unknown
+from femturing.core.errors import InputError, unknown
+from femturing.core.parallel import warn_once
 from femturing.fem.form_system import FormSystem
 from femturing.fem.nodal_system import NodalSystem
 from femturing.fem.space import Space
@@ -10,7 +11,6 @@ from femturing.fem.system import System
 from femturing.model import Model
 from femturing.model.conditions import Condition
 from femturing.model.equations import place_names
-from femturing.parallel import warn_once
 
 _SYSTEMS = {"nodal": NodalSystem, "form": FormSystem}
 

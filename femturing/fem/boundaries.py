@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem, la
 from numpy.typing import NDArray
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 from femturing.fem.compiler import compile_form
 from femturing.fem.periodic import on_sides
 from femturing.fem.space import Space

@@ -11,10 +11,10 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
+from femturing.core.parallel import collectively
 from femturing.fem.boundaries import Boundaries
 from femturing.model import COORDINATES, TIME, Model, derivative, evaluator, symbol
-from femturing.parallel import collectively
 from femturing.theory.kinetics import Kinetics
 
 type Floats = NDArray[np.float64]

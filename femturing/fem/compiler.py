@@ -20,8 +20,8 @@ from cffi import VerificationError
 from dolfinx import default_scalar_type, fem, jit
 from mpi4py import MPI
 
-from femturing.errors import ComputationError
-from femturing.parallel import collectively, on_root
+from femturing.core.errors import ComputationError
+from femturing.core.parallel import collectively, on_root
 
 # Not -ffast-math: the kernels test for NaN.
 _FLAGS = ("-O3", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast", "-shared", "-fPIC")

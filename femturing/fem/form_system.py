@@ -17,7 +17,7 @@ from femturing.model.conditions import Condition
 
 
 class FormSystem(System):
-    slope_effort = 100.0
+    rhs_cost = 100.0
 
     def __init__(
         self, model: Model, space: Space, varying: Collection[str], conditions: Sequence[Condition]
@@ -40,8 +40,8 @@ class FormSystem(System):
         self._replace_fixed_rows(self._mass, 1.0)
         self._mass_solver: PETSc.KSP | None = None
 
-    def rate(self, t: float, state: State, out: State) -> None:
-        self.effort += self.slope_effort
+    def rhs(self, t: float, state: State, out: State) -> None:
+        self.cost += self.rhs_cost
         out[:] = self._assemble_rate(t, state)
         undefined = ~np.isfinite(out)
         if self.comm.allreduce(int(undefined.sum())):
@@ -76,14 +76,14 @@ class FormSystem(System):
             solver.setTolerances(rtol=1e-10, atol=0, max_it=200)
         self.view(self._x)[:] = values
         self._mass_solver.solve(self._x, self._y)
-        self.effort += 10 * self._mass_solver.getIterationNumber()
+        self.cost += 10 * self._mass_solver.getIterationNumber()
         return self.view(self._y, readonly=True).copy()
 
     def mass_matrix(self) -> PETSc.Mat:
         return self._mass.copy()
 
     def linearise(self, t: float, state: State, shift: float) -> None:
-        self.effort += 5 * self.slope_effort
+        self.cost += 5 * self.rhs_cost
         self._shift.value = self.shift = shift
         self._assemble_operator(t, state)
         empty = self._empty(state)

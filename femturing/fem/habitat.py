@@ -9,15 +9,15 @@ from dolfinx import la
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from femturing.domain import Domain, cell_ids_of, root_grid
-from femturing.errors import InputError, unknown
+from femturing.core.errors import InputError, unknown
+from femturing.core.parallel import collectively, from_root, warn_once
+from femturing.domain import Domain, cell_ids_of, root_mesh_data
 from femturing.fem.space import Space
 from femturing.fem.transfer import transfer
 from femturing.model import COORDINATES, TIME, Model, evaluator, parse_formula, symbol
 from femturing.model.fields import DEFAULT, Field, Floats, Nodal, PythonFunction, Regions
 from femturing.model.raster import Raster
 from femturing.model.validation import within
-from femturing.parallel import collectively, from_root, warn_once
 from femturing.theory import nonnegative_species
 
 MUCH_OUTSIDE = 0.02  # of the nodes
@@ -134,11 +134,11 @@ def _by_region(values: Mapping[str, float], space: Space) -> Floats:
 
 
 def _cell_values(values: Mapping[str, float], domain: Domain) -> Floats:
-    regions = root_grid(domain).regions
+    regions = root_mesh_data(domain).regions
     for name in values:
         if name != DEFAULT and name not in regions:
             raise unknown("region", name, regions)
-    by_cell = np.full(len(root_grid(domain).cells), values.get(DEFAULT, np.nan))
+    by_cell = np.full(len(root_mesh_data(domain).cells), values.get(DEFAULT, np.nan))
     # Where regions overlap, the smaller one wins: a refuge within a lake.
     for name in sorted(values.keys() & regions, key=lambda name: (-len(regions[name]), name)):
         by_cell[regions[name]] = values[name]
@@ -152,7 +152,7 @@ def _cell_values(values: Mapping[str, float], domain: Domain) -> Floats:
 
 
 def _cell_measures(domain: Domain) -> Floats:
-    return root_grid(domain).cell_measures()
+    return root_mesh_data(domain).cell_measures()
 
 
 def _around_nodes(space: Space, by_cell: Floats) -> Floats:

@@ -9,7 +9,7 @@ from typing import Any
 import sympy
 from sympy.printing.c import C99CodePrinter
 
-from femturing.fem.channels import split_transport
+from femturing.fem.operands import split_transport
 from femturing.fem.system import TINIER_DENSITY, TINY_DENSITY, VANISHING
 from femturing.model import COORDINATES, TIME, Equations, derivative
 from femturing.model.conditions import Condition

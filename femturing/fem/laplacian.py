@@ -33,7 +33,7 @@ def _assemble(form: ufl.Form) -> PETSc.Mat:
     return matrix
 
 
-class Graph:
+class EdgeStiffness:
     """This rank's rows of the stiffness matrix, as links from each node to its neighbours.
 
     Neighbours are numbered locally: owned nodes first, then `ghosts`.
@@ -97,7 +97,7 @@ class Graph:
 class Halo:
     """Nodal values with rows for a graph's ghosts, which `update` fetches from their owners."""
 
-    def __init__(self, graph: Graph, width: int) -> None:
+    def __init__(self, graph: EdgeStiffness, width: int) -> None:
         rows = graph.count + len(graph.ghosts)
         # The kernels read a padded group of rows to its end.
         self.array = aligned_zeros(rows + CHUNK, width)[:rows]

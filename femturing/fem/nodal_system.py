@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from femturing.fem.compiler import load_library
 from femturing.fem.kernels import CHUNK, LANES, generate_kernels
-from femturing.fem.laplacian import Graph, Halo
+from femturing.fem.laplacian import EdgeStiffness, Halo
 from femturing.fem.space import Space
 from femturing.fem.system import Stage, State, System, aligned_zeros
 from femturing.model import Model, symbol
@@ -42,7 +42,7 @@ class NodalSystem(System):
             function.argtypes = [ctypes.c_void_p] * (pointers + 1) + [ctypes.c_double] * numbers
             function.restype = ctypes.c_double if name == "linearise" else None
 
-        self.graph = graph = Graph(space)
+        self.graph = graph = EdgeStiffness(space)
         self._places = {name: equations.parameters.index(symbol(name)) for name in model.parameters}
         self._parameters = np.zeros(len(self._places) + 2)
         for name, value in model.parameters.items():
@@ -73,9 +73,9 @@ class NodalSystem(System):
         members = [graph.count, *(array.ctypes.data for array in self._arrays)]
         self._nodes = (ctypes.c_uint64 * len(members))(*members)
 
-    def rate(self, t: float, state: State, out: State) -> None:
+    def rhs(self, t: float, state: State, out: State) -> None:
         self._load(t, state)
-        self.effort += 1
+        self.cost += 1
         self._c.rates(self._nodes, self._at(state), self._channels.address, self._at(out))
 
     @property
@@ -98,14 +98,14 @@ class NodalSystem(System):
     def linearise(self, t: float, state: State, shift: float) -> None:
         self._load(t, state)
         self.shift = shift
-        self.effort += 3
+        self.cost += 3
         self._stiffness = self._c.linearise(
             self._nodes, self._at(state), self._channels.address, shift
         )
 
     def apply(self, values: State, out: State) -> None:
         self._spread(values)
-        self.effort += 1
+        self.cost += 1
         self._c.product(self._nodes, self._at(values), self._channels.address, self._at(out))
 
     def stiffness(self) -> float:
@@ -116,7 +116,7 @@ class NodalSystem(System):
         """Chebyshev-Jacobi sweeps on A x = b, aimed at scaled eigenvalues from `lowest` to 2."""
         centre, radius = (2.05 + lowest) / 2, (2.05 - lowest) / 2
         arrays = (self._nodes, self._at(b), self._at(x), self._at(self._change))
-        self.effort += sweeps
+        self.cost += sweeps
         momentum, gain, ratio = 0.0, 1 / centre, radius / centre
         for sweep in range(sweeps):
             now, following = self._channels, self._next_channels
@@ -134,7 +134,7 @@ class NodalSystem(System):
 
     def defect(self, b: State, x: State, out: State) -> None:
         """Store b - A x, for the x that `smooth` has just left."""
-        self.effort += 1
+        self.cost += 1
         self._channels.update()
         self._c.defect(self._nodes, self._at(b), self._at(x), self._channels.address, self._at(out))
 
@@ -142,7 +142,7 @@ class NodalSystem(System):
         older, current = aligned_zeros(*self.shape), aligned_zeros(*self.shape)
         older[:] = current[:] = base
         self._load(recipe[0].t, base)
-        self.effort += len(recipe)
+        self.cost += len(recipe)
         moving, fixed = (self._at(current), self._at(older)), (self._at(base), self._at(slope))
         for t, *numbers in recipe:
             self._parameters[-2] = t

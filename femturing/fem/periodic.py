@@ -5,8 +5,8 @@ from dolfinx import common, cpp, fem, graph, la
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from femturing.core.errors import InputError
 from femturing.domain import Domain
-from femturing.errors import InputError
 
 _GHOST_TAG = 1221
 

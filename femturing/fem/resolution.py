@@ -6,9 +6,9 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from femturing.domain import grid_of
+from femturing.core.parallel import from_root, warn_once
+from femturing.domain import mesh_data_of
 from femturing.fem.space import Space
-from femturing.parallel import from_root, warn_once
 
 # Cells to a wavelength, by degree. At the fewest, k² is wrong by about 13% and 2%.
 FEWEST_CELLS = {1: 5.0, 2: 3.0}
@@ -28,7 +28,7 @@ def warn_if_coarse(space: Space, wavelength: float | None) -> str | None:
 
 
 def _complaint(space: Space, wavelength: float) -> str | None:
-    grid = grid_of(space.domain)
+    grid = mesh_data_of(space.domain)
     assert grid is not None
     corners = grid.cells[:, : space.domain.mesh.ufl_cell().num_vertices]
     sizes, measures = _cell_sizes(grid.points, corners, space.domain.dim), grid.cell_measures()

@@ -11,11 +11,11 @@ from dolfinx import fem, la
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from femturing.core.errors import InputError
+from femturing.core.parallel import from_root, on_root
+from femturing.core.submesh import LinearSubmesh, split_reference_cell
 from femturing.domain import cell_ids_of, point_ids_of
-from femturing.errors import InputError
 from femturing.fem.periodic import join_sides, renumbered
-from femturing.fem.skeleton import Skeleton, split_reference_cell
-from femturing.parallel import from_root, on_root
 
 if TYPE_CHECKING:
     from femturing.domain import Domain
@@ -109,7 +109,7 @@ class Space:
         values[self._by_id] = ascending
         return values[self._kept]
 
-    def skeleton(self) -> Skeleton | None:
+    def submesh(self) -> LinearSubmesh | None:
         """Linear simplices over all nodes on rank 0; None elsewhere. Collective."""
         ids = la.vector(self.plain.dofmap.index_map, dtype=np.int64)
         ids.array[: self._plain_owned] = self._plain_ids
@@ -122,7 +122,7 @@ class Space:
             return None
         pattern = split_reference_cell(self.plain.element.interpolation_points, self.degree)
         cells = cells[np.argsort(cell_ids)]
-        return Skeleton(points, cells[:, pattern].reshape(-1, pattern.shape[1]))
+        return LinearSubmesh(points, cells[:, pattern].reshape(-1, pattern.shape[1]))
 
     @cached_property
     def _plain_points(self) -> NDArray[np.float64]:

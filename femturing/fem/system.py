@@ -51,7 +51,7 @@ class System(ABC):
     `linearise` fixes the operator A = shift M - dF/du, which `apply` and `matrix` then give.
     """
 
-    slope_effort = 1.0
+    rhs_cost = 1.0
 
     def __init__(
         self, model: Model, space: Space, varying: Collection[str], conditions: Sequence[Condition]
@@ -72,7 +72,7 @@ class System(ABC):
         self.nonnegative = kept_nonnegative(model, space, self.habitat) & ~drained
         self._fixed_values = FixedValues(model, self.boundaries)
         self._pull = 0.0
-        self.effort = 0.0
+        self.cost = 0.0
         """The work done so far, counted in evaluations of the nodal rate. The same on all ranks."""
 
     def constrain(self, t: float, state: State) -> None:
@@ -81,17 +81,17 @@ class System(ABC):
             state[index] = values
 
     @abstractmethod
-    def rate(self, t: float, state: State, out: State) -> None:
+    def rhs(self, t: float, state: State, out: State) -> None:
         """Store F(t, state)."""
 
     @abstractmethod
     def mass_times(self, values: State) -> State:
         """M values, as a new array."""
 
-    def slope(self, t: float, state: State) -> State:
+    def du_dt(self, t: float, state: State) -> State:
         """The time derivative of the state, as a new array."""
         rates = np.empty(self.shape)
-        self.rate(t, state, rates)
+        self.rhs(t, state, rates)
         return self.divide_by_mass(rates)
 
     def divide_by_mass(self, values: State) -> State:
@@ -102,7 +102,7 @@ class System(ABC):
         """Run a three-term recurrence of explicit stages, starting twice from `base`."""
         older, current = base, base
         for t, _, a, b, c, d, e in recipe:
-            new = a * older + b * current + c * base + d * slope + e * self.slope(t, current)
+            new = a * older + b * current + c * base + d * slope + e * self.du_dt(t, current)
             older, current = current, new
         return current
 

@@ -6,8 +6,8 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from femturing.domain import Grid, cell_ids_of, domain_from_grid, domain_from_mesh
-from femturing.errors import InputError
+from femturing.core.errors import InputError
+from femturing.domain import MeshData, cell_ids_of, domain_from_mesh, domain_from_mesh_data
 from femturing.fem.space import Space
 from femturing.model.fields import Floats, Nodal
 
@@ -22,9 +22,9 @@ def whole_fields(space: Space, columns: dict[str, Floats]) -> dict[str, Nodal]:
     if not columns:
         return {}
     values = space.gather(np.column_stack(list(columns.values())))
-    skeleton, values = space.comm.bcast((space.skeleton(), values))
+    submesh, values = space.comm.bcast((space.submesh(), values))
     return {
-        key: Nodal(skeleton.points, skeleton.simplices, np.ascontiguousarray(column), key)
+        key: Nodal(submesh.points, submesh.simplices, np.ascontiguousarray(column), key)
         for key, column in zip(columns, values.T, strict=True)
     }
 
@@ -79,8 +79,8 @@ def _in_cells(field: Nodal, cells: NDArray[np.int64], points: Floats) -> tuple[F
 
 
 def _closest_cells(field: Nodal, points: Floats) -> NDArray[np.int64]:
-    grid = Grid(field.points, field.simplices, SIMPLICES[field.simplices.shape[1]])
-    domain = domain_from_grid(grid, MPI.COMM_SELF)
+    grid = MeshData(field.points, field.simplices, SIMPLICES[field.simplices.shape[1]])
+    domain = domain_from_mesh_data(grid, MPI.COMM_SELF)
     mesh, cells = domain.mesh, np.arange(domain.cells, dtype=np.int32)
     boxes = geometry.bb_tree(mesh, domain.dim, padding=0.0)
     centres = geometry.create_midpoint_tree(mesh, domain.dim, cells)

@@ -1,13 +1,11 @@
 """Text to symbolic equations, and the catalogue of built-in models."""
 
-from femturing.model.calculus import derivative
 from femturing.model.equations import Equations
-from femturing.model.evaluation import evaluator
-from femturing.model.files import model_from_toml
-from femturing.model.loading import ModelSource, catalogue, load_model
-from femturing.model.model import Model
-from femturing.model.symbolic import parse_formula, reduced_equations
-from femturing.model.symbols import COORDINATES, TIME, symbol
+from femturing.model.files import ModelSource, catalogue, load_model, model_from_toml
+from femturing.model.formula.calculus import derivative
+from femturing.model.formula.evaluation import evaluator
+from femturing.model.formula.symbols import COORDINATES, TIME, symbol
+from femturing.model.model import Model, parse_formula, reduced_equations
 
 __all__ = [
     "COORDINATES",

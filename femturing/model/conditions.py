@@ -6,11 +6,10 @@ from typing import Literal
 
 from sympy import Expr
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 from femturing.model.equations import Equations
-from femturing.model.model import Formula, Model
-from femturing.model.symbolic import parse_formula
-from femturing.model.symbols import TIME
+from femturing.model.formula.symbols import TIME
+from femturing.model.model import Formula, Model, parse_formula
 from femturing.model.validation import declared_name, formula_text, table, within
 
 type Given = Mapping[str, Formula | Sequence[Formula]]

@@ -5,8 +5,8 @@ from functools import cached_property
 
 from sympy import Expr, Symbol
 
-from femturing.model.calculus import derivative
-from femturing.model.symbols import COORDINATES, PLACE, TIME
+from femturing.model.formula.calculus import derivative
+from femturing.model.formula.symbols import COORDINATES, PLACE, TIME
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from zipfile import BadZipFile
 import numpy as np
 from numpy.typing import NDArray
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 
 NODAL_FILE = "fields.npz"
 DEFAULT = "default"

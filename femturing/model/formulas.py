@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from sympy import Expr
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 from femturing.model.equations import Equations
-from femturing.model.parser import parse
-from femturing.model.symbols import symbol
+from femturing.model.formula.parser import parse
+from femturing.model.formula.symbols import symbol
 from femturing.model.validation import formula_text, table_of, within
 
 

@@ -1,19 +1,22 @@
 """A model: its equations, its parameters' values, and how a run of it starts."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
 from types import MappingProxyType
 from typing import Any
 
 import tomli_w
+from sympy import Expr
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 from femturing.model import validation
-from femturing.model.defaults import Defaults, read_defaults
 from femturing.model.equations import Equations
 from femturing.model.fields import Field
+from femturing.model.formula.parser import parse
+from femturing.model.formula.reduction import without_zeros
+from femturing.model.formula.symbols import symbol
 from femturing.model.formulas import Formulas
 from femturing.model.habitat import (
     Habitat,
@@ -22,7 +25,44 @@ from femturing.model.habitat import (
     reference_value,
     split_parameters,
 )
-from femturing.model.validation import optional_text, reals, table_of, within
+from femturing.model.validation import formula_text, optional_text, real, reals, table_of, within
+
+
+@dataclass(frozen=True)
+class Defaults:
+    domain: str | None = None
+    mesh_size: float | None = None
+    until: float | str | None = None
+    """An end time, or "steady"."""
+    seed: int | None = None
+
+
+def read_defaults(value: object) -> Defaults:
+    entries = table_of("key", [field.name for field in fields(Defaults)], value)
+    until = entries.get("until")
+    return Defaults(
+        optional_text("domain", entries.get("domain")),
+        _positive("mesh_size", entries.get("mesh_size")),
+        until if until == "steady" else _positive("until", until),
+        _seed(entries.get("seed")),
+    )
+
+
+def _seed(value: object) -> int | None:
+    if value is None or (type(value) is int and 0 <= value < 2**63):
+        return value
+    with within("seed"):
+        raise InputError(f"Expected a whole number from 0 to 2^63 - 1, not {value!r}.")
+
+
+def _positive(key: str, value: object) -> float | None:
+    if value is None:
+        return None
+    with within(key):
+        if (result := real(value)) <= 0:
+            raise InputError(f"Expected a positive number, not {result:g}.")
+    return result
+
 
 FORMAT = 1
 MAX_SPECIES = 100
@@ -231,3 +271,36 @@ def _signed(species: tuple[str, ...], signed: object) -> tuple[str, ...]:
         return species if signed else ()
     chosen = table_of("species", species, dict.fromkeys(validation.names(signed)))
     return tuple(name for name in species if name in chosen)
+
+
+def parse_formula(model: Model, text: Formula) -> Expr:
+    """A formula in the model's species and parameters, and x, y, z, t and pi."""
+    defined = definitions(model.habitat, model.species, model.parameters)
+    return parse(formula_text(text), (*model.species, *model.parameters), defined)
+
+
+def reduced_equations(model: Model, keep: Iterable[str] = ()) -> Equations:
+    """The equations without the parameters that are zero, and with common factors cancelled.
+
+    Name in `keep` the parameters that will vary. The result still lists every parameter.
+    """
+    varying = table_of("parameter", model.parameters, dict.fromkeys(map(str, keep)))
+    for name in varying:
+        if isinstance(model.habitat.get(name), str):
+            raise InputError(
+                f"{name} is the formula {model.habitat[name]}, so it cannot be varied. "
+                "Vary a parameter in that formula."
+            )
+    varying |= model.habitat
+    fixed = {symbol(p): value for p, value in model.parameters.items() if p not in varying}
+
+    def reduced(row: tuple[Expr, ...]) -> tuple[Expr, ...]:
+        return tuple(without_zeros(term, fixed) for term in row)
+
+    equations = model.equations
+    return replace(
+        equations,
+        reaction=reduced(equations.reaction),
+        potential=reduced(equations.potential),
+        diffusion=tuple(map(reduced, equations.diffusion)),
+    )

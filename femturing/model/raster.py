@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from femturing.errors import InputError
-from femturing.files import expanded
+from femturing.core.errors import InputError
+from femturing.core.files import expanded
 from femturing.model.fields import Field, Floats
 from femturing.model.raster_files import Extent, read_raster
 from femturing.model.validation import real, table_of

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
+from femturing.core.text import read_text
 from femturing.model.fields import Floats
-from femturing.text import read_text
 
 type Extent = tuple[float, ...]
 

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from femturing.errors import InputError, unknown
-from femturing.model.parser import parse
-from femturing.model.symbols import Names, is_name, spelling
+from femturing.core.errors import InputError, unknown
+from femturing.model.formula.parser import parse
+from femturing.model.formula.symbols import Names, is_name, spelling
 
 
 @contextmanager

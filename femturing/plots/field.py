@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 from femturing.plots.scene import Scene, make_scene, ordered_segments, outline, subdivide
 from femturing.plots.style import CURVE, INK, name_coordinates, open_frame, style_ticks
 from femturing.plots.view import Array
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
 
-    from femturing.fem.skeleton import Skeleton
+    from femturing.core.submesh import LinearSubmesh
 
 # Matplotlib blends colours, not values, so large triangles would show colours off the scale.
 FEWEST_TRIANGLES = 12_000
@@ -25,7 +25,7 @@ MOST_VECTOR_SEGMENTS = 5000
 
 def draw_field(
     axes: Axes,
-    skeleton: Skeleton,
+    submesh: LinearSubmesh,
     values: Array,
     *,
     limits: tuple[float, float] | None = None,
@@ -36,9 +36,9 @@ def draw_field(
     Returns what a colour bar needs, or None for a graph.
     """
     values = np.asarray(values, dtype=float)
-    if values.shape != (len(skeleton.points),):
-        raise InputError(f"Expected {len(skeleton.points)} nodal values, not {values.shape}.")
-    scene = make_scene(skeleton, without_rounding(values)[:, None])
+    if values.shape != (len(submesh.points),):
+        raise InputError(f"Expected {len(submesh.points)} nodal values, not {values.shape}.")
+    scene = make_scene(submesh, without_rounding(values)[:, None])
     return draw_scene(axes, scene, 0, limits or value_limits(values), cmap)
 
 

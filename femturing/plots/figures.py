@@ -5,8 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
-from femturing.errors import InputError
-from femturing.files import PathLike, expanded, replacing
+from femturing.core.errors import InputError
+from femturing.core.files import PathLike, expanded, replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from femturing.files import PathLike
+from femturing.core.files import PathLike
 from femturing.plots.field import draw_scene, field_label, value_limits, without_rounding
 from femturing.plots.figures import figure_for, finish
 from femturing.plots.scene import Scene, make_scene, ordered_segments
@@ -25,13 +25,13 @@ from femturing.plots.view import Array
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from femturing.fem.skeleton import Skeleton
+    from femturing.core.submesh import LinearSubmesh
 
 COLUMNS = 1600
 
 
 def plot_history(
-    skeleton: Skeleton,
+    submesh: LinearSubmesh,
     times: Array,
     fields: Mapping[str, Array],
     *,
@@ -49,7 +49,7 @@ def plot_history(
     for index, (name, history) in enumerate(fields.items()):
         past, last = panels[index]
         scale, cmap = (scales or {}).get(name, 0), species_map(index)
-        scene = make_scene(skeleton, without_rounding(history[-1], scale)[:, None])
+        scene = make_scene(submesh, without_rounding(history[-1], scale)[:, None])
         draw_scene(last, scene, 0, value_limits(history[-1], scale), cmap)
         edges, image = _sampled(scene, without_rounding(history, scale))
         low, high = value_limits(history, scale)

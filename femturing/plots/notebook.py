@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from femturing.errors import FemturingError
+from femturing.core.errors import FemturingError
 from femturing.plots.markup import picture, tag
 
 

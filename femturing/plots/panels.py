@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from femturing.files import PathLike
+from femturing.core.files import PathLike
 from femturing.plots.field import (
     field_label,
     frame_scene,
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
-    from femturing.fem.skeleton import Skeleton
+    from femturing.core.submesh import LinearSubmesh
 
 INCHES_PER_LETTER = 0.11
 # Room around a panel for its ticks, labels and colour bar, in inches.
@@ -34,7 +34,7 @@ LEFT, RIGHT, BELOW, ABOVE, HEADING = 0.85, 1.0, 0.55, 0.4, 0.4
 
 
 def plot_fields(
-    skeleton: Skeleton,
+    submesh: LinearSubmesh,
     fields: Mapping[str, Array],
     *,
     title: str = "",
@@ -49,7 +49,7 @@ def plot_fields(
         picture_format(path)
     scales = {name: (scales or {}).get(name, 0) for name in fields}
     shown = [without_rounding(values, scales[name]) for name, values in fields.items()]
-    scene = make_scene(skeleton, np.column_stack(shown))
+    scene = make_scene(submesh, np.column_stack(shown))
     headings = [
         (field_label(name, values, scales[name]), value_limits(values, scales[name]))
         for name, values in fields.items()

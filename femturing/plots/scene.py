@@ -10,7 +10,7 @@ import numpy as np
 from femturing.plots.view import Array, brightness, face_normals, page_view, spanned_axes
 
 if TYPE_CHECKING:
-    from femturing.fem.skeleton import Skeleton
+    from femturing.core.submesh import LinearSubmesh
 
 SLICE_HEIGHTS = (1 / 6, 1 / 2, 5 / 6)
 
@@ -34,15 +34,15 @@ class Scene:
         return len(self.axes) == 1
 
 
-def make_scene(skeleton: Skeleton, values: Array) -> Scene:
-    points, cells = skeleton.points, skeleton.simplices
-    if skeleton.dim == 3:
+def make_scene(submesh: LinearSubmesh, values: Array) -> Scene:
+    points, cells = submesh.points, submesh.simplices
+    if submesh.dim == 3:
         return _slices(points, cells, values)
     seen, names = page_view(points), spanned_axes(points)
     if len(names) < 3:
         return Scene(seen[:, : len(names)], cells, values, names)
     cells = cells[np.argsort(seen[cells, 2].sum(axis=1))]
-    if skeleton.dim == 1:
+    if submesh.dim == 1:
         return Scene(seen[:, :2], cells, values)
     return Scene(seen[:, :2], cells, values, light=_light(seen, cells))
 

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 from femturing.theory.crossings import crossings
 
 Regime = Literal["stable", "turing", "hopf", "turing-hopf", "wave", "saddle", "unstable"]

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 from femturing.model import Model
-from femturing.model.evaluation import undefined_part
+from femturing.model.formula.evaluation import undefined_part
 from femturing.theory.dispersion import Dispersion
 from femturing.theory.exact import exact_roots
 from femturing.theory.kinetics import Kinetics

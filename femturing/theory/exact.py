@@ -12,7 +12,7 @@ from sympy.polys.fields import FracElement, FracField
 from sympy.polys.rings import PolyElement, PolyRing
 
 from femturing.model import Equations
-from femturing.model.evaluation import overflows
+from femturing.model.formula.evaluation import overflows
 from femturing.theory.groebner import (
     Budget,
     TooMuchWork,

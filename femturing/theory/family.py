@@ -9,7 +9,7 @@ from math import isfinite
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femturing.errors import FemturingWarning, InputError
+from femturing.core.errors import FemturingWarning, InputError
 from femturing.model import Model, derivative, evaluator, reduced_equations
 from femturing.model.validation import declared_name
 from femturing.theory.selection import checked_guess, select_equilibrium

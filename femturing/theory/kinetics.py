@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 import sympy
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 from femturing.model import (
     COORDINATES,
     Equations,
@@ -16,7 +16,7 @@ from femturing.model import (
     reduced_equations,
 )
 from femturing.model.equations import place_names
-from femturing.model.symbols import PLACE
+from femturing.model.formula.symbols import PLACE
 
 
 class Kinetics:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 from femturing.model import Model, ModelSource, load_model
 from femturing.theory.boundaries import Boundary, find_boundaries
 from femturing.theory.family import Axis, parameter_axis
@@ -64,7 +64,7 @@ class RegimeMap:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """The regions and the curves between them."""
-        from femturing.plots.regimes import plot_regime_map
+        from femturing.theory.regimes_plot import plot_regime_map
 
         return plot_regime_map(self, path)
 

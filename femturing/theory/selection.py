@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from femturing.errors import InputError, warn
+from femturing.core.errors import InputError, warn
 from femturing.model import Model
 from femturing.model.validation import reals, table_of, within
 from femturing.theory.continuum import distances, is_determined, nearest_on_continuum

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 from femturing.model import Model, ModelSource, load_model
 from femturing.model.validation import real, within
 from femturing.theory.branch import Branch, Ending
@@ -61,7 +61,7 @@ class Thresholds:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """The equilibrium against the parameter, coloured by regime, with the thresholds."""
-        from femturing.plots.thresholds import plot_thresholds
+        from femturing.theory.thresholds_plot import plot_thresholds
 
         return plot_thresholds(self, path)
 

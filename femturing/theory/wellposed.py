@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from femturing.errors import InputError, warn
+from femturing.core.errors import InputError, warn
 from femturing.model import Equations, Model
 from femturing.theory.kinetics import Kinetics
 

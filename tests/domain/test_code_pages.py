@@ -4,14 +4,14 @@ import json
 
 import pytest
 
+from femturing.core.errors import FemturingWarning, InputError
 from femturing.domain.outlines.tables import read_rings
-from femturing.domain.readers import read_grid
+from femturing.domain.readers import read_mesh_data
 from femturing.domain.readers.geo_script import checked_script
 from femturing.domain.sizing import Sizing
-from femturing.errors import FemturingWarning, InputError
 from femturing.model import load_model, reduced_equations
 
-pytestmark = pytest.mark.filterwarnings("error::femturing.errors.FemturingWarning")
+pytestmark = pytest.mark.filterwarnings("error::femturing.core.errors.FemturingWarning")
 
 WORDS = {
     "cp1250": "Třeboň",
@@ -66,9 +66,9 @@ def test_a_guessed_name_is_reported(write, tmp_path, page):
         read_rings(write("a.csv", f"{word} 1,{word} 2\n{POINTS}", page), None)
     surface = f"v 0 0 0\nv 1 0 0\nv 0 1 0\no {word}\nf 1 2 3\n"
     with guess_reported():
-        names = list(read_grid(write("a.obj", surface, page), Sizing()).regions)
+        names = list(read_mesh_data(write("a.obj", surface, page), Sizing()).regions)
     assert (names == [word]) == (page == "cp1252")
-    assert list(read_grid(write("a.obj", surface, "utf-8"), Sizing()).regions) == [word]
+    assert list(read_mesh_data(write("a.obj", surface, "utf-8"), Sizing()).regions) == [word]
 
 
 def test_a_formula_warns_of_guessed_letters_but_not_of_signs(write):
@@ -96,8 +96,8 @@ def test_in_geojson_only_names_matter(write):
     sizing = Sizing(1, lonlat=False)
     lake = write("a.json", feature(name="e", note="озеро"), "cp1251")
     lake.write_bytes(lake.read_bytes().replace(b'"e"', rb'"e\u0301"'))
-    assert list(read_grid(lake, sizing).regions) == ["é"]
+    assert list(read_mesh_data(lake, sizing).regions) == ["é"]
     with guess_reported():
-        read_grid(write("a.json", feature(name="озеро"), "cp1251"), sizing)
+        read_mesh_data(write("a.json", feature(name="озеро"), "cp1251"), sizing)
     with pytest.raises(InputError, match="not Unicode"):
-        read_grid(write("a.json", feature(note="表"), "shift_jis"), sizing)
+        read_mesh_data(write("a.json", feature(note="表"), "shift_jis"), sizing)

@@ -6,12 +6,12 @@ from pathlib import Path
 import meshio
 import pytest
 
-from femturing.domain import grid_of, load_domain
+from femturing.core.errors import ComputationError, FemturingWarning, InputError
+from femturing.domain import load_domain, mesh_data_of
 from femturing.domain.loading import DomainRequest, load_request
 from femturing.domain.readers import geo_script, gmsh_files
-from femturing.errors import ComputationError, FemturingWarning, InputError
 
-pytestmark = pytest.mark.filterwarnings("error::femturing.errors.FemturingWarning")
+pytestmark = pytest.mark.filterwarnings("error::femturing.core.errors.FemturingWarning")
 
 MESHES = Path(__file__).parents[2] / "meshes"
 OCC = 'SetFactory("OpenCASCADE");\n'
@@ -57,8 +57,8 @@ def write(tmp_path):
 
 
 def areas(domain):
-    measures = grid_of(domain).cell_measures()
-    return {name: measures[cells].sum() for name, cells in grid_of(domain).regions.items()}
+    measures = mesh_data_of(domain).cell_measures()
+    return {name: measures[cells].sum() for name, cells in mesh_data_of(domain).regions.items()}
 
 
 def test_the_lake_has_one_island_and_its_own_size(capfd):
@@ -105,7 +105,7 @@ def test_scripts_of_each_dimension(write, script, shape, measure):
     domain = load_request(DomainRequest(write(script), suggested_size=100))
     assert (domain.dim, domain.mesh.geometry.dim) == shape
     assert domain.measure == pytest.approx(measure, rel=0.01)
-    assert grid_of(domain).order == 1 + ("ElementOrder" in script)
+    assert mesh_data_of(domain).order == 1 + ("ElementOrder" in script)
 
 
 def test_partial_and_overlapping_groups_lose_nothing(write):
@@ -190,7 +190,7 @@ def test_the_limits_let_loops_and_a_very_fine_spot_pass(write):
         Rectangle(1) = {0, 0, 0, width, 1};"""
     domain = load_domain(write(OCC + script + FIELD.format("1e-7 + Sqrt(x^2 + y^2)/2")))
     assert domain.measure == pytest.approx(8)
-    assert grid_of(domain).cell_measures().min() < 1e-12
+    assert mesh_data_of(domain).cell_measures().min() < 1e-12
 
 
 def test_option_files_and_program_settings_have_no_effect(write, tmp_path):

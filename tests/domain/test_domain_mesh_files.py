@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from femturing.domain.readers import read_grid
+from femturing.core.errors import FemturingWarning, InputError
+from femturing.domain.readers import read_mesh_data
 from femturing.domain.sizing import Sizing
-from femturing.errors import FemturingWarning, InputError
 
 # A 2 x 1 rectangle. Region 1 is its left half, and boundary 7 its right side.
 POINTS = np.array([[0, 0, 0], [1, 0, 0], [2, 0, 0], [0, 1, 0], [1, 1, 0], [2, 1, 0]], dtype=float)
@@ -52,7 +52,7 @@ KINDS = [*LABELLED, *BARE, "freefem"]
 def read(path):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FemturingWarning)
-        return read_grid(path, Sizing()), " ".join(str(w.message) for w in caught)
+        return read_mesh_data(path, Sizing()), " ".join(str(w.message) for w in caught)
 
 
 def typed(folder, text, name="mesh"):

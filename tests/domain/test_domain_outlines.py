@@ -5,10 +5,10 @@ import pytest
 import shapely
 from PIL import Image
 
-from femturing.domain import grid_of, load_domain
+from femturing.core.errors import FemturingWarning, InputError
+from femturing.domain import load_domain, mesh_data_of
 from femturing.domain.loading import DomainRequest, load_request
 from femturing.domain.report import describe_mesh
-from femturing.errors import FemturingWarning, InputError
 
 
 def box(west, south, east, north):
@@ -35,7 +35,7 @@ def zone_area(degrees, south, north):
 
 
 def shore_length(domain, name):
-    ends = grid_of(domain).points[grid_of(domain).boundaries[name]]
+    ends = mesh_data_of(domain).points[mesh_data_of(domain).boundaries[name]]
     return np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1).sum()
 
 
@@ -52,10 +52,10 @@ def load(tmp_path):
 def test_overlapping_features_are_regions_and_holes_are_islands(load):
     west = polygon(box(0, 0, 6, 4), box(1, 1, 2, 2))
     domain = load(collection(west=west, east=polygon(box(4, 0, 10, 4))), lonlat=False)
-    areas = grid_of(domain).cell_measures()
+    areas = mesh_data_of(domain).cell_measures()
     assert domain.measure == pytest.approx(39)
-    assert areas[grid_of(domain).regions["west"]].sum() == pytest.approx(23)
-    assert areas[grid_of(domain).regions["east"]].sum() == pytest.approx(24)
+    assert areas[mesh_data_of(domain).regions["west"]].sum() == pytest.approx(23)
+    assert areas[mesh_data_of(domain).regions["east"]].sum() == pytest.approx(24)
     assert shore_length(domain, "shore") == pytest.approx(28)
     assert shore_length(domain, "islands") == pytest.approx(4, rel=0.05)
 
@@ -127,7 +127,7 @@ def test_bad_outlines_name_the_file_and_the_cause(load, content, name, cause):
         ("group,x,y\na,0,0\na,2,0\na,0,4\nb,3,0\nb,4.5,0\nb,4.5,4\nb,3.5,4\n", "utf-8"),
     ],
 )
-@pytest.mark.filterwarnings("error::femturing.errors.FemturingWarning")
+@pytest.mark.filterwarnings("error::femturing.core.errors.FemturingWarning")
 def test_point_lists(load, text, encoding):
     domain = load(text, "shore.csv", encoding)
     assert domain.measure == pytest.approx(9)

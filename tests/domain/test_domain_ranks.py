@@ -2,7 +2,7 @@ SCRIPT = """
 import hashlib, json
 import numpy as np
 from femturing.domain import Grid, cell_ids_of, domain_from_grid, grid_of, load_domain, point_ids_of
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 import basix, basix.ufl, dolfinx, dolfinx.mesh as dm, ufl
 from mpi4py import MPI
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from femturing.core.errors import FemturingWarning
 from femturing.domain.blocks import Block
 from femturing.domain.cells import entities, vertex_set_labels
 from femturing.domain.repair import repair
-from femturing.errors import FemturingWarning
 
 
 def test_each_repair_is_one_warning_and_names_survive():

@@ -6,9 +6,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import eigsh
 from scipy.special import jnp_zeros
 
-from femturing.domain import Grid, grid_of, load_domain
+from femturing.core.errors import FemturingWarning, InputError
+from femturing.domain import MeshData, load_domain, mesh_data_of
 from femturing.domain.loading import DomainRequest, load_request
-from femturing.errors import FemturingWarning, InputError
 
 
 def stiffness_and_mass(grid):
@@ -50,7 +50,7 @@ def test_shapes_have_their_measure_and_boundary(text, measure, rtol, sides, sugg
 def test_lattices_give_the_finite_difference_stencil(text, vertices):
     domain = load_request(DomainRequest(text, suggested_size=0.1), mesh_size=0.5)
     assert (domain.vertices, domain.mesh_size) == (vertices, 0.5)
-    grid = grid_of(domain)
+    grid = mesh_data_of(domain)
     stiffness = stiffness_and_mass(grid)[0].toarray() / 0.5 ** (grid.dim - 2)
     distances = np.linalg.norm(grid.points - [1, 1, 0.5][: grid.dim], axis=1)
     expected = 2 * grid.dim * (distances == 0) - 1.0 * (distances == 0.5)
@@ -64,7 +64,7 @@ def test_lattices_give_the_finite_difference_stencil(text, vertices):
 def test_round_spectra_converge_at_second_order(text, exact):
     errors = []
     for size in (0.1, 0.05):
-        stiffness, mass = stiffness_and_mass(grid_of(load_domain(text, mesh_size=size)))
+        stiffness, mass = stiffness_and_mass(mesh_data_of(load_domain(text, mesh_size=size)))
         values = eigsh(stiffness, 9, mass, sigma=-1, rng=0)[0]
         errors.append(np.abs(values / exact - 1).min())
     assert errors[1] < 2e-3
@@ -76,7 +76,7 @@ def test_round_spectra_converge_at_second_order(text, exact):
 )
 @pytest.mark.parametrize("size", [0.03, 0.11, 0.7])
 def test_round_shapes_have_no_slivers(text, size):
-    grid = grid_of(load_domain(text, mesh_size=size))
+    grid = mesh_data_of(load_domain(text, mesh_size=size))
     x = grid.points[grid.cells]
     sides = np.sort(np.linalg.norm(x - np.roll(x, 1, axis=1), axis=2), axis=1)
     smallest_sine = 2 * grid.cell_measures() / (sides[:, 1] * sides[:, 2])
@@ -115,4 +115,4 @@ def test_a_domain_is_kept_as_it_is():
 
 def test_a_grid_refuses_cells_without_points():
     with pytest.raises(InputError, match="missing points"):
-        Grid([[0.0], [1.0]], [[0, 2]], "interval")
+        MeshData([[0.0], [1.0]], [[0, 2]], "interval")

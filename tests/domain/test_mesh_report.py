@@ -6,13 +6,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from femturing.domain import Grid, domain_from_grid, domain_from_mesh, grid_of, load_domain
+from femturing.core.errors import FemturingWarning, InputError
+from femturing.domain import (
+    MeshData,
+    domain_from_mesh,
+    domain_from_mesh_data,
+    load_domain,
+    mesh_data_of,
+)
 from femturing.domain import cells as reference
 from femturing.domain.quality import positivity_risk
 from femturing.domain.refine import refine_grid
 from femturing.domain.report import describe_mesh
 from femturing.domain.topology import entity_rows, topology, unshared
-from femturing.errors import FemturingWarning, InputError
 from femturing.fem.laplacian import stiffness_matrix
 from femturing.fem.space import Space
 
@@ -32,13 +38,13 @@ def unit_grid(kind, order=1, n=3, jitter=0.0):
     else:
         create = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
         mesh = create(MPI.COMM_SELF, *[n] * dim, cell)
-    grid = grid_of(domain_from_mesh(mesh))
+    grid = mesh_data_of(domain_from_mesh(mesh))
     if order == 2:
         places = reference.geometry_element(kind, 2).points
         table = reference.geometry_element(kind, 1).tabulate(0, places)[0, :, :, 0]
         x = (table @ grid.points[grid.cells]).reshape(-1, dim).round(12) + 0.0
         points, cells = np.unique(x, axis=0, return_inverse=True)
-        grid = Grid(points, cells.reshape(len(grid.cells), -1), kind, 2)
+        grid = MeshData(points, cells.reshape(len(grid.cells), -1), kind, 2)
     rim = entity_rows(grid, dim - 1)[unshared(entity_rows(grid, dim - 1))]
     inside = ((grid.points > 1e-9) & (grid.points < 1 - 1e-9)).all(axis=1, keepdims=True)
     noise = np.random.default_rng(0).uniform(-jitter, jitter, grid.points.shape) * inside / n
@@ -52,14 +58,14 @@ def unit_grid(kind, order=1, n=3, jitter=0.0):
 
 
 def described(grid, **options):
-    return describe_mesh(domain_from_grid(grid), **options)
+    return describe_mesh(domain_from_mesh_data(grid), **options)
 
 
 @pytest.mark.parametrize(("kind", "order"), KINDS)
 def test_refinement_conforms_and_keeps_names(kind, order):
     grid = unit_grid(kind, order, jitter=0.08)
     coarse, fine = described(grid), described(grid, refine=1)
-    dim, finer = grid.dim, grid_of(fine.domain)
+    dim, finer = grid.dim, mesh_data_of(fine.domain)
     assert (fine.cells, fine.vertices) == (2**dim * coarse.cells, 7**dim)
     assert (fine.measure, fine.holes) == (pytest.approx(1), 0)
     assert len(unshared(entity_rows(finer, dim - 1))) == fine.boundaries["all"].count
@@ -87,7 +93,7 @@ def test_impossible_refinement_is_refused(levels):
 @pytest.mark.parametrize("kind", reference.CELL_TYPES)
 def test_risk_counts_the_positive_entries_that_dolfinx_assembles(kind):
     grid = unit_grid(kind, n=4, jitter=0.3)
-    matrix = stiffness_matrix(Space(domain_from_grid(grid), 1))
+    matrix = stiffness_matrix(Space(domain_from_mesh_data(grid), 1))
     positive = np.count_nonzero(matrix.getValuesCSR()[2] > 1e-9) - len(grid.points)
     assert 2 * len(positivity_risk(grid)[0]) == positive
 
@@ -95,7 +101,7 @@ def test_risk_counts_the_positive_entries_that_dolfinx_assembles(kind):
 def test_an_obtuse_cell_is_a_risk_only_if_its_neighbour_does_not_make_up_for_it():
     def kite(depth):
         points = [[-1, 0], [1, 0], [0, 0.5], [0, -depth]]
-        return Grid(np.array(points), np.array([[0, 1, 2], [0, 3, 1]]), "triangle")
+        return MeshData(np.array(points), np.array([[0, 1, 2], [0, 3, 1]]), "triangle")
 
     assert described(kite(2.1)).risk.pairs == 0
     with pytest.warns(FemturingWarning, match=r"1 obtuse cell .* near \(0, 0.166667\)"):
@@ -104,7 +110,7 @@ def test_an_obtuse_cell_is_a_risk_only_if_its_neighbour_does_not_make_up_for_it(
 
 def test_a_regular_tetrahedron():
     points = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
-    report = described(Grid(points, np.array([[0, 1, 2, 3]]), "tetrahedron"))
+    report = described(MeshData(points, np.array([[0, 1, 2, 3]]), "tetrahedron"))
     assert report.quality.min == pytest.approx(1)
     assert report.angles.median == pytest.approx(np.degrees(np.arccos(1 / 3)))
 
@@ -113,22 +119,27 @@ def test_holes_of_volumes_and_of_their_surfaces():
     cube = unit_grid("hexahedron")
     off = np.abs(cube.points[cube.cells].mean(axis=1) - 0.5) > 0.1
     hollow, ring = (
-        Grid(cube.points, cube.cells[off[:, :axes].any(axis=1)], "hexahedron") for axes in (3, 2)
+        MeshData(cube.points, cube.cells[off[:, :axes].any(axis=1)], "hexahedron")
+        for axes in (3, 2)
     )
     assert (topology(hollow).holes, topology(hollow).cavities) == (0, 1)
     assert (topology(ring).holes, topology(ring).cavities) == (1, 0)
     skin = entity_rows(ring, 2)[unshared(entity_rows(ring, 2))]
-    assert topology(Grid(cube.points, skin, "quadrilateral")) == (1, 1, 1, 0, None)
-    assert topology(Grid(cube.points, skin[1:], "quadrilateral")) == (1, 1, 1, 1, None)
-    assert topology(grid_of(load_domain("annulus:1,2"))) == (1, 1, None, 2, None)
+    assert topology(MeshData(cube.points, skin, "quadrilateral")) == (1, 1, 1, 0, None)
+    assert topology(MeshData(cube.points, skin[1:], "quadrilateral")) == (1, 1, 1, 1, None)
+    assert topology(mesh_data_of(load_domain("annulus:1,2"))) == (1, 1, None, 2, None)
 
 
 def test_one_sided_and_pinched_surfaces_have_no_genus():
     points = np.random.default_rng(0).normal(size=(7, 3))
     moebius = (np.arange(5)[:, None] + np.arange(3)) % 5
-    assert topology(Grid(points, moebius, "triangle")) == (1, None, None, 1, None)
+    assert topology(MeshData(points, moebius, "triangle")) == (1, None, None, 1, None)
     shell = np.array(list(itertools.combinations(range(4), 3)))
-    assert topology(Grid(points, np.vstack([shell, shell + 3]), "triangle"))[:3] == (1, None, None)
+    assert topology(MeshData(points, np.vstack([shell, shell + 3]), "triangle"))[:3] == (
+        1,
+        None,
+        None,
+    )
 
 
 @pytest.mark.parametrize("suffix", ["msh", "vtu", "xdmf"])
@@ -138,7 +149,7 @@ def test_a_saved_mesh_loads_as_the_same_domain(tmp_path, kind, order, suffix):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "mesh\\.")  # no repairs
         after = describe_mesh(before.save(tmp_path / f"mesh.{suffix}"))
-    assert np.array_equal(grid_of(after.domain).points, grid_of(before.domain).points)
+    assert np.array_equal(mesh_data_of(after.domain).points, mesh_data_of(before.domain).points)
     assert (after.cells, after.order, after.measure) == (before.cells, order, pytest.approx(1))
     for old, new in ((before.regions, after.regions), (before.boundaries, after.boundaries)):
         assert {name: part.measure for name, part in new.items()} == pytest.approx(

@@ -9,14 +9,14 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
+from femturing.core.errors import InputError
 from femturing.domain.outlines import geojson
 from femturing.domain.outlines.objects import mesh_rings
 from femturing.domain.outlines.rings import enclosed
 from femturing.domain.outlines.tables import read_rings
-from femturing.domain.readers import read_grid
+from femturing.domain.readers import read_mesh_data
 from femturing.domain.readers.geo_script import checked_script
 from femturing.domain.sizing import Sizing
-from femturing.errors import InputError
 from femturing.model import load_model, reduced_equations
 from femturing.model.raster import Raster
 
@@ -94,7 +94,7 @@ def raster(path):
 
 
 def domain(path):
-    assert read_grid(path, Sizing(suggested=1e9)).cell_measures().min() > 0
+    assert read_mesh_data(path, Sizing(suggested=1e9)).cell_measures().min() > 0
 
 
 def point_list(path):

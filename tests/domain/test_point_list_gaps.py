@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import shapely
 
+from femturing.core.errors import FemturingWarning, InputError
 from femturing.domain.outlines.tables import read_rings
-from femturing.errors import FemturingWarning, InputError
 
-pytestmark = pytest.mark.filterwarnings("error::femturing.errors.FemturingWarning")
+pytestmark = pytest.mark.filterwarnings("error::femturing.core.errors.FemturingWarning")
 
 SHORE = [[0, 3], [3, 0], [8, 1], [13, 0], [16, 4], [14, 9], [9, 8], [5, 10], [1, 8]]
 ISLAND = [[7, 4], [9, 4], [8, 6]]

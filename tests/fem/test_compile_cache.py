@@ -7,7 +7,7 @@ import pytest
 import ufl
 from mpi4py import MPI
 
-from femturing.errors import ComputationError
+from femturing.core.errors import ComputationError
 from femturing.fem.compiler import compile_form
 
 # Both ranks compile at once as separate runs, and then another form together.

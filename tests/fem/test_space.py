@@ -7,8 +7,8 @@ import pytest
 from dolfinx import mesh
 from mpi4py import MPI
 
-from femturing.domain import grid_of, load_domain
-from femturing.errors import InputError
+from femturing.core.errors import InputError
+from femturing.domain import load_domain, mesh_data_of
 from femturing.fem import space as space_module
 from femturing.fem.space import Space
 
@@ -28,20 +28,20 @@ def unit_cube(cell):
 )
 def test_skeleton_tiles_the_domain_with_every_node(cell, degree):
     space = Space(unit_cube(cell), degree)
-    skeleton = space.skeleton()
-    corners = skeleton.points[skeleton.simplices][:, :, : skeleton.dim]
-    volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(skeleton.dim)
+    submesh = space.submesh()
+    corners = submesh.points[submesh.simplices][:, :, : submesh.dim]
+    volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(submesh.dim)
     assert volumes.min() > 1e-6
     assert volumes.sum() == pytest.approx(1)
     assert volumes @ corners.mean(axis=1) == pytest.approx(0.5)
-    assert np.array_equal(np.unique(skeleton.simplices), np.arange(space.size))
+    assert np.array_equal(np.unique(submesh.simplices), np.arange(space.size))
     assert space.points == pytest.approx(space.scalar.tabulate_dof_coordinates())
 
 
 @pytest.mark.parametrize("degree", [1, 2])
 def test_vertices_come_first_in_the_order_of_the_grid(degree):
     space = Space(unit_cube("triangle"), degree)
-    vertices = grid_of(space.domain).points
+    vertices = mesh_data_of(space.domain).points
     assert np.array_equal(space.gather(space.points)[: len(vertices), :2], vertices[:, :2])
 
 
@@ -76,7 +76,7 @@ for shape, size in [("interval:1", 1), ("disk:2", 1), ("box:3x2x2", 1), ("sphere
             space.Space(load_domain(shape, mesh_size=size, comm=comm), degree)
             for comm in (MPI.COMM_WORLD, MPI.COMM_SELF)
         )
-        found, expected = shared.skeleton(), alone.skeleton()
+        found, expected = shared.submesh(), alone.submesh()
         points = shared.read_slabs(lambda rows: expected.points[rows])
         assert np.allclose(points, shared.points), (shape, degree)
         assert found is None or np.array_equal(found.simplices, expected.simplices)

@@ -13,7 +13,7 @@ from mpi4py import MPI
 import femturing as ft
 from femturing.fem.assembly import build_system
 from femturing.fem.space import Space
-from femturing.model.functions import FUNCTIONS
+from femturing.model.formula.functions import FUNCTIONS
 
 CROSS = ft.Model(
     ["u", "v"],
@@ -48,7 +48,7 @@ def space_on(shape, size, degree=1):
 
 def rate(system, state, t=0.3):
     out = np.empty(system.shape)
-    system.rate(t, state, out)
+    system.rhs(t, state, out)
     return out
 
 

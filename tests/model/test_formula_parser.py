@@ -7,7 +7,7 @@ import sympy
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 from femturing.model import COORDINATES, TIME, Model, derivative, evaluator, parse_formula, symbol
 
 MODEL = Model(["u", "v"], {"n": 2}, {"u": 0, "v": 0})

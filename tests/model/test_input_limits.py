@@ -5,11 +5,11 @@ import math
 import pytest
 
 import femturing as ft
-from femturing.errors import InputError
+from femturing.core.errors import InputError
+from femturing.core.text import read_text
 from femturing.model import Model, model_from_toml, parse_formula, reduced_equations
-from femturing.model.evaluation import with_values
-from femturing.model.symbols import TIME, symbol
-from femturing.text import read_text
+from femturing.model.formula.evaluation import with_values
+from femturing.model.formula.symbols import TIME, symbol
 
 
 def model(reaction):

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 from femturing.model import Model, evaluator, load_model, model_from_toml, reduced_equations, symbol
 
 TEXT = """\

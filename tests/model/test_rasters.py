@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 from femturing.model import Model, load_model, model_from_toml
 from femturing.model.raster import Raster
 from femturing.theory import find_equilibria

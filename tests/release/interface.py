@@ -13,8 +13,8 @@ import click
 from store_samples import BRANCHES, MODEL, reproduce_one_claim
 
 import femturing as ft
-from femturing.cli import COMMANDS, LazyCommands
-from femturing.cli.launch import prepare_environment
+from femturing.app.cli import COMMANDS, LazyCommands
+from femturing.app.cli.launch import prepare_environment
 
 PROMISED = Path(__file__).with_name("promised.txt")
 # Keys that the model and the mesh of the examples chose.

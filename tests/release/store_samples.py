@@ -90,7 +90,7 @@ def reproduce_one_claim(paper):
     def study(it):
         it.number("The onset", 1, 1.05, 0.1)
 
-    with mock.patch(f"femturing.papers.{paper}.reproduce", study):
+    with mock.patch(f"femturing.app.papers.{paper}.reproduce", study):
         return ft.reproduce(paper, out="papers", quick=True)
 
 

@@ -22,7 +22,7 @@ def unpacked(request, tmp_path, monkeypatch):
     with tarfile.open(request.param) as archive:
         archive.extractall(tmp_path, filter="data")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("femturing.simulation.running.save_picture", lambda *_: None)
+    monkeypatch.setattr("femturing.studies.run.running.save_picture", lambda *_: None)
     for result in (ft.Diagram, ft.Sweep):
         monkeypatch.setattr(result, "plot", lambda *_, **__: None)
 

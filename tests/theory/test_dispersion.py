@@ -3,7 +3,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 from femturing.theory import Dispersion
 from femturing.theory.real_roots import real_roots
 

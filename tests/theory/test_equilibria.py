@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from femturing.errors import FemturingWarning, InputError
+from femturing.core.errors import FemturingWarning, InputError
 from femturing.model import Model, load_model
 from femturing.theory import exact, find_equilibria, select_equilibrium
 

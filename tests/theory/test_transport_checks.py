@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import femturing as ft
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 from femturing.model import Model, load_model
 from femturing.theory import check_diffusion, nonnegative_species
 from femturing.theory.wellposed import _surely_forward

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
-from femturing.domain.grid import Grid
+from femturing.domain.mesh_data import MeshData
 from femturing.domain.readers.format import Format
 from femturing.domain.sizing import Sizing
 
@@ -43,8 +43,8 @@ def is_point_list(path: Path, head: bytes) -> bool:
     return len(_ROW_OF_NUMBERS.findall(head)) >= max(3, len(lines) - 2)
 
 
-def _reader(module: str) -> Callable[[Path, Sizing], Grid]:
-    def read(path: Path, sizing: Sizing) -> Grid:
+def _reader(module: str) -> Callable[[Path, Sizing], MeshData]:
+    def read(path: Path, sizing: Sizing) -> MeshData:
         return importlib.import_module(f"{__name__}.{module}").read(path, sizing)
 
     return read

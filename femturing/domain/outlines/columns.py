@@ -5,8 +5,8 @@ import unicodedata
 from itertools import pairwise
 from typing import NamedTuple
 
+from femturing.core.errors import InputError
 from femturing.domain.outlines.spreadsheet import is_number
-from femturing.errors import InputError
 
 _DEGREES = (
     {"lon", "long", "lng", "longitude", "longitud", "länge", "laenge"},

@@ -6,8 +6,8 @@ from collections import Counter
 import numpy as np
 import shapely
 
+from femturing.core.errors import InputError, warn
 from femturing.domain.outlines.rings import Patch, Shape, polygons_in
-from femturing.errors import InputError, warn
 
 type Face = tuple[Shape, tuple[str, ...] | None]  # None marks a hole
 

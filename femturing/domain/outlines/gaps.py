@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
+from femturing.core.errors import InputError, warn
 from femturing.domain.cells import Floats
-from femturing.errors import InputError, warn
 
 _CLEARLY, _BEYOND_DOUBT = 1.5, 3  # ratios of lengths
 _FEW = 20  # points

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyproj
 
+from femturing.core.errors import InputError, warn
+from femturing.core.text import read_guessing, warn_of_guess
 from femturing.domain.cells import Floats
-from femturing.domain.grid import Grid
+from femturing.domain.mesh_data import MeshData
 from femturing.domain.outlines import globe
 from femturing.domain.outlines.rings import Patch, enclosed, nested, with_holes
 from femturing.domain.outlines.triangulate import mesh_patches
 from femturing.domain.sizing import Sizing
-from femturing.errors import InputError, warn
-from femturing.text import read_guessing, warn_of_guess
 
 _NAME_KEYS = ("name", "region", "habitat", "label", "title", "name_en", "admin")
 
@@ -29,7 +29,7 @@ class Feature(NamedTuple):
     is_line: bool = False
 
 
-def read(path: Path, sizing: Sizing) -> Grid:
+def read(path: Path, sizing: Sizing) -> MeshData:
     text, is_guessed = read_guessing(path)
     try:
         document = json.loads(text)
@@ -52,7 +52,7 @@ def read(path: Path, sizing: Sizing) -> Grid:
     return mesh_features(features, lonlat, sizing, path.name)
 
 
-def mesh_features(features: list[Feature], lonlat: bool, sizing: Sizing, source: str) -> Grid:
+def mesh_features(features: list[Feature], lonlat: bool, sizing: Sizing, source: str) -> MeshData:
     rings = [ring for feature in features for ring in feature.rings]
     areas = iter(
         globe.enclosed_on_globe(rings, source) if lonlat else [enclosed(r, source) for r in rings]

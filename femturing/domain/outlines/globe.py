@@ -5,10 +5,10 @@ import pyproj
 import shapely
 from shapely.affinity import translate
 
+from femturing.core.errors import InputError, warn
 from femturing.domain.cells import Floats
 from femturing.domain.outlines.faces import overlay
 from femturing.domain.outlines.rings import Patch, Shape, enclosed, place, polygons_in
-from femturing.errors import InputError, warn
 
 _LONGEST_SIDE = 0.25  # degrees; a side is straight in longitude and latitude, so it bends
 _FAR = 6000  # km from the centre, where the projection stretches lengths by over 10%

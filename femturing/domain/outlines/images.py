@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 from PIL import Image, ImageOps
 from scipy import ndimage
 
+from femturing.core.errors import InputError, warn
 from femturing.domain.cells import Floats
-from femturing.domain.grid import Grid
+from femturing.domain.mesh_data import MeshData
 from femturing.domain.outlines.rings import Patch, Shape
 from femturing.domain.outlines.triangulate import mesh_patches
 from femturing.domain.sizing import Sizing
-from femturing.errors import InputError, warn
 
 type Mask = NDArray[np.bool_]
 
@@ -23,7 +23,7 @@ _SMOOTHING = 2.5  # in points along the edge
 _FLAT = 24  # of 255: less contrast than this in a JPEG is noise
 
 
-def read(path: Path, sizing: Sizing) -> Grid:
+def read(path: Path, sizing: Sizing) -> MeshData:
     dark = _without_specks(_dark_pixels(_brightness(path), path.name), path.name)
     if not dark.all() and dark[[0, -1]].all() and dark[:, [0, -1]].all():
         warn(f"{path.name}: the dark background is the domain. For the light shape, invert it.")

@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from femturing.core.errors import InputError
 from femturing.domain.cells import Floats
-from femturing.domain.grid import Grid
+from femturing.domain.mesh_data import MeshData
 from femturing.domain.outlines import geojson, globe
 from femturing.domain.outlines.rings import Patch, enclosed, nested
 from femturing.domain.outlines.triangulate import mesh_patches
 from femturing.domain.sizing import Sizing
-from femturing.errors import InputError
 
 _NAME = "outline"
 
 
-def mesh_object(source: Any, sizing: Sizing) -> Grid:
+def mesh_object(source: Any, sizing: Sizing) -> MeshData:
     if hasattr(source, "__geo_interface__"):
         features = geojson.features_in(source.__geo_interface__, _NAME)
         return geojson.mesh_features(features, bool(sizing.lonlat), sizing, _NAME)
@@ -31,7 +31,7 @@ def mesh_object(source: Any, sizing: Sizing) -> Grid:
     return mesh_rings(rings or [points], sizing, _NAME)
 
 
-def mesh_rings(rings: list[Floats], sizing: Sizing, source: str) -> Grid:
+def mesh_rings(rings: list[Floats], sizing: Sizing, source: str) -> MeshData:
     if sizing.lonlat:
         areas = globe.enclosed_on_globe(rings, source)
     else:

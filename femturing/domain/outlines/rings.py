@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
+from femturing.core.errors import InputError, warn
 from femturing.domain.cells import Floats
-from femturing.errors import InputError, warn
 
 type Shape = Any  # a Shapely geometry
 

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 
-from femturing.errors import InputError, warn
+from femturing.core.errors import InputError, warn
 
 MISSING = ("", "na", "nan", "n/a", "#n/a", "null", "none")
 

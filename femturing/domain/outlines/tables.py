@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from femturing.core.errors import InputError, warn
+from femturing.core.text import read_guessing, warn_of_guess
 from femturing.domain.cells import Floats
-from femturing.domain.grid import Grid
+from femturing.domain.mesh_data import MeshData
 from femturing.domain.outlines.columns import Columns, find_columns, names_coordinates
 from femturing.domain.outlines.gaps import Gap, rings_in
 from femturing.domain.outlines.objects import mesh_rings
@@ -22,8 +24,6 @@ from femturing.domain.outlines.spreadsheet import (
     to_number,
 )
 from femturing.domain.sizing import Sizing
-from femturing.errors import InputError, warn
-from femturing.text import read_guessing, warn_of_guess
 
 _WKT = re.compile(r"(?i)(?:POLYGON|LINESTRING)\s*[ZM]*\s*\([(\s]*[-+.\d]+\s+[-+.\d]")
 # What spreadsheets show for a failed formula, in any language, or for too narrow a column.
@@ -38,7 +38,7 @@ class _Point(NamedTuple):
     """The rows without a point that come just before it."""
 
 
-def read(path: Path, sizing: Sizing) -> Grid:
+def read(path: Path, sizing: Sizing) -> MeshData:
     return mesh_rings(read_rings(path, sizing.lonlat), sizing, path.name)
 
 

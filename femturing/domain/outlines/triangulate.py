@@ -7,15 +7,15 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
+from femturing.core.errors import ComputationError, InputError, warn
 from femturing.domain.cells import Indices
-from femturing.domain.grid import Grid
+from femturing.domain.mesh_data import MeshData
 from femturing.domain.outlines.faces import dissolved, overlay, without_specks
 from femturing.domain.outlines.rings import Patch, Shape, polygons_in
 from femturing.domain.outlines.shoreline import Shoreline
 from femturing.domain.outlines.simplify import simplified
 from femturing.domain.readers.gmsh_files import mesh_script
 from femturing.domain.sizing import CELLS_ACROSS, Sizing, require_room
-from femturing.errors import ComputationError, InputError, warn
 
 _CELLS_PER_SQUARE = 2.31
 _MANY_CELLS = 500_000
@@ -31,7 +31,7 @@ Mesh 2;
 """
 
 
-def mesh_patches(patches: list[Patch], sizing: Sizing, source: str) -> Grid:
+def mesh_patches(patches: list[Patch], sizing: Sizing, source: str) -> MeshData:
     faces = overlay(patches)
     area = sum(shape.area for shape, names in faces if names is not None)
     if area == 0:
@@ -100,7 +100,7 @@ def _script(shore: Shoreline, groups: Indices) -> str:
     return "\n".join(lines) + _SETTINGS
 
 
-def _boundaries(polygons: Shape, grid: Grid) -> dict[str, Indices]:
+def _boundaries(polygons: Shape, grid: MeshData) -> dict[str, Indices]:
     """`shore` and `islands`, and the largest of each by number where there are several."""
     pieces = polygons_in(shapely.union_all(polygons))
     nodes = KDTree(grid.points)

@@ -3,12 +3,12 @@
 import os
 from pathlib import Path
 
-from femturing.domain.grid import Grid
+from femturing.core.errors import InputError, warn
+from femturing.domain.mesh_data import MeshData
 from femturing.domain.readers import gmsh_files, meshes
 from femturing.domain.readers.content import HEAD_BYTES
 from femturing.domain.readers.format import Format
 from femturing.domain.sizing import Sizing
-from femturing.errors import InputError, warn
 
 # The first match wins, so formats known by their content come before those known by their suffix.
 FORMATS = (
@@ -17,7 +17,7 @@ FORMATS = (
 )
 
 
-def read_grid(path: Path, sizing: Sizing) -> Grid:
+def read_mesh_data(path: Path, sizing: Sizing) -> MeshData:
     try:
         found = _format_of(path)
         if not found.takes_degrees:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from femturing.core.errors import InputError, warn
 from femturing.domain.cells import Floats, Indices
 from femturing.domain.sizing import memory_bytes
-from femturing.errors import InputError, warn
 
 HEAD_BYTES = 65536
 _WORD = re.compile(rb"\s*(\S*)")

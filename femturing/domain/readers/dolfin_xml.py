@@ -5,13 +5,13 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from femturing.core.errors import InputError, unknown, warn
 from femturing.domain import cells as reference
 from femturing.domain.cells import Floats, Indices
 from femturing.domain.readers import content
 from femturing.domain.readers.content import floats, positions, whole
 from femturing.domain.readers.listed_cells import Mesh, labelled
 from femturing.domain.readers.xml_files import child, parse
-from femturing.errors import InputError, unknown, warn
 
 _UNSET = 2.0**31 - 1  # and above: DOLFIN's mark for no label
 

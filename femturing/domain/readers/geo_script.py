@@ -5,8 +5,8 @@ import re
 import shutil
 from pathlib import Path
 
-from femturing.errors import InputError
-from femturing.text import read_code
+from femturing.core.errors import InputError
+from femturing.core.text import read_code
 
 _REFUSED = {
     word: reason

@@ -16,10 +16,11 @@ from typing import Any
 
 import numpy as np
 
+from femturing.core.errors import ComputationError, InputError, warn
 from femturing.domain import cells as reference
 from femturing.domain.blocks import Block
 from femturing.domain.cells import Floats, Indices
-from femturing.domain.grid import Grid
+from femturing.domain.mesh_data import MeshData
 from femturing.domain.readers.geo_script import (
     checked_script,
     with_loops_bounded,
@@ -28,7 +29,6 @@ from femturing.domain.readers.geo_script import (
 from femturing.domain.readers.listed_cells import Mesh
 from femturing.domain.repair import repair
 from femturing.domain.sizing import CELLS_ACROSS, Sizing, memory_bytes, most_cells, require_room
-from femturing.errors import ComputationError, InputError, warn
 
 MSH_HEADER = re.compile(rb"(?s)\s*(?:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+(\d))")
 _SECONDS, _SECONDS_PER_MB = 120, 2  # of processor time for Gmsh
@@ -71,13 +71,13 @@ def read_msh(path: Path, content: bytes) -> Mesh:
         return _run_gmsh(copy, path.name, {"groups_on_elements": header[2] == b"2"})
 
 
-def read_geo(path: Path, sizing: Sizing) -> Grid:
+def read_geo(path: Path, sizing: Sizing) -> MeshData:
     with tempfile.TemporaryDirectory() as folder:
         script = without_final_meshing(checked_script(path, Path(folder)))
         return mesh_script(with_loops_bounded(script), sizing, path.name)
 
 
-def mesh_script(script: str, sizing: Sizing, source: str) -> Grid:
+def mesh_script(script: str, sizing: Sizing, source: str) -> MeshData:
     """Mesh a Gmsh script that is known to be harmless."""
     request = {
         "asked": sizing.asked and float(sizing.asked),

@@ -10,12 +10,12 @@ from dolfinx.cpp.io import perm_vtk
 from dolfinx.mesh import CellType
 from numpy.typing import NDArray
 
+from femturing.core.errors import InputError
 from femturing.domain import cells as reference
 from femturing.domain.blocks import Block
 from femturing.domain.cells import Floats, Indices
 from femturing.domain.name_arrays import SEPARATOR, stored_names
 from femturing.domain.readers.content import cut_short, whole
-from femturing.errors import InputError
 
 type Mesh = tuple[Floats, list[Block]]
 

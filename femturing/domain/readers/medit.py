@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from femturing.core.errors import InputError, warn
 from femturing.domain.cells import Floats
 from femturing.domain.readers import content
 from femturing.domain.readers.content import Cursor, whole
 from femturing.domain.readers.listed_cells import Mesh, blocks_of, references
-from femturing.errors import InputError, warn
 
 HEADER = rb"(?i)\s*(?:#[^\n]*\s+)*+MeshVersionFormatted|\x01\0{3}[\1-\4]\0{3}|\0{3}\x01\0{3}[\1-\4]"
 # For each keyword: its binary code, the cell type and the number of nodes.

@@ -9,8 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
+from femturing.core.errors import InputError
+from femturing.core.text import warn_of_guess, with_strays_guessed
 from femturing.domain.blocks import Block
-from femturing.domain.grid import Grid
+from femturing.domain.mesh_data import MeshData
 from femturing.domain.readers import content, gmsh_files, medit, numbered_tables, surfaces
 from femturing.domain.readers.dolfin_xml import read_dolfin
 from femturing.domain.readers.format import Format
@@ -23,8 +25,6 @@ from femturing.domain.readers.xml_files import root_pattern
 from femturing.domain.repair import repair
 from femturing.domain.seams import Welding
 from femturing.domain.sizing import Sizing
-from femturing.errors import InputError
-from femturing.text import warn_of_guess, with_strays_guessed
 
 
 def _format(
@@ -37,7 +37,7 @@ def _format(
         head = content.load(path, content.HEAD_BYTES)
         return sign(path, head) if callable(sign) else re.match(sign, head) is not None
 
-    def read(path: Path, _: Sizing) -> Grid:
+    def read(path: Path, _: Sizing) -> MeshData:
         try:
             with np.errstate(all="ignore"):
                 points, blocks = parse(path, content.load(path))

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
+from femturing.core.errors import InputError
 from femturing.domain import cells as reference
 from femturing.domain.blocks import Block
 from femturing.domain.cells import Floats, Indices
 from femturing.domain.readers import content
 from femturing.domain.readers.content import floats, positions, whole
 from femturing.domain.readers.listed_cells import Mesh, labelled, references
-from femturing.errors import InputError
 
 _PAIR = re.compile(r"(?i)\.(node|ele)(\.gz)?$")
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from femturing.core.errors import InputError
 from femturing.domain.readers import content
 from femturing.domain.readers.content import Cursor
 from femturing.domain.readers.listed_cells import Mesh, chosen_labels, polygon_blocks
-from femturing.errors import InputError
 
 type Properties = dict[str, list[str]]  # the type of a value, or of a list's length and values
 

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from femturing.core.errors import InputError
 from femturing.domain.readers import content
 from femturing.domain.readers.content import Cursor, floats, whole
 from femturing.domain.readers.listed_cells import Mesh, blocks_of, labelled, polygon_blocks
-from femturing.errors import InputError
 
 OFF_HEADER = rb"\s*(?:#[^\n]*\s+)*+(?:ST)?C?N?OFF(?![A-Za-z])"
 _STL_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", "<u2")])

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
+from femturing.core.errors import InputError
 from femturing.domain.cells import Indices
 from femturing.domain.readers import content
 from femturing.domain.readers.content import Cursor, whole
 from femturing.domain.readers.listed_cells import POLYDATA_CODES, Mesh, chosen_labels, vtk_blocks
-from femturing.errors import InputError
 
 _TYPES = {
     "char": "i1", "unsigned_char": "u1", "short": "i2", "unsigned_short": "u2", "int": "i4",

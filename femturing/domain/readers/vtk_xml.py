@@ -9,11 +9,11 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from femturing.core.errors import InputError
 from femturing.domain.blocks import Block
 from femturing.domain.readers.content import Cursor, floats, whole
 from femturing.domain.readers.listed_cells import POLYDATA_CODES, Mesh, chosen_labels, vtk_blocks
 from femturing.domain.readers.xml_files import child, parse
-from femturing.errors import InputError
 
 
 class _File:

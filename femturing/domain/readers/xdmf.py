@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element
 import h5py
 import numpy as np
 
+from femturing.core.errors import InputError, warn
 from femturing.domain import cells as reference
 from femturing.domain.blocks import Block
 from femturing.domain.cells import Floats, Indices
@@ -15,7 +16,6 @@ from femturing.domain.readers import content
 from femturing.domain.readers.content import floats, whole
 from femturing.domain.readers.listed_cells import Mesh, chosen_labels, vtk_blocks
 from femturing.domain.readers.xml_files import child, parse
-from femturing.errors import InputError, warn
 
 # For each topology: its code in a mixed list, VTK's code, and its nodes (0: the file says).
 _TOPOLOGIES = {

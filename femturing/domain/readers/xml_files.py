@@ -4,7 +4,7 @@ import re
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 
 
 def root_pattern(tag: str) -> bytes:

@@ -6,7 +6,7 @@ from math import inf
 
 import numpy as np
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 from femturing.model import Model, ModelSource, load_model
 from femturing.model.validation import real, within
 from femturing.theory.amplitudes.coefficients import NEGLIGIBLE, coefficients

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 from femturing.theory.amplitudes.expansion import Expansion, Wave
 
 # An onset is located to about this accuracy, so a smaller relative size means zero.

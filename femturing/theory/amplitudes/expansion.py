@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 
 from femturing.model import Model, derivative, evaluator, reduced_equations
-from femturing.model.symbols import PLACE, symbol
+from femturing.model.formula.symbols import PLACE, symbol
 
 
 class Wave(NamedTuple):

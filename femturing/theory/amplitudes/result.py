@@ -152,7 +152,7 @@ class Amplitudes:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """The bifurcation diagram of the cubic equations."""
-        from femturing.plots.amplitudes import plot_amplitudes
+        from femturing.theory.amplitudes.plot import plot_amplitudes
 
         return plot_amplitudes(self, path)
 

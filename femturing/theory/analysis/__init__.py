@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from femturing.errors import InputError
+from femturing.core.errors import InputError
 from femturing.model import ModelSource, load_model
 from femturing.theory.analysis.attraction import attracts, is_neutral
 from femturing.theory.analysis.remedies import Remedy, find_remedies

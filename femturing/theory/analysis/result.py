@@ -67,7 +67,7 @@ class Analysis:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """The phase portrait with nullclines, the kinetics in time and the dispersion curve."""
-        from femturing.plots.analysis import plot_analysis
+        from femturing.theory.analysis.plot import plot_analysis
 
         return plot_analysis(self, path)
 

@@ -1,0 +1,1 @@
+"""The command line, the HTML reports and the reproductions of the papers."""

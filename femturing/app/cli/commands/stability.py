@@ -1,0 +1,65 @@
+"""femturing stability"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from femturing.app.cli.options import (
+    boundary_options,
+    check_picture,
+    json_option,
+    mesh_options,
+    out_option,
+    overwrite_option,
+    plot_option,
+    run_or_model,
+    state_options,
+)
+from femturing.app.cli.output import Answer
+
+
+@click.command("stability")
+@click.argument("source", metavar="RUN|MODEL")
+@state_options
+@mesh_options
+@boundary_options
+@click.option(
+    "--count",
+    type=int,
+    default=6,
+    metavar="N",
+    help="Find at least N eigenvalues, and count all that grow. Default: 6.",
+)
+@click.option(
+    "--polish",
+    is_flag=True,
+    help="First turn the run's last state into the steady state beside it, by Newton's method.",
+)
+@plot_option("the eigenvalues and the leading modes")
+@out_option("Folder for a picture, the numbers, and the state and modes for ParaView.")
+@overwrite_option("what --out or --plot holds")
+@json_option
+def command(
+    source: str,
+    changes: dict[str, str] | None,
+    plot: Path | None,
+    out: Path | None,
+    overwrite: bool,
+    **options: Any,
+) -> Answer:
+    """Find the rightmost eigenvalues about the last state of RUN, or the steady state of MODEL.
+
+    RUN is a run folder. MODEL is a built-in name, name:preset, or a model file.
+    """
+    from femturing.studies.spectra.coupled import stability
+    from femturing.studies.spectra.folder import INDEX, picture_name
+
+    check_picture(plot, overwrite)
+    result = stability(run_or_model(source, changes), out=out, overwrite=overwrite, **options)
+    if plot is not None:
+        result.plot(plot)
+    if out is None:
+        return Answer.of(result, picture=plot)
+    picture = plot or out / picture_name("stability")
+    return Answer.of(result, folder=out, picture=picture, paraview=out / INDEX)

@@ -1,0 +1,95 @@
+"""One self-contained HTML page for a run or a sweep."""
+
+import os
+from pathlib import Path
+
+import femturing.core.backend  # noqa: F401
+
+from mpi4py import MPI
+
+from femturing.app.reports.page import GENERATOR
+from femturing.app.reports.run_page import run_page
+from femturing.app.reports.sweep_page import sweep_page
+from femturing.core.errors import InputError
+from femturing.core.files import PathLike, expanded, write_text
+from femturing.core.parallel import collectively, from_root, on_root
+from femturing.plots.figures import writable
+from femturing.studies.run import Run, load_run
+from femturing.studies.run.folder import MANIFEST as RUN_MANIFEST
+from femturing.studies.run.folder import REPORT
+from femturing.studies.sweep import Sweep, load_sweep
+from femturing.studies.sweep.manifest import MANIFEST as SWEEP_MANIFEST
+
+__all__ = ["report"]
+
+
+def report(
+    source: Run | Sweep | PathLike,
+    path: PathLike | None = None,
+    *,
+    overwrite: bool = False,
+    comm: MPI.Comm | None = None,
+) -> Path:
+    """Write the page for a run, a sweep or the folder of either, and return its path. Collective.
+
+    The default path is report.html in that folder, where an earlier report is brought up to date.
+    Any other file is replaced only with `overwrite`.
+    """
+    subject = load_subject(source, comm)
+    if isinstance(subject, Run):
+        comm = subject.domain.comm
+    comm = MPI.COMM_WORLD if comm is None else comm
+    file = from_root(comm, lambda: _page_file(path, subject.folder, overwrite))
+    text = (
+        run_page(subject)
+        if isinstance(subject, Run)
+        else on_root(comm, lambda: sweep_page(subject))
+    )
+    on_root(comm, lambda: write_text(file, text or ""))
+    return file
+
+
+def load_subject(source: Run | Sweep | PathLike, comm: MPI.Comm | None = None) -> Run | Sweep:
+    if isinstance(source, Run | Sweep):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"A report needs a run, a sweep or the folder of one, not a {type(source).__name__}."
+        )
+    comm, folder = MPI.COMM_WORLD if comm is None else comm, expanded(source)
+    if from_root(comm, lambda: _holds_sweep(folder)):
+        with collectively(comm):
+            return load_sweep(folder)
+    return load_run(folder, comm=comm)
+
+
+def _holds_sweep(folder: Path) -> bool:
+    if os.path.isfile(folder / SWEEP_MANIFEST):
+        return True
+    if not os.path.exists(folder):
+        raise InputError(f"There is no folder {folder}.")
+    if os.path.isdir(folder) and not os.path.isfile(folder / RUN_MANIFEST):
+        raise InputError(
+            f"{folder} is not the folder of a run or a sweep: it holds no {RUN_MANIFEST} or "
+            f"{SWEEP_MANIFEST}."
+        )
+    return False
+
+
+def _page_file(path: PathLike | None, folder: Path | None, overwrite: bool) -> Path:
+    if path is None:
+        if folder is None:
+            raise InputError("These results have no folder, so give the report a path.")
+        path = folder / REPORT
+        overwrite = overwrite or _is_report(path)
+    if Path(path).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"Cannot save a report as {path}: end the name in .html.")
+    return writable(path, overwrite)
+
+
+def _is_report(file: Path) -> bool:
+    try:
+        with file.open("rb") as stream:
+            return GENERATOR.encode() in stream.read(500)
+    except OSError:
+        return False

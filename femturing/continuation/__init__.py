@@ -1,3 +1,0 @@
-"""Steady states, and branches of them as a parameter varies."""
-
-import femturing.backend  # noqa: F401

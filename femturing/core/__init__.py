@@ -1,0 +1,1 @@
+"""What every layer uses: errors, MPI, files and the store of results."""

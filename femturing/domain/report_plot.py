@@ -1,0 +1,177 @@
+"""A mesh with its named parts, and the cells that put positivity at risk."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from femturing.core.files import PathLike
+from femturing.domain.cells import found_among
+from femturing.domain.topology import entity_rows, rings, unshared
+from femturing.plots.figures import figure_for, finish
+from femturing.plots.style import (
+    DISTINCT,
+    INK,
+    VERBATIM,
+    VERMILION,
+    add_heading,
+    name_coordinates,
+    open_frame,
+    style_ticks,
+)
+from femturing.plots.view import Array, brightness, face_normals, page_view, spanned_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from femturing.domain import MeshData
+
+PLAIN, RISK = "#e9edf1", "#d7191c"
+REGIONS = ("#a6cee3", "#b2df8a", "#fdd49e", "#cab2d6", "#fff3a3", "#8dd3c7", "#d9b99b", "#fccde5")
+BOUNDARIES = tuple(colour for colour in DISTINCT if colour != VERMILION)  # too like RISK
+MOST_NAMES = 16  # in the legend
+MOST_RINGED = 40  # risky cells: so few are hard to find without a ring
+
+
+def plot_mesh(grid: MeshData, risky: Array, title: str, path: PathLike | None) -> Figure:
+    """A volume is shown from outside with its boundaries, and cut open with its regions."""
+    points = np.pad(grid.points, [(0, 0), (0, 3 - grid.points.shape[1])])
+    seen, names = page_view(points, may_turn=grid.dim < 3), spanned_axes(points)
+    extent = np.ptp(seen[:, :2], axis=0)
+    height = float(np.clip(7.5 * extent[1] / extent[0], 0.5, 4.5 if grid.dim == 3 else 7))
+    figure = figure_for(path, (12 if grid.dim == 3 else 10.5, max(height + 1.3, 2.4)))
+    add_heading(figure, title)
+    panels = figure.subplots(1, 2 if grid.dim == 3 else 1, squeeze=False)[0]
+    colours = np.tile(_rgb(PLAIN if grid.dim > 1 else "0.6"), (len(grid.cells), 1))
+    # Small parts are painted last, so that a part within a part shows.
+    for colour, cells in sorted(_coloured(grid.regions, REGIONS), key=lambda part: -len(part[1])):
+        colours[cells] = _rgb(colour)
+    colours[risky] = _rgb(RISK)
+    parts = sorted(_coloured(grid.boundaries, BOUNDARIES), key=lambda part: -len(part[1]))
+    if grid.dim == 3:
+        _draw_volume(panels, grid, seen, colours, parts)
+    elif grid.dim == 2:
+        _draw_faces(panels[0], seen, grid.corners, colours, parts, shaded=len(names) == 3)
+    else:
+        _draw_curve(panels[0], seen, grid.corners, colours, parts)
+    if 0 < len(risky) <= MOST_RINGED:
+        centres = seen[grid.corners[risky], :2].mean(axis=1)
+        panels[-1].plot(*centres.T, "o", ms=13, mfc="none", mec=RISK, clip_on=False)
+    for axes in panels:
+        _frame(axes, seen, names)
+    _add_legend(figure, grid, len(risky))
+    return finish(figure, path)
+
+
+def _rgb(colour: str) -> Array:
+    from matplotlib.colors import to_rgb
+
+    return np.array(to_rgb(colour))
+
+
+def _coloured(parts: dict[str, Array], palette: tuple[str, ...]) -> list[tuple[str, Array]]:
+    return [(palette[index % len(palette)], part) for index, part in enumerate(parts.values())]
+
+
+def _draw_curve(
+    axes: Axes, seen: Array, cells: Array, colours: Array, parts: list[tuple[str, Array]]
+) -> None:
+    from matplotlib.collections import LineCollection
+
+    axes.add_collection(LineCollection(list(seen[cells, :2]), colors=colours, linewidths=5))
+    axes.plot(*seen[np.unique(cells), :2].T, ".", color=INK, ms=min(5, 400 / len(cells)))
+    for colour, ends in parts:
+        axes.plot(*seen[ends.ravel(), :2].T, "o", color=colour, ms=9, clip_on=False)
+
+
+def _draw_faces(
+    axes: Axes,
+    seen: Array,
+    faces: Array,
+    colours: Array,
+    lines: list[tuple[str, Array]],
+    shaded: bool,
+) -> None:
+    """Paint from back to front, so that the lines on the far side are hidden too."""
+    from matplotlib.collections import PolyCollection
+
+    faces = rings(faces)
+    if shaded:
+        colours = colours * brightness(face_normals(seen, faces))[:, None]
+    shapes, edges = [seen[faces]], [0.45 * colours]
+    widths = [np.full(len(faces), min(0.6, 30 / np.sqrt(len(faces))))]
+    depths = [seen[faces, 2].mean(axis=1)]
+    for colour, ends in lines:
+        shapes.append(seen[ends[:, [0, 1, 1, 0][: faces.shape[1]]]])
+        edges.append(np.tile(_rgb(colour), (len(ends), 1)))
+        widths.append(np.full(len(ends), 2.2))
+        lengths = np.linalg.norm(seen[ends[:, 0]] - seen[ends[:, 1]], axis=1)
+        depths.append(seen[ends, 2].max(axis=1) + shaded * 2 * lengths)
+    order = np.argsort(np.concatenate(depths), kind="stable")
+    polygons = PolyCollection(
+        np.concatenate(shapes)[order, :, :2],  # type: ignore[arg-type]
+        facecolors=np.concatenate([colours, *edges[1:]])[order],
+        edgecolors=np.concatenate(edges)[order],
+        linewidths=np.concatenate(widths)[order],
+        joinstyle="round",
+        rasterized=len(faces) > 20_000,
+    )
+    axes.add_collection(polygons, autolim=False)
+
+
+def _draw_volume(
+    panels: Array, grid: MeshData, seen: Array, colours: Array, parts: list[tuple[str, Array]]
+) -> None:
+    faces = entity_rows(grid, 2)
+    owners = np.arange(len(faces)) // (len(faces) // len(grid.cells))
+    centres = grid.points[grid.corners].mean(axis=1)
+    across = int(np.argmin(np.ptp(grid.points, axis=0) * [1.1, 1, 1.05]))
+    depth = centres[:, across] * (1, -1, 1)[across]  # grows towards the viewer
+    kept = np.flatnonzero((depth <= np.median(depth))[owners])
+    for axes, shown in zip(panels, (unshared(faces), kept[unshared(faces[kept])]), strict=True):
+        paint = colours[owners[shown]]
+        if axes is panels[0] and parts:
+            paint[:] = _rgb(PLAIN)
+            for colour, facets in parts:
+                paint[found_among(faces[shown], facets)] = _rgb(colour)
+        _draw_faces(axes, seen, faces[shown], paint, [], shaded=True)
+    panels[0].set_title("from outside", size=10, color=INK)
+    panels[1].set_title(f"cut across {'xyz'[across]}", size=10, color=INK)
+
+
+def _frame(axes: Axes, seen: Array, names: str) -> None:
+    low, high = seen[:, :2].min(axis=0), seen[:, :2].max(axis=0)
+    margin = 0.02 * (high - low).max()
+    axes.set_xlim(low[0] - margin, high[0] + margin)
+    axes.set_ylim(low[1] - margin, high[1] + margin)
+    axes.set_aspect("equal")
+    open_frame(axes)
+    style_ticks(axes)
+    name_coordinates(axes, names[:2])
+    if len(names) == 1:
+        axes.spines["left"].set_visible(False)
+        axes.set_yticks([])
+    elif len(names) == 3:
+        axes.set_axis_off()
+
+
+def _add_legend(figure: Figure, grid: MeshData, risky: int) -> None:
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    handles: list[Line2D | Patch] = []
+    for name, (colour, _) in zip(grid.regions, _coloured(grid.regions, REGIONS), strict=True):
+        handles.append(Patch(facecolor=colour, edgecolor="0.5", label=f"region {name}"))
+    for index, name in enumerate(grid.boundaries):
+        colour = BOUNDARIES[index % len(BOUNDARIES)]
+        handles.append(Line2D([], [], color=colour, linewidth=3, label=f"boundary {name}"))
+    if len(handles) > MOST_NAMES:
+        handles[MOST_NAMES:] = [Patch(color="none", label=f"and {len(handles) - MOST_NAMES} more")]
+    if risky:
+        handles.append(Patch(facecolor=RISK, label=f"positivity at risk ({risky:,})"))
+    if handles:
+        legend = figure.legend(handles=handles, loc="outside right center", frameon=False)
+        for text in legend.get_texts():
+            text.set(size=9, color=INK, **VERBATIM)

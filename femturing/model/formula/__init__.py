@@ -1,0 +1,1 @@
+"""The language of formulas: from text to SymPy, and from there to derivatives and numbers."""

@@ -1,0 +1,3 @@
+"""Steady states, and branches of them as a parameter varies."""
+
+import femturing.core.backend  # noqa: F401

@@ -1,0 +1,3 @@
+"""Eigenvalues of the discrete system, with SLEPc."""
+
+import femturing.core.backend  # noqa: F401

@@ -1,0 +1,226 @@
+"""The rightmost eigenvalues of a system's linearisation about any state.
+
+Shift-and-invert, restarted with deflation, clears a disc about zero, where a pattern's slow modes
+crowd. A survey then looks over the whole half-plane, and each suspect gets a disc of its own.
+"""
+
+import math
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from femturing.fem.system import State, System
+from femturing.solvers.eigen.pencil import CoupledPencil
+from femturing.solvers.eigen.resolvent import Resolvent
+from femturing.solvers.eigen.subspace import Complex, Real, Subspace, krylov_schur
+
+DENSE_UNKNOWNS = 300
+DENSE_FALLBACK_UNKNOWNS = 1500
+MOST_EIGENVALUES = 400
+MOST_SURVEYS = 40
+SURVEY_STEPS = 60
+OFFSET = 0.004  # of the pencil's rate: a gap that a survey resolves
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenpairs:
+    """From right to left, with repeats and with both members of each complex pair."""
+
+    values: Complex
+    vectors: Complex
+    """(eigenvalues, owned nodes, species)."""
+    residuals: Real
+    """|J x - λ M x| for a scaled x of unit length: a rate, like λ."""
+    rounding: float
+    """A real part no larger than this is neutral."""
+    complete: bool
+    """False if the search gave up, so that eigenvalues may be missing."""
+
+    @property
+    def unstable(self) -> int:
+        return int((self.values.real > self.rounding).sum())
+
+    @property
+    def neutral(self) -> int:
+        return int((np.abs(self.values.real) <= self.rounding).sum())
+
+
+class Rightmost:
+    """Solves about one state after another, and keeps what they share. Collective."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._resolvents: dict[bool, Resolvent] = {}
+        self._previous: Real | None = None
+
+    def solve(self, t: float, state: State, *, count: int = 1, spare: int = 2) -> Eigenpairs:
+        """All growing eigenvalues and `spare` more, and at least `count` in all.
+
+        This linearises the system anew, with its present parameters.
+        """
+        with closing(CoupledPencil(self._system, t, state)) as pencil:
+            search = _Search(pencil, self._resolvents, count, spare)
+            complete = search.run(self._previous)
+            kept = search.enough()
+            vectors, residuals = search.known.eigenvectors(kept)
+        self._previous = (vectors.real + vectors.imag).sum(axis=0) if kept else None
+        shaped = pencil.unpack(vectors)
+        return Eigenpairs(search.known.values[:kept], shaped, residuals, pencil.rounding, complete)
+
+    def close(self) -> None:
+        while self._resolvents:
+            self._resolvents.popitem()[1].close()
+
+
+class _Search:
+    def __init__(
+        self, pencil: CoupledPencil, resolvents: dict[bool, Resolvent], count: int, spare: int
+    ) -> None:
+        self.known = Subspace(pencil)
+        self._pencil, self._resolvents = pencil, resolvents
+        self._count, self._spare = count, spare
+        self._limit = min(max(MOST_EIGENVALUES, 3 * count), pencil.size // 3)
+        self._cleared: list[tuple[complex, float]] = []
+        self._factored: dict[bool, complex] = {}
+        self._random = np.random.default_rng(pencil.comm.rank)
+
+    def run(self, guess: Real | None) -> bool:
+        """Whether the search came to its end."""
+        size = self._pencil.size
+        if size > DENSE_UNKNOWNS and self._count < self._limit:
+            if self._sparse(guess):
+                return True
+            if size > DENSE_FALLBACK_UNKNOWNS:
+                return False
+        self.known.fill()
+        return True
+
+    def enough(self) -> int:
+        """How many eigenvalues to report, without parting a complex pair."""
+        values = self.known.values
+        kept = min(self._needed(), len(values))
+        while kept < len(values) and np.sign(values[:kept].imag).sum() > 0:
+            kept += 1
+        return kept
+
+    def _needed(self) -> int:
+        growing = int((self.known.values.real > self._pencil.rounding).sum())
+        return max(self._count, growing + max(self._spare, 1))
+
+    def _line(self) -> float:
+        """Every eigenvalue to the right of this is wanted."""
+        values, needed, rounding = self.known.values, self._needed(), self._pencil.rounding
+        if len(values) < needed:
+            return -math.inf
+        # The margin ends the search among the countless near-copies of an immobile species.
+        last = float(values[needed - 1].real)
+        return min(last + rounding + 1e-6 * abs(last), rounding)
+
+    def _sparse(self, guess: Real | None) -> bool:
+        height = self._pencil.rate
+        settled = self._clear(complex(OFFSET * height), self._count + self._spare, guess)
+        for _ in range(MOST_SURVEYS):
+            if len(self.known.values) > self._limit:
+                break
+            line = self._line()
+            before = (self.known.values.real > line).sum()
+            suspect = self._survey(height)
+            if suspect is not None:
+                settled &= self._clear(suspect, 4)
+                if not settled:
+                    break
+            elif before == (self.known.values.real > line).sum():
+                # Where fast and slow reactions mix, slow oscillations need a closer look.
+                height /= 30
+                if height < 10 * self._cleared[0][1]:
+                    return settled
+        return False
+
+    def _clear(self, shift: complex, count: int, guess: Real | None = None) -> bool:
+        """Take the eigenvalues nearest the shift, until a fresh start finds no wanted one."""
+        moves = 0
+        while len(self.known.values) <= self._limit:
+            line, count = self._line(), min(count, 60)
+            start = self._noise() if guess is None else guess + 1e-6 * self._noise()
+            rows, ritz, errors = krylov_schur(
+                self.known,
+                self._resolvent(shift),
+                start,
+                count=count,
+                width=2 * count + 18,
+                restarts=12,
+            )
+            new = self.known.add(rows)
+            if not len(new):
+                if (moves := moves + 1) > 6:
+                    break
+                shift = self._closer(shift, ritz[0], errors[0])
+            elif guess is None and not (new.real > line).any():
+                upper = new.real + 1j * np.abs(new.imag)
+                self._cleared.append((shift, float(np.abs(upper - shift).max())))
+                return True
+            else:
+                plenty = len(new) >= count and (new.real > self._line()).mean() > 0.6
+                count = 2 * count if plenty and line > -math.inf else 1
+                if self._line() == -math.inf:
+                    count = max(self._needed() - len(self.known.values), len(new))
+            guess = None
+        self._cleared.append((shift, OFFSET * self._pencil.rate))
+        return False
+
+    def _closer(self, shift: complex, ritz: complex, error: float) -> complex:
+        """A shift beside the cluster that Krylov's method could not resolve from afar."""
+        if shift.imag:
+            root = np.sqrt(complex(shift.imag / ritz + shift.imag**2))
+            target = shift.real + 1j * root
+        else:
+            target = shift - 1 / ritz
+        target = complex(target.real, abs(target.imag))
+        step = max(min(10 * error, 0.3), 0.003) * abs(shift - target)
+        return complex(target.real + step, target.imag if target.imag > step else 0)
+
+    def _survey(self, height: float) -> complex | None:
+        """Where a wanted eigenvalue may remain.
+
+        This is a Cayley transform: the line maps to a circle, with
+        everything wanted outside it, however fast it oscillates.
+        """
+        shift = 1.1 * height
+        rows, ritz, errors = krylov_schur(
+            self.known,
+            self._resolvent(complex(shift)),
+            self._noise(),
+            count=1,
+            width=SURVEY_STEPS,
+            restarts=1,
+            centre=0.5 / (shift - self._line()),
+        )
+        self.known.add(rows)
+        line = self._line()
+        for value, error in zip(shift - 1 / ritz, errors, strict=True):
+            distance = abs(value - shift)
+            # Far away lie the crude images of the stiff modes.
+            if value.imag < 0 or (distance > 3 * shift and error > 0.1):
+                continue
+            doubt = min(error * distance, 0.2 * value.imag)
+            place = complex(max(value.real, line), value.imag)
+            if value.real + doubt > line and not self._is_cleared(place):
+                offset = OFFSET * max(height, abs(place))
+                return complex(place.real + offset, place.imag if place.imag > offset else 0)
+        return None
+
+    def _is_cleared(self, place: complex) -> bool:
+        return any(abs(place - centre) <= radius for centre, radius in self._cleared)
+
+    def _resolvent(self, shift: complex) -> Resolvent:
+        paired = shift.imag != 0
+        if paired not in self._resolvents:
+            self._resolvents[paired] = Resolvent(self._pencil, paired=paired)
+        if self._factored.get(paired) != shift:
+            self._resolvents[paired].factor(self._pencil, shift)
+            self._factored[paired] = shift
+        return self._resolvents[paired]
+
+    def _noise(self) -> Real:
+        return self._random.standard_normal(len(self._pencil.weights)) / self._pencil.size**0.5

@@ -1,0 +1,1 @@
+"""Preconditioners and direct solves for a system's operator."""

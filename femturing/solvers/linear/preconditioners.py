@@ -1,0 +1,103 @@
+"""Approximate inverses of a system's operator A = shift M - dF/du."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+from petsc4py import PETSc
+
+from femturing.fem.nodal_system import NodalSystem
+from femturing.fem.system import System
+from femturing.solvers.options import PREFIX, blaming_options
+
+
+class Preconditioner(Protocol):
+    refresh_cost: float
+    """What `refresh` costs, in applications."""
+
+    def refresh(self) -> None:
+        """Catch up with the system's last linearisation."""
+
+    def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class Polynomial:
+    """Chebyshev sweeps alone: the cheapest choice while steps are short."""
+
+    refresh_cost = 0.0
+
+    def __init__(self, system: NodalSystem) -> None:
+        self._system = system
+        self._condition = 1.0
+
+    def refresh(self) -> None:
+        self._condition = 1 + abs(self._system.stiffness()) / self._system.shift
+
+    def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        system = self._system
+        sweeps = math.ceil(1.7 * math.sqrt(self._condition))
+        given, answer = system.view(b, readonly=True), system.view(x)
+        system.smooth(given, answer, sweeps, 1 / self._condition, from_zero=True)
+
+    def close(self) -> None:
+        pass
+
+
+class Assembled:
+    """A PETSc preconditioner on the assembled operator, kept until it is refreshed."""
+
+    def __init__(
+        self, system: System, configure: Callable[[PETSc.PC], None], refresh_cost: float
+    ) -> None:
+        self.refresh_cost = refresh_cost
+        self._system = system
+        self._effort = 10 * system.space.domain.dim**3
+        self._pc = PETSc.PC().create(system.comm)
+        self._pc.setOptionsPrefix(PREFIX)
+        self._pc.setOperators(system.matrix())
+        configure(self._pc)
+        with blaming_options():
+            self._pc.setFromOptions()
+
+    def refresh(self) -> None:
+        self._system.cost += self.refresh_cost * self._effort
+        self._system.matrix()
+        self._pc.setReusePreconditioner(False)
+        self._pc.setUp()
+        self._pc.setReusePreconditioner(True)
+
+    def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._system.cost += self._effort
+        if self._pc.getFailedReason():
+            x.set(math.nan)
+        else:
+            self._pc.apply(b, x)
+
+    def close(self) -> None:
+        self._pc.destroy()
+
+
+def use_lu(pc: PETSc.PC) -> None:
+    """PETSc's own LU has the least overhead; MUMPS factors large matrices much faster."""
+    pc.setType(PETSc.PC.Type.LU)
+    small = pc.getOperators()[0].getSize()[0] < 20_000
+    if (small and pc.comm.size == 1) or not PETSc.Sys.hasExternalPackage("mumps"):
+        return
+    pc.setFactorSolverType("mumps")
+    # Approximate minimum fill, and room for pivoting.
+    set_defaults(pc, mat_mumps_icntl_7=2, mat_mumps_icntl_14=60)
+
+
+def use_gamg(pc: PETSc.PC) -> None:
+    pc.setType(PETSc.PC.Type.GAMG)
+    set_defaults(pc, mg_levels_pc_type="pbjacobi")
+
+
+def set_defaults(pc: PETSc.PC, **values: object) -> None:
+    """For settings that petsc4py reaches only through options. The user's own stay."""
+    options = PETSc.Options(pc.getOptionsPrefix())
+    for name, value in values.items():
+        if not options.hasName(name):
+            options[name] = value

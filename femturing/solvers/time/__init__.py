@@ -1,0 +1,3 @@
+"""Advance a discrete system in time."""
+
+import femturing.core.backend  # noqa: F401

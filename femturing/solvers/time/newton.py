@@ -1,0 +1,133 @@
+"""Solve one implicit step with SNES, in units of the error tolerance."""
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from femturing.fem.system import State, System, aligned_zeros
+from femturing.solvers.linear.adaptive import Ladder
+from femturing.solvers.options import PREFIX, blaming_options
+from femturing.solvers.time.scheme import StepFailed, Work
+
+# The convergence test's estimate of the error is also added to the solution, which gains about
+# another factor of five. A predictor of order five multiplies what is left by about 30.
+LINEAR_TOLERANCE = 0.1
+NEWTON_TOLERANCE = 0.15
+LINEAR_RETRIES = 4  # each with a fresher or stronger preconditioner
+
+
+class Newton:
+    """Solves M (shift (u - guess) + slope) = F(t, u).
+
+    The unknown is (u - guess)/scale and GMRES is preconditioned on the left. So every norm that
+    PETSc takes estimates an error relative to its tolerance, whatever the species' units.
+    """
+
+    def __init__(self, system: System, work: Work, iterations: int) -> None:
+        self._system, self._work = system, work
+        self._snes = snes = PETSc.SNES().create(system.comm)
+        snes.setOptionsPrefix(PREFIX)
+        self._ladder = Ladder(system)
+        self._unknown, self._residual, self._estimate = (system.vector() for _ in range(3))
+        self._t = self._shift = self._last_error = 0.0
+        self._guess, self._slope, self._scale, self._scratch, self._state = (
+            aligned_zeros(*system.shape) for _ in range(5)
+        )
+        sizes = self._unknown.getSizes()
+        self._operator = PETSc.Mat().createPython((sizes, sizes), self, comm=system.comm)
+        snes.setFunction(self._evaluate, self._residual)
+        snes.setJacobian(self._linearise, self._operator)
+        snes.setType(PETSc.SNES.Type.NEWTONLS)
+        snes.getLineSearch().setType("none")
+        snes.setTolerances(max_it=iterations)
+        self._own_test = not any(PETSc.Options(PREFIX).hasName(f"snes_{k}tol") for k in "ras")
+        if self._own_test:
+            snes.setConvergenceTest(self._converged)
+        ksp = snes.getKSP()
+        ksp.setType(PETSc.KSP.Type.GMRES)
+        ksp.setTolerances(rtol=LINEAR_TOLERANCE, atol=1e-8 * math.sqrt(system.size), max_it=60)
+        # The user's -pc_ options are for the preconditioner that this one wraps.
+        pc = ksp.getPC()
+        pc.setOptionsPrefix(f"{PREFIX}scaled_")
+        pc.setType(PETSc.PC.Type.PYTHON)
+        pc.setPythonContext(_Scaled(self))
+        with blaming_options():
+            snes.setFromOptions()
+
+    def solve(self, t: float, shift: float, guess: State, slope: State, scale: State) -> State:
+        """The new state, in an array that the next solve reuses. Raises StepFailed."""
+        self._t, self._shift = t, shift
+        self._guess, self._slope, self._scale = guess, slope, scale
+        for _ in range(LINEAR_RETRIES):
+            self._unknown.zeroEntries()
+            self._snes.solve(None, self._unknown)
+            reason = self._snes.getConvergedReason()
+            linear = reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
+            self._work.newton += self._snes.getIterationNumber() + linear
+            self._work.linear += self._snes.getLinearSolveIterations()
+            if reason > 0:
+                if self._own_test and self._ladder.contracts:
+                    self._unknown.axpy(-1, self._estimate)
+                return self._state_at(self._unknown)
+            if not math.isfinite(self._residual.norm()):
+                raise StepFailed("the equations gave a value that is not finite")
+            if not linear:
+                raise StepFailed("Newton's method did not converge")
+            if not self._ladder.strengthen():
+                break
+        raise StepFailed("the linear solver did not converge")
+
+    def close(self) -> None:
+        self._ladder.close()
+        for item in (self._snes, self._operator, self._unknown, self._residual, self._estimate):
+            item.destroy()
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The Jacobian product, as PETSc asks it of a Python matrix."""
+        np.multiply(self._system.view(x, readonly=True), self._scale, out=self._scratch)
+        self._system.apply(self._scratch, self._system.view(y))
+
+    def precondition(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._ladder.apply(b, x)
+        self._system.view(x)[:] /= self._scale
+
+    def _state_at(self, unknown: PETSc.Vec) -> State:
+        np.multiply(self._system.view(unknown, readonly=True), self._scale, out=self._scratch)
+        return np.add(self._guess, self._scratch, out=self._state)
+
+    def _evaluate(self, _: PETSc.SNES, unknown: PETSc.Vec, residual: PETSc.Vec) -> None:
+        out = self._system.view(residual)
+        self._system.rhs(self._t, self._state_at(unknown), out)
+        self._scratch *= self._shift
+        self._scratch += self._slope
+        np.subtract(self._system.mass_times(self._scratch), out, out=out)
+
+    def _linearise(self, _: PETSc.SNES, unknown: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        self._system.linearise(self._t, self._state_at(unknown), self._shift)
+        self._ladder.prepare()
+
+    def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
+        reasons = PETSc.SNES.ConvergedReason
+        if iteration == 0:
+            # Never accept the guess: a small residual may be a small mode that should grow.
+            self._last_error = math.inf
+            return int(reasons.ITERATING)
+        self._ladder.observe(snes.getKSP().getIterationNumber())
+        root = math.sqrt(self._system.size)
+        self.precondition(self._residual, self._estimate)
+        error, correction = self._estimate.norm() / root, self._unknown.norm() / root
+        if error <= NEWTON_TOLERANCE * min(max(correction, 0.01), 4):
+            return int(reasons.CONVERGED_SNORM_RELATIVE)
+        if not error < 2 * self._last_error or iteration >= snes.getTolerances()[3]:
+            return int(reasons.DIVERGED_MAX_IT)
+        self._last_error = error
+        return int(reasons.ITERATING)
+
+
+class _Scaled:
+    def __init__(self, newton: Newton) -> None:
+        self._newton = newton
+
+    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._newton.precondition(b, x)

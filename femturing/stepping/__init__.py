@@ -1,3 +1,0 @@
-"""Advance a discrete system in time."""
-
-import femturing.backend  # noqa: F401

@@ -1,0 +1,130 @@
+"""The curves and special points of a bifurcation diagram."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby, pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from femturing.plots.style import DISTINCT, INK
+from femturing.plots.view import Array
+from femturing.solvers.continuation.problem import Axis
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from femturing.studies.diagram import Diagram, Point
+
+MEASURES = {"std": "standard deviation", "mean": "mean", "min": "minimum", "max": "maximum"}
+LINES: dict[str, dict[str, Any]] = {
+    "stable": {"linestyle": "-", "linewidth": 2.4, "zorder": 2.5},
+    "unstable": {"linestyle": (0, (4, 2)), "linewidth": 1.2},
+    "stability unknown": {"linestyle": "-.", "linewidth": 1.2},
+}
+MARKERS = {"fold": ("^", "fold"), "branch": ("o", "branch point"), "hopf": ("s", "Hopf point")}
+FLAT = 1e-7  # of a field's size
+CROWD = 30  # special points
+
+
+@dataclass(frozen=True)
+class View:
+    """What the two axes show."""
+
+    species: str
+    measure: str
+    low: float
+    high: float
+
+    @property
+    def logarithmic(self) -> bool:
+        return Axis("", self.low, self.high).logarithmic
+
+    def places(self, points: Sequence[Point]) -> Array:
+        """A row for each point: the parameter and the measure."""
+        rows = [(each.value, getattr(each.species[self.species], self.measure)) for each in points]
+        return np.array(rows).reshape(-1, 2)
+
+    def height_limits(self, points: Sequence[Point]) -> tuple[float, float]:
+        heights = self.places(points)[:, 1]
+        low, high = 0.0 if self.measure == "std" else heights.min(), heights.max()
+        size = max(_size(each, self.species) for each in points) or 1.0
+        if high - low <= FLAT * size:
+            low, high = low if self.measure == "std" else low - 0.1 * size, high + 0.1 * size
+        return float(low - 0.05 * (high - low)), float(high + 0.1 * (high - low))
+
+    def shares(self, points: Sequence[Point], limits: tuple[float, float]) -> Array:
+        """The places as fractions of the axes."""
+        axis, (values, heights) = Axis("", self.low, self.high), self.places(points).T
+        across = [axis.position(value) for value in values]
+        return np.column_stack([across, (heights - limits[0]) / (limits[1] - limits[0])])
+
+
+def is_uniform(point: Point) -> bool:
+    return all(each.std <= FLAT * _size(point, name) for name, each in point.species.items())
+
+
+def colour_of(branch: int) -> str:
+    return DISTINCT[(branch - 1) % len(DISTINCT)] if branch else INK
+
+
+def stretches(points: Sequence[Point]) -> Iterator[tuple[str, list[Point]]]:
+    """The parts of a branch with one stability. Neighbouring parts share a point."""
+    for stability, steps in groupby(pairwise(points), lambda step: _stability(*step)):
+        starts, ends = zip(*steps, strict=True)
+        yield stability, [starts[0], *ends]
+
+
+def draw_branches(axes: Axes, diagram: Diagram, view: View) -> None:
+    used = set()
+    for branch in diagram.branches:
+        colour, points = colour_of(branch.number), branch.points
+        for stability, part in stretches(points):
+            axes.plot(*view.places(part).T, color=colour, **LINES[stability])
+            used.add(stability)
+        if len(points) == 1:
+            fill = colour if _stability(*points) == "stable" else "white"
+            axes.plot(*view.places(points).T, "D", color=colour, mfc=fill, ms=5, clip_on=False)
+        if branch.number <= len(DISTINCT):
+            name = "uniform" if all(map(is_uniform, points)) and not branch.number else None
+            axes.plot([], [], color=colour, linewidth=2.4, label=name or f"branch {branch.number}")
+    if (more := len(diagram.branches) - len(DISTINCT) - 1) > 0:
+        axes.plot([], [], " ", label=f"and {more} more")
+    for stability, style in LINES.items():
+        if stability in used:
+            axes.plot([], [], color="0.55", label=stability, **style)
+    _mark_special(axes, diagram.special, view)
+
+
+def _mark_special(axes: Axes, special: Sequence[Point], view: View) -> None:
+    """Those that change nothing from stable to unstable are smaller, as they can be many."""
+    minor = 2.5 if len(special) > CROWD else 4.0
+    for kind, (marker, label) in MARKERS.items():
+        if points := [each for each in special if each.kind == kind]:
+            sizes = np.array([minor if each.unstable else 6.5 for each in points])
+            values, heights = view.places(points).T
+            axes.scatter(
+                values,
+                heights,
+                s=sizes**2,
+                marker=marker,
+                facecolors="white",
+                edgecolors=[colour_of(each.branch) for each in points],
+                linewidths=sizes / 5,
+                zorder=6,
+                clip_on=False,
+            )
+            axes.plot([], [], marker, color="0.4", mfc="white", label=label)
+
+
+def _stability(*points: Point) -> str:
+    """A special point's count leaves out the crossing eigenvalues, so both ends must agree."""
+    if any(each.unstable for each in points):
+        return "unstable"
+    return "stable" if all(each.complete for each in points) else "stability unknown"
+
+
+def _size(point: Point, species: str) -> float:
+    return max(abs(point.species[species].min), abs(point.species[species].max))

@@ -1,0 +1,79 @@
+"""Where steps must end, so that none jumps over an event that the equations set in time."""
+
+import math
+from bisect import bisect_right
+from itertools import chain, pairwise
+
+import numpy as np
+import sympy
+from sympy.core.relational import Relational
+
+from femturing.fem.system import System
+from femturing.model import TIME, evaluator, symbol
+from femturing.model.formula.evaluation import with_values
+
+FEWEST_STEPS = 100  # in a run whose equations depend on time
+STEPS_PER_PERIOD = 4  # of a sine in a condition
+SAMPLES = 256  # in a search for a switch
+APART = 1e-9  # of the time: closer switches are one
+
+
+class Forcing:
+    """Error control sees the equations only where steps end, and at rest steps grow very long."""
+
+    def __init__(self, system: System, end: float) -> None:
+        equations, conditions = system.equations, system.boundaries.conditions
+        rows = (equations.reaction, equations.potential, *equations.diffusion)
+        terms = sympy.Tuple(*chain(*rows), *(each.formula for each in conditions))
+        constants = system.parameters.keys() - system.habitat.keys()
+        values = {symbol(name): system.parameters[name] for name in constants}
+        levels = [with_values(each, values) for each in _levels(terms) if each.has(TIME)]
+        switches = _switch_times(levels)
+        # At its two ends a pulse may be off.
+        middles = [(first + second) / 2 for first, second in pairwise(switches)]
+        self._stops = [*sorted(switches + middles), math.inf]
+        self._longest = end / FEWEST_STEPS if system.depends_on_time else math.inf
+        curved = [e for e in levels if e.free_symbols == {TIME} and not _switch_times([e])]
+        self._curved = evaluator(curved, [TIME]) if curved else None
+        waves = sympy.Tuple(*levels).atoms(sympy.sin, sympy.cos)
+        paces = [abs(each.args[0].diff(TIME)) for each in waves]
+        if fastest := max((float(pace) for pace in paces if pace.is_number), default=0.0):
+            self._longest = min(self._longest, 2 * math.pi / fastest / STEPS_PER_PERIOD)
+        self._end = end
+        self.last_switch = max(switches, default=0.0)
+
+    def next_stop(self, t: float) -> float:
+        stop = min(self._stops[bisect_right(self._stops, t)], self._end)
+        stop = stop if stop - t < 1.5 * self._longest else t + self._longest
+        return self._first_crossing(t, stop) if math.isfinite(stop) else stop
+
+    def _first_crossing(self, t: float, stop: float) -> float:
+        """Of the conditions that are not linear in time, such as sin(t) > 0.9. Else `stop`."""
+        if self._curved is None:
+            return stop
+        first, last = t * (1 + APART), stop
+        while last - first > 4 * math.ulp(last):
+            times = np.linspace(first, last, SAMPLES)
+            above = self._curved(times) > 0
+            changed = (above != above[:, :1]).any(axis=0)
+            if not changed.any() or times[changed.argmax()] < APART * (stop - t):
+                return stop
+            first, last = times[changed.argmax() - 1 :][:2]
+        return float(last) if stop - last > APART * stop else stop
+
+
+def _levels(terms: sympy.Tuple) -> list[sympy.Expr]:
+    """What changes its sign where the equations switch."""
+    levels = [each.lhs - each.rhs for each in terms.atoms(Relational)]
+    return levels + [each.args[0] for each in terms.atoms(sympy.sign, sympy.Abs)]
+
+
+def _switch_times(levels: list[sympy.Expr]) -> list[float]:
+    """Of conditions that are linear in time, such as t > 100 and abs(t - 50) < 1."""
+    times = set()
+    for level in levels:
+        for side in (1, -1):
+            line = level.replace(sympy.Abs, lambda inner, s=side: s * inner)
+            if line.free_symbols == {TIME} and (slope := line.diff(TIME)).is_Number and slope != 0:
+                times.add(float(-line.subs(TIME, 0) / slope))
+    return sorted(time for time in times if time > 0)

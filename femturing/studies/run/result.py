@@ -1,0 +1,214 @@
+"""The result of a simulation."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femturing.core.errors import InputError
+from femturing.core.files import PathLike, expanded
+from femturing.core.parallel import from_root
+from femturing.studies.run.folder import holding
+from femturing.studies.run.manifest import plain
+from femturing.studies.run.series import MEASURES, Series, Statistics, statistics_at
+
+if TYPE_CHECKING:
+    from dolfinx.fem import Function
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.figure import Figure
+
+    from femturing.domain import Domain
+    from femturing.fem.space import Space
+    from femturing.model import Model
+    from femturing.studies.patterns import Pattern
+    from femturing.studies.run.recorder import Recorder
+    from femturing.studies.run.snapshots import State
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Run:
+    """A simulation's last state, its history, and all that is needed to repeat it.
+
+    `fields` holds this rank's part of the state at time `t`.
+    `series` has a row for each step, and `times` lists the snapshots.
+    `pattern` describes the first species.
+    """
+
+    model: Model
+    settings: dict[str, Any]
+    t: float
+    status: str
+    message: str
+    notes: list[str]
+    species: dict[str, Statistics]
+    pattern: Pattern
+    work: dict[str, int]
+    seconds: dict[str, float]
+    folder: Path | None
+    series: Series
+    times: NDArray[np.float64]
+    fields: dict[str, Function] = field(init=False)
+    _space: Space
+    _state: State
+    _read_state: Callable[[int], State]
+
+    def __post_init__(self) -> None:
+        # Built now, so that reading `fields` on one rank alone cannot hang.
+        self.fields = self._functions(self._state)
+
+    @property
+    def domain(self) -> Domain:
+        """The mesh that the run was on."""
+        return self._space.domain
+
+    def snapshot(self, index: int) -> dict[str, Function]:
+        """The fields at `times[index]`. Collective."""
+        return self._functions(state_of(self, index))
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
+        """Store the run as a run folder, and return that. Collective."""
+        from femturing.studies.run.recorder import Recorder  # It imports this module.
+
+        own, target = self.folder, expanded(path)
+        if own and from_root(self._space.comm, lambda: own.resolve() == target.resolve()):
+            return own
+        recorder = Recorder(path, self.model, self._space, self.settings, overwrite)
+        with holding(recorder.folder, self._space.comm):
+            return self._replay(recorder)
+
+    def _replay(self, recorder: Recorder) -> Path:
+        for row, (t, dt) in enumerate(zip(self.series["t"], self.series["dt"], strict=True)):
+            recorder.row(t, dt, statistics_at(self.series, self.model.species, row))
+        for index, t in enumerate(self.times[:-1]):
+            recorder.snapshot(t, self._read_state(index))
+        saved = recorder.finish(
+            self.t,
+            self._state,
+            self.species,
+            status=self.status,
+            message=self.message,
+            work=self.work,
+            seconds=self.seconds,
+            notes=self.notes,
+            pattern=self.pattern,
+        )
+        assert saved.folder is not None
+        self.folder = self.folder or saved.folder
+        return saved.folder
+
+    def plot(self, path: PathLike | None = None) -> Figure | None:
+        """Draw the last state, a panel for each species. Collective; rank 0 gets the figure.
+
+        On a line, the snapshots are drawn over space and time beside it.
+        With a path (.png, .pdf or .svg) the picture is saved. Without one, pyplot can show it.
+        """
+        from femturing.studies.run.plot import plot_run
+
+        return plot_run(self, path)
+
+    def draw(
+        self,
+        axes: Axes | None,
+        species: str,
+        *,
+        snapshot: int | None = None,
+        limits: tuple[float, float] | None = None,
+        cmap: str = "viridis",
+    ) -> ScalarMappable | None:
+        """Draw one species in your own Matplotlib axes. Collective; only rank 0 needs axes.
+
+        Returns what a colour bar needs, or None for a graph and on the other ranks.
+
+        Args:
+            axes: Ordinary two-dimensional axes, for a surface or a volume too.
+            species: Its name.
+            snapshot: A position in `times`. The default is the last state.
+            limits: The ends of the colour scale, or of a graph's vertical axis.
+            cmap: The name of a Matplotlib colour map.
+        """
+        from femturing.studies.run.plot import draw_species
+
+        return draw_species(self, axes, species, snapshot, limits, cmap)
+
+    def animate(self, path: PathLike, *, fps: float = 10) -> Path:
+        """Save the snapshots as a film (.gif or .mp4) of `fps` frames a second. Collective."""
+        from femturing.studies.run.film import animate_run
+
+        return animate_run(self, path, fps=fps)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The outcome in JSON's types. A number that is not finite is None."""
+        summary = {
+            "status": self.status,
+            "message": self.message,
+            "t": self.t,
+            "species": {name: asdict(stats) for name, stats in self.species.items()},
+            "pattern": self.pattern.to_dict(),
+            "work": self.work,
+            "seconds": self.seconds,
+            "notes": self.notes,
+            "model": self.model.to_dict(),
+            "domain": self.domain.to_dict(),
+            "folder": self.folder,
+        }
+        return dict(plain(summary))
+
+    def __str__(self) -> str:
+        width = max(map(len, ["species", *self.species]))
+        lines = [
+            f"{self.model.title} on {self.domain.description} ({self.domain.vertices:,} vertices): "
+            f"{self.status} at t = {self.t:g}",
+            *([self.message] if self.message else []),
+            "",
+            f"  {'species':<{width}}" + "".join(f"{measure:>13}" for measure in MEASURES),
+        ]
+        for name, stats in self.species.items():
+            numbers = "".join(f"{number:>13.6g}" for number in asdict(stats).values())
+            lines.append(f"  {name:<{width}}{numbers}")
+        details = [
+            (f"Pattern of {self.model.species[0]}", str(self.pattern)),
+            ("Work", ", ".join(f"{count} {kind}" for kind, count in self.work.items())),
+            ("Time", ", ".join(f"{kind} {time:.1f} s" for kind, time in self.seconds.items())),
+            *(("Note", note) for note in self.notes),
+            ("Folder", str(self.folder or "")),
+        ]
+        lines += ["", *(f"{label}: {text}" for label, text in details if text)]
+        return "\n".join(lines).rstrip()
+
+    def __repr__(self) -> str:
+        where = self.domain.description
+        return f"<Run of {self.model.title} on {where}: {self.status}, t = {self.t:g}>"
+
+    def _repr_html_(self) -> str:
+        from femturing.plots.notebook import result_html
+
+        return result_html(self)
+
+    def _functions(self, state: State) -> dict[str, Function]:
+        return {
+            name: self._space.function(values, name)
+            for name, values in zip(self.model.species, state.T, strict=True)
+        }
+
+
+def space_of(run: Run) -> Space:
+    return run._space
+
+
+def state_of(run: Run, snapshot: int | None = None) -> State:
+    """This rank's nodes by species: at the end, or at `times[snapshot]`, which is collective."""
+    if snapshot is None:
+        return run._state
+    count = len(run.times)
+    if not isinstance(snapshot, int | np.integer) or not -count <= snapshot < count:
+        raise InputError(
+            f"There is no snapshot {snapshot!r}: give a position in `times`, 0 to {count - 1}."
+        )
+    return run._read_state(operator.index(snapshot) % count)

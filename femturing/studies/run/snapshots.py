@@ -1,0 +1,88 @@
+"""A run's states at chosen times: in memory, or one HDF5 file each. All methods are collective."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from femturing.core.errors import InputError
+from femturing.core.files import writing
+from femturing.core.parallel import on_root
+from femturing.fem.space import Space
+from femturing.studies.mesh_file import creating_hdf5
+from femturing.studies.run.folder import reading, snapshot_name
+
+type State = NDArray[np.float64]
+
+CHUNK_NODES = 1 << 13
+
+
+def dataset_name(species: str) -> str:
+    """The name with escapes, as in %u03b2: VTK's XDMF reader crashes on any but an ASCII path."""
+    return species.encode("ascii", "backslashreplace").decode().replace("\\", "%")
+
+
+class MemorySnapshots:
+    def __init__(self) -> None:
+        self._states: dict[int, State] = {}
+
+    def write(self, index: int, t: float, state: State) -> None:
+        self._states[index] = np.array(state, order="C")
+
+    def read(self, index: int) -> State:
+        return self._states[index].copy()
+
+
+class FileSnapshots:
+    """Only rank 0 opens files, and it holds one slab of nodes at a time."""
+
+    def __init__(self, folder: Path, space: Space, species: Sequence[str], run_id: str) -> None:
+        self._folder = folder
+        self._space = space
+        self._names = [dataset_name(name) for name in species]
+        self._run_id = run_id
+
+    def write(self, index: int, t: float, state: State) -> None:
+        path, size = self._folder / snapshot_name(index), self._space.size
+
+        def create() -> list[h5py.Dataset]:
+            file = stack.enter_context(creating_hdf5(path))
+            file.attrs.update(t=t, run=self._run_id)
+            chunk = (min(size, CHUNK_NODES),)
+            return [
+                file.create_dataset(name, (size,), "f8", chunks=chunk, fletcher32=True)
+                for name in self._names
+            ]
+
+        def store(rows: slice, slab: State) -> None:
+            with writing(path):
+                for column, dataset in enumerate(datasets or []):
+                    dataset[rows] = slab[:, column]
+
+        with ExitStack() as stack:
+            datasets = on_root(self._space.comm, create)
+            self._space.write_slabs(state, store)
+            on_root(self._space.comm, stack.close)
+
+    def read(self, index: int) -> State:
+        path, size = self._folder / snapshot_name(index), self._space.size
+
+        def open_datasets() -> list[h5py.Dataset]:
+            with reading(path):
+                file = stack.enter_context(h5py.File(path, "r", locking=False))
+                if file.attrs["run"] != self._run_id:
+                    raise InputError(f"{path} belongs to another run.")
+                if any(file[name].shape != (size,) for name in self._names):
+                    raise ValueError(f"it should hold {size} values of each species")
+                return [file[name] for name in self._names]
+
+        def fetch(rows: slice) -> State:
+            with reading(path):
+                return np.column_stack([dataset[rows] for dataset in datasets or []])
+
+        with ExitStack() as stack:
+            datasets = on_root(self._space.comm, open_datasets)
+            return self._space.read_slabs(fetch)

@@ -1,0 +1,172 @@
+"""The modes of a domain, and what a model's uniform state does in each."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from math import sqrt
+from numbers import Integral
+
+from mpi4py import MPI
+
+from femturing.core.errors import InputError
+from femturing.core.files import PathLike
+from femturing.core.parallel import from_root, single_threaded, warn_once
+from femturing.fem.resolution import warn_if_coarse
+from femturing.fem.space import Space
+from femturing.model import Model, load_model, reduced_equations
+from femturing.model.conditions import Given, parse_conditions
+from femturing.studies.setup import DomainSource
+from femturing.studies.source import Setup
+from femturing.studies.spectra.description import boundary_record
+from femturing.studies.spectra.doubts import separation_doubts
+from femturing.studies.spectra.folder import claim_folder
+from femturing.studies.spectra.index import leray_schauder, undefined_index
+from femturing.studies.spectra.mode_count import mode_count
+from femturing.studies.spectra.modes import Spectrum
+from femturing.studies.spectra.onsets import onsets
+from femturing.studies.spectra.operator import Laplacian, uses_habitat
+from femturing.studies.spectra.scale import smallest_scale
+from femturing.theory import Equilibrium, check_diffusion, find_equilibria, select_equilibrium
+from femturing.theory.thresholds import threshold
+
+__all__ = ["Spectrum", "spectrum"]
+
+
+@single_threaded()
+def spectrum(
+    model: Model | PathLike,
+    domain: DomainSource | None = None,
+    *,
+    count: int | None = None,
+    mesh_size: float | None = None,
+    degree: int = 1,
+    near: Mapping[str, float] | None = None,
+    periodic: str | None = None,
+    dirichlet: Given | None = None,
+    flux: Given | None = None,
+    robin: Given | None = None,
+    vary: str | None = None,
+    range: Sequence[float] | None = None,
+    out: PathLike | None = None,
+    overwrite: bool = False,
+    comm: MPI.Comm | None = None,
+) -> Spectrum:
+    """The Laplacian's eigenpairs under these boundaries, with the growth rate of each. Collective.
+
+    Args:
+        model: A model, a built-in name such as "weak-allee:stripes", or a model file.
+        domain: A shape such as "disk:10", a file, a Domain or a DOLFINx mesh.
+        count: How many of the lowest modes. The default goes through the whole unstable band.
+        mesh_size: The edge length, for a domain that is not yet meshed.
+        degree: Of the Lagrange elements, 1 or 2.
+        near: A guess that picks one equilibrium among several.
+        periodic: The axes along which opposite sides are joined, such as "xy".
+        dirichlet: Fixed values on the boundary, such as {"u": 0} or {"left:u": 0}.
+        flux: Inflows per unit of boundary, keyed in the same way.
+        robin: RATE or (RATE, OUTSIDE), for an inflow of RATE (OUTSIDE - species).
+        vary: A parameter whose thresholds to find, on this domain and on an infinite one.
+        range: Its lowest and highest value.
+        out: A folder for the numbers, the pictures and the modes for ParaView.
+        overwrite: Replace the results that `out` holds.
+        comm: The ranks to run on. The default is the domain's, else all.
+    """
+    model = load_model(model)
+    _check(model, count, vary, range)
+    conditions = parse_conditions(model, dirichlet, flux, robin)
+    if uses_habitat(model, conditions):
+        raise InputError("A boundary condition uses a habitat's parameter. Use `stability`.")
+    setup = Setup(
+        domain=domain,
+        mesh_size=mesh_size,
+        degree=degree,
+        near=near,
+        periodic=periodic,
+        dirichlet=dirichlet,
+        flux=flux,
+        robin=robin,
+        comm=comm,
+    )
+    ranks = setup.ranks(model)
+    if out is not None:
+        claim_folder("spectrum", out, ranks, overwrite)
+    equilibrium, coexistence = from_root(ranks, lambda: _uniform_state(model, near))
+    infinite = None
+    if vary is not None and range is not None:
+        infinite = from_root(ranks, lambda: threshold(model, vary, range, near=near))
+    space = setup.space(model)
+    laplacian = Laplacian(model, space, conditions, equilibrium)
+    coarse = warn_if_coarse(space, equilibrium.fastest.wavelength if equilibrium.fastest else None)
+
+    with closing(laplacian.pencil()) as pencil:
+        constant = pencil.count_zeros()
+        # Under a conserved total a band begins at zero, but the constant modes do not grow.
+        first = constant if equilibrium.kinetic_regime == "stable" else 0
+        growing = tuple(
+            (
+                max(pencil.count_below(low), constant) if low else first,
+                max(pencil.count_below(high), constant),
+            )
+            for low, high in equilibrium.bands
+        )
+        count, notes = mode_count(count, space, laplacian.size, equilibrium, growing)
+        turns = onsets(infinite, near, pencil, constant, space.comm) if infinite else ()
+        notes += separation_doubts(model, laplacian, conditions, near, vary, turns)
+        for note in notes:
+            warn_once(space.comm, note)
+        values, vectors = pencil.eigenpairs(0, count)
+        lowest = values[constant:]  # of the modes that are not constant
+        if count <= constant:
+            lowest = pencil.eigenpairs(constant, constant + 1).values
+        index = undefined_index("the modes do not separate under these boundaries")
+        if laplacian.separates:
+            index = leray_schauder(equilibrium, coexistence, pencil, constant, space)
+    vectors *= sqrt(space.domain.measure)
+    scale = smallest_scale(equilibrium, laplacian, constant, lowest[0]) if len(lowest) else None
+    result = Spectrum(
+        model=model,
+        equilibrium=equilibrium,
+        boundaries=boundary_record(space.domain, setup.boundaries),
+        exact=laplacian.separates,
+        modes=tuple(equilibrium.mode(k2) for k2 in values),
+        growing=tuple(numbers for numbers in growing if numbers[0] < numbers[1]),
+        pieces=_pieces(model, space, equilibrium) if conditions else constant,
+        leray_schauder=index,
+        smallest_scale=scale,
+        vary=vary,
+        range=None if infinite is None else infinite.range,
+        thresholds=turns,
+        notes=(coarse, *notes) if coarse else notes,
+        _space=space,
+        _vectors=laplacian.on_all_nodes(vectors),
+    )
+    if out is not None:
+        result.save(out, overwrite=overwrite)
+    return result
+
+
+def _check(model: Model, count: object, vary: str | None, range: object) -> None:
+    if count is not None and (
+        isinstance(count, bool) or not isinstance(count, Integral) or count < 1
+    ):
+        raise InputError(f"The count of modes must be a whole number from 1 up, not {count!r}.")
+    if (vary is None) != (range is None):
+        raise InputError(
+            "A threshold needs both a parameter and its range: --vary P --range LO HI."
+        )
+    equations = reduced_equations(model)
+    if equations.depends_on_space or equations.depends_on_time:
+        raise InputError(
+            "The model's coefficients vary in space or time, so it has no uniform state whose "
+            "modes could grow. For a habitat that varies in space, use `stability`."
+        )
+
+
+def _uniform_state(model: Model, near: Mapping[str, float] | None) -> tuple[Equilibrium, int]:
+    """The selected equilibrium, and how many are positive."""
+    equilibrium = select_equilibrium(model, near)
+    check_diffusion(model, list(equilibrium.state.values()))
+    return equilibrium, sum(each.positive for each in find_equilibria(model))
+
+
+def _pieces(model: Model, space: Space, equilibrium: Equilibrium) -> int:
+    with closing(Laplacian(model, space, (), equilibrium).pencil()) as zero_flux:
+        return zero_flux.count_zeros()

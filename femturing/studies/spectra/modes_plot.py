@@ -1,0 +1,87 @@
+"""A domain's modes on the dispersion curve, and their shapes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from femturing.core.files import PathLike
+from femturing.plots.field import draw_scene
+from femturing.plots.figures import figure_for, finish
+from femturing.plots.scene import make_scene
+from femturing.plots.style import CURVE, GROWING, INK, SIGNED_MAP, add_heading, style_bar
+from femturing.plots.view import Array
+from femturing.theory.dispersion_plot import draw_dispersion
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from femturing.core.submesh import LinearSubmesh
+    from femturing.studies.spectra.modes import Spectrum
+
+# In inches.
+WIDTH, CURVE_HEIGHT, LABEL_HEIGHT = 10.0, 3.8, 0.6
+
+
+def plot_modes(
+    spectrum: Spectrum,
+    submesh: LinearSubmesh,
+    shapes: Mapping[int, Array],
+    with_curve: bool,
+    path: PathLike | None,
+    title: str,
+) -> Figure:
+    """A panel for each numbered shape, scaled to its own peak."""
+    values = np.column_stack(list(shapes.values()))
+    scene = make_scene(submesh, values / np.abs(values).max(axis=0))
+    extent = np.ptp(scene.points, axis=0)
+    aspect = 4.0 if scene.is_graph else float(np.clip(extent[0] / extent[1], 0.6, 8))
+    columns = min(len(shapes), 2 if aspect > 2.5 else 4)
+    rows = math.ceil(len(shapes) / columns)
+    row_height = min(0.85 * WIDTH / columns / aspect, 3) + LABEL_HEIGHT + 0.4 * scene.is_graph
+    heights = [CURVE_HEIGHT] * with_curve + [rows * row_height]
+    figure = figure_for(path, (WIDTH, sum(heights) + 0.4))
+    add_heading(figure, title)
+    parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+    if with_curve:
+        _draw_curve(parts[0].add_subplot(), spectrum)
+    panels = [parts[-1].add_subplot(rows, columns, place + 1) for place in range(len(shapes))]
+    for column, (axes, number) in enumerate(zip(panels, shapes, strict=True)):
+        colours, mode = draw_scene(axes, scene, column, (-1, 1), SIGNED_MAP), spectrum.modes[number]
+        axes.set_title(
+            f"mode {number}\n$k^2$ = {mode.k2:.4g}, growth {mode.growth:.3g}",
+            size=9,
+            color=GROWING if spectrum.grows(number) else INK,
+        )
+        if not scene.is_graph:
+            axes.set_axis_off()
+    if colours is not None:
+        bar = parts[-1].colorbar(
+            colours, ax=panels, ticks=(-1, 0, 1), shrink=0.7, aspect=14 * rows, label="shape / peak"
+        )
+        style_bar(bar)
+    return finish(figure, path)
+
+
+def _draw_curve(axes: Axes, spectrum: Spectrum) -> None:
+    k2, growth = np.array([(mode.k2, mode.growth) for mode in spectrum.modes]).T
+    grows = np.array([spectrum.grows(number) for number in range(len(k2))])
+    edges = [edge for band in spectrum.equilibrium.bands for edge in band if edge < math.inf]
+    draw_dispersion(axes, spectrum.equilibrium, max([1.04 * k2[-1], *(1.15 * e for e in edges)]))
+    if not spectrum.unstable:
+        # The modes may all lie far below the part of the curve that grows.
+        low, high = axes.get_ylim()
+        axes.set_ylim(min(low, 1.1 * growth[: spectrum.pieces + 1].min()), high)
+    total = "" if grows.sum() == spectrum.unstable else f" of {spectrum.unstable}"
+    for chosen, colour, label in (
+        (~grows, CURVE, "other modes"),
+        (grows, GROWING, f"growing modes: {grows.sum()}{total}"),
+    ):
+        if chosen.any():
+            size = 5 if len(k2) < 150 else 2.5
+            axes.plot(k2[chosen], growth[chosen], "o", color=colour, markersize=size, label=label)
+    axes.legend(frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(1, 1))

@@ -1,0 +1,226 @@
+"""The result of a stability analysis."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from femturing.core.files import PathLike
+from femturing.core.parallel import on_root
+from femturing.studies.run.manifest import plain
+from femturing.studies.spectra.description import (
+    boundary_lines,
+    heading,
+    problem_entries,
+    problem_title,
+)
+from femturing.studies.spectra.folder import STATE, Frame, picture_name, write_folder
+
+if TYPE_CHECKING:
+    from dolfinx.fem import Function
+    from matplotlib.figure import Figure
+
+    from femturing.domain import Domain
+    from femturing.fem.space import Space
+    from femturing.model import Model
+    from femturing.studies.spectra.polishing import Polishing
+
+MOST_ROWS = 30
+MOST_SHAPES = 6
+
+
+@dataclass(frozen=True, eq=False)
+class CoupledMode:
+    """The perturbation Re[(fields + i imaginary) exp((growth + i frequency) t)].
+
+    Its largest value is 1. `residual` is the misfit of the eigenpair, as a rate.
+    """
+
+    growth: float
+    frequency: float
+    residual: float
+    fields: dict[str, Function] = field(repr=False)
+    imaginary: dict[str, Function] | None = field(repr=False)
+    """None for a real eigenvalue."""
+
+
+def coupled_mode(
+    space: Space,
+    species: Sequence[str],
+    value: complex,
+    residual: float,
+    vector: NDArray[np.complex128],
+) -> CoupledMode:
+    """Collective."""
+    peaks = space.comm.allgather(_largest(vector.ravel()))
+    vector = vector / _largest(np.array(peaks))
+
+    def functions(part: NDArray[np.float64]) -> dict[str, Function]:
+        return {name: space.function(part[:, i], name) for i, name in enumerate(species)}
+
+    return CoupledMode(
+        growth=float(value.real),
+        frequency=float(value.imag),
+        residual=float(residual),
+        fields=functions(vector.real),
+        imaginary=functions(vector.imag) if value.imag else None,
+    )
+
+
+def _largest(values: NDArray[np.complex128]) -> complex:
+    return complex(values[np.abs(values).argmax()]) if len(values) else 0j
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Stability:
+    """The rightmost eigenvalues about the state in `fields`.
+
+    `modes` runs from right to left, with repeats and both members of each complex pair. Of them,
+    `neutral` have no growth beyond rounding. `unstable` counts all that grow, listed or not.
+    `complete` is False if the search gave up. `about` names the state, and `drift` is its relative
+    rate of change, which is zero for a steady one.
+    """
+
+    model: Model
+    about: str
+    boundaries: dict[str, Any]
+    fields: dict[str, Function]
+    modes: tuple[CoupledMode, ...]
+    unstable: int
+    neutral: int
+    complete: bool
+    drift: float
+    notes: tuple[str, ...]
+    _space: Space
+    polishing: Polishing | None = None
+
+    @property
+    def domain(self) -> Domain:
+        return self._space.domain
+
+    @property
+    def degree(self) -> int:
+        return self._space.degree
+
+    @property
+    def eigenvalues(self) -> NDArray[np.complex128]:
+        """Those of `modes`, as growth + i frequency."""
+        return np.array([complex(mode.growth, mode.frequency) for mode in self.modes], complex)
+
+    @property
+    def verdict(self) -> str:
+        """One of unstable, neutral, stable, and undecided (an unfinished search found none)."""
+        if self.unstable:
+            return "unstable"
+        if not self.complete:
+            return "undecided"
+        return "neutral" if self.neutral else "stable"
+
+    def plot(self, path: PathLike | None = None, *, title: str | None = None) -> Figure | None:
+        """Draw the eigenvalues and the leading modes. Collective; rank 0 gets the figure."""
+        from femturing.studies.spectra.stability_plot import plot_eigenvalues
+
+        submesh = self._space.submesh()
+        leading = [i for i, mode in enumerate(self.modes) if mode.frequency >= 0][:MOST_SHAPES]
+        shapes = {index: self._shape(self.modes[index]) for index in leading}
+        unlisted = f", {self.unstable} growing in all" if self.unstable > len(self.modes) else ""
+
+        def draw() -> Figure:
+            assert submesh is not None
+            return plot_eigenvalues(
+                self.eigenvalues,
+                self.unstable,
+                submesh,
+                shapes,
+                title=f"{self._title()}: {self.verdict}{unlisted}" if title is None else title,
+                path=path,
+            )
+
+        return on_root(self._space.comm, draw)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
+        """Store the numbers, the picture, and the modes for ParaView in a folder. Collective."""
+        return write_folder(
+            "stability",
+            path,
+            overwrite,
+            model=self.model,
+            space=self._space,
+            summary=self.to_dict(),
+            frames=self._frames(),
+            write_others=lambda folder: self.plot(folder / picture_name("stability")),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """The outcome in JSON's types."""
+        outcome = ("verdict", "unstable", "neutral", "complete", "drift", "about")
+        summary = problem_entries(self) | {name: getattr(self, name) for name in outcome}
+        summary |= {
+            "notes": self.notes,
+            "polishing": self.polishing and asdict(self.polishing),
+            "modes": [
+                {"growth": mode.growth, "frequency": mode.frequency, "residual": mode.residual}
+                for mode in self.modes
+            ],
+        }
+        return dict(plain(summary))
+
+    def _repr_html_(self) -> str:
+        from femturing.plots.notebook import result_html
+
+        return result_html(self)
+
+    def __str__(self) -> str:
+        least = "" if self.complete else "at least "
+        lines = [
+            f"{heading(self.model, self.domain)}, about {self.about}",
+            *boundary_lines(self.boundaries),
+            *([str(self.polishing)] if self.polishing else []),
+            f"{self.verdict.capitalize()}: {least}{self.unstable} growing and "
+            f"{self.neutral} neutral.",
+            "",
+            f"  {'mode':>4}{'growth':>15}{'frequency':>15}{'residual':>11}",
+        ]
+        shown = self.modes[: MOST_ROWS if self.unstable > MOST_ROWS else None]
+        for number, mode in enumerate(shown):
+            kind = "grows" if number < self.unstable else ""
+            kind = "neutral" if 0 <= number - self.unstable < self.neutral else kind
+            numbers = f"{mode.growth:>15.6g}{mode.frequency:>15.6g}{mode.residual:>11.0e}"
+            lines.append(f"  {number:>4}{numbers}  {kind}".rstrip())
+        if (total := max(len(self.modes), self.unstable)) > len(shown):
+            lines.append(f"  and {total - len(shown)} more")
+        lines += ["", f"Relative rate of change of the state: {self.drift:.2g}"]
+        return "\n".join(lines + [f"Note: {note}" for note in self.notes])
+
+    def __repr__(self) -> str:
+        return f"<Stability of {self._title()}: {self.verdict}, {self.unstable} growing>"
+
+    def _title(self) -> str:
+        return problem_title(self.model, self.domain)
+
+    def _owned(self, fields: dict[str, Function]) -> Frame:
+        """Functions have values on both sides of a periodic domain, but only one is owned."""
+        apart, joined = self._space.plain.dofmap.list, self._space.scalar.dofmap.list
+        nodes = np.empty(self._space.owned, dtype=np.intp)
+        mine = joined < self._space.owned
+        nodes[joined[mine]] = apart[mine]
+        return {name: part.x.array[nodes] for name, part in fields.items()}
+
+    def _frames(self) -> Iterator[tuple[int, Frame]]:
+        """The state, then the modes. A complex pair gives its real and its imaginary part."""
+        yield STATE, self._owned(self.fields)
+        for number, mode in enumerate(self.modes):
+            part = mode.imaginary if mode.imaginary and mode.frequency < 0 else mode.fields
+            yield number, self._owned(part)
+
+    def _shape(self, mode: CoupledMode) -> tuple[str, Any]:
+        """The species that the mode moves most, and its values on rank 0. Collective."""
+        owned = self._owned(mode.fields)
+        peaks = self._space.comm.allgather([np.abs(v).max(initial=0) for v in owned.values()])
+        name = self.model.species[int(np.max(peaks, axis=0).argmax())]
+        return name, self._space.gather(owned[name])
