@@ -39,6 +39,7 @@ class Domain:
     _grid: MeshData | None
     _point_ids: Indices
     _cell_ids: Indices
+    _is_projected: bool
 
     @property
     def dim(self) -> int:
@@ -158,6 +159,11 @@ def cell_ids_of(domain: Domain) -> Indices:
     return domain._cell_ids
 
 
+def is_projected(domain: Domain) -> bool:
+    """Whether the domain was projected to km from degrees. Every rank knows."""
+    return domain._is_projected
+
+
 def _facts(grid: MeshData | None) -> dict[str, Any]:
     if grid is None:
         raise TypeError("Rank 0 must pass a Grid.")
@@ -167,4 +173,5 @@ def _facts(grid: MeshData | None) -> dict[str, Any]:
         "mesh_size": grid.typical_edge(),
         "region_names": tuple(grid.regions),
         "boundary_names": tuple(grid.boundaries),
+        "_is_projected": grid.is_projected,
     }

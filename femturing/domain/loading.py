@@ -22,7 +22,7 @@ from femturing.domain.distributed import (
 from femturing.domain.mesh_data import MeshData
 from femturing.domain.readers import read_mesh_data
 from femturing.domain.shapes import looks_like_shape, shape_grid
-from femturing.domain.sizing import Sizing
+from femturing.domain.sizing import MeshSizeError, Sizing
 
 
 @runtime_checkable
@@ -138,9 +138,7 @@ def _scaled_grid(source: Any, sizing: Sizing, scale: float) -> MeshData:
     asked, suggested = (size and size / scale for size in (sizing.asked, sizing.suggested))
     try:
         grid = _make_grid(source, Sizing(asked, suggested, sizing.lonlat))
-    except InputError as error:
-        if "mesh size" not in str(error):
-            raise
+    except MeshSizeError as error:
         raise InputError(f"{error} (Lengths here are before scaling by {scale:g}.)") from None
     return replace(grid, points=scale * grid.points)
 

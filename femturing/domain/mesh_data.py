@@ -16,6 +16,7 @@ class MeshData:
     Each row of `cells` lists rows of `points` in DOLFINx's order: the vertices, then the further
     nodes of a cell whose geometry has degree `order` > 1. `regions` maps a name to cell indices,
     and `boundaries` maps a name to facets, each a row of vertex indices. Names may overlap.
+    `is_projected` says that the points are in km, projected from longitudes and latitudes.
     """
 
     points: Floats
@@ -24,6 +25,7 @@ class MeshData:
     order: int = 1
     regions: dict[str, Indices] = field(default_factory=dict)
     boundaries: dict[str, Indices] = field(default_factory=dict)
+    is_projected: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "points", np.ascontiguousarray(self.points, dtype=np.float64))

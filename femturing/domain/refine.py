@@ -66,6 +66,7 @@ def _halved(grid: MeshData) -> MeshData:
             name: _child_facets(grid, facets, nodes, _facet_patterns(grid, fine, patterns[0]))
             for name, facets in grid.boundaries.items()
         },
+        grid.is_projected,
     )
 
 

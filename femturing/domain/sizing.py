@@ -15,6 +15,10 @@ _MOST_INDEXABLE_CELLS = 2**31 // 8  # DOLFINx indexes a rank's cell vertices wit
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+class MeshSizeError(InputError):
+    """The mesh size is at fault, or another one may be the cure."""
+
+
 @dataclass(frozen=True)
 class Sizing:
     """The edge length that the user `asked` for, and the one that the caller `suggested`."""
@@ -27,7 +31,9 @@ class Sizing:
     def __post_init__(self) -> None:
         for size in (self.asked, self.suggested):
             if size is not None and not (isinstance(size, numbers.Real) and 0 < size < math.inf):
-                raise InputError(f"The mesh size must be a positive, finite number, not {size!r}.")
+                raise MeshSizeError(
+                    f"The mesh size must be a positive, finite number, not {size!r}."
+                )
 
     def choose(self, *, coarsest: float, fallback: float) -> float:
         """The size to use, where a suggestion above `coarsest` would lose the shape."""
@@ -57,7 +63,7 @@ def require_room(cells: float, size: float | None) -> None:
     """Refuse a mesh that cannot be built here. Call it with an estimate, before meshing."""
     if not cells <= most_cells():
         mesh = f"A mesh of size {size:g}" if size else "With the script's own sizes, the mesh"
-        raise InputError(
+        raise MeshSizeError(
             f"{mesh} would have about {cells:.2g} cells, but this machine's "
             f"{memory_bytes() / 1e9:.0f} GB of memory hold at most {most_cells():.2g}. "
             "Choose a larger mesh size or a smaller domain."

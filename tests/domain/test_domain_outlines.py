@@ -6,7 +6,7 @@ import shapely
 from PIL import Image
 
 from femturing.core.errors import FemturingWarning, InputError
-from femturing.domain import load_domain, mesh_data_of
+from femturing.domain import domain_from_mesh_data, is_projected, load_domain, mesh_data_of
 from femturing.domain.loading import DomainRequest, load_request
 from femturing.domain.report import describe_mesh
 
@@ -197,3 +197,25 @@ def test_scale_applies_before_the_mesh_size():
     for source in ("disk:1", "lake"):
         with pytest.raises(InputError, match="--lonlat applies"):
             load_domain(source, lonlat=True)
+
+
+def test_a_domain_remembers_that_it_was_projected(load):
+    ring = box(10, 50, 11, 51)
+    assert not is_projected(load(polygon(ring), lonlat=False))
+    assert is_projected(load(polygon(ring)))
+    listed = load("\n".join(f"{x},{y}" for x, y in ring), "lake.csv", lonlat=True)
+    derived = [
+        listed.with_periodic("x"),
+        load_domain(listed, scale=2),
+        describe_mesh(listed, refine=1).domain,
+        domain_from_mesh_data(mesh_data_of(listed)),
+    ]
+    assert all(map(is_projected, derived))
+
+
+def test_only_errors_of_the_mesh_size_mention_the_scale(tmp_path):
+    (tmp_path / "a.csv").write_text("0,0\n9,0\n9,9\n")
+    with pytest.raises(InputError, match=r"larger mesh size.*before scaling by 2"):
+        load_domain(tmp_path / "a.csv", mesh_size=1e-6, scale=2)
+    with pytest.raises(InputError, match=r"no such file\.$"):
+        load_domain(tmp_path / "mesh size.csv", scale=2)

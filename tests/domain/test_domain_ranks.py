@@ -1,7 +1,8 @@
 SCRIPT = """
 import hashlib, json
 import numpy as np
-from femturing.domain import Grid, cell_ids_of, domain_from_grid, grid_of, load_domain, point_ids_of
+from femturing.domain import MeshData, cell_ids_of, domain_from_mesh_data, load_domain
+from femturing.domain import mesh_data_of, point_ids_of
 from femturing.core.errors import InputError
 import basix, basix.ufl, dolfinx, dolfinx.mesh as dm, ufl
 from mpi4py import MPI
@@ -9,7 +10,7 @@ from mpi4py import MPI
 comm = MPI.COMM_WORLD
 
 def summary(domain):
-    grid, geometry = comm.bcast(grid_of(domain)), domain.mesh.geometry
+    grid, geometry = comm.bcast(mesh_data_of(domain)), domain.mesh.geometry
     corners = grid.corners.shape[1]
     local = geometry.dofmaps[0][:, :corners]
     assert (grid.corners[cell_ids_of(domain)] == point_ids_of(domain)[local]).all()
@@ -38,13 +39,13 @@ def cubic_square():
 square = dm.create_unit_square(comm, 4, 4)
 square.topology.create_entities(1)
 half = dm.locate_entities(square, 2, lambda x: x[0] < 0.51)
-star = Grid([[0, 0], [1, 0], [0, 1], [-1, 0]], [[0, 1], [0, 2], [0, 3]], "interval",
+star = MeshData([[0, 0], [1, 0], [0, 1], [-1, 0]], [[0, 1], [0, 2], [0, 3]], "interval",
             regions={"arms": np.array([0, 2])})
 domains = {
     "one cell": load_domain("interval:1", mesh_size=1),
     "box": load_domain("box:2x1x1", mesh_size=0.5),
     "sphere": load_domain("sphere:1", mesh_size=0.5),
-    "star": domain_from_grid(star, comm, "star"),
+    "star": domain_from_mesh_data(star, comm, "star"),
     "ghosted": load_domain(square),
     "refined": load_domain(dm.refine(square)[0]),
     "part": load_domain(dm.create_submesh(square, 2, half)[0]),
@@ -53,7 +54,7 @@ domains = {
 }
 assert domains["ghosted"].mesh is square
 found = {name: summary(domain) for name, domain in domains.items()}
-assert grid_of(load_domain("rectangle:2x2", mesh_size=1, comm=MPI.COMM_SELF)) is not None
+assert mesh_data_of(load_domain("rectangle:2x2", mesh_size=1, comm=MPI.COMM_SELF)) is not None
 for source in ("no.msh", "dsik:1"):
     try:
         load_domain(source)

@@ -109,7 +109,7 @@ def smallest_cell(rings):
 
 def features(path):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(geojson, "mesh_patches", lambda patches, *_: patches)
+        patch.setattr(geojson, "mesh_patches", lambda patches, *_, **__: patches)
         assert all(patch.shape.is_valid for patch in geojson.read(path, Sizing()))
 
 

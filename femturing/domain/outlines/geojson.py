@@ -66,7 +66,7 @@ def mesh_features(features: list[Feature], lonlat: bool, sizing: Sizing, source:
         )
     if lines:
         patches += [Patch(area, lines[i].names) for i, area in nested([p.shape for p in lines])]
-    return mesh_patches(globe.projected(patches, source) if lonlat else patches, sizing, source)
+    return mesh_patches(patches, sizing, source, in_degrees=lonlat)
 
 
 def features_in(document: Any, source: str) -> list[Feature]:

@@ -1,7 +1,6 @@
 """Outlines in degrees: across the 180th meridian, round a pole, and onto a plane in km."""
 
 import numpy as np
-import pyproj
 import shapely
 from shapely.affinity import translate
 
@@ -70,6 +69,8 @@ def _western_edge(areas: list[Shape]) -> float:
 
 def projected(patches: list[Patch], source: str) -> list[Patch]:
     """In km, by Lambert's equal-area projection of the WGS 84 ellipsoid about their middle."""
+    import pyproj
+
     # Neighbours must share their points before their common sides bend.
     faces = [Patch(shape, names) for shape, names in overlay(patches) if names is not None]
     west, south, east, north = shapely.total_bounds([face.shape for face in faces])

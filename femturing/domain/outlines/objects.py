@@ -37,6 +37,4 @@ def mesh_rings(rings: list[Floats], sizing: Sizing, source: str) -> MeshData:
     else:
         areas = [enclosed(ring, source) for ring in rings]
     patches = [Patch(shape) for _, shape in nested(areas)]
-    if sizing.lonlat:
-        patches = globe.projected(patches, source)
-    return mesh_patches(patches, sizing, source)
+    return mesh_patches(patches, sizing, source, in_degrees=bool(sizing.lonlat))

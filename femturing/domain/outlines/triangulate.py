@@ -11,6 +11,7 @@ from femturing.core.errors import ComputationError, InputError, warn
 from femturing.domain.cells import Indices
 from femturing.domain.mesh_data import MeshData
 from femturing.domain.outlines.faces import dissolved, overlay, without_specks
+from femturing.domain.outlines.globe import projected
 from femturing.domain.outlines.rings import Patch, Shape, polygons_in
 from femturing.domain.outlines.shoreline import Shoreline
 from femturing.domain.outlines.simplify import simplified
@@ -31,7 +32,11 @@ Mesh 2;
 """
 
 
-def mesh_patches(patches: list[Patch], sizing: Sizing, source: str) -> MeshData:
+def mesh_patches(
+    patches: list[Patch], sizing: Sizing, source: str, in_degrees: bool = False
+) -> MeshData:
+    if in_degrees:
+        patches = projected(patches, source)
     faces = overlay(patches)
     area = sum(shape.area for shape, names in faces if names is not None)
     if area == 0:
@@ -63,6 +68,7 @@ def mesh_patches(patches: list[Patch], sizing: Sizing, source: str) -> MeshData:
         points=origin + size * grid.points,
         regions=dict(sorted(regions.items())),
         boundaries=_boundaries(polygons, grid),
+        is_projected=in_degrees,
     )
 
 

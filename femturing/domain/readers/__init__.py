@@ -8,7 +8,7 @@ from femturing.domain.mesh_data import MeshData
 from femturing.domain.readers import gmsh_files, meshes
 from femturing.domain.readers.content import HEAD_BYTES
 from femturing.domain.readers.format import Format
-from femturing.domain.sizing import Sizing
+from femturing.domain.sizing import MeshSizeError, Sizing
 
 # The first match wins, so formats known by their content come before those known by their suffix.
 FORMATS = (
@@ -24,7 +24,8 @@ def read_mesh_data(path: Path, sizing: Sizing) -> MeshData:
             sizing.refuse_degrees()
         grid = found.read(path, sizing)
     except InputError as error:
-        raise InputError(f"Cannot use {str(path)!r} as a domain. {error}") from None
+        kind = MeshSizeError if isinstance(error, MeshSizeError) else InputError
+        raise kind(f"Cannot use {str(path)!r} as a domain. {error}") from None
     if found.is_meshed and sizing.asked is not None:
         warn(f"{path.name}: the mesh size is ignored, because a mesh file is used as it is.")
     return grid

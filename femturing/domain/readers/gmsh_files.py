@@ -28,7 +28,14 @@ from femturing.domain.readers.geo_script import (
 )
 from femturing.domain.readers.listed_cells import Mesh
 from femturing.domain.repair import repair
-from femturing.domain.sizing import CELLS_ACROSS, Sizing, memory_bytes, most_cells, require_room
+from femturing.domain.sizing import (
+    CELLS_ACROSS,
+    MeshSizeError,
+    Sizing,
+    memory_bytes,
+    most_cells,
+    require_room,
+)
 
 MSH_HEADER = re.compile(rb"(?s)\s*(?:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+(\d))")
 _SECONDS, _SECONDS_PER_MB = 120, 2  # of processor time for Gmsh
@@ -133,6 +140,11 @@ def _run_gmsh(file: Path, source: str, request: dict[str, Any]) -> Mesh:
             raise InputError(
                 f"Gmsh was stopped after {seconds:.0f} s, as it may never finish. If the geometry "
                 "is sound, mesh it in Gmsh itself and give the .msh file."
+            )
+        case ("crossed outline", surface):
+            raise MeshSizeError(
+                f"Gmsh says: the outline of surface {surface} crosses itself. "
+                "If only its mesh does, choose a smaller mesh size."
             )
         case ("failed", reason):
             raise InputError(f"Gmsh says: {reason.replace(str(file), source)}")

@@ -15,6 +15,10 @@ class TooLarge(Exception):
     """Holds the number of cells and the mesh size."""
 
 
+class CrossedOutline(Exception):
+    """Holds the tag of a surface whose meshed outline crosses itself."""
+
+
 def cells_in(measure: float, dim: int, size: float) -> float:
     return measure * _CELLS_PER_CUBE[dim] * math.prod([1 / size] * dim)
 
@@ -88,8 +92,5 @@ def mesh_checked(gmsh: Any, dim: int) -> None:
         if len(points) > 2:
             axes = np.linalg.eigh(np.cov(points.T))[1][:, 1:]
             if not shapely.multilinestrings((points @ axes).reshape(-1, 2, 2)).is_simple:
-                raise RuntimeError(
-                    f"the outline of surface {face[1]} crosses itself. "
-                    "If only its mesh does, choose a smaller mesh size."
-                )
+                raise CrossedOutline(face[1])
     model.mesh.generate(dim)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .elements import extract, make_groups_entities
-from .estimates import TooLarge
+from .estimates import CrossedOutline, TooLarge
 from .meshing import generate, screen
 from .watch import watch
 
@@ -49,6 +49,8 @@ def answer(file: str, request: dict[str, Any]) -> tuple[Any, ...]:
         return ("mesh", *extract(gmsh, is_script), notes)
     except TooLarge as error:
         return ("too large", *error.args)
+    except CrossedOutline as error:
+        return ("crossed outline", *error.args)
     except Exception as error:  # Gmsh raises nothing narrower
         return ("failed", str(error))
 
