@@ -1,4 +1,4 @@
-"""The eigenproblem J x = λ M x of a system, scaled so that units and cell sizes drop out."""
+"""The generalised eigenproblem J x = λ M x of a system about one state, and its resolvent."""
 
 from typing import Any
 
@@ -9,13 +9,22 @@ from petsc4py import PETSc
 
 from femturing.core.errors import ComputationError, InputError
 from femturing.fem.system import State, System
+from femturing.solvers.linear.preconditioners import use_lu
+
+# The rounding error of an eigenvalue, relative to the spectral scale and to J's mean diagonal.
+SCALE_ROUNDING, STIFFNESS_ROUNDING = 1e-11, 1e-14
+SLOWEST_REFERENCE = 1e-3  # of the fastest species' own rate: no coupling is scaled below it
+# Up to here PETSc's own LU wins on one rank: it factors more slowly than MUMPS, but solves faster.
+OWN_LU_UNKNOWNS = 25_000
+BACKWARD_ERROR = 1e-12  # normwise: the most that a factorisation may have
 
 
 class CoupledPencil:
-    """J and M about one state, acting on `weights` times the values that are not fixed. Collective.
+    """J and M about one state, scaled so that units and cell sizes drop out. Collective.
 
-    `rate` is the scale of the eigenvalues that can grow. With self-diffusion alone, it bounds
-    their real and imaginary parts. A real part below `rounding` in size counts as zero.
+    They act on `weights` times the values that are not fixed. `spectral_scale` is the size of the
+    eigenvalues that can grow, estimated from the pointwise Jacobians. With self-diffusion alone,
+    it bounds their real and imaginary parts. A real part below `rounding` in size counts as zero.
     """
 
     def __init__(self, system: System, t: float, state: State) -> None:
@@ -51,8 +60,9 @@ class CoupledPencil:
         slowest_diffusion = stiffness / system.space.size ** (2 / system.space.domain.dim)
         growth = np.linalg.eigvals(coupling).real.max()
         frequency = np.abs(np.linalg.eigvals(coupling - np.diag(np.diag(coupling)))).max()
-        self.rate = float(max(abs(growth), frequency, slowest_diffusion)) or 1.0
-        self.rounding = 1e-11 * self.rate + 1e-14 * stiffness
+        self.spectral_scale = float(max(abs(growth), frequency, slowest_diffusion)) or 1.0
+        self.rate = self.spectral_scale
+        self.rounding = SCALE_ROUNDING * self.spectral_scale + STIFFNESS_ROUNDING * stiffness
 
     def pack(self, values: NDArray[Any]) -> NDArray[Any]:
         """States, as rows that the matrices act on. Not collective."""
@@ -72,8 +82,8 @@ class CoupledPencil:
             for matrix in (self.jacobian, self.mass)
         )
         parts = np.array([jacobian - values[:, None] * mass, rows])
-        misfits, lengths = self.comm.allreduce((np.abs(parts) ** 2).sum(axis=2))
-        return np.asarray(np.sqrt(misfits / lengths))
+        residuals, lengths = self.comm.allreduce((np.abs(parts) ** 2).sum(axis=2))
+        return np.asarray(np.sqrt(residuals / lengths))
 
     def times(self, matrix: PETSc.Mat, rows: NDArray[np.float64]) -> NDArray[np.float64]:
         """The matrix times each row."""
@@ -87,6 +97,86 @@ class CoupledPencil:
     def close(self) -> None:
         for item in (self.jacobian, self.mass, self._x, self._y):
             item.destroy()
+
+
+class Resolvent:
+    """The LU factors of shift M - J, whose symbolic part serves every shift and state. Collective.
+
+    With `paired`, each unknown has a real and an imaginary part, and the shift may be complex.
+    The resolvent's imaginary part is then a real operator with the same invariant subspaces
+    (Parlett and Saad 1987).
+    """
+
+    def __init__(self, pencil: CoupledPencil, *, paired: bool) -> None:
+        self._parts = parts = 2 if paired else 1
+        first, last = pencil.jacobian.getOwnershipRange()
+        rows, columns = [], []
+        for matrix, blocks in zip((pencil.jacobian, pencil.mass), self._blocks(1j), strict=True):
+            starts, indices, _ = matrix.getValuesCSR()
+            own = np.repeat(np.arange(first, last, dtype=PETSc.IntType), np.diff(starts))
+            rows += [parts * own + row for row, _ in blocks]
+            columns += [parts * indices + column for _, column in blocks]
+        sizes = (parts * (last - first), parts * pencil.size)
+        self._matrix = PETSc.Mat().create(pencil.comm)
+        self._matrix.setSizes((sizes, sizes))
+        self._matrix.setType(PETSc.Mat.Type.AIJ)
+        self._matrix.setPreallocationCOO(np.concatenate(rows), np.concatenate(columns))
+        self._x, self._b = self._matrix.createVecs()
+        self._pc = self._new_pc(pivoting=pencil.comm.size > 1 or sizes[1] > OWN_LU_UNKNOWNS)
+
+    def factor(self, pencil: CoupledPencil, shift: complex) -> None:
+        values = []
+        for matrix, blocks in zip((pencil.jacobian, pencil.mass), self._blocks(shift), strict=True):
+            entries = matrix.getValuesCSR()[2]
+            values += [factor * entries for factor in blocks.values()]
+        self._matrix.setValuesCOO(np.concatenate(values))
+        if self._is_accurate():
+            return
+        self._pc.destroy()
+        self._pc = self._new_pc(pivoting=True)
+        if not self._is_accurate():
+            raise ComputationError(f"The linearisation cannot be factored at the shift {shift:g}.")
+
+    def solve(self, b: NDArray[np.float64]) -> NDArray[np.float64]:
+        """The solution for a real b, or its imaginary part if the unknowns are paired."""
+        self._b.zeroEntries()
+        self._b.array[:: self._parts] = b
+        self._pc.apply(self._b, self._x)
+        return np.array(self._x.array_r[self._parts - 1 :: self._parts])
+
+    def close(self) -> None:
+        for item in (self._pc, self._matrix, self._x, self._b):
+            item.destroy()
+
+    def _blocks(self, shift: complex) -> list[dict[tuple[int, int], float]]:
+        """The multiples of J and of M that join each part to each part."""
+        a, b = shift.real, shift.imag
+        if self._parts == 1:
+            return [{(0, 0): -1}, {(0, 0): a}]
+        return [{(0, 0): -1, (1, 1): -1}, {(0, 0): a, (1, 1): a, (0, 1): -b, (1, 0): b}]
+
+    def _new_pc(self, pivoting: bool) -> PETSc.PC:
+        pc = PETSc.PC().create(self._matrix.comm)
+        pc.setOptionsPrefix("femturing_rightmost_")
+        pc.setOperators(self._matrix)
+        pc.setType(PETSc.PC.Type.LU)
+        if pivoting:
+            use_lu(pc)
+            if PETSc.Sys.hasExternalPackage("mumps"):
+                pc.setFactorSolverType("mumps")
+        return pc
+
+    def _is_accurate(self) -> bool:
+        """Factor, and test the backward error, which can be large without pivoting."""
+        self._pc.setUp()
+        if self._matrix.comm.tompi4py().allreduce(bool(self._pc.getFailedReason())):
+            return False
+        self._b.array[:] = np.cos(np.arange(self._b.getLocalSize()) ** 2.0)
+        self._pc.apply(self._b, self._x)
+        self._b.scale(-1)
+        self._matrix.multAdd(self._x, self._b, self._b)
+        size = self._matrix.norm(PETSc.NormType.INFINITY) * self._x.norm()
+        return bool(self._b.norm() <= BACKWARD_ERROR * size < np.inf)
 
 
 def restricted(matrix: PETSc.Mat, kept: NDArray[np.bool_]) -> PETSc.Mat:
@@ -105,7 +195,8 @@ def _units(couplings: NDArray[np.float64]) -> NDArray[np.float64]:
     """
     own, units = np.diag(couplings), np.ones(len(couplings))
     across = couplings - np.diag(own)
-    rate = max(np.abs(np.linalg.eigvals(across)).max(), own.min(), 1e-3 * own.max()) or 1.0
+    radius = np.abs(np.linalg.eigvals(across)).max()
+    rate = max(radius, own.min(), SLOWEST_REFERENCE * own.max()) or 1.0
     for _ in couplings:
         units = np.maximum(units, (across * units).max(axis=1) / rate)
     return units
@@ -130,8 +221,8 @@ def _largest_couplings(system: System) -> NDArray[np.float64]:
     largest, response = np.empty((species, species)), np.empty(system.shape)
     for column, unit in enumerate(np.eye(species)):
         system.apply(np.tile(unit, (system.shape[0], 1)), response)
-        slopes = -response[nodes] / system.volumes[nodes, None]
-        slopes = np.where(unit == 1, slopes, np.abs(slopes))
-        slopes[~np.isfinite(slopes)] = np.inf
-        largest[:, column] = slopes.max(axis=0, initial=-np.inf)
+        derivatives = -response[nodes] / system.volumes[nodes, None]
+        derivatives = np.where(unit == 1, derivatives, np.abs(derivatives))
+        derivatives[~np.isfinite(derivatives)] = np.inf
+        largest[:, column] = derivatives.max(axis=0, initial=-np.inf)
     return system.reduce(largest, MPI.MAX)

@@ -1,7 +1,9 @@
 """The rightmost eigenvalues of a system's linearisation about any state.
 
 Shift-and-invert, restarted with deflation, clears a disc about zero, where a pattern's slow modes
-crowd. A survey then looks over the whole half-plane, and each suspect gets a disc of its own.
+crowd. A survey by a Cayley transform then looks over the whole half-plane (Meerbergen, Spence and
+Roose 1994), and each candidate gets a disc of its own. No inertia count exists for a nonsymmetric
+pencil, so the search is a heuristic, not a proof.
 """
 
 import math
@@ -11,16 +13,35 @@ from dataclasses import dataclass
 import numpy as np
 
 from femturing.fem.system import State, System
-from femturing.solvers.eigen.pencil import CoupledPencil
-from femturing.solvers.eigen.resolvent import Resolvent
+from femturing.solvers.eigen.pencil import CoupledPencil, Resolvent
 from femturing.solvers.eigen.subspace import Complex, Real, Subspace, krylov_schur
 
-DENSE_UNKNOWNS = 300
-DENSE_FALLBACK_UNKNOWNS = 1500
+DENSE_UNKNOWNS = 300  # Up to here a dense solver is the first choice,
+DENSE_FALLBACK_UNKNOWNS = 1500  # and up to here it follows a search that gave up.
 MOST_EIGENVALUES = 400
+CLUSTER = 1e-6  # relative: real parts this close count as one
+OFFSET = 0.004  # of the spectral scale: a gap that a survey resolves
+
+# Clearing a disc.
+MOST_AT_ONCE = 60  # eigenvalues in one Krylov-Schur search
+SPARE_VECTORS = 18  # in its Krylov space, beyond two for each eigenvalue
+RESTARTS = 12
+GUESS_NOISE = 1e-6  # relative: gives the last state's eigenvectors a part in every direction
+MOSTLY_WANTED = 0.6  # the share of a search's eigenvalues above which the next seeks twice as many
+MOST_SHIFT_MOVES = 6
+# A moved shift keeps this many Ritz residuals from its target, as a share of the way there.
+STANDOFF, LEAST_STANDOFF, MOST_STANDOFF = 10, 0.003, 0.3
+
+# Surveying the half-plane, up to a height that begins at the spectral scale.
 MOST_SURVEYS = 40
-SURVEY_STEPS = 60
-OFFSET = 0.004  # of the pencil's rate: a gap that a survey resolves
+SURVEY_STEPS = 60  # Arnoldi steps
+SURVEY_POLE = 1.1  # heights: to the right of every eigenvalue
+CANDIDATE_COUNT = 4  # eigenvalues first sought beside a candidate
+ZOOM = 30  # the ratio of one height to the next
+LOWEST_HEIGHT = 10  # radii of the disc about zero
+# A Ritz value this many poles away, with a larger residual, is a crude image of the stiff modes.
+STIFF_DISTANCE, STIFF_RESIDUAL = 3, 0.1
+MOST_UNCERTAINTY = 0.2  # of a Ritz value's frequency: how far to the right its eigenvalue may lie
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +83,7 @@ class Rightmost:
         with closing(CoupledPencil(self._system, t, state)) as pencil:
             search = _Search(pencil, self._resolvents, count, spare)
             complete = search.run(self._previous)
-            kept = search.enough()
+            kept = search.reported()
             vectors, residuals = search.known.eigenvectors(kept)
         self._previous = (vectors.real + vectors.imag).sum(axis=0) if kept else None
         shaped = pencil.unpack(vectors)
@@ -96,7 +117,7 @@ class _Search:
         self.known.fill()
         return True
 
-    def enough(self) -> int:
+    def reported(self) -> int:
         """How many eigenvalues to report, without parting a complex pair."""
         values = self.known.values
         kept = min(self._needed(), len(values))
@@ -108,68 +129,68 @@ class _Search:
         growing = int((self.known.values.real > self._pencil.rounding).sum())
         return max(self._count, growing + max(self._spare, 1))
 
-    def _line(self) -> float:
-        """Every eigenvalue to the right of this is wanted."""
+    def _cutoff(self) -> float:
+        """Every eigenvalue with a larger real part is wanted."""
         values, needed, rounding = self.known.values, self._needed(), self._pencil.rounding
         if len(values) < needed:
             return -math.inf
         # The margin ends the search among the countless near-copies of an immobile species.
         last = float(values[needed - 1].real)
-        return min(last + rounding + 1e-6 * abs(last), rounding)
+        return min(last + rounding + CLUSTER * abs(last), rounding)
 
     def _sparse(self, guess: Real | None) -> bool:
-        height = self._pencil.rate
-        settled = self._clear(complex(OFFSET * height), self._count + self._spare, guess)
+        height = self._pencil.spectral_scale
+        converged = self._clear(complex(OFFSET * height), self._count + self._spare, guess)
         for _ in range(MOST_SURVEYS):
             if len(self.known.values) > self._limit:
                 break
-            line = self._line()
-            before = (self.known.values.real > line).sum()
-            suspect = self._survey(height)
-            if suspect is not None:
-                settled &= self._clear(suspect, 4)
-                if not settled:
+            cutoff = self._cutoff()
+            before = (self.known.values.real > cutoff).sum()
+            candidate = self._survey(height)
+            if candidate is not None:
+                converged &= self._clear(candidate, CANDIDATE_COUNT)
+                if not converged:
                     break
-            elif before == (self.known.values.real > line).sum():
+            elif before == (self.known.values.real > cutoff).sum():
                 # Where fast and slow reactions mix, slow oscillations need a closer look.
-                height /= 30
-                if height < 10 * self._cleared[0][1]:
-                    return settled
+                height /= ZOOM
+                if height < LOWEST_HEIGHT * self._cleared[0][1]:
+                    return converged
         return False
 
     def _clear(self, shift: complex, count: int, guess: Real | None = None) -> bool:
         """Take the eigenvalues nearest the shift, until a fresh start finds no wanted one."""
         moves = 0
         while len(self.known.values) <= self._limit:
-            line, count = self._line(), min(count, 60)
-            start = self._noise() if guess is None else guess + 1e-6 * self._noise()
+            cutoff, count = self._cutoff(), min(count, MOST_AT_ONCE)
+            start = self._noise() if guess is None else guess + GUESS_NOISE * self._noise()
             rows, ritz, errors = krylov_schur(
                 self.known,
                 self._resolvent(shift),
                 start,
                 count=count,
-                width=2 * count + 18,
-                restarts=12,
+                width=2 * count + SPARE_VECTORS,
+                restarts=RESTARTS,
             )
             new = self.known.add(rows)
             if not len(new):
-                if (moves := moves + 1) > 6:
+                if (moves := moves + 1) > MOST_SHIFT_MOVES:
                     break
-                shift = self._closer(shift, ritz[0], errors[0])
-            elif guess is None and not (new.real > line).any():
+                shift = self._closer_shift(shift, ritz[0], errors[0])
+            elif guess is None and not (new.real > cutoff).any():
                 upper = new.real + 1j * np.abs(new.imag)
                 self._cleared.append((shift, float(np.abs(upper - shift).max())))
                 return True
             else:
-                plenty = len(new) >= count and (new.real > self._line()).mean() > 0.6
-                count = 2 * count if plenty and line > -math.inf else 1
-                if self._line() == -math.inf:
+                plenty = len(new) >= count and (new.real > self._cutoff()).mean() > MOSTLY_WANTED
+                count = 2 * count if plenty and cutoff > -math.inf else 1
+                if self._cutoff() == -math.inf:
                     count = max(self._needed() - len(self.known.values), len(new))
             guess = None
-        self._cleared.append((shift, OFFSET * self._pencil.rate))
+        self._cleared.append((shift, OFFSET * self._pencil.spectral_scale))
         return False
 
-    def _closer(self, shift: complex, ritz: complex, error: float) -> complex:
+    def _closer_shift(self, shift: complex, ritz: complex, error: float) -> complex:
         """A shift beside the cluster that Krylov's method could not resolve from afar."""
         if shift.imag:
             root = np.sqrt(complex(shift.imag / ritz + shift.imag**2))
@@ -177,16 +198,16 @@ class _Search:
         else:
             target = shift - 1 / ritz
         target = complex(target.real, abs(target.imag))
-        step = max(min(10 * error, 0.3), 0.003) * abs(shift - target)
+        step = max(min(STANDOFF * error, MOST_STANDOFF), LEAST_STANDOFF) * abs(shift - target)
         return complex(target.real + step, target.imag if target.imag > step else 0)
 
     def _survey(self, height: float) -> complex | None:
         """Where a wanted eigenvalue may remain.
 
-        This is a Cayley transform: the line maps to a circle, with
-        everything wanted outside it, however fast it oscillates.
+        The Cayley transform maps the cutoff to a circle, with everything wanted outside it,
+        however fast it oscillates.
         """
-        shift = 1.1 * height
+        shift = SURVEY_POLE * height
         rows, ritz, errors = krylov_schur(
             self.known,
             self._resolvent(complex(shift)),
@@ -194,18 +215,17 @@ class _Search:
             count=1,
             width=SURVEY_STEPS,
             restarts=1,
-            centre=0.5 / (shift - self._line()),
+            centre=0.5 / (shift - self._cutoff()),
         )
         self.known.add(rows)
-        line = self._line()
+        cutoff = self._cutoff()
         for value, error in zip(shift - 1 / ritz, errors, strict=True):
             distance = abs(value - shift)
-            # Far away lie the crude images of the stiff modes.
-            if value.imag < 0 or (distance > 3 * shift and error > 0.1):
+            if value.imag < 0 or (distance > STIFF_DISTANCE * shift and error > STIFF_RESIDUAL):
                 continue
-            doubt = min(error * distance, 0.2 * value.imag)
-            place = complex(max(value.real, line), value.imag)
-            if value.real + doubt > line and not self._is_cleared(place):
+            uncertainty = min(error * distance, MOST_UNCERTAINTY * value.imag)
+            place = complex(max(value.real, cutoff), value.imag)
+            if value.real + uncertainty > cutoff and not self._is_cleared(place):
                 offset = OFFSET * max(height, abs(place))
                 return complex(place.real + offset, place.imag if place.imag > offset else 0)
         return None

@@ -1,4 +1,8 @@
-"""The invariant subspace found so far, and SLEPc's search for more outside it."""
+"""The invariant subspace found so far, and the search for more outside it.
+
+Converged Schur vectors are locked and projected out of the operator (Schur deflation; Saad 2011,
+chapter 4). The eigenpairs come from the Rayleigh-Ritz projection of J and M on all of them.
+"""
 
 from contextlib import ExitStack
 from typing import Any
@@ -9,13 +13,12 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from femturing.core.parallel import from_root
-from femturing.solvers.eigen.pencil import CoupledPencil
-from femturing.solvers.eigen.resolvent import Resolvent
+from femturing.solvers.eigen.pencil import CoupledPencil, Resolvent
 
 type Real = NDArray[np.float64]
 type Complex = NDArray[np.complex128]
 
-TOLERANCE = 1e-10
+TOLERANCE = 1e-10  # of a Ritz pair's relative residual
 
 
 class Subspace:
@@ -39,11 +42,11 @@ class Subspace:
         if not len(rows):
             return self.values[:0]
         old = len(self._rows)
-        reduced = self._append(self.outside(rows))
+        reduced = self._append(self.deflate(rows))
         values = from_root(self.pencil.comm, lambda: np.linalg.eigvals(reduced[old:, old:]))
         return np.asarray(values, complex)
 
-    def outside(self, rows: Real) -> Real:
+    def deflate(self, rows: Real) -> Real:
         return np.asarray(rows - self._inner(rows, self._rows) @ self._rows)
 
     def eigenvectors(self, count: int) -> tuple[Complex, Real]:
@@ -53,8 +56,8 @@ class Subspace:
         def mix(rows: Real) -> Complex:
             return np.asarray(mixes.real @ rows + 1j * (mixes.imag @ rows))
 
-        misfit = mix(self._jacobian_rows) - self.values[:count, None] * mix(self._mass_rows)
-        squares = self.pencil.comm.allreduce((np.abs(misfit) ** 2).sum(axis=1))
+        residuals = mix(self._jacobian_rows) - self.values[:count, None] * mix(self._mass_rows)
+        squares = self.pencil.comm.allreduce((np.abs(residuals) ** 2).sum(axis=1))
         return mix(self._rows), np.sqrt(squares)
 
     def _append(self, rows: Real) -> Real:
@@ -102,7 +105,7 @@ class _Deflated:
     def mult(self, _matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._known.pencil.mass.mult(x, y)
         image = self._resolvent.solve(y.array_r) - self._centre * x.array_r
-        y.array[:] = self._known.outside(image)
+        y.array[:] = self._known.deflate(image)
 
 
 def krylov_schur(
@@ -115,15 +118,15 @@ def krylov_schur(
     restarts: int,
     centre: float = 0.0,
 ) -> tuple[Real, Complex, Real]:
-    """Seek the deflated resolvent's eigenvalues that lie furthest from `centre`.
+    """Seek the deflated resolvent's eigenvalues that lie furthest from `centre`. Collective.
 
-    Returns the converged Schur vectors as rows, then the other Ritz values, best first, and
-    their relative residuals. Collective.
+    This is SLEPc's Krylov-Schur method (Stewart 2001), with `width` vectors. Returns the converged
+    Schur vectors as rows, then the other Ritz values, best first, and their relative residuals.
     """
     pencil = known.pencil
     latest: list[Any] = [[], []]
 
-    def watch(_eps: SLEPc.EPS, _step: int, converged: int, values: Any, errors: Any) -> None:
+    def monitor(_eps: SLEPc.EPS, _step: int, converged: int, values: Any, errors: Any) -> None:
         latest[:] = values[converged:], errors[converged:]
 
     with ExitStack() as stack:
@@ -135,7 +138,7 @@ def krylov_schur(
         shell = _Deflated(known, resolvent, centre)
         operator = owned(PETSc.Mat().createPython(pencil.mass.getSizes(), shell, pencil.comm))
         vector = owned(pencil.mass.createVecRight())
-        vector.array[:] = known.outside(start)
+        vector.array[:] = known.deflate(start)
         eps = owned(SLEPc.EPS().create(pencil.comm))
         eps.setOperators(operator)
         eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
@@ -143,7 +146,7 @@ def krylov_schur(
         eps.setTolerances(TOLERANCE, restarts)
         eps.setInitialSpace([vector])
         eps.setTrackAll(True)
-        eps.setMonitor(watch)
+        eps.setMonitor(monitor)
         eps.solve()
         found = eps.getInvariantSubspace() if eps.getConverged() else []
         rows = np.array([owned(each).array_r.copy() for each in found])
