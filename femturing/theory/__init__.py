@@ -3,7 +3,7 @@
 from femturing.theory.dispersion import Dispersion, Mode
 from femturing.theory.equilibria import Equilibria, Equilibrium, find_equilibria
 from femturing.theory.positivity import nonnegative_species
-from femturing.theory.selection import select_equilibrium
+from femturing.theory.selection import NoPositiveEquilibrium, select_equilibrium
 from femturing.theory.wellposed import check_diffusion
 
 __all__ = [
@@ -11,6 +11,7 @@ __all__ = [
     "Equilibria",
     "Equilibrium",
     "Mode",
+    "NoPositiveEquilibrium",
     "check_diffusion",
     "find_equilibria",
     "nonnegative_species",

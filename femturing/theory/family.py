@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from femturing.core.errors import FemturingWarning, InputError
 from femturing.model import Model, derivative, evaluator, reduced_equations
 from femturing.model.validation import declared_name
-from femturing.theory.selection import checked_guess, select_equilibrium
+from femturing.theory.selection import NoPositiveEquilibrium, checked_guess, select_equilibrium
 
 
 @dataclass(frozen=True)
@@ -69,14 +69,18 @@ def seeds(
     order = sorted(range(parts + 1), key=lambda i: -(i % parts & -(i % parts)))  # middle first
     inside = product(*(axis.at(np.array(order) / parts) for axis in axes))
     where = " and ".join(map(str, axes))
-    problem = InputError(f"Found no positive equilibrium for {where}. Try another range.")
+    problem: InputError = NoPositiveEquilibrium(
+        f"Found no positive equilibrium for {where}. Try another range."
+    )
     for values in (tuple(model.parameters[name] for name in names), *inside):
         changes = dict(zip(names, map(float, values), strict=True))
         try:
             with warnings.catch_warnings(action="ignore", category=FemturingWarning):
                 chosen = select_equilibrium(model.with_parameters(changes), near)
+        except NoPositiveEquilibrium:
+            continue
         except InputError as error:
-            if "no positive equilibrium" not in str(error) and "Found no" in str(problem):
+            if isinstance(problem, NoPositiveEquilibrium):
                 settings = ", ".join(f"{name} = {value:g}" for name, value in changes.items())
                 problem = InputError(f"At {settings}: {error}")
             continue

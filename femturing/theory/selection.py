@@ -15,6 +15,10 @@ from femturing.theory.positivity import kept_nonnegative
 ADVICE = "with --near or an [equilibrium] table, or start a run from --initial."
 
 
+class NoPositiveEquilibrium(InputError):
+    """No uniform steady state was found in which all the species coexist."""
+
+
 def select_equilibrium(
     model: Model, near: Mapping[str, float] | None = None, at: Sequence[float] | None = None
 ) -> Equilibrium:
@@ -98,12 +102,12 @@ def _only_choice(
 
 def _no_positive(
     kinetics: Kinetics, roots: np.ndarray, signed: np.ndarray, complete: bool
-) -> InputError:
+) -> NoPositiveEquilibrium:
     verdict = "The model has no" if complete else "A numerical search found no"
     problem = f"{verdict} positive equilibrium at these parameter values."
     if not len(roots):
-        return InputError(f"{problem} Change them, or start a run from --initial.")
-    return InputError(
+        return NoPositiveEquilibrium(f"{problem} Change them, or start a run from --initial.")
+    return NoPositiveEquilibrium(
         f"{problem} In these a species is absent:{_listing(kinetics, roots, signed)}\n"
         "Change the parameters, pick one of these with --near, or start a run from --initial."
     )
