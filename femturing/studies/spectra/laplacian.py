@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from math import sqrt
+from functools import partial
+from math import inf, sqrt
 from numbers import Integral
 
 from mpi4py import MPI
@@ -10,25 +11,32 @@ from mpi4py import MPI
 from femturing.core.errors import InputError
 from femturing.core.files import PathLike
 from femturing.core.parallel import from_root, single_threaded, warn_once
+from femturing.domain.sizing import memory_bytes
 from femturing.fem.resolution import warn_if_coarse
 from femturing.fem.space import Space
 from femturing.model import Model, load_model, reduced_equations
-from femturing.model.conditions import Given, parse_conditions
+from femturing.model.conditions import Condition, Given, parse_conditions
 from femturing.studies.setup import DomainSource
 from femturing.studies.source import Setup
+from femturing.studies.spectra.criteria import (
+    Onset,
+    leray_schauder,
+    onsets,
+    smallest_scale,
+    undefined_index,
+)
 from femturing.studies.spectra.description import boundary_record
-from femturing.studies.spectra.doubts import separation_doubts
 from femturing.studies.spectra.folder import claim_folder
-from femturing.studies.spectra.index import leray_schauder, undefined_index
-from femturing.studies.spectra.mode_count import mode_count
-from femturing.studies.spectra.modes import Spectrum
-from femturing.studies.spectra.onsets import onsets
-from femturing.studies.spectra.operator import Laplacian, uses_habitat
-from femturing.studies.spectra.scale import smallest_scale
+from femturing.studies.spectra.separation import Laplacian, uses_habitat
+from femturing.studies.spectra.spectrum_result import Spectrum
 from femturing.theory import Equilibrium, check_diffusion, find_equilibria, select_equilibrium
 from femturing.theory.thresholds import threshold
 
-__all__ = ["Spectrum", "spectrum"]
+# When no count is given.
+FEWEST_MODES = 12
+MOST_MODES = 2000
+MOST_VALUES = 100_000_000  # modes times nodes
+SAMPLE_MODES = 100  # where the band holds more than that
 
 
 @single_threaded()
@@ -107,9 +115,9 @@ def spectrum(
             )
             for low, high in equilibrium.bands
         )
-        count, notes = mode_count(count, space, laplacian.size, equilibrium, growing)
+        count, notes = _mode_count(count, space, laplacian.size, equilibrium, growing)
         turns = onsets(infinite, near, pencil, constant, space.comm) if infinite else ()
-        notes += separation_doubts(model, laplacian, conditions, near, vary, turns)
+        notes += _separation_warnings(model, laplacian, conditions, near, vary, turns)
         for note in notes:
             warn_once(space.comm, note)
         values, vectors = pencil.eigenpairs(0, count)
@@ -170,3 +178,83 @@ def _uniform_state(model: Model, near: Mapping[str, float] | None) -> tuple[Equi
 def _pieces(model: Model, space: Space, equilibrium: Equilibrium) -> int:
     with closing(Laplacian(model, space, (), equilibrium).pencil()) as zero_flux:
         return zero_flux.count_zeros()
+
+
+def _mode_count(
+    asked: int | None,
+    space: Space,
+    size: int,
+    equilibrium: Equilibrium,
+    growing: Sequence[tuple[int, int]],
+) -> tuple[int, tuple[str, ...]]:
+    """How many of the `size` modes to compute, and what the user should know about that."""
+    notes = []
+    through = growing[-1][1] if growing else 0
+    endless = bool(equilibrium.bands) and equilibrium.bands[-1][1] == inf
+    if endless:
+        notes.append(
+            "The unstable band has no upper end, so the number of growing modes rises without "
+            "limit as the mesh is refined."
+        )
+    if asked is not None:
+        if asked > size:
+            notes.append(f"This mesh has only {size} modes, not {asked}.")
+        count = min(int(asked), size)
+        _require_room(count, space)
+        return count, tuple(notes)
+    count = max(through + 1, FEWEST_MODES)
+    if endless or count > min(MOST_MODES, max(MOST_VALUES // space.size, SAMPLE_MODES)):
+        count = SAMPLE_MODES
+    if count < through:
+        notes.append(
+            f"The unstable band reaches mode {through - 1}. All growing modes are counted, but "
+            f"only the lowest {count} modes are computed. Use --count for more."
+        )
+    return min(count, size), tuple(notes)
+
+
+def _require_room(count: int, space: Space) -> None:
+    needed = 8 * count * space.size
+    if needed > from_root(space.comm, memory_bytes) * space.comm.size / 2:
+        raise InputError(
+            f"{count} modes on {space.size} nodes need {needed / 1e9:.3g} GB, which is too much "
+            "for this machine. Choose a smaller count or a coarser mesh."
+        )
+
+
+__all__ = ["Spectrum", "spectrum"]
+
+
+def _separation_warnings(
+    model: Model,
+    laplacian: Laplacian,
+    conditions: Sequence[Condition],
+    near: Mapping[str, float] | None,
+    vary: str | None,
+    onsets: Sequence[Onset],
+) -> tuple[str, ...]:
+    """No notes if the dispersion relation gives growth exactly. Collective."""
+    causes = []
+    if not laplacian.satisfied:
+        causes.append("the equilibrium does not satisfy the boundary conditions")
+    if not laplacian.alike:
+        causes.append("the species' conditions differ, relative to their diffusion")
+    if causes:
+        return (
+            f"The modes do not separate exactly: {', and '.join(causes)}. These are the modes of "
+            f"{laplacian.species}; their growth rates, and all that follows from them, are only a "
+            "guide. `stability` is exact.",
+        )
+    for onset in onsets if conditions else ():
+        if vary is None or onset.value is None:
+            continue
+        changed = model.with_parameters({vary: onset.value})
+        equilibrium = from_root(laplacian.space.comm, partial(select_equilibrium, changed, near))
+        there = Laplacian(changed, laplacian.space, conditions, equilibrium)
+        if not (there.separates and there.has_modes_of(laplacian)):
+            return (
+                f"The modes change with {vary}, or stop separating, through the boundary "
+                "conditions. This domain's thresholds hold them fixed, and are only a guide. "
+                "`stability` is exact.",
+            )
+    return ()

@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     from femturing.domain import Domain
     from femturing.fem.space import Space
     from femturing.model import Model
-    from femturing.studies.spectra.polishing import Polishing
 
 MOST_ROWS = 30
 MOST_SHAPES = 6
@@ -38,7 +37,7 @@ MOST_SHAPES = 6
 class CoupledMode:
     """The perturbation Re[(fields + i imaginary) exp((growth + i frequency) t)].
 
-    Its largest value is 1. `residual` is the misfit of the eigenpair, as a rate.
+    Its largest value is 1. `residual` is the eigenpair's residual norm, as a rate.
     """
 
     growth: float
@@ -74,6 +73,25 @@ def coupled_mode(
 
 def _largest(values: NDArray[np.complex128]) -> complex:
     return complex(values[np.abs(values).argmax()]) if len(values) else 0j
+
+
+@dataclass(frozen=True)
+class Polishing:
+    """How a run's last state became a steady one."""
+
+    steps: int
+    moved: float
+    """The root-mean-square change over the size, for the species that changed most."""
+    residual_before: float
+    residual: float
+    """The relative rate of change, as `Stability.drift`."""
+
+    def __str__(self) -> str:
+        return (
+            f"Polished in {self.steps} step{'s' * (self.steps != 1)}: the state moved by "
+            f"{100 * self.moved:.2g}% of its size, and its residual went from "
+            f"{self.residual_before:.2g} to {self.residual:.2g}."
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -123,7 +141,7 @@ class Stability:
 
     def plot(self, path: PathLike | None = None, *, title: str | None = None) -> Figure | None:
         """Draw the eigenvalues and the leading modes. Collective; rank 0 gets the figure."""
-        from femturing.studies.spectra.stability_plot import plot_eigenvalues
+        from femturing.studies.spectra.figures import plot_eigenvalues
 
         submesh = self._space.submesh()
         leading = [i for i, mode in enumerate(self.modes) if mode.frequency >= 0][:MOST_SHAPES]

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import brentq
 
 import femturing as ft
-from femturing.studies.spectra import separated
+from femturing.studies.spectra import separation
 
 pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 
@@ -138,7 +138,7 @@ def test_a_run_brings_its_boundaries():
 def test_a_crowd_is_counted_as_the_search_counts_it(monkeypatch, b, options):
     model = BRUSSELATOR.with_parameters({"b": b})
     searched = ft.stability(model, "interval:40", mesh_size=0.4, **options)
-    monkeypatch.setattr(separated, "MOST_LISTED", 0)
+    monkeypatch.setattr(separation, "MOST_LISTED", 0)
     counted = ft.stability(model, "interval:40", mesh_size=0.4, **options)
     assert counted.unstable == searched.unstable > len(counted.modes)
     assert counted.eigenvalues == pytest.approx(searched.eigenvalues[:6])

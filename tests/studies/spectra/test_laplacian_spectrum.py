@@ -13,7 +13,7 @@ from femturing.app.cli.commands.spectrum import command
 from femturing.domain import MeshData, domain_from_mesh_data
 from femturing.fem.resolution import warn_if_coarse
 from femturing.fem.space import Space
-from femturing.studies.spectra import mode_count
+from femturing.studies.spectra import laplacian
 
 pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 
@@ -136,7 +136,7 @@ def test_a_crowded_band_is_counted_and_sampled():
         result = ft.spectrum(brusselator(), "interval:5000", mesh_size=0.5)
     exact = 16 * np.sin(np.arange(10001) * np.pi / 20000) ** 2
     assert result.unstable == ((exact > LOW) & (exact < HIGH)).sum()
-    assert len(result.modes) == mode_count.SAMPLE_MODES
+    assert len(result.modes) == laplacian.SAMPLE_MODES
 
 
 def test_a_count_beyond_the_mesh_gives_all_its_modes():

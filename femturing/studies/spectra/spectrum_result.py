@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -15,8 +16,12 @@ from femturing.core.files import PathLike, write_text
 from femturing.core.parallel import on_root
 from femturing.studies.run.manifest import plain
 from femturing.studies.spectra import folder
-from femturing.studies.spectra.description import problem_entries, problem_title
-from femturing.studies.spectra.mode_text import describe
+from femturing.studies.spectra.description import (
+    boundary_lines,
+    heading,
+    problem_entries,
+    problem_title,
+)
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
@@ -25,11 +30,11 @@ if TYPE_CHECKING:
     from femturing.domain import Domain
     from femturing.fem.space import Space
     from femturing.model import Model
-    from femturing.studies.spectra.index import Index
-    from femturing.studies.spectra.onsets import Onset
+    from femturing.studies.spectra.criteria import Index, Onset
     from femturing.theory import Equilibrium, Mode
 
-GALLERY = 12
+MOST_ROWS = 50  # in the printed table; a longer one shows only its ends and the bands' edges
+GALLERY_SHAPES, PICTURE_SHAPES = 12, 4
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -113,7 +118,7 @@ class Spectrum:
 
         Collective; rank 0 gets the figure. With a path (.png, .pdf or .svg) it is saved.
         """
-        return self._draw(self._leading(GALLERY // 3), path, title, with_curve=True)
+        return self._draw(self._leading(PICTURE_SHAPES), path, title, with_curve=True)
 
     def plot_shapes(
         self,
@@ -124,7 +129,7 @@ class Spectrum:
     ) -> Figure | None:
         """A gallery of the modes with these numbers, else of the fastest. Like `plot`."""
         if modes is None:
-            modes = self._leading(GALLERY)
+            modes = self._leading(GALLERY_SHAPES)
         if np.ndim(modes) != 1 or not len(modes):
             raise InputError(f"A gallery needs a list of modes' numbers, not {modes!r}.")
         numbers = [self._position(number) for number in modes]
@@ -149,7 +154,23 @@ class Spectrum:
         return result_html(self)
 
     def __str__(self) -> str:
-        return describe(self)
+        state = ", ".join(f"{name} = {value:.6g}" for name, value in self.equilibrium.state.items())
+        pieces = f", in {self.pieces} pieces" if self.pieces > 1 else ""
+        verdicts = (_growth_verdict(self), _scale_verdict(self), self.leray_schauder.verdict)
+        caveat = "The modes do not separate, so all growth is only a guide. `stability` is exact."
+        return "\n".join(
+            [
+                f"Spectrum of {heading(self.model, self.domain)}{pieces}",
+                f"About {state} (regime: {self.equilibrium.regime})",
+                *boundary_lines(self.boundaries),
+                "",
+                *_mode_table(self),
+                "",
+                *(textwrap.fill(verdict, 100) for verdict in verdicts),
+                *([] if self.exact else [caveat]),
+                *_threshold_table(self),
+            ]
+        )
 
     def __repr__(self) -> str:
         title = problem_title(self.model, self.domain)
@@ -179,7 +200,7 @@ class Spectrum:
     def _draw(
         self, numbers: list[int], path: PathLike | None, title: str | None, with_curve: bool
     ) -> Figure | None:
-        from femturing.studies.spectra.modes_plot import plot_modes
+        from femturing.studies.spectra.figures import plot_modes
 
         if title is None:
             title = f"Modes of {problem_title(self.model, self.domain)}"
@@ -191,3 +212,72 @@ class Spectrum:
             return plot_modes(self, submesh, numbered, with_curve, path, title)
 
         return on_root(self._space.comm, draw)
+
+
+def _mode_table(spectrum: Spectrum) -> list[str]:
+    numbers = list(range(len(spectrum.modes)))
+    if len(numbers) > MOST_ROWS:
+        band_edges = [edge for edges in spectrum.growing for edge in edges]
+        marks = [0, 3, numbers[-1], spectrum.fastest or 0, *band_edges]
+        numbers = [n for n in numbers if any(-3 <= n - mark < 3 for mark in marks)]
+    rows = [("mode", "k²", "wavelength", "growth", "frequency", "")]
+    for place, number in enumerate(numbers):
+        if place and number > numbers[place - 1] + 1:
+            rows.append(("...", "", "", "", "", ""))
+        mode = spectrum.modes[number]
+        remark = "fastest" if number == spectrum.fastest else "grows" * spectrum.grows(number)
+        wavelength = f"{mode.wavelength:.5g}" if mode.k2 else "constant"
+        rates = f"{mode.growth:.5g}", f"{mode.frequency:.5g}"
+        rows.append((str(number), f"{mode.k2:.6g}", wavelength, *rates, remark))
+    more = ["  --json and --out list every mode."] * (len(numbers) < len(spectrum.modes))
+    return _table(rows) + more
+
+
+def _growth_verdict(spectrum: Spectrum) -> str:
+    bands = " and ".join(f"{low:.6g} < k² < {high:.6g}" for low, high in spectrum.equilibrium.bands)
+    if not bands:
+        return "No mode grows, on this domain or on any other."
+    if not spectrum.unstable:
+        return f"No mode grows: this domain has none in the unstable band, {bands}."
+    numbers = " and ".join(
+        f"{start} to {stop - 1}" if stop > start + 1 else str(start)
+        for start, stop in spectrum.growing
+    )
+    count = "1 mode grows: number" if spectrum.unstable == 1 else f"{spectrum.unstable} modes grow:"
+    return f"{count} {numbers}, with {bands}."
+
+
+def _scale_verdict(spectrum: Spectrum) -> str:
+    scale = spectrum.smallest_scale
+    if scale is None:
+        return "Diffusion destabilises no mode, at any scaling of this domain."
+    if scale and spectrum.modes[0].k2 and spectrum.equilibrium.kinetic_regime != "stable":
+        return (
+            f"The smallest copy of this domain on which a mode grows is {scale:.5g} times as wide."
+        )
+    if scale == 0:
+        return "This domain can hold a pattern at any scaling, however small."
+    return f"The smallest copy of this domain that can hold a pattern is {scale:.5g} times as wide."
+
+
+def _threshold_table(spectrum: Spectrum) -> list[str]:
+    if spectrum.vary is None:
+        return []
+    if not spectrum.thresholds:
+        return [
+            "",
+            f"An infinite domain has no Turing or wave threshold in this range of {spectrum.vary}.",
+        ]
+    rows = [("kind", "infinite domain", "k²", "this domain", "k²", "mode")]
+    for each in spectrum.thresholds:
+        k2 = "unbounded" if each.infinite_k2 is None else f"{each.infinite_k2:.6g}"
+        here = ("none in range" if each.infinite_k2 is not None else "set by the mesh", "", "")
+        if each.value is not None:
+            here = (f"{each.value:.7g}", f"{each.k2:.6g}", str(each.mode))
+        rows.append((each.kind, f"{each.infinite_value:.7g}", k2, *here))
+    return ["", f"Thresholds in {spectrum.vary}", *_table(rows)]
+
+
+def _table(rows: list[tuple[str, str, str, str, str, str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  " + "  ".join(map(str.rjust, row, widths)).rstrip() for row in rows]
