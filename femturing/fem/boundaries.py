@@ -41,16 +41,15 @@ class Boundaries:
     def has_values(self) -> bool:
         return any(each.kind == "value" for each in self.conditions)
 
-    def measure(self, facets: Sequence[Facets], *, lumped: bool) -> ufl.Measure:
+    def measure(self, facets: Sequence[Facets], *, lumped: bool = True) -> ufl.Measure:
         """A boundary measure whose part k is `facets[k]`."""
         mesh, kind = self.space.domain.mesh, fem.IntegralType.exterior_facet
         parts = [
             (k, fem.compute_integration_domains(kind, mesh.topology, each))
             for k, each in enumerate(facets)
         ]
-        rule = {"quadrature_degree": 2 * self.space.degree}
-        if lumped and self.space.domain.dim > 1:
-            rule = {"quadrature_rule": "vertex", "quadrature_degree": 1}  # type: ignore[dict-item]
+        element = self.space.element
+        rule = element.boundary_rule() if self.space.domain.dim > 1 else {"quadrature_degree": 0}
         return ufl.Measure("ds", domain=mesh, subdomain_data=parts, metadata=rule)
 
     def _marks(self, facets: Facets) -> NDArray[np.float64]:
@@ -63,7 +62,7 @@ class Boundaries:
         return np.asarray(np.minimum(marks.array[: self.space.owned], 1))
 
     def _lumped_measure(self, facets: Facets) -> NDArray[np.float64]:
-        measure = self.measure([facets], lumped=self.space.degree == 1)
+        measure = self.measure([facets])
         shares = fem.assemble_vector(compile_form(ufl.TestFunction(self.space.scalar) * measure(0)))
         shares.scatter_reverse(la.InsertMode.add)
         return np.array(shares.array[: self.space.owned])

@@ -11,13 +11,13 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
 from femturing.core.parallel import collectively
 from femturing.fem.boundaries import Boundaries
-from femturing.model import COORDINATES, TIME, Model, derivative, evaluator, symbol
+from femturing.model import COORDINATES, TIME, Model, derivative, diffusive_part, evaluator, symbol
 from femturing.theory.kinetics import Kinetics
 
-type Floats = NDArray[np.float64]
 type Nodes = NDArray[np.intp]
 type Parameters = Mapping[str, float | Floats]
 
@@ -44,7 +44,7 @@ class FixedValues:
 
 def pull(model: Model, boundaries: Boundaries, t: float, typical: Floats) -> float:
     domain = boundaries.space.domain
-    kinetics = Kinetics(model, (*domain.bounds.mean(axis=0), t))
+    kinetics = Kinetics(diffusive_part(model), (*domain.bounds.mean(axis=0), t))
     transport, reaction = (
         np.nan_to_num(np.abs(matrix[0].diagonal()), posinf=0).max()
         for matrix in (kinetics.transport(typical[None]), kinetics.jacobian(typical[None]))
@@ -57,7 +57,7 @@ def exchange_rates(
     model: Model, boundaries: Boundaries, habitat: Parameters, typical: Floats
 ) -> Floats:
     """The Jacobian of the whole inflows, about a uniform state at time zero. Collective."""
-    space, species = boundaries.space, model.equations.species
+    space, species = boundaries.space, [*map(symbol, model.species)]
     parameters = {**model.parameters, **habitat}
     symbols = [*species, *map(symbol, parameters), *COORDINATES, TIME]
     rates = np.zeros((len(species), len(species)))
@@ -74,7 +74,7 @@ def drained_species(
     model: Model, boundaries: Boundaries, parameters: Parameters
 ) -> NDArray[np.bool_]:
     """Those that a condition can take below zero, judged at sample times. Collective."""
-    space, species = boundaries.space, model.equations.species
+    space, species = boundaries.space, [*map(symbol, model.species)]
     symbols = [*species, *map(symbol, parameters), *COORDINATES, TIME]
     times = np.append(0, np.geomspace(1e-3, 1e6, 50))[:, None]
     drained = np.zeros(len(species), dtype=bool)

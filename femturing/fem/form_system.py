@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from femturing.fem.compiler import compile_form
-from femturing.fem.forms import build_weak_form
+from femturing.fem.forms import HANDLES, build_weak_form
 from femturing.fem.space import Space
 from femturing.fem.system import TINIER_DENSITY, TINY_DENSITY, VANISHING, State, System
 from femturing.model import Model
@@ -17,6 +17,7 @@ from femturing.model.conditions import Condition
 
 
 class FormSystem(System):
+    name, handles = "Assembly of the weak form", HANDLES
     rhs_cost = 100.0
 
     def __init__(
@@ -24,7 +25,7 @@ class FormSystem(System):
     ) -> None:
         super().__init__(model, space, varying, conditions)
         mesh = space.domain.mesh
-        self._form = form = build_weak_form(model, self.equations, self.boundaries, self.habitat)
+        self._weak = form = build_weak_form(model, self.form, self.boundaries, self.habitat)
         self._shift = fem.Constant(mesh, 0.0)
         self._rate = compile_form(form.rate)
         self._operator = compile_form(self._shift * form.mass - form.jacobian)
@@ -99,7 +100,7 @@ class FormSystem(System):
 
     def set_parameter(self, name: str, value: float) -> None:
         super().set_parameter(name, value)
-        self._form.parameters[name].value = value
+        self._weak.parameters[name].value = value
 
     def close(self) -> None:
         for item in (self._matrix, self._mass, self._gram, self._x, self._y):
@@ -125,9 +126,9 @@ class FormSystem(System):
         self._matrix.assemble()
 
     def _load(self, t: float, state: State) -> None:
-        self._form.time.value = t
-        self._form.state.x.array[: state.size] = state.ravel()
-        self._form.state.x.scatter_forward()
+        self._weak.time.value = t
+        self._weak.state.x.array[: state.size] = state.ravel()
+        self._weak.state.x.scatter_forward()
 
     def _replace_fixed_rows(self, matrix: PETSc.Mat, factor: float) -> None:
         """By this multiple of the mass's diagonal."""

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 from mpi4py import MPI
 from numpy.typing import NDArray
 
@@ -17,8 +16,21 @@ from femturing.fem.boundaries import Boundaries
 from femturing.fem.habitat import habitat_values
 from femturing.fem.space import Space
 from femturing.fem.translate import to_ufl
-from femturing.model import COORDINATES, TIME, Equations, Model, ModelSource, load_model, symbol
+from femturing.model import (
+    COORDINATES,
+    TIME,
+    Model,
+    ModelSource,
+    Needs,
+    NormalForm,
+    diffusive_part,
+    load_model,
+    normal_form,
+    symbol,
+)
 from femturing.theory.wellposed import check_constant_diffusion
+
+HANDLES = Needs.DRIFT | Needs.ANISOTROPY
 
 
 @dataclass(frozen=True)
@@ -51,54 +63,55 @@ def weak_form(
     At degree 1 the mass and the reactions are integrated at the vertices (lumped).
     """
     model = load_model(model)
-    check_constant_diffusion(model)
+    equations = normal_form(model, model.parameters.keys() - model.habitat.keys())
+    check_constant_diffusion(diffusive_part(model))
     space = Space(load_domain(domain, mesh_size=mesh_size, comm=comm), degree)
     boundaries = Boundaries(space, len(model.species))
-    form = build_weak_form(model, model.equations, boundaries, habitat_values(model, space))
+    form = build_weak_form(model, equations, boundaries, habitat_values(model, space))
     constants = {name: each for name, each in form.parameters.items() if name not in model.habitat}
     return replace(form, parameters=constants)
 
 
 def build_weak_form(
     model: Model,
-    equations: Equations,
+    form: NormalForm,
     boundaries: Boundaries,
     habitat: Mapping[str, NDArray[np.float64]],
 ) -> WeakForm:
     """With the inflows through the boundary. Fixed values are left to the caller."""
-    count, nodes = len(model.species), boundaries.space
-    mesh, degree, space = nodes.domain.mesh, nodes.degree, nodes.blocked(count)
+    form.require(HANDLES, "The weak form")
+    nodes = boundaries.space
+    mesh, space = nodes.domain.mesh, nodes.blocked(len(form.species))
     state, test = fem.Function(space, name="state"), ufl.TestFunction(space)
     time = fem.Constant(mesh, 0.0)
     parameters = {
         name: fem.Constant(mesh, float(value)) for name, value in model.parameters.items()
     }
-    position = [*ufl.SpatialCoordinate(mesh), ufl.as_ufl(0.0), ufl.as_ufl(0.0)]
+    absent = [ufl.as_ufl(0.0)] * (3 - mesh.geometry.dim)
+    position = [*ufl.SpatialCoordinate(mesh), *absent]
+    gradients = [each for u in state for each in (*ufl.grad(u), *absent)]
     symbols: dict[Any, Any] = {
         **{symbol(name): constant for name, constant in parameters.items()},
-        **{species: state[i] for i, species in enumerate(equations.species)},
-        **dict(zip(COORDINATES, position, strict=False)),
+        **{species: state[i] for i, species in enumerate(form.species)},
+        **dict(zip(COORDINATES, position, strict=True)),
+        **dict(zip(form.gradients, gradients, strict=True)),
         **{symbol(name): nodes.function(values, name) for name, values in habitat.items()},
         TIME: time,
     }
-    pointwise, integrated = pointwise_measure(mesh, degree), transport_measure(mesh, degree)
+    pointwise, integrated = mass_measure(nodes), stiffness_measure(nodes)
 
     # UFL drops terms that are literally zero, and with them a form's arguments.
     zero = fem.Constant(mesh, 0.0)
     rate = zero * ufl.inner(state, test) * pointwise
-    for i in range(count):
-        rate += to_ufl(equations.reaction[i], symbols) * test[i] * pointwise
-        fluxes = [
-            to_ufl(coefficient, symbols) * ufl.grad(state[j])
-            for j, coefficient in enumerate(equations.diffusion[i])
-            if coefficient != 0
-        ]
-        if equations.potential[i].has(*equations.species, *COORDINATES, *map(symbol, habitat)):
-            fluxes.append(ufl.grad(to_ufl(equations.potential[i], symbols) + zero * state[i]))
-        for flux in fluxes:
-            rate -= ufl.inner(flux, ufl.grad(test[i])) * integrated
+    for i, balance in enumerate(form.balances):
+        rate += to_ufl(balance.source, symbols) * test[i] * pointwise
+        for axis, flux in enumerate(balance.flux[: mesh.geometry.dim]):
+            rate += to_ufl(flux, symbols) * test[i].dx(axis) * integrated
+        if balance.potential.has(*form.species, *COORDINATES, *map(symbol, habitat)):
+            potential = to_ufl(balance.potential, symbols) + zero * state[i]
+            rate -= ufl.inner(ufl.grad(potential), ufl.grad(test[i])) * integrated
     if inflows := [k for k, each in enumerate(boundaries.conditions) if each.kind == "inflow"]:
-        surface = boundaries.measure([boundaries.facets[k] for k in inflows], lumped=degree == 1)
+        surface = boundaries.measure([boundaries.facets[k] for k in inflows])
         for part, each in enumerate(boundaries.conditions[k] for k in inflows):
             rate += (to_ufl(each.formula, symbols) + zero) * test[each.species] * surface(part)
 
@@ -106,13 +119,9 @@ def build_weak_form(
     return WeakForm(space, state, time, parameters, mass, rate, ufl.derivative(rate, state))
 
 
-def pointwise_measure(mesh: Mesh, degree: int) -> ufl.Measure:
-    """The measure of the mass and the reactions. Lumping keeps densities positive."""
-    if degree == 1:
-        return ufl.dx(mesh, metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
-    return transport_measure(mesh, degree)
+def mass_measure(space: Space) -> ufl.Measure:
+    return ufl.dx(space.domain.mesh, metadata=space.element.mass_rule())
 
 
-def transport_measure(mesh: Mesh, degree: int) -> ufl.Measure:
-    # UFL's own estimate explodes on rational functions; this is enough for the optimal order.
-    return ufl.dx(mesh, metadata={"quadrature_degree": 2 * degree})
+def stiffness_measure(space: Space) -> ufl.Measure:
+    return ufl.dx(space.domain.mesh, metadata=space.element.stiffness_rule())

@@ -6,25 +6,24 @@ from dolfinx.fem import petsc
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from femturing.core.arrays import Floats
 from femturing.fem.compiler import compile_form
-from femturing.fem.forms import pointwise_measure, transport_measure
+from femturing.fem.forms import mass_measure, stiffness_measure
 from femturing.fem.kernels import CHUNK
 from femturing.fem.space import Space
 from femturing.fem.system import aligned_zeros
 
-type Floats = NDArray[np.float64]
-
 
 def stiffness_matrix(space: Space) -> PETSc.Mat:
     trial, test = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
-    measure = transport_measure(space.domain.mesh, space.degree)
+    measure = stiffness_measure(space)
     return _assemble(ufl.inner(ufl.grad(trial), ufl.grad(test)) * measure)
 
 
 def mass_matrix(space: Space) -> PETSc.Mat:
-    """Lumped at degree 1."""
+    """Diagonal if the element is lumped."""
     trial, test = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
-    return _assemble(trial * test * pointwise_measure(space.domain.mesh, space.degree))
+    return _assemble(trial * test * mass_measure(space))
 
 
 def _assemble(form: ufl.Form) -> PETSc.Mat:

@@ -11,7 +11,7 @@ from femturing.fem.kernels import CHUNK, LANES, generate_kernels
 from femturing.fem.laplacian import EdgeStiffness, Halo
 from femturing.fem.space import Space
 from femturing.fem.system import Stage, State, System, aligned_zeros
-from femturing.model import Model, symbol
+from femturing.model import Model, Needs, symbol
 from femturing.model.conditions import Condition
 
 # The arguments of each function in nodal.c after its first: pointers, then numbers.
@@ -30,6 +30,8 @@ _SIGNATURES = {
 
 
 class NodalSystem(System):
+    name, handles = "Nodal assembly", Needs.NOTHING
+
     def __init__(
         self, model: Model, space: Space, varying: Collection[str], conditions: Sequence[Condition]
     ) -> None:

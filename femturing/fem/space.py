@@ -1,4 +1,4 @@
-"""The Lagrange space of one species, with a numbering that does not depend on the partition."""
+"""The finite element space of one species, numbered in a way that no partition changes."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ from dolfinx import fem, la
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from femturing.core.errors import InputError
 from femturing.core.parallel import from_root, on_root
-from femturing.core.submesh import LinearSubmesh, split_reference_cell
+from femturing.core.submesh import LinearSubmesh
 from femturing.domain import cell_ids_of, point_ids_of
+from femturing.fem.elements import element_for
 from femturing.fem.periodic import join_sides, renumbered
 
 if TYPE_CHECKING:
@@ -24,22 +24,21 @@ SLAB_NODES = 1 << 17
 
 
 class Space:
-    """Continuous Lagrange elements on a domain. Building one is collective.
+    """Continuous nodal elements on a domain. Building one is collective.
 
     Nodal values are arrays with a row for each of this rank's `owned` nodes. The canonical order
     (`ids`) lists the vertices as the domain's grid does, then the other nodes cell by cell.
 
     On a periodic domain, nodes on the high sides are no unknowns, and no rank owns them. `plain`,
-    `size`, functions, skeletons and gathered or stored values still have them.
+    `size`, functions, submeshes and gathered or stored values still have them.
     """
 
     def __init__(self, domain: Domain, degree: int = 1) -> None:
-        if isinstance(degree, bool) or degree not in (1, 2):
-            raise InputError(f"The degree must be 1 or 2, not {degree!r}.")
         self.domain = domain
         self.comm = domain.comm
-        self.degree = int(degree)
-        self.plain = self.scalar = fem.functionspace(domain.mesh, ("Lagrange", self.degree))
+        self.element = element_for(domain.mesh.basix_cell().name, degree)
+        self.degree = self.element.degree
+        self.plain = self.scalar = fem.functionspace(domain.mesh, self.element.basix())
         self.size: int = self.plain.dofmap.index_map.size_global
         self._plain_owned: int = self.plain.dofmap.index_map.size_local
         self._cells = domain.mesh.topology.index_map(domain.mesh.topology.dim).size_local
@@ -58,7 +57,7 @@ class Space:
 
     def blocked(self, components: int) -> fem.FunctionSpace:
         """The space of several species, with the nodes of `scalar`. Collective."""
-        space = fem.functionspace(self.domain.mesh, ("Lagrange", self.degree, (components,)))
+        space = fem.functionspace(self.domain.mesh, self.element.basix((components,)))
         return renumbered(space, self.scalar.dofmap.index_map, self.scalar.dofmap.list)
 
     def function(self, values: NDArray[Any], name: str = "f") -> fem.Function:
@@ -120,18 +119,18 @@ class Space:
         cell_ids = _concatenate(self.comm, cell_ids_of(self.domain)[: self._cells])
         if self.comm.rank != 0:
             return None
-        pattern = split_reference_cell(self.plain.element.interpolation_points, self.degree)
+        pattern = self.element.subcells()
         cells = cells[np.argsort(cell_ids)]
         return LinearSubmesh(points, cells[:, pattern].reshape(-1, pattern.shape[1]))
 
     @cached_property
     def _plain_points(self) -> NDArray[np.float64]:
         # Copying the vertices is quicker than mapping them, and adds no rounding.
-        if self.degree == 1:
+        corners = self._corners()
+        if self.plain.dofmap.list.shape == corners.shape:
             points = np.empty((self._local_size(), 3))
         else:
             points = np.array(self.plain.tabulate_dof_coordinates(), dtype=np.float64)
-        corners = self._corners()
         source = np.zeros(len(points), dtype=np.int32) - 1
         source[self.plain.dofmap.list[:, : corners.shape[1]]] = corners
         points[source >= 0] = self.domain.mesh.geometry.x[source[source >= 0]]

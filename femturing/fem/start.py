@@ -11,14 +11,22 @@ from femturing.core.parallel import collectively
 from femturing.fem.habitat import habitat_values, nodal_values
 from femturing.fem.space import Space
 from femturing.fem.system import State
-from femturing.model import COORDINATES, TIME, Model, evaluator, parse_formula, symbol
+from femturing.model import (
+    COORDINATES,
+    TIME,
+    Model,
+    diffusive_part,
+    evaluator,
+    parse_formula,
+    symbol,
+)
 from femturing.model.fields import Field
 from femturing.theory import check_diffusion, nonnegative_species
 
 
 def needs_equilibrium(model: Model, initial: Mapping[str, str | Field]) -> bool:
     """A species with no expression starts at its equilibrium value, which its name also means."""
-    species = model.equations.species
+    species = [*map(symbol, model.species)]
     starts = [initial.get(name, name) for name in model.species]
     return any(
         isinstance(start, str) and parse_formula(model, start).has(*species) for start in starts
@@ -34,6 +42,7 @@ def initial_state(
     seed: int,
 ) -> State:
     """Collective."""
+    model = diffusive_part(model)  # whose transport is checked below
     starts = [initial.get(name, name) for name in model.species]
     expressions = [parse_formula(model, start if isinstance(start, str) else 0) for start in starts]
     habitat = habitat_values(model, space)

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -15,7 +15,7 @@ from femturing.fem.boundaries import Boundaries
 from femturing.fem.boundary_values import FixedValues, drained_species, pull
 from femturing.fem.habitat import habitat_values, kept_nonnegative
 from femturing.fem.space import Space
-from femturing.model import Model, reduced_equations
+from femturing.model import Equations, Model, Needs, normal_form
 from femturing.model.conditions import Condition, varies_in_time
 
 type State = NDArray[np.float64]
@@ -51,7 +51,10 @@ class System(ABC):
     `linearise` fixes the operator A = shift M - dF/du, which `apply` and `matrix` then give.
     """
 
+    name: ClassVar[str]
+    handles: ClassVar[Needs]
     rhs_cost = 1.0
+    """Of one evaluation of F, in the units of `cost`."""
 
     def __init__(
         self, model: Model, space: Space, varying: Collection[str], conditions: Sequence[Condition]
@@ -65,15 +68,20 @@ class System(ABC):
         self.habitat = habitat_values(model, space)
         """The owned nodal values of each parameter that varies in space."""
         self.parameters = dict(model.parameters)
-        self.equations = reduced_equations(model, [*varying, *self.habitat])
+        self.form = normal_form(model, [*varying, *self.habitat])
+        self.form.require(self.handles, self.name)
         self.boundaries = Boundaries(space, len(model.species), conditions)
-        self.depends_on_time = varies_in_time(self.equations, conditions)
+        self.depends_on_time = varies_in_time(self.form, conditions)
         drained = drained_species(model, self.boundaries, self.parameters | self.habitat)
         self.nonnegative = kept_nonnegative(model, space, self.habitat) & ~drained
         self._fixed_values = FixedValues(model, self.boundaries)
         self._pull = 0.0
         self.cost = 0.0
         """The work done so far, counted in evaluations of the nodal rate. The same on all ranks."""
+
+    @property
+    def equations(self) -> Equations:
+        return self.form.equations
 
     def constrain(self, t: float, state: State) -> None:
         """Put the Dirichlet values into a state. Not collective."""
@@ -131,7 +139,7 @@ class System(ABC):
 
     @property
     def lumped(self) -> bool:
-        return self.space.degree == 1
+        return self.space.element.lumped
 
     @cached_property
     def volumes(self) -> NDArray[np.float64]:

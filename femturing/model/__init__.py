@@ -1,11 +1,18 @@
 """Text to symbolic equations, and the catalogue of built-in models."""
 
-from femturing.model.equations import Equations
 from femturing.model.files import ModelSource, catalogue, load_model, model_from_toml
 from femturing.model.formula.calculus import derivative
 from femturing.model.formula.evaluation import evaluator
 from femturing.model.formula.symbols import COORDINATES, TIME, symbol
-from femturing.model.model import Model, parse_formula, reduced_equations
+from femturing.model.model import (
+    Model,
+    diffusive_part,
+    normal_form,
+    parse_formula,
+    reduced_equations,
+    scaled_model,
+)
+from femturing.model.normal_form import Equations, Needs, NormalForm
 
 __all__ = [
     "COORDINATES",
@@ -13,12 +20,17 @@ __all__ = [
     "Equations",
     "Model",
     "ModelSource",
+    "Needs",
+    "NormalForm",
     "catalogue",
     "derivative",
+    "diffusive_part",
     "evaluator",
     "load_model",
     "model_from_toml",
+    "normal_form",
     "parse_formula",
     "reduced_equations",
+    "scaled_model",
     "symbol",
 ]

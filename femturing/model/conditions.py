@@ -1,15 +1,15 @@
 """Boundary conditions other than zero flux, as the user gives them and as formulas."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
 
 from sympy import Expr
 
 from femturing.core.errors import InputError
-from femturing.model.equations import Equations
 from femturing.model.formula.symbols import TIME
-from femturing.model.model import Formula, Model, parse_formula
+from femturing.model.model import Formula, Model, normal_form, parse_formula
+from femturing.model.normal_form import Equations, NormalForm
 from femturing.model.validation import declared_name, formula_text, table, within
 
 type Given = Mapping[str, Formula | Sequence[Formula]]
@@ -25,8 +25,56 @@ class Condition:
     formula: Expr
 
 
-def varies_in_time(equations: Equations, conditions: Sequence[Condition]) -> bool:
-    return equations.depends_on_time or any(each.formula.has(TIME) for each in conditions)
+@dataclass(frozen=True)
+class BoundaryConditions:
+    """The conditions of each kind as they were typed, keyed as in `Given`."""
+
+    dirichlet: dict[str, str] = field(default_factory=dict)
+    flux: dict[str, str] = field(default_factory=dict)
+    """The inflow per unit of boundary."""
+    robin: dict[str, str] = field(default_factory=dict)
+    """RATE or "RATE, OUTSIDE", for an inflow of RATE (OUTSIDE - species)."""
+
+    @classmethod
+    def given(
+        cls, dirichlet: Given | None = None, flux: Given | None = None, robin: Given | None = None
+    ) -> "BoundaryConditions":
+        """From the arguments of a public function."""
+        texts = {}
+        for kind, entries in (("dirichlet", dirichlet), ("flux", flux), ("robin", robin)):
+            with within(f"The {kind} boundary"):
+                texts[kind] = as_text(entries)
+        return cls(**texts)
+
+    @classmethod
+    def from_dict(cls, entries: Mapping[str, Any]) -> "BoundaryConditions":
+        """From a mapping that has the keys of `to_dict` among others, such as a run's settings."""
+        return cls.given(*map(entries.get, cls().to_dict()))
+
+    def to_dict(self) -> dict[str, dict[str, str]]:
+        return asdict(self)
+
+    def __bool__(self) -> bool:
+        return any(self.to_dict().values())
+
+    def parse(self, model: Model) -> tuple[Condition, ...]:
+        return parse_conditions(model, self.dirichlet, self.flux, self.robin)
+
+    def scaled(self, scale: str) -> "BoundaryConditions":
+        """For `scaled_model`: an inflow keeps its value per unit of the grown boundary."""
+
+        def divided(inflows: dict[str, str]) -> dict[str, str]:
+            pairs = {key: between_commas(text) for key, text in inflows.items()}
+            return {
+                key: ", ".join([f"({rate})/{scale}", *outside])
+                for key, (rate, *outside) in pairs.items()
+            }
+
+        return BoundaryConditions(self.dirichlet, divided(self.flux), divided(self.robin))
+
+
+def varies_in_time(form: NormalForm | Equations, conditions: Sequence[Condition]) -> bool:
+    return form.depends_on_time or any(each.formula.has(TIME) for each in conditions)
 
 
 def as_text(given: Given | None) -> dict[str, str]:
@@ -63,8 +111,9 @@ def parse_conditions(
 def _condition(model: Model, kind: str, key: str, text: str) -> Condition:
     part, _, name = (piece.strip() for piece in key.rpartition(":"))
     name = declared_name("species", model.species, name)
-    index, species = model.species.index(name), model.equations.species
-    if not any(entry != 0 for entry in model.equations.transport[index]):
+    form = normal_form(model, model.parameters.keys() - model.habitat.keys())
+    index, species = model.species.index(name), form.species
+    if not form.moves(index):
         raise InputError(f"{name} does not move, so it can have no boundary condition.")
     if kind == "robin":
         rate, *outside = (parse_formula(model, each) for each in between_commas(text))

@@ -9,12 +9,11 @@ from zipfile import BadZipFile
 import numpy as np
 from numpy.typing import NDArray
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
 
 NODAL_FILE = "fields.npz"
 DEFAULT = "default"
-
-type Floats = NDArray[np.float64]
 
 
 class Field:

@@ -10,6 +10,7 @@ from femturing.core.errors import InputError, unknown
 from femturing.core.text import read_code, read_text
 from femturing.model.habitat import field_or_formula
 from femturing.model.model import FORMAT, Model
+from femturing.model.terms import known_terms
 from femturing.model.validation import names, optional_text, table, table_of, within
 
 _PLAIN = str.maketrans(
@@ -87,8 +88,6 @@ def _hint(line: str, error: str) -> str:
 
 MAX_PRESETS = 100
 _PLAIN_KEYS = ("format", "name", "description", "citation", "preset", "species", "signed")
-_BY_SPECIES = ("reaction", "potential", "diffusion", "equilibrium", "initial")
-_KEYS = (*_PLAIN_KEYS, "parameters", *_BY_SPECIES, "run", "presets")
 _PRESET_KEYS = ("description", "parameters", "equilibrium", "initial", "run")
 
 
@@ -112,7 +111,7 @@ def read_models(text: str, name: str, folder: Path = Path()) -> tuple[Model, dic
     version = entries.pop("format", FORMAT)
     if version != FORMAT or isinstance(version, bool):
         raise InputError(f"This is format {version!r}; this femturing reads format {FORMAT}.")
-    entries = {"name": name} | table_of("key", _KEYS, entries)
+    entries = {"name": name} | table_of("key", _keys(), entries)
     if "species" not in entries:
         raise InputError('The line species = ["u", "v"] is missing. It goes above every [table].')
     _refuse_misplaced_keys(entries)
@@ -133,6 +132,14 @@ def read_models(text: str, name: str, folder: Path = Path()) -> tuple[Model, dic
     if base.preset not in presets:
         raise unknown("preset", base.preset, presets)
     return presets[base.preset], presets
+
+
+def _by_species() -> tuple[str, ...]:
+    return *known_terms(), "equilibrium", "initial"
+
+
+def _keys() -> tuple[str, ...]:
+    return *_PLAIN_KEYS, "parameters", *_by_species(), "run", "presets"
 
 
 def _preset(entries: dict[str, Any], base: Model, change: dict[str, Any], folder: Path) -> Model:
@@ -167,7 +174,7 @@ def _refuse_misplaced_keys(entries: dict[str, Any]) -> None:
     """In TOML, a line below a [table] belongs to it."""
     with within("species"):
         species = names(entries["species"])
-    for heading in (*_BY_SPECIES, "run"):
+    for heading in (*_by_species(), "run"):
         with within(f"[{heading}]"):
             for key in table(entries.get(heading)):
                 if key in _PLAIN_KEYS and key not in species:

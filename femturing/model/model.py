@@ -1,23 +1,21 @@
 """A model: its equations, its parameters' values, and how a run of it starts."""
 
 import textwrap
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
-from functools import partial
+from functools import lru_cache, partial
 from types import MappingProxyType
 from typing import Any
 
 import tomli_w
-from sympy import Expr
+from sympy import Expr, Symbol
 
 from femturing.core.errors import InputError
 from femturing.model import validation
-from femturing.model.equations import Equations
 from femturing.model.fields import Field
 from femturing.model.formula.parser import parse
 from femturing.model.formula.reduction import without_zeros
 from femturing.model.formula.symbols import symbol
-from femturing.model.formulas import Formulas
 from femturing.model.habitat import (
     Habitat,
     definitions,
@@ -25,6 +23,8 @@ from femturing.model.habitat import (
     reference_value,
     split_parameters,
 )
+from femturing.model.normal_form import Balance, Equations, NormalForm
+from femturing.model.terms import Term, known_terms
 from femturing.model.validation import formula_text, optional_text, real, reals, table_of, within
 
 
@@ -84,7 +84,6 @@ class Model:
     """For a parameter in `habitat`, this is only a reference value."""
     habitat: Mapping[str, str | Field]
     """The parameters that vary in space or time. The formulas are already in `equations`."""
-    equations: Equations
     equilibrium: Mapping[str, float]
     """A guess that picks one equilibrium among several. It may leave species out."""
     initial: Mapping[str, str | Field]
@@ -97,7 +96,8 @@ class Model:
     preset: str | None
     citation: str | None
     description: str | None
-    _formulas: Formulas
+    _terms: dict[str, Term]
+    _form: NormalForm
 
     def __init__(
         self,
@@ -115,6 +115,7 @@ class Model:
         preset: str | None = None,
         citation: str | None = None,
         description: str | None = None,
+        **terms: Mapping[str, Any],
     ) -> None:
         store = self.__dict__.update
         with within("species"):
@@ -127,8 +128,8 @@ class Model:
                 raise InputError(f"A model has {MAX_PARAMETERS} at most, not {len(values)}.")
             names = validation.names((*species, *values))
             numbers, habitat = split_parameters(values, names)
-        formulas = Formulas.from_tables(self.species, (*values,), reaction, potential, diffusion)
-        store(_formulas=formulas)
+        tables = {"reaction": reaction, "potential": potential, "diffusion": diffusion, **terms}
+        store(_terms=_read_terms(tables, self.species, names))
         self._set_parameters(dict.fromkeys(values, 1.0) | numbers, habitat)
         with within("[equilibrium]"):
             store(equilibrium=MappingProxyType(reals(table_of("species", species, equilibrium))))
@@ -144,6 +145,11 @@ class Model:
             citation=optional_text("citation", citation) or None,
             description=optional_text("description", description) or None,
         )
+
+    @property
+    def equations(self) -> Equations:
+        """The reaction, potential and diffusion as SymPy expressions."""
+        return self._form.equations
 
     @property
     def title(self) -> str:
@@ -175,8 +181,9 @@ class Model:
         for name, value in habitat.items():
             numbers[name] = reference_value(defined.get(name, value), numbers, numbers[name])
         if habitat or self.__dict__.get("habitat", True):
-            fields = [name for name in habitat if name not in defined]
-            self.__dict__.update(equations=self._formulas.equations(defined, fields))
+            form = _lower(self._terms.values(), self.species, (*numbers,), defined)
+            nodal = tuple(symbol(name) for name in habitat if name not in defined)
+            self.__dict__.update(_form=replace(form, fields=nodal))
         self.__dict__.update(
             parameters=MappingProxyType(numbers), habitat=MappingProxyType(habitat)
         )
@@ -217,7 +224,7 @@ class Model:
             "species": self.species,
             "signed": self.signed,
             "parameters": {**self.parameters, **self.habitat},
-            **self._formulas.tables(),
+            **{key: term.entries for key, term in self._terms.items()},
             "equilibrium": dict(self.equilibrium),
             "initial": dict(self.initial),
             "defaults": {key: v for key, v in asdict(self.defaults).items() if v is not None},
@@ -231,12 +238,12 @@ class Model:
         if not isinstance(other, Model):
             return NotImplemented
         # A model file lists tables last, so a habitat may change the parameters' order.
-        alike = bool(self.habitat) or self.equations == other.equations
+        alike = bool(self.habitat) or self._form == other._form
         return alike and self._arguments() == other._arguments()
 
     def __hash__(self) -> int:
         constants = frozenset(v for p, v in self.parameters.items() if p not in self.habitat)
-        return hash((self.equations.reaction, constants))
+        return hash((self._form.sources, constants))
 
     def __repr__(self) -> str:
         return f"<Model {self.title} of {', '.join(self.species)}>"
@@ -254,11 +261,54 @@ class Model:
         lines = [
             self.title,
             *textwrap.wrap(self.description or "", 100),
-            *(f"  {self._formulas.equation_text(name)}" for name in self.species),
+            *(f"  {self._equation_text(name)}" for name in self.species),
             *textwrap.wrap(values, 100, initial_indent="  ", subsequent_indent="  "),
             *textwrap.wrap(self.citation or "", 100),
         ]
         return "\n".join(lines)
+
+    def _equation_text(self, name: str) -> str:
+        terms = sorted(self._terms.values(), key=lambda term: not term.derivatives)
+        texts = [term.text(name) for term in terms if name in term.entries]
+        total = " + ".join(text for text in texts if text != "0") or "0"
+        return " ".join(f"∂{name}/∂t = {total}".replace("+ -", "- ").split())
+
+
+def _read_terms(
+    tables: Mapping[str, object], species: Sequence[str], names: Sequence[str]
+) -> dict[str, Term]:
+    kinds, terms = known_terms(), {}
+    for key in tables.keys() - kinds:
+        raise TypeError(f"Model() got an unexpected keyword argument {key!r}")
+    for key, kind in kinds.items():
+        with within(f"[{key}]"):
+            terms[key] = kind(tables.get(key), species, names)
+    # Pure transport needs no [reaction], but a gap in one is more likely a slip.
+    given = terms["reaction"].entries or {name for each in terms.values() for name in each.entries}
+    for name in species:
+        if name not in given:
+            raise InputError(
+                f"[reaction] has no equation for {name}. If it does not react, write {name} = 0."
+            )
+    return terms
+
+
+def _lower(
+    terms: Collection[Term],
+    species: tuple[str, ...],
+    parameters: tuple[str, ...],
+    defined: Mapping[str, Expr],
+) -> NormalForm:
+    """The terms in normal form, with the formulas in `defined` put in for their parameters."""
+
+    def parsed(text: str) -> Expr:
+        return parse(text, species + parameters, defined)
+
+    balances = (
+        sum((term.balance(name, parsed) for term in terms if name in term.entries), Balance())
+        for name in species
+    )
+    return NormalForm(tuple(map(symbol, species)), tuple(map(symbol, parameters)), tuple(balances))
 
 
 def arguments_of(model: Model) -> dict[str, Any]:
@@ -279,7 +329,7 @@ def parse_formula(model: Model, text: Formula) -> Expr:
     return parse(formula_text(text), (*model.species, *model.parameters), defined)
 
 
-def reduced_equations(model: Model, keep: Iterable[str] = ()) -> Equations:
+def normal_form(model: Model, keep: Iterable[str] = ()) -> NormalForm:
     """The equations without the parameters that are zero, and with common factors cancelled.
 
     Name in `keep` the parameters that will vary. The result still lists every parameter.
@@ -293,14 +343,39 @@ def reduced_equations(model: Model, keep: Iterable[str] = ()) -> Equations:
             )
     varying |= model.habitat
     fixed = {symbol(p): value for p, value in model.parameters.items() if p not in varying}
+    if all(value != 0 for value in fixed.values()):
+        return model._form
+    return _reduced(model._form, tuple(fixed.items()))
 
-    def reduced(row: tuple[Expr, ...]) -> tuple[Expr, ...]:
-        return tuple(without_zeros(term, fixed) for term in row)
 
-    equations = model.equations
-    return replace(
-        equations,
-        reaction=reduced(equations.reaction),
-        potential=reduced(equations.potential),
-        diffusion=tuple(map(reduced, equations.diffusion)),
-    )
+@lru_cache(maxsize=32)
+def _reduced(form: NormalForm, fixed: tuple[tuple[Symbol, float], ...]) -> NormalForm:
+    return form.map(partial(without_zeros, values=dict(fixed)))
+
+
+def reduced_equations(model: Model, keep: Iterable[str] = ()) -> Equations:
+    """`normal_form` as reaction and cross-diffusion. A model with other terms is refused."""
+    return normal_form(model, keep).equations
+
+
+def diffusive_part(model: Model) -> Model:
+    """The model without the terms that have `Needs`.
+
+    It is for choosing a start, a mesh size or a time scale, and never for an answer.
+    """
+    if not model._form.needs:
+        return model
+    arguments = model._arguments()
+    for key, term in model._terms.items():
+        if _lower([term], model.species, (*model.parameters,), {}).needs:
+            del arguments[key]
+    arguments.setdefault("reaction", dict.fromkeys(model.species, 0))
+    return Model(**arguments)
+
+
+def scaled_model(model: Model, scale: str) -> Model:
+    """With a new parameter of value 1, which acts as a factor on the domain's lengths."""
+    arguments = model._arguments()
+    arguments |= {key: term.scaled(scale) for key, term in model._terms.items()}
+    arguments["parameters"] = {**arguments.get("parameters", {}), scale: 1.0}
+    return Model(**arguments)

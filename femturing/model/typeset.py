@@ -11,7 +11,8 @@ from sympy.printing.mathml import MathMLPresentationPrinter
 from sympy.printing.pretty.pretty_symbology import greek_unicode
 
 from femturing.model.formula.symbols import BUILT_IN_NAMES, symbol
-from femturing.model.model import Model, arguments_of
+from femturing.model.model import Model, arguments_of, normal_form
+from femturing.model.normal_form import Needs, NormalForm
 
 _FONTS = "'Latin Modern Math','STIX Two Math','Cambria Math','DejaVu Math TeX Gyre',math"
 _EQUATION_STYLE = "margin:.7em 0 .7em 1.5em;padding:.2em 0;overflow:auto hidden"
@@ -30,14 +31,12 @@ def model_body(model: Model) -> str:
     # Habitats keep their names here; their formulas stand with the parameters.
     arguments = arguments_of(model)
     arguments["parameters"] = model.parameters
-    equations = Model(**arguments).equations
+    form = normal_form(Model(**arguments), model.parameters)
     parts = [f"<p>{escape(model.description)}</p>"] if model.description else []
-    for index, u in enumerate(equations.species):
+    for index, u in enumerate(form.species):
         rate = f"<mfrac><mrow>{_PARTIAL}{mathml(u)}</mrow><mrow>{_PARTIAL}<mi>t</mi></mrow></mfrac>"
-        fluxes = dict(zip(equations.species, equations.diffusion[index], strict=True))
-        terms = _terms(equations.potential[index], fluxes, equations.reaction[index])
         # A line may break between terms.
-        line = " ".join(_math(term) for term in [f"{rate}<mo>=</mo>", *terms])
+        line = " ".join(_math(term) for term in [f"{rate}<mo>=</mo>", *_terms(form, index)])
         parts.append(f'<div style="{_EQUATION_STYLE}">{line}</div>')
     values = [
         f'<span style="display:inline-block;margin:.2em 1.8em .2em 0">{_parameter(model, p)}</span>'
@@ -89,13 +88,19 @@ class _Printer(MathMLPresentationPrinter):
         return element
 
 
-def _terms(potential: Expr, fluxes: dict[Expr, Expr], reaction: Expr) -> list[str]:
-    """Each with its sign."""
+def _terms(form: NormalForm, index: int) -> list[str]:
+    """The right side of one species' equation. Each term has its sign."""
+    form.require(Needs.DRIFT | Needs.ANISOTROPY, "Typesetting")
+    potential, reaction = form.balances[index].potential, form.balances[index].source
+    fluxes = dict(zip(form.species, form.diffusion[index], strict=True))
     terms = []
     if potential != 0:
         terms.append((False, f'<mi mathvariant="normal">Δ</mi>{_bracketed(mathml(potential))}'))
     if row := [_flux(coefficient, u) for u, coefficient in fluxes.items() if coefficient != 0]:
         terms.append((False, f"{_NABLA}<mo>·</mo>{_bracketed(''.join(_signed(row)))}"))
+    if any(component != 0 for component in form.other_fluxes[index]):
+        vector = "<mo>,</mo>".join(map(mathml, form.other_fluxes[index]))
+        terms.append((True, f"{_NABLA}<mo>·</mo>{_bracketed(vector)}"))
     if reaction != 0 or not terms:
         terms += [(_is_negative(part), _size(part)) for part in _ordered(reaction)]
     return _signed(terms)

@@ -10,7 +10,9 @@ from mpi4py import MPI
 
 from femturing.core.parallel import collectively, from_root
 from femturing.model import Model, model_from_toml
-from femturing.studies.run.folder import MODEL, reading
+from femturing.studies.run.folder import reading
+
+MODEL = "model.toml"
 
 
 def checksum(data: bytes) -> str:

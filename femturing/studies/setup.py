@@ -1,19 +1,24 @@
-"""The domain and mesh size that suit a model, where the user gave none."""
+"""From a model and the user's options to a Problem, on a mesh that suits the model."""
 
 import os
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 from mpi4py import MPI
 
 from femturing.core.errors import InputError
 from femturing.domain import Domain
 from femturing.domain.loading import DomainRequest, Source, as_request, load_request
-from femturing.fem.habitat import mean_model
+from femturing.fem.elements import check_degree
+from femturing.fem.habitat import mean_model, nodal_values
+from femturing.fem.problem import Problem, check_assembly
 from femturing.fem.space import Space
-from femturing.model import Model
+from femturing.fem.transfer import whole_fields
+from femturing.model import Model, diffusive_part
+from femturing.model.conditions import BoundaryConditions
+from femturing.model.fields import Field, Regions
 from femturing.theory import select_equilibrium
 
 type DomainSource = Source | DomainRequest
@@ -21,6 +26,65 @@ type DomainSource = Source | DomainRequest
 CELLS_PER_WAVELENGTH = 10
 WAVELENGTHS_ACROSS = 8
 WAVELENGTH_SLACK = 0.2  # relative: a smaller change is not worth a new mesh
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProblemOptions:
+    """What places a model on a domain. None stands for an option that was not given."""
+
+    domain: DomainSource | None = None
+    mesh_size: float | None = None
+    degree: int | None = None
+    assembly: str | None = None
+    near: Mapping[str, float] | None = None
+    periodic: str | None = None
+    boundaries: BoundaryConditions = field(default_factory=BoundaryConditions)
+    comm: MPI.Comm | None = None
+
+    @property
+    def ranks(self) -> MPI.Comm:
+        return self.comm or getattr(self.domain, "comm", MPI.COMM_WORLD)
+
+    def check(self, model: Model) -> None:
+        """Refuse what can be refused before the meshing."""
+        check_degree(1 if self.degree is None else self.degree)
+        check_assembly(self.assembly)
+        self.boundaries.parse(model)
+
+    def problem(self, model: Model) -> Problem:
+        """Collective."""
+        self.check(model)
+        domain = suited_domain(model, self.domain, self.mesh_size, self.near, self.comm)
+        if self.periodic is not None:
+            domain = domain.with_periodic(self.periodic)
+        space = Space(domain, 1 if self.degree is None else self.degree)
+        return Problem(model, space, self.boundaries, self.assembly)
+
+
+def with_nodal_fields(
+    problem: Problem, starts: Mapping[str, str | Field]
+) -> tuple[Problem, dict[str, str | Field]]:
+    """Replace what a folder cannot hold, such as a function or a raster, by nodal values.
+
+    `starts` are the initial states, the model's own among them. Collective.
+    """
+    model, space = problem.model, problem.space
+    tables = {"parameter": model.habitat, "initial state of": starts}
+    nodal = whole_fields(
+        space,
+        {
+            f"{kind} {name}": nodal_values(value, space, f"The {kind} {name}")
+            for kind, table in tables.items()
+            for name, value in table.items()
+            if isinstance(value, Field) and not isinstance(value, Regions)
+        },
+    )
+    habitat, initial = (
+        {name: nodal.get(f"{kind} {name}", value) for name, value in table.items()}
+        for kind, table in tables.items()
+    )
+    own = {name: v if isinstance(v, str) else initial[name] for name, v in model.initial.items()}
+    return replace(problem, model=model.with_parameters(habitat).with_initial(own)), initial
 
 
 def suited_domain(
@@ -72,6 +136,6 @@ def _domain_for(
 def fastest_wavelength(model: Model, near: Mapping[str, float] | None) -> float | None:
     # A run from a given start needs no equilibrium.
     with suppress(InputError), warnings.catch_warnings(action="ignore"):
-        if fastest := select_equilibrium(model, near, at=(0, 0, 0, 0)).fastest:
+        if fastest := select_equilibrium(diffusive_part(model), near, at=(0, 0, 0, 0)).fastest:
             return fastest.wavelength
     return None

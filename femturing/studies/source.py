@@ -15,7 +15,7 @@ from femturing.model import Model, load_model
 from femturing.model.conditions import Given, as_text
 from femturing.studies.run import Run, load_run
 from femturing.studies.run.folder import INDEX, MANIFEST
-from femturing.studies.setup import DomainSource, suited_domain
+from femturing.studies.setup import DomainSource, ProblemOptions, suited_domain
 
 type Source = Model | Run | PathLike
 type Boundaries = dict[str, dict[str, str]]
@@ -82,6 +82,37 @@ class Setup:
             raise InputError(
                 f"A run has its own mesh and state: leave out the {' and the '.join(given)}."
             )
+
+
+def ranks_of(source: Source, options: ProblemOptions) -> MPI.Comm:
+    return (options.comm or source.domain.comm) if isinstance(source, Run) else options.ranks
+
+
+def load_source(source: Source, options: ProblemOptions) -> Model | Run:
+    """A run brings its own problem, so with one no option may be given. Collective."""
+    if isinstance(source, Model):
+        return source
+    comm = ranks_of(source, options)
+    if not isinstance(source, Run):
+        if not from_root(comm, lambda: names_run(source)):
+            return load_model(source)
+        if from_root(comm, lambda: os.path.isfile(expanded(source) / DIAGRAM)):
+            raise InputError(
+                f"{source} holds a diagram, not a run. To go on with it, repeat the command that "
+                "made it. To start from one of its points, make a run from that point first."
+            )
+    given = {
+        "domain": options.domain,
+        "mesh size": options.mesh_size,
+        "degree": options.degree,
+        "equilibrium": options.near,
+        "boundaries": options.periodic or options.boundaries or None,
+    }
+    if names := [name for name, value in given.items() if value is not None]:
+        raise InputError(
+            f"A run has its own mesh and state: leave out the {' and the '.join(names)}."
+        )
+    return source if isinstance(source, Run) else load_run(source, comm=comm)
 
 
 def boundaries_of(run: Run) -> Boundaries:

@@ -1,0 +1,80 @@
+"""Finite elements for one species. Each file here is one family, and defines `ELEMENT`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, ClassVar
+
+import basix.ufl
+import numpy as np
+from numpy.typing import NDArray
+
+from femturing.core.discovery import discover
+from femturing.core.errors import InputError
+from femturing.core.submesh import split_reference_cell
+
+CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+
+type Rule = dict[str, Any]
+"""A quadrature rule, as the metadata of a UFL measure."""
+
+
+@dataclass(frozen=True)
+class Element(ABC):
+    """A continuous nodal element on one kind of cell. Its first nodes are the cell's vertices."""
+
+    cell: str
+    degree: int
+
+    degrees: ClassVar[Mapping[str, Sequence[int]]]
+    """Those that the family has on each kind of cell."""
+    lumped: ClassVar[bool]
+    """Whether `mass_rule` has its points at the nodes, so that the mass matrix is diagonal."""
+    monotone: ClassVar[bool]
+    """Whether diffusion keeps a maximum principle, on cells that are not obtuse."""
+
+    def basix(self, shape: tuple[int, ...] | None = None) -> Any:
+        return basix.ufl.element("Lagrange", self.cell, self.degree, shape=shape)
+
+    @abstractmethod
+    def mass_rule(self) -> Rule:
+        """For the mass and the sources."""
+
+    def boundary_rule(self) -> Rule:
+        """For inflows, on facets that are more than a point."""
+        return self.mass_rule()
+
+    def stiffness_rule(self) -> Rule:
+        # UFL's own estimate explodes on rational functions; this is enough for the optimal order.
+        return {"quadrature_degree": 2 * self.degree}
+
+    def subcells(self) -> NDArray[np.int64]:
+        """Linear simplices that tile the cell, as rows of node numbers."""
+        return split_reference_cell(self.basix().basix_element.points, self.degree)
+
+
+def check_degree(degree: object) -> int:
+    """A degree that some family has on some cell."""
+    known = sorted({d for family in _families() for row in family.degrees.values() for d in row})
+    if isinstance(degree, bool) or not isinstance(degree, Integral) or degree not in known:
+        raise InputError(f"The degree must be {_either(known)}, not {degree!r}.")
+    return int(degree)
+
+
+def element_for(cell: str, degree: object) -> Element:
+    degree = check_degree(degree)
+    offered = {d: family for family in _families() for d in family.degrees.get(cell, ())}
+    if degree not in offered:
+        choices = _either(sorted(offered))
+        raise InputError(f"On {cell} cells the degree must be {choices}, not {degree}.")
+    return offered[degree](cell, degree)
+
+
+def _families() -> list[type[Element]]:
+    return list(discover(__name__, "ELEMENT").values())
+
+
+def _either(degrees: Sequence[int]) -> str:
+    *others, last = map(str, degrees)
+    return f"{', '.join(others)} or {last}" if others else last

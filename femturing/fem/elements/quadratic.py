@@ -1,0 +1,14 @@
+"""Quadratic Lagrange elements with the consistent mass matrix, of order 3 in L²."""
+
+from femturing.fem.elements import CELLS, Element, Rule
+
+
+class Quadratic(Element):
+    degrees = dict.fromkeys(CELLS, (2,))
+    lumped = monotone = False
+
+    def mass_rule(self) -> Rule:
+        return self.stiffness_rule()
+
+
+ELEMENT = Quadratic

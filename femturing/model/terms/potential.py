@@ -1,0 +1,20 @@
+"""[potential]: Δ φ(u), as in the cross-diffusion of Shigesada, Kawasaki and Teramoto (1979)."""
+
+from typing import Any, ClassVar
+
+from femturing.model.normal_form import Balance
+from femturing.model.terms import Parse, Term
+
+
+class Potential(Term):
+    derivatives, position = 2, 1
+    example: ClassVar[dict[str, Any]] = {"u": "u*(1 + v/4)", "v": "2*v + v^2"}
+
+    def balance(self, species: str, parse: Parse) -> Balance:
+        return Balance(potential=parse(self.entries[species]))
+
+    def text(self, species: str) -> str:
+        return f"Δ({self.entries[species]})"
+
+
+TERM = Potential
