@@ -1,11 +1,14 @@
 import contextlib
 import gc
+import importlib
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import textwrap
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -88,3 +91,20 @@ def on_ranks(tmp_path):
         return json.loads(out.read_text().splitlines()[-1])
 
     return run
+
+
+@pytest.fixture
+def drop_in(monkeypatch, tmp_path_factory):
+    """As if a file of tests/examples lay in a package of femturing, such as "model.terms"."""
+    added = []
+
+    def add(package, name):
+        folder = tmp_path_factory.mktemp("dropped")
+        shutil.copy(Path(__file__).with_name("examples") / f"{name}.py", folder)
+        module = importlib.import_module(f"femturing.{package}")
+        monkeypatch.setattr(module, "__path__", [*module.__path__, str(folder)])
+        added.append(f"femturing.{package}.{name}")
+
+    yield add
+    for name in added:
+        sys.modules.pop(name, None)

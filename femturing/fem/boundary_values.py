@@ -1,8 +1,8 @@
 """The formulas of boundary conditions, as numbers.
 
-A Dirichlet value g is held by the equation u' = g' - pull (u - g) at its nodes, so the system stays
-an ordinary differential equation in all nodal values. The pull is as fast as the mesh's fastest
-diffusion, so its eigenvalues lie far from those that decide stability.
+A Dirichlet value g is held by the equation u' = g' - r (u - g) at its nodes (Baumgarte 1972), so
+the system stays an ordinary differential equation in all nodal values. The relaxation rate r is
+that of the mesh's fastest diffusion, so its eigenvalues lie far from those that decide stability.
 """
 
 from collections.abc import Iterator, Mapping
@@ -15,8 +15,16 @@ from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
 from femturing.core.parallel import collectively
 from femturing.fem.boundaries import Boundaries
-from femturing.model import COORDINATES, TIME, Model, derivative, diffusive_part, evaluator, symbol
-from femturing.theory.kinetics import Kinetics
+from femturing.model import (
+    COORDINATES,
+    TIME,
+    Model,
+    derivative,
+    evaluator,
+    normal_form,
+    symbol,
+)
+from femturing.theory.linearisation import Linearisation
 
 type Nodes = NDArray[np.intp]
 type Parameters = Mapping[str, float | Floats]
@@ -43,11 +51,13 @@ class FixedValues:
 
 
 def pull(model: Model, boundaries: Boundaries, t: float, typical: Floats) -> float:
+    """That of diffusion between neighbouring nodes, plus that of the reactions."""
     domain = boundaries.space.domain
-    kinetics = Kinetics(diffusive_part(model), (*domain.bounds.mean(axis=0), t))
+    centre = (*domain.bounds.mean(axis=0), t)
+    linear = Linearisation(normal_form(model), typical, model.parameters, centre)
     transport, reaction = (
-        np.nan_to_num(np.abs(matrix[0].diagonal()), posinf=0).max()
-        for matrix in (kinetics.transport(typical[None]), kinetics.jacobian(typical[None]))
+        np.nan_to_num(np.abs(matrix.diagonal()), posinf=0).max()
+        for matrix in (linear.transport, linear.jacobian)
     )
     spacing = domain.mesh_size / boundaries.space.degree
     return float(2 * domain.dim * transport / spacing**2 + reaction) or 1.0

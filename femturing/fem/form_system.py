@@ -43,17 +43,17 @@ class FormSystem(System):
 
     def rhs(self, t: float, state: State, out: State) -> None:
         self.cost += self.rhs_cost
-        out[:] = self._assemble_rate(t, state)
+        out[:] = self._assemble_rhs(t, state)
         undefined = ~np.isfinite(out)
         if self.comm.allreduce(int(undefined.sum())):
             empty = self._empty(state)
-            near = self._assemble_rate(t, np.where(empty, TINY_DENSITY, state)).copy()
-            nearer = self._assemble_rate(t, np.where(empty, TINIER_DENSITY, state))
+            near = self._assemble_rhs(t, np.where(empty, TINY_DENSITY, state)).copy()
+            nearer = self._assemble_rhs(t, np.where(empty, TINIER_DENSITY, state))
             near[np.abs(nearer) < VANISHING * np.abs(near)] = 0
             out[undefined] = near[undefined]
-        rate = self._pull_rate(t, state)
-        for index, (values, slopes) in self._fixed_values.at(t, self.parameters | self.habitat):
-            out[index] = self._diagonal[index] * (slopes - rate * (state[index] - values))
+        rate = self._relaxation_rate(t, state)
+        for index, (values, dg_dt) in self._fixed_values.at(t, self.parameters | self.habitat):
+            out[index] = self._diagonal[index] * (dg_dt - rate * (state[index] - values))
 
     @property
     def mass_diagonal(self) -> State:
@@ -90,7 +90,7 @@ class FormSystem(System):
         empty = self._empty(state)
         if self.comm.allreduce(int(empty.sum())) and not np.isfinite(self._matrix.norm()):
             self._assemble_operator(t, np.where(empty, TINY_DENSITY, state))
-        self._replace_fixed_rows(self._matrix, shift + self._pull_rate(t, state))
+        self._replace_fixed_rows(self._matrix, shift + self._relaxation_rate(t, state))
 
     def apply(self, values: State, out: State) -> None:
         out[:] = self._multiply(self._matrix, values)
@@ -111,7 +111,7 @@ class FormSystem(System):
     def _empty(self, state: State) -> NDArray[np.bool_]:
         return np.asarray((state == 0) | (self.nonnegative & (state < TINY_DENSITY)))
 
-    def _assemble_rate(self, t: float, state: State) -> State:
+    def _assemble_rhs(self, t: float, state: State) -> State:
         """In an array that the next call reuses."""
         self._load(t, state)
         self._rates.array[:] = 0

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from femturing.core.errors import InputError, unknown
 from femturing.core.parallel import collectively, from_root, warn_once
-from femturing.domain import Domain, cell_ids_of, root_mesh_data
+from femturing.domain import Domain, cell_ids_of, is_projected, root_mesh_data
 from femturing.fem.space import Space
 from femturing.fem.transfer import transfer
 from femturing.model import COORDINATES, TIME, Model, evaluator, normal_form, parse_formula, symbol
@@ -98,8 +98,7 @@ def _require_finite(values: Floats, space: Space) -> None:
 
 def _refuse_degrees(raster: Raster, domain: Domain) -> None:
     # Degrees and kilometres about a lake's centre can overlap by chance.
-    from_map = any(word in domain.description.lower() for word in ("json", "projected"))
-    if from_map and raster.may_be_in_degrees:
+    if is_projected(domain) and raster.may_be_in_degrees:
         raise InputError(
             f"{raster} seems to be in degrees, but a domain in degrees is projected, and rasters "
             'are not. Give its extent in the domain\'s coordinates, or extent = "domain".'

@@ -9,11 +9,11 @@ from typing import Any
 import sympy
 from sympy.printing.c import C99CodePrinter
 
-from femturing.fem.operands import split_transport
 from femturing.fem.system import TINIER_DENSITY, TINY_DENSITY, VANISHING
-from femturing.model import COORDINATES, TIME, Equations, derivative
+from femturing.model import COORDINATES, TIME, Needs, NormalForm, derivative
 from femturing.model.conditions import Condition
 
+HANDLES = Needs.NOTHING
 LANES = 8  # rows of the stiffness that are multiplied together
 CHUNK = 64  # nodes
 
@@ -24,7 +24,7 @@ _FROZEN = "const double *c, const double *p, const double *v"
 @dataclass(frozen=True)
 class Kernels:
     source: str
-    channels: int
+    operands: int
     coefficients: int
     """How many numbers a linearisation stores per node for the transport."""
     uses_position: bool
@@ -33,18 +33,19 @@ class Kernels:
 
 @functools.lru_cache(maxsize=32)
 def generate_kernels(
-    equations: Equations,
+    form: NormalForm,
     nonnegative: tuple[bool, ...],
     habitat: tuple[sympy.Symbol, ...],
     conditions: tuple[Condition, ...],
 ) -> Kernels:
-    """`p` holds the parameters, the time and the Dirichlet pull. No user's name enters the C."""
-    species, channels = equations.species, split_transport(equations, habitat)
-    placed = equations.depends_on_space or any(c.formula.has(*COORDINATES) for c in conditions)
+    """`p` holds the parameters, the time and the relaxation rate. No user's name enters the C."""
+    form.require(HANDLES, "Nodal assembly")
+    species, operands = form.species, split_transport(form, habitat)
+    placed = form.depends_on_space or any(c.formula.has(*COORDINATES) for c in conditions)
     shares = [sympy.Dummy(real=True) for _ in conditions]
     site = (*(COORDINATES if placed else ()), *habitat, *shares)
-    mass, pull = sympy.Dummy(), sympy.Dummy()
-    stiff = [sympy.Dummy() for _ in channels.values]
+    mass, relaxation = sympy.Dummy(), sympy.Dummy()
+    stiff = [sympy.Dummy() for _ in operands.values]
     given = [sympy.Dummy() for _ in range(max(len(species), len(stiff)))]
     stored: dict[sympy.Expr, sympy.Symbol] = {}
 
@@ -54,27 +55,27 @@ def generate_kernels(
 
     rates = [
         mass * reaction - _dot(weights, stiff)
-        for reaction, weights in zip(equations.reaction, channels.weights, strict=True)
+        for reaction, weights in zip(form.sources, operands.weights, strict=True)
     ]
-    weights = [list(row) for row in channels.weights]
+    weights = [list(row) for row in operands.weights]
     for each, share in sorted(zip(conditions, shares, strict=True), key=lambda c: c[0].kind):
         i, formula = each.species, each.formula
         if each.kind == "inflow":
             rates[i] += _where(share, share * formula, sympy.S.Zero)
         else:
-            held = mass * (derivative(formula, TIME) - pull * (species[i] - formula))
+            held = mass * (derivative(formula, TIME) - relaxation * (species[i] - formula))
             rates[i] = _where(share, held, rates[i])
             weights[i] = [weight * (1 - share) for weight in weights[i]]
-    slopes = [derivative(rate, each) for rate in rates for each in species]
-    to_channels = [
+    jacobian = [derivative(rate, each) for rate in rates for each in species]
+    to_operands = [
         _dot([frozen(derivative(value, each)) for each in species], given)
-        for value in channels.values
+        for value in operands.values
     ]
-    from_channels = [_dot([frozen(weight) for weight in row], given) for row in weights]
+    from_operands = [_dot([frozen(weight) for weight in row], given) for row in weights]
 
     arrays = {
         "u": species,
-        "p": (*equations.parameters, TIME, pull),
+        "p": (*form.parameters, TIME, relaxation),
         "s": site,
         "k": stiff,
         "v": given,
@@ -83,27 +84,64 @@ def generate_kernels(
     names = {each: f"{name}[{i}]" for name, row in arrays.items() for i, each in enumerate(row)}
     function = functools.partial(_function, names | {mass: "m"})
     with_stiffness = f"{_AT_NODE}, double m, const double *k"
-    # A node's channels fill one SIMD register, whose width is a power of two.
+    # A node's operands fill one SIMD register, whose width is a power of two.
     width = 1 << (len(stiff) - 1).bit_length()
     padding = [sympy.S.Zero] * (width - len(stiff))
     parts = [
         "#include <math.h>",
         "#define INLINE static inline __attribute__((always_inline))",
-        f"enum {{ LANES = {LANES}, CHUNK = {CHUNK}, TIME = {len(equations.parameters)} }};",
-        f"enum {{ SPECIES = {len(species)}, CHANNELS = {width}, SITE = {len(site)},",
-        f"       PARAMETERS = {len(equations.parameters) + 2}, COEFFICIENTS = {len(stored)} }};",
+        f"enum {{ LANES = {LANES}, CHUNK = {CHUNK}, TIME = {len(form.parameters)} }};",
+        f"enum {{ SPECIES = {len(species)}, OPERANDS = {width}, SITE = {len(site)},",
+        f"       PARAMETERS = {len(form.parameters) + 2}, COEFFICIENTS = {len(stored)} }};",
         f"static const double TINY = {TINY_DENSITY}, TINIER = {TINIER_DENSITY};",
         f"static const double VANISHING = {VANISHING};",
         f"static const int NONNEGATIVE[] = {{{', '.join(str(int(n)) for n in nonnegative)}}};",
-        function("channel_values", _AT_NODE, [*channels.values, *padding]),
-        function("node_rates", with_stiffness, rates),
-        function("node_slopes", with_stiffness, slopes),
+        function("operand_values", _AT_NODE, [*operands.values, *padding]),
+        function("node_rhs", with_stiffness, rates),
+        function("node_jacobian", with_stiffness, jacobian),
         function("transport_coefficients", _AT_NODE, list(stored)),
-        function("to_channels", _FROZEN, [*to_channels, *padding]),
-        function("from_channels", _FROZEN, from_channels),
+        function("to_operands", _FROZEN, [*to_operands, *padding]),
+        function("from_operands", _FROZEN, from_operands),
         resources.files(__package__).joinpath("nodal.c").read_text(),
     ]
     return Kernels("\n".join(parts), width, len(stored), placed)
+
+
+@dataclass(frozen=True)
+class Operands:
+    """Transport as Laplacians of pointwise functions: the sum of weights[i][c] Δ values[c]."""
+
+    values: tuple[sympy.Expr, ...]
+    weights: tuple[tuple[sympy.Expr, ...], ...]
+    """A row for each species, a column for each operand."""
+
+
+def split_transport(form: NormalForm, habitat: Sequence[sympy.Symbol]) -> Operands:
+    """A Kirchhoff-type transform. A potential is one operand, and takes in constant diffusion.
+
+    A coefficient that varies uses div(D grad u) = (Δ(D u) + D Δu - u ΔD)/2. With a graph Laplacian
+    this averages D over each edge, so it conserves mass exactly.
+    """
+    count, local = len(form.species), (*form.species, *COORDINATES, *habitat)
+    columns: dict[sympy.Expr, list[sympy.Expr]] = {}
+
+    def add(row: int, weight: sympy.Expr, value: sympy.Expr) -> None:
+        columns.setdefault(value, [sympy.S.Zero] * count)[row] += weight
+
+    for i, balance in enumerate(form.balances):
+        potential = balance.potential
+        for species, coefficient in zip(form.species, form.diffusion[i], strict=True):
+            constant, varying = coefficient.as_independent(*local, as_Add=True)
+            potential += (constant + varying / 2) * species
+            if varying != 0:
+                factor, shape = varying.as_independent(*local, as_Add=False)
+                add(i, varying / 2, species)
+                add(i, -factor * species / 2, shape)
+        if potential != 0:
+            add(i, sympy.S.One, potential)
+    if not columns:
+        add(0, sympy.S.Zero, sympy.S.Zero)  # C has no empty arrays
+    return Operands(tuple(columns), tuple(zip(*columns.values(), strict=True)))
 
 
 def _where(share: sympy.Symbol, there: sympy.Expr, elsewhere: sympy.Expr) -> sympy.Expr:

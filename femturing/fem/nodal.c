@@ -1,7 +1,7 @@
 /* Loops over one rank's nodes. kernels.py puts the model's pointwise functions before this text.
 
-   The rate is F = m reaction(u) - weights(u) K channels(u), and A = shift m - dF/du.
-   Channel arrays have rows for ghost nodes too, which the caller fills between two loops.
+   The right side is F = m source(u) - W(u) K operands(u), and A = shift m - dF/du.
+   Operand arrays have rows for ghost nodes too, which the caller fills between two loops.
 
    Nodes go in chunks: first the chunk's rows of K, then a pointwise loop that the compiler can
    vectorise. Within a chunk, the linearisation's blocks are stored entry by entry. */
@@ -12,14 +12,15 @@
 
 enum { BLOCK = SPECIES * SPECIES };
 
-typedef double Channels __attribute__((vector_size(8 * CHANNELS), aligned(8), may_alias));
+typedef double Operands __attribute__((vector_size(8 * OPERANDS), aligned(8), may_alias));
 
 typedef struct {
   int64_t count;
   /* Minus K without its diagonal. LANES rows at a time are padded to one length and interleaved. */
   const int32_t *starts, *neighbours;
-  const double *links;
-  const double *mass, *reach, *site, *parameters;
+  const double *weights;
+  const double *mass, *positive_sum; /* the latter: of each row's weights that are positive */
+  const double *site, *parameters;
   double *frozen_parameters, *coefficients, *blocks, *inverses; /* the linearisation */
 } Nodes;
 
@@ -71,32 +72,32 @@ INLINE int all_finite(const double *values, int64_t count) {
 /* A chunk's rows of K w. Differences make them exactly zero on constants. */
 INLINE void stiffness_rows(const Nodes *g, int64_t first, const double *restrict w,
                            double *restrict out) {
-  const Channels *at = (const Channels *)w;
+  const Operands *at = (const Operands *)w;
   for (int64_t i = first; i < first + CHUNK && i < g->count; i += LANES) {
-    Channels sum[LANES] = {{0}};
+    Operands sum[LANES] = {{0}};
     for (int64_t e = g->starts[i / LANES]; e < g->starts[i / LANES + 1]; e += LANES)
-      EACH(l, LANES) sum[l] += g->links[e + l] * (at[i + l] - at[g->neighbours[e + l]]);
-    EACH(l, LANES)((Channels *)out)[i - first + l] = sum[l];
+      EACH(l, LANES) sum[l] += g->weights[e + l] * (at[i + l] - at[g->neighbours[e + l]]);
+    EACH(l, LANES)((Operands *)out)[i - first + l] = sum[l];
   }
 }
 
 #define STIFFNESS                                                  \
-  double k[CHUNK * CHANNELS] __attribute__((aligned(64)));         \
+  double k[CHUNK * OPERANDS] __attribute__((aligned(64)));         \
   stiffness_rows(&g, first, w, k)
 
 /* Declares y, the current node's row of A x. */
 #define OPERATOR_ROW                              \
   double y[SPECIES];                              \
-  from_channels(FROZEN, p, k + l * CHANNELS, y);  \
+  from_operands(FROZEN, p, k + l * OPERANDS, y);  \
   EACH(a, SPECIES) EACH(c, SPECIES) y[a] += ENTRY(blocks, a * SPECIES + c) * x[i * SPECIES + c]
 
 /* How the transport at node i responds to the state at node j, per unit of stiffness. */
 INLINE void transport_block(const Nodes *g, const double *p, int64_t i, int64_t j, double *block) {
   EACH(b, SPECIES) {
-    double unit[SPECIES], w[CHANNELS], column[SPECIES];
+    double unit[SPECIES], w[OPERANDS], column[SPECIES];
     EACH(a, SPECIES) unit[a] = a == b;
-    to_channels(g->coefficients + j * COEFFICIENTS, p, unit, w);
-    from_channels(g->coefficients + i * COEFFICIENTS, p, w, column);
+    to_operands(g->coefficients + j * COEFFICIENTS, p, unit, w);
+    from_operands(g->coefficients + i * COEFFICIENTS, p, w, column);
     EACH(a, SPECIES) block[a * SPECIES + b] = column[a];
   }
 }
@@ -115,24 +116,24 @@ INLINE void invert(double *a) {
   }
 }
 
-void channels(const Nodes *nodes, const double *restrict u, double *restrict w) {
+void operands(const Nodes *nodes, const double *restrict u, double *restrict w) {
   UNPACK(parameters);
-  EACH_CHUNK EVALUATE(channel_values, w + first * CHANNELS, CHANNELS, u, p, SITE_DATA);
+  EACH_CHUNK EVALUATE(operand_values, w + first * OPERANDS, OPERANDS, u, p, SITE_DATA);
 }
 
-void rates(const Nodes *nodes, const double *restrict u, const double *restrict w,
+void rhs(const Nodes *nodes, const double *restrict u, const double *restrict w,
            double *restrict out) {
   UNPACK(parameters);
   EACH_CHUNK {
     STIFFNESS;
-    EVALUATE(node_rates, out + first * SPECIES, SPECIES, u, p, SITE_DATA, g.mass[i],
-             k + l * CHANNELS);
+    EVALUATE(node_rhs, out + first * SPECIES, SPECIES, u, p, SITE_DATA, g.mass[i],
+             k + l * OPERANDS);
   }
 }
 
-/* older = a older + b u + c base + d slope + e F(u)/m. Its channels at time t go into `next`. */
+/* older = a older + b u + c base + d du_dt + e F(u)/m. Its operands at time t go into `next`. */
 void stage(const Nodes *nodes, const double *restrict u, double *restrict older,
-           const double *restrict base, const double *restrict slope, const double *restrict w,
+           const double *restrict base, const double *restrict du_dt, const double *restrict w,
            double *restrict next, double t, double a, double b, double c, double d, double e) {
   UNPACK(parameters);
   double later[PARAMETERS];
@@ -141,20 +142,20 @@ void stage(const Nodes *nodes, const double *restrict u, double *restrict older,
   EACH_CHUNK {
     STIFFNESS;
     double f[CHUNK * SPECIES] __attribute__((aligned(64)));
-    EVALUATE(node_rates, f, SPECIES, u, p, SITE_DATA, g.mass[i], k + l * CHANNELS);
+    EVALUATE(node_rhs, f, SPECIES, u, p, SITE_DATA, g.mass[i], k + l * OPERANDS);
     EACH_NODE {
       double gain = e / g.mass[i], sum[SPECIES];
       EACH(s, SPECIES) {
         const int64_t j = i * SPECIES + s;
-        sum[s] = a * older[j] + b * u[j] + c * base[j] + d * slope[j] + gain * f[l * SPECIES + s];
+        sum[s] = a * older[j] + b * u[j] + c * base[j] + d * du_dt[j] + gain * f[l * SPECIES + s];
       }
       EACH(s, SPECIES) older[i * SPECIES + s] = sum[s];
     }
-    EVALUATE(channel_values, next + first * CHANNELS, CHANNELS, older, later, SITE_DATA);
+    EVALUATE(operand_values, next + first * OPERANDS, OPERANDS, older, later, SITE_DATA);
   }
 }
 
-/* Store A at the state u, whose channels are w. Returns the sum of the transport's diagonal. */
+/* Store A at the state u, whose operands are w. Returns the sum of the transport's diagonal. */
 double linearise(const Nodes *nodes, const double *restrict u, const double *restrict w,
                  double shift) {
   UNPACK(parameters);
@@ -162,22 +163,22 @@ double linearise(const Nodes *nodes, const double *restrict u, const double *res
   double stiffness[CHUNK] = {0}, total = 0;
   EACH_CHUNK {
     STIFFNESS;
-    double slopes[CHUNK * BLOCK];
-    EVALUATE(node_slopes, slopes, BLOCK, u, p, SITE_DATA, g.mass[i], k + l * CHANNELS);
+    double jacobian[CHUNK * BLOCK];
+    EVALUATE(node_jacobian, jacobian, BLOCK, u, p, SITE_DATA, g.mass[i], k + l * OPERANDS);
     EVALUATE(transport_coefficients, g.coefficients + first * COEFFICIENTS, COEFFICIENTS, u, p,
              SITE_DATA);
     EACH_NODE {
       double block[BLOCK], diagonal[BLOCK];
-      EACH(a, BLOCK) block[a] = -slopes[l * BLOCK + a];
+      EACH(a, BLOCK) block[a] = -jacobian[l * BLOCK + a];
       EACH(a, SPECIES) block[a * SPECIES + a] += shift * g.mass[i];
 
-      /* The smoother's diagonal leaves out self-growth and the links of obtuse cells. Either
+      /* The smoother's diagonal leaves out self-growth and the negative weights of obtuse cells. Either
          would push the eigenvalues of the scaled operator above 2. */
       transport_block(&g, p, i, i, diagonal);
-      EACH(a, SPECIES) stiffness[l] += g.reach[i] * diagonal[a * SPECIES + a];
-      EACH(a, BLOCK) diagonal[a] = g.reach[i] * diagonal[a] + block[a];
+      EACH(a, SPECIES) stiffness[l] += g.positive_sum[i] * diagonal[a * SPECIES + a];
+      EACH(a, BLOCK) diagonal[a] = g.positive_sum[i] * diagonal[a] + block[a];
       EACH(a, SPECIES) {
-        const double growth = slopes[l * BLOCK + a * SPECIES + a];
+        const double growth = jacobian[l * BLOCK + a * SPECIES + a];
         diagonal[a * SPECIES + a] += growth > 0 ? growth : 0;
       }
       invert(diagonal);
@@ -193,14 +194,14 @@ double linearise(const Nodes *nodes, const double *restrict u, const double *res
 void entries(const Nodes *nodes, const int32_t *starts, double *restrict values) {
   UNPACK(frozen_parameters);
   EACH_CHUNK EACH_NODE {
-    const int64_t links = starts[i + 1] - starts[i], width = (links + 1) * SPECIES;
+    const int64_t count = starts[i + 1] - starts[i], width = (count + 1) * SPECIES;
     double block[BLOCK], diagonal = 0, *row = values + (starts[i] + i) * BLOCK;
-    for (int64_t n = 0; n < links; n++) {
+    for (int64_t n = 0; n < count; n++) {
       const int64_t e = g.starts[i / LANES] + n * LANES + i % LANES;
       transport_block(&g, p, i, g.neighbours[e], block);
       EACH(a, SPECIES) EACH(b, SPECIES)
-      row[a * width + (n + 1) * SPECIES + b] = -g.links[e] * block[a * SPECIES + b];
-      diagonal += g.links[e];
+      row[a * width + (n + 1) * SPECIES + b] = -g.weights[e] * block[a * SPECIES + b];
+      diagonal += g.weights[e];
     }
     transport_block(&g, p, i, i, block);
     EACH(a, SPECIES) EACH(b, SPECIES)
@@ -208,10 +209,10 @@ void entries(const Nodes *nodes, const int32_t *starts, double *restrict values)
   }
 }
 
-/* The channels of a perturbation x. */
-void spread(const Nodes *nodes, const double *restrict x, double *restrict w) {
+/* The operands of a perturbation x. */
+void perturbed_operands(const Nodes *nodes, const double *restrict x, double *restrict w) {
   UNPACK(frozen_parameters);
-  EACH_CHUNK EACH_NODE to_channels(FROZEN, p, x + i * SPECIES, w + i * CHANNELS);
+  EACH_CHUNK EACH_NODE to_operands(FROZEN, p, x + i * SPECIES, w + i * OPERANDS);
 }
 
 void product(const Nodes *nodes, const double *restrict x, const double *restrict w,
@@ -246,13 +247,13 @@ void first_sweep(const Nodes *nodes, const double *restrict b, double *restrict 
     double step[SPECIES] = {0};
     EACH(a, SPECIES) EACH(c, SPECIES)
     step[a] += ENTRY(inverses, a * SPECIES + c) * gain * b[i * SPECIES + c];
-    to_channels(FROZEN, p, step, w + i * CHANNELS);
+    to_operands(FROZEN, p, step, w + i * OPERANDS);
     EACH(a, SPECIES) change[i * SPECIES + a] = step[a];
     EACH(a, SPECIES) x[i * SPECIES + a] = step[a];
   }
 }
 
-/* One block-Jacobi sweep with momentum, which also leaves the new channels in `next`. */
+/* One block-Jacobi sweep with momentum, which also leaves the new operands in `next`. */
 void sweep(const Nodes *nodes, const double *restrict b, double *restrict x,
            double *restrict change, const double *restrict w, double *restrict next,
            double momentum, double gain) {
@@ -269,7 +270,7 @@ void sweep(const Nodes *nodes, const double *restrict b, double *restrict x,
         EACH(c, SPECIES) step[a] += ENTRY(inverses, a * SPECIES + c) * y[c];
         moved[a] = x[i * SPECIES + a] + step[a];
       }
-      to_channels(FROZEN, p, moved, next + i * CHANNELS);
+      to_operands(FROZEN, p, moved, next + i * OPERANDS);
       EACH(a, SPECIES) change[i * SPECIES + a] = step[a];
       EACH(a, SPECIES) x[i * SPECIES + a] = moved[a];
     }

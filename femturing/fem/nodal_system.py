@@ -1,4 +1,4 @@
-"""The fast system for degree 1: pointwise C kernels around one stiffness matrix."""
+"""The fast system for lumped elements: pointwise C kernels around one stiffness matrix."""
 
 import ctypes
 from collections.abc import Collection, Sequence
@@ -7,21 +7,22 @@ import numpy as np
 from petsc4py import PETSc
 
 from femturing.fem.compiler import load_library
-from femturing.fem.kernels import CHUNK, LANES, generate_kernels
+from femturing.fem.kernels import CHUNK, HANDLES, LANES, generate_kernels
 from femturing.fem.laplacian import EdgeStiffness, Halo
 from femturing.fem.space import Space
 from femturing.fem.system import Stage, State, System, aligned_zeros
-from femturing.model import Model, Needs, symbol
+from femturing.model import Model, symbol
 from femturing.model.conditions import Condition
 
+SCALED_BOUND = 2.05  # Gershgorin's bound for the operator over its diagonal is 2
 # The arguments of each function in nodal.c after its first: pointers, then numbers.
 _SIGNATURES = {
-    "channels": (2, 0),
-    "rates": (3, 0),
+    "operands": (2, 0),
+    "rhs": (3, 0),
     "linearise": (2, 1),
     "stage": (6, 6),
     "entries": (2, 0),
-    "spread": (2, 0),
+    "perturbed_operands": (2, 0),
     "product": (3, 0),
     "defect": (4, 0),
     "first_sweep": (4, 1),
@@ -30,14 +31,14 @@ _SIGNATURES = {
 
 
 class NodalSystem(System):
-    name, handles = "Nodal assembly", Needs.NOTHING
+    name, handles = "Nodal assembly", HANDLES
 
     def __init__(
         self, model: Model, space: Space, varying: Collection[str], conditions: Sequence[Condition]
     ) -> None:
         super().__init__(model, space, varying, conditions)
-        equations, habitat = self.equations, tuple(map(symbol, self.habitat))
-        kernels = generate_kernels(equations, tuple(self.nonnegative), habitat, tuple(conditions))
+        form, habitat = self.form, tuple(map(symbol, self.habitat))
+        kernels = generate_kernels(form, tuple(self.nonnegative), habitat, tuple(conditions))
         self._c = load_library(kernels.source, self.comm)
         for name, (pointers, numbers) in _SIGNATURES.items():
             function = getattr(self._c, name)
@@ -45,12 +46,12 @@ class NodalSystem(System):
             function.restype = ctypes.c_double if name == "linearise" else None
 
         self.graph = graph = EdgeStiffness(space)
-        self._places = {name: equations.parameters.index(symbol(name)) for name in model.parameters}
+        self._places = {name: form.parameters.index(symbol(name)) for name in model.parameters}
         self._parameters = np.zeros(len(self._places) + 2)
         for name, value in model.parameters.items():
             self.set_parameter(name, value)
-        self._channels = Halo(graph, kernels.channels)
-        self._next_channels = Halo(graph, kernels.channels)
+        self._operands = Halo(graph, kernels.operands)
+        self._next_operands = Halo(graph, kernels.operands)
         self._coefficients = Halo(graph, kernels.coefficients)
         self._change = aligned_zeros(*self.shape)
         self._masses = np.repeat(graph.mass, self.shape[1]).reshape(self.shape)
@@ -78,7 +79,7 @@ class NodalSystem(System):
     def rhs(self, t: float, state: State, out: State) -> None:
         self._load(t, state)
         self.cost += 1
-        self._c.rates(self._nodes, self._at(state), self._channels.address, self._at(out))
+        self._c.rhs(self._nodes, self._at(state), self._operands.address, self._at(out))
 
     @property
     def mass_diagonal(self) -> State:
@@ -102,56 +103,60 @@ class NodalSystem(System):
         self.shift = shift
         self.cost += 3
         self._stiffness = self._c.linearise(
-            self._nodes, self._at(state), self._channels.address, shift
+            self._nodes, self._at(state), self._operands.address, shift
         )
 
     def apply(self, values: State, out: State) -> None:
-        self._spread(values)
+        self._load_perturbation(values)
         self.cost += 1
-        self._c.product(self._nodes, self._at(values), self._channels.address, self._at(out))
+        self._c.product(self._nodes, self._at(values), self._operands.address, self._at(out))
 
     def stiffness(self) -> float:
         """The typical rate at which transport evens out neighbouring nodes, as last linearised."""
         return float(self.reduce(np.array([self._stiffness]))[0]) / self.measure
 
     def smooth(self, b: State, x: State, sweeps: int, lowest: float, *, from_zero: bool) -> None:
-        """Chebyshev-Jacobi sweeps on A x = b, aimed at scaled eigenvalues from `lowest` to 2."""
-        centre, radius = (2.05 + lowest) / 2, (2.05 - lowest) / 2
+        """Block Jacobi sweeps on A x = b, for scaled eigenvalues from `lowest` to `SCALED_BOUND`.
+
+        They have Chebyshev acceleration (Saad 2003, Iterative Methods for Sparse Linear Systems,
+        algorithm 12.1).
+        """
+        centre, radius = (SCALED_BOUND + lowest) / 2, (SCALED_BOUND - lowest) / 2
         arrays = (self._nodes, self._at(b), self._at(x), self._at(self._change))
         self.cost += sweeps
         momentum, gain, ratio = 0.0, 1 / centre, radius / centre
         for sweep in range(sweeps):
-            now, following = self._channels, self._next_channels
+            now, following = self._operands, self._next_operands
             if sweep == 0 and from_zero:
                 self._c.first_sweep(*arrays, following.address, gain)
             else:
                 if sweep == 0:
-                    self._spread(x)
+                    self._load_perturbation(x)
                 else:
                     now.update()
                 self._c.sweep(*arrays, now.address, following.address, momentum, gain)
-            self._channels, self._next_channels = following, now
+            self._operands, self._next_operands = following, now
             previous, ratio = ratio, 1 / (2 * centre / radius - ratio)
             momentum, gain = previous * ratio, 2 * ratio / radius
 
     def defect(self, b: State, x: State, out: State) -> None:
         """Store b - A x, for the x that `smooth` has just left."""
         self.cost += 1
-        self._channels.update()
-        self._c.defect(self._nodes, self._at(b), self._at(x), self._channels.address, self._at(out))
+        self._operands.update()
+        self._c.defect(self._nodes, self._at(b), self._at(x), self._operands.address, self._at(out))
 
-    def stages(self, base: State, slope: State, recipe: Sequence[Stage]) -> State:
+    def stages(self, base: State, du_dt: State, coefficients: Sequence[Stage]) -> State:
         older, current = aligned_zeros(*self.shape), aligned_zeros(*self.shape)
         older[:] = current[:] = base
-        self._load(recipe[0].t, base)
-        self.cost += len(recipe)
-        moving, fixed = (self._at(current), self._at(older)), (self._at(base), self._at(slope))
-        for t, *numbers in recipe:
+        self._load(coefficients[0].t, base)
+        self.cost += len(coefficients)
+        moving, fixed = (self._at(current), self._at(older)), (self._at(base), self._at(du_dt))
+        for t, *numbers in coefficients:
             self._parameters[-2] = t
-            now, following = self._channels, self._next_channels
+            now, following = self._operands, self._next_operands
             self._c.stage(self._nodes, *moving, *fixed, now.address, following.address, *numbers)
             following.update()
-            self._channels, self._next_channels = following, now
+            self._operands, self._next_operands = following, now
             older, current, moving = current, older, moving[::-1]
         return current
 
@@ -176,19 +181,19 @@ class NodalSystem(System):
         self._parameters[self._places[name]] = value
 
     def close(self) -> None:
-        for halo in (self._channels, self._next_channels, self._coefficients):
+        for halo in (self._operands, self._next_operands, self._coefficients):
             halo.close()
         if self._matrix is not None:
             self._matrix.destroy()
 
     def _load(self, t: float, state: State) -> None:
-        self._parameters[-2:] = t, self._pull_rate(t, state)
-        self._c.channels(self._nodes, self._at(state), self._channels.address)
-        self._channels.update()
+        self._parameters[-2:] = t, self._relaxation_rate(t, state)
+        self._c.operands(self._nodes, self._at(state), self._operands.address)
+        self._operands.update()
 
-    def _spread(self, values: State) -> None:
-        self._c.spread(self._nodes, self._at(values), self._channels.address)
-        self._channels.update()
+    def _load_perturbation(self, values: State) -> None:
+        self._c.perturbed_operands(self._nodes, self._at(values), self._operands.address)
+        self._operands.update()
 
     def _at(self, values: State) -> int:
         """The address of a state, checked because C would trust it."""

@@ -75,9 +75,9 @@ class System(ABC):
         drained = drained_species(model, self.boundaries, self.parameters | self.habitat)
         self.nonnegative = kept_nonnegative(model, space, self.habitat) & ~drained
         self._fixed_values = FixedValues(model, self.boundaries)
-        self._pull = 0.0
+        self._relaxation = 0.0
         self.cost = 0.0
-        """The work done so far, counted in evaluations of the nodal rate. The same on all ranks."""
+        """The work done so far, counted in evaluations of the nodal F. The same on all ranks."""
 
     @property
     def equations(self) -> Equations:
@@ -106,11 +106,11 @@ class System(ABC):
         """As a new array."""
         return np.divide(values, self.mass_diagonal, out=aligned_zeros(*self.shape))
 
-    def stages(self, base: State, slope: State, recipe: Sequence[Stage]) -> State:
+    def stages(self, base: State, du_dt: State, coefficients: Sequence[Stage]) -> State:
         """Run a three-term recurrence of explicit stages, starting twice from `base`."""
         older, current = base, base
-        for t, _, a, b, c, d, e in recipe:
-            new = a * older + b * current + c * base + d * slope + e * self.du_dt(t, current)
+        for t, _, a, b, c, d, e in coefficients:
+            new = a * older + b * current + c * base + d * du_dt + e * self.du_dt(t, current)
             older, current = current, new
         return current
 
@@ -176,9 +176,9 @@ class System(ABC):
         """A vector's own memory as a state. Drop the view before PETSc uses the vector again."""
         return np.asarray(vector.getArray(readonly=readonly)).reshape(self.shape)
 
-    def _pull_rate(self, t: float, state: State) -> float:
+    def _relaxation_rate(self, t: float, state: State) -> float:
         """See boundary_values.py. It is sized once, on the first state."""
-        if not self._pull and self.boundaries.has_values:
+        if not self._relaxation and self.boundaries.has_values:
             typical = self.totals(state) / self.measure
-            self._pull = pull(self.model, self.boundaries, t, typical)
-        return self._pull
+            self._relaxation = pull(self.model, self.boundaries, t, typical)
+        return self._relaxation

@@ -1,4 +1,4 @@
-"""mesh.h5: the domain's grid, and the skeleton on which ParaView shows the snapshots."""
+"""mesh.h5: the domain's mesh, and the linear submesh on which ParaView shows the snapshots."""
 
 import io
 from collections.abc import Iterator, Mapping
@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femturing.core.files import replacing
+from femturing.core.store import reading
 from femturing.core.submesh import LinearSubmesh
 from femturing.domain import MeshData
-from femturing.studies.run.folder import reading
 
 # ParaView may be built on a much older HDF5 than h5py is.
 HDF5_VERSIONS = ("earliest", "v108")
@@ -50,16 +50,18 @@ def creating_hdf5(path: Path) -> Iterator[h5py.File]:
             raise target.error
 
 
-def write_mesh(path: Path, grid: MeshData, submesh: LinearSubmesh) -> None:
+def write_mesh(path: Path, mesh: MeshData, submesh: LinearSubmesh) -> None:
     with creating_hdf5(path) as file:
-        file.attrs.update(cell_type=grid.cell_type, order=grid.order)
-        write_array(file, "points", grid.points)
-        write_array(file, "cells", grid.cells)
-        _write_parts(file.create_group("regions"), grid.regions)
-        _write_parts(file.create_group("boundaries"), grid.boundaries)
+        file.attrs.update(
+            cell_type=mesh.cell_type, order=mesh.order, is_projected=mesh.is_projected
+        )
+        write_array(file, "points", mesh.points)
+        write_array(file, "cells", mesh.cells)
+        _write_parts(file.create_group("regions"), mesh.regions)
+        _write_parts(file.create_group("boundaries"), mesh.boundaries)
         for name, array, twin, twin_name in (
-            ("skeleton/points", submesh.points, grid.points, "points"),
-            ("skeleton/simplices", right_handed(submesh), grid.cells, "cells"),
+            ("skeleton/points", submesh.points, mesh.points, "points"),
+            ("skeleton/simplices", right_handed(submesh), mesh.cells, "cells"),
         ):
             if np.array_equal(array, twin):
                 file[name] = file[twin_name]  # A link, not a second copy.
@@ -76,6 +78,7 @@ def read_mesh_data(path: Path) -> MeshData:
             order=int(file.attrs["order"]),
             regions=_read_parts(file["regions"]),
             boundaries=_read_parts(file["boundaries"]),
+            is_projected=bool(file.attrs.get("is_projected", False)),
         )
 
 

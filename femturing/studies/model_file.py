@@ -9,8 +9,8 @@ from typing import Any
 from mpi4py import MPI
 
 from femturing.core.parallel import collectively, from_root
+from femturing.core.store import reading
 from femturing.model import Model, model_from_toml
-from femturing.studies.run.folder import reading
 
 MODEL = "model.toml"
 

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from femturing.core.errors import InputError
 from femturing.core.files import PathLike, expanded
 from femturing.core.parallel import from_root
+from femturing.core.store import holds
 from femturing.fem.space import Space
 from femturing.model import Model, load_model
 from femturing.model.conditions import Given, as_text
@@ -96,7 +97,7 @@ def load_source(source: Source, options: ProblemOptions) -> Model | Run:
     if not isinstance(source, Run):
         if not from_root(comm, lambda: names_run(source)):
             return load_model(source)
-        if from_root(comm, lambda: os.path.isfile(expanded(source) / DIAGRAM)):
+        if from_root(comm, lambda: holds(source, "diagram")):
             raise InputError(
                 f"{source} holds a diagram, not a run. To go on with it, repeat the command that "
                 "made it. To start from one of its points, make a run from that point first."
@@ -124,7 +125,7 @@ def names_run(source: object) -> bool:
     if not isinstance(source, str | os.PathLike) or not os.fspath(source):
         return False
     path = expanded(source)
-    if path.name in (MANIFEST, INDEX) or os.path.isfile(path / MANIFEST):
+    if path.name in (MANIFEST, INDEX) or holds(path, "run"):
         return True
     if not os.path.isdir(path):
         return False

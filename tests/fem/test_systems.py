@@ -11,7 +11,7 @@ import pytest
 from mpi4py import MPI
 
 import femturing as ft
-from femturing.fem.assembly import build_system
+from femturing.fem.problem import Problem
 from femturing.fem.space import Space
 from femturing.model.formula.functions import FUNCTIONS
 
@@ -36,6 +36,10 @@ IMMOBILE = ft.Model(
     diffusion={"v": 2},
 )
 STILL = ft.Model(["u", "v"], reaction={"u": "-u*v", "v": "u*v"})
+
+
+def build_system(model, space, assembly, varying=()):
+    return Problem(model, space, assembly=assembly).system(varying)
 
 
 def space_on(shape, size, degree=1):

@@ -60,7 +60,7 @@ model_options = group(click.argument("model"), state_options, _loading_model)
 def run_or_model(source: str, changes: dict[str, str] | None) -> Any:
     """A RUN|MODEL argument with --set applied."""
     from femturing.model import load_model
-    from femturing.studies.spectra.coupled import names_run
+    from femturing.studies.source import names_run
 
     if not changes:
         return source
