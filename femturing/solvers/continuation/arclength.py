@@ -1,16 +1,26 @@
-"""Pseudo-arclength steps along a branch."""
+"""Pseudo-arclength continuation (Keller 1977): a tangent predictor and a Newton corrector.
+
+The predictor's error is of second order in the step. Lengths are in the problem's norm, where the
+range and each species' size count as 1.
+"""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from femturing.solvers.continuation.problem import Problem, Vector
+from femturing.solvers.continuation.problem import BranchProblem, Vector
 
 NEWTON_STEPS = 10
 CONVERGED = 1e-7  # the last correction; Newton's error is then far smaller
-STRAIGHT_ENOUGH = 0.94  # the cosine of the turn in one step
+DIVERGING = 10  # times the smallest correction so far
+MAX_CORRECTION = 0.3  # of the step: a solution further from the predictor may be another branch's
+MIN_COSINE = 0.94  # of the tangent's turn in one step, which is 20°
+TARGET_TURN = 0.2  # radians in one step
 SHORTEST_STEP = 1e-6
+# The next step is longer after an easy correction, and shorter after a hard one.
+EASY_ITERATIONS, LENGTHEN = 4, 1.6
+HARD_ITERATIONS, SHORTEN = 7, 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,37 +31,41 @@ class Solution:
 
 
 def correct(
-    problem: Problem, guess: Vector, normal: Vector, *, steps: int = NEWTON_STEPS
+    problem: BranchProblem, guess: Vector, normal: Vector, *, steps: int = NEWTON_STEPS
 ) -> Solution | None:
-    """The solution on the plane through `guess`, by Newton's method on the bordered system."""
+    """The solution on the plane through `guess`, or None.
+
+    Newton's method on the bordered system, by block elimination (Keller 1977). Each iteration
+    takes one factorisation and two solves, of which the second gives the tangent too.
+    """
     x, smallest = guess, math.inf
     for iteration in range(1, steps + 1):
         with np.errstate(all="ignore"):
-            residual, slope = problem.residual(x), problem.parameter_slope(x)
-            if not math.isfinite(problem.inner(residual, slope)):
+            residual, dF_dp = problem.residual(x), problem.dF_dp(x)
+            if not math.isfinite(problem.inner(residual, dF_dp)):
                 return None
             problem.factor(x)
-            fixed, along = Vector(problem.solve(residual), 0.0), Vector(problem.solve(slope), 1.0)
-            lean = problem.dot(normal, along)
-            change = fixed - problem.dot(normal, x + fixed - guess) / (lean or math.nan) * along
+            fixed, along = Vector(problem.solve(residual), 0.0), Vector(problem.solve(dF_dp), 1.0)
+            schur = problem.dot(normal, along)
+            change = fixed - problem.dot(normal, x + fixed - guess) / (schur or math.nan) * along
             size = problem.norm(change)
-        if not size < min(1.0, 10 * smallest):
+        if not size < min(1.0, DIVERGING * smallest):
             return None
         x, smallest = x + change, min(smallest, size)
         if size < CONVERGED:
-            return Solution(x, math.copysign(1 / problem.norm(along), lean) * along, iteration)
+            return Solution(x, math.copysign(1 / problem.norm(along), schur) * along, iteration)
     return None
 
 
-def at_position(problem: Problem, guess: Vector, heading: float = 1.0) -> Solution | None:
-    """The solution at the guess's own parameter value."""
+def at_position(problem: BranchProblem, guess: Vector, heading: float = 1.0) -> Solution | None:
+    """The solution at the guess's own parameter value. dp/ds gets the sign of `heading`."""
     found = correct(problem, guess, Vector(np.zeros_like(guess.state), heading))
     if found is None:
         return None
     return Solution(Vector(found.x.state, guess.position), found.tangent, found.iterations)
 
 
-def step_from(problem: Problem, start: Solution, length: float) -> Solution | None:
+def step_from(problem: BranchProblem, start: Solution, length: float) -> Solution | None:
     """One step, cut short at the range's end. None if it failed or may have left the branch."""
     guess = start.x + length * start.tangent
     found = correct(problem, guess, start.tangent) if 0 <= guess.position <= 1 else None
@@ -60,18 +74,20 @@ def step_from(problem: Problem, start: Solution, length: float) -> Solution | No
         end, chord = float(beyond.position > 1), beyond - start.x
         guess = start.x + (end - start.x.position) / chord.position * chord
         found = at_position(problem, Vector(guess.state, end), chord.position)
-    if found is None or problem.norm(found.x - guess) > 0.3 * length:
+    if found is None or problem.norm(found.x - guess) > MAX_CORRECTION * length:
         return None
-    return found if problem.dot(found.tangent, start.tangent) > STRAIGHT_ENOUGH else None
+    return found if problem.dot(found.tangent, start.tangent) > MIN_COSINE else None
 
 
-def next_length(problem: Problem, start: Solution, found: Solution, length: float) -> float:
+def next_length(problem: BranchProblem, start: Solution, found: Solution, length: float) -> float:
+    """Step control by the corrector's iterations and the tangent's turn."""
     turn = math.acos(min(problem.dot(start.tangent, found.tangent), 1.0))
-    growth = 1.6 if found.iterations <= 4 else 1.0 if found.iterations <= 6 else 0.6
-    return length * min(growth, 0.2 / (turn + 1e-9))
+    easy, hard = found.iterations <= EASY_ITERATIONS, found.iterations >= HARD_ITERATIONS
+    factor = LENGTHEN if easy else SHORTEN if hard else 1.0
+    return length * min(factor, TARGET_TURN / (turn + 1e-9))  # a straight branch has no turn
 
 
-def between(problem: Problem, a: Solution, b: Solution, share: float) -> Solution | None:
+def between(problem: BranchProblem, a: Solution, b: Solution, share: float) -> Solution | None:
     """The solution part of the way from a to b, from a cubic Hermite guess."""
     chord = b.x - a.x
     bend = problem.norm(chord) * ((1 - share) * a.tangent - share * b.tangent)

@@ -1,24 +1,26 @@
 """The directions in which branches may leave a branch point.
 
 Where the kernel has several dimensions, symmetry forces branches along the directions that are most
-symmetric (the equivariant branching lemma). Those are critical points of every invariant function
-on the kernel's sphere. The third and fourth moments of the shape are two that cost nothing: stripes
-have the least fourth moment, spots the greatest, and hexagons the greatest third.
+symmetric: this is the equivariant branching lemma (Golubitsky, Stewart and Schaeffer 1988, chapter
+XIII). Those are critical points of every invariant function on the kernel's sphere. The third and
+fourth moments of the shape are two that cost nothing: stripes have the least fourth moment, spots
+the greatest, and hexagons the greatest third. Projected gradient ascent finds them.
 """
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
+from femturing.core.arrays import Floats
 from femturing.fem.system import State, System
 
-type Floats = NDArray[np.float64]
-
-STARTS = 4
+RANDOM_STARTS = 4
 ASCENT_STEPS = 300
-LEVEL = 5e-3  # a moment's relative slope at a summit; a mesh's own roughness is below this
-SKEWED = 0.05
-ALIKE = 0.02
+ASCENT_RATE = 0.3  # times the relative gradient
+LEVEL = 5e-3  # a moment's relative gradient at a summit; a mesh's own roughness is below this
+CONVERGED = 0.01 * LEVEL
+SKEWED = 0.05  # a smaller moment is zero but for the mesh
+ALIKE = 0.02  # of the fourth moment: shapes whose moments differ by less are of one kind
+RIM_POWER = 64  # of the distance from the centre, as a weight: the outer 2% of it count
 
 
 def directions(system: System, kernel: list[State], species: int) -> list[State]:
@@ -34,12 +36,12 @@ def directions(system: System, kernel: list[State], species: int) -> list[State]
         """None if it reaches no summit."""
         for _ in range(ASCENT_STEPS):
             shape = mix @ shapes
-            slope = system.reduce(shapes @ (weights * shape * shape * (shape if power == 4 else 1)))
-            height = float(slope @ mix)
-            uphill = (slope - height * mix) / max(abs(height), 1)
-            if (steepness := np.linalg.norm(uphill)) < 0.01 * LEVEL:
+            gradient = system.reduce(shapes @ (weights * shape * shape * shape ** (power - 3)))
+            height = float(gradient @ mix)
+            uphill = (gradient - height * mix) / max(abs(height), 1)
+            if (steepness := np.linalg.norm(uphill)) < CONVERGED:
                 break
-            mix = mix + sign * 0.3 * uphill
+            mix = mix + sign * ASCENT_RATE * uphill
             mix /= np.linalg.norm(mix)
         # Where symmetry makes the third moment vanish, every direction is level.
         return mix if steepness < LEVEL and abs(height) > SKEWED else None
@@ -48,7 +50,7 @@ def directions(system: System, kernel: list[State], species: int) -> list[State]
     heights = (shapes**2).sum(axis=0)
     local = (heights.max(), list(shapes[:, heights.argmax()])) if len(heights) else (0.0, [])
     peaked: Floats = np.array(max(system.comm.allgather(local))[1])
-    random = np.random.default_rng(0).standard_normal((STARTS, len(kernel)))
+    random = np.random.default_rng(0).standard_normal((RANDOM_STARTS, len(kernel)))
     starts = [start / np.linalg.norm(start) for start in np.vstack([peaked, random])]
     mixes = [climb(start, *goal) for goal in ((4, -1), (3, 1), (4, 1)) for start in starts]
 
@@ -77,7 +79,7 @@ def rim_value(system: System, shape: Floats) -> float:
     distances = np.linalg.norm(offsets * [x not in space.domain.periodic for x in "xyz"], axis=1)
     if not (furthest := system.comm.allreduce(distances.max(initial=0), MPI.MAX)):
         return 0.0
-    rim = weights * (distances / furthest) ** 64
+    rim = weights * (distances / furthest) ** RIM_POWER
     value, share, square = system.reduce(np.array([rim @ shape, rim.sum(), weights @ shape**2]))
     return float(value / share / square**0.5)
 

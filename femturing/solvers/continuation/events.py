@@ -1,22 +1,28 @@
-"""Find and locate the folds, branch points and Hopf points within one step."""
+"""Find and locate the folds, branch points and Hopf points within one step.
+
+Each is the zero of a test function along the branch (Kuznetsov 2004, chapter 10): dp/ds for a fold,
+and an eigenvalue's real part for the others. Unlike a determinant, these see a double crossing.
+Brent's (1973) method locates the zero.
+"""
 
 import functools
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
 from femturing.solvers.continuation.arclength import Solution, between
-from femturing.solvers.continuation.problem import Eigenvalues, Problem
+from femturing.solvers.continuation.problem import BranchProblem, Eigenvalues, Kind
 
-type Kind = Literal["regular", "fold", "branch", "hopf"]
-
-FLAT = 1e-7  # a tangent's parameter part below this has no reliable sign
+FLAT = 1e-7  # a dp/ds below this has no reliable sign
 SPLIT = 0.01  # of a real eigenvalue's travel in the step: a frequency below this is rounding
+# Eigenvalues cross together if they differ by this many times the precision, or by rounding.
+TOGETHER, ROUNDING = 100, 1e-7  # of their travel in the step
+BRENT_STEPS = 40
+ENDS = (0.0, 1.0)  # as shares of the step
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,52 +42,63 @@ class _Lost(Exception):
 
 
 def find_events(
-    problem: Problem, a: Solution, b: Solution, before: Eigenvalues, after: Eigenvalues
+    problem: BranchProblem, a: Solution, b: Solution, before: Eigenvalues, after: Eigenvalues
 ) -> list[Event]:
     return sorted(_Step(problem, a, b, before, after).events(), key=lambda event: event.share)
 
 
 class _Step:
     def __init__(
-        self, problem: Problem, a: Solution, b: Solution, before: Eigenvalues, after: Eigenvalues
+        self,
+        problem: BranchProblem,
+        a: Solution,
+        b: Solution,
+        before: Eigenvalues,
+        after: Eigenvalues,
     ) -> None:
-        self._problem, self._sorted = problem, problem.sorts_eigenvalues
+        self._problem, self._sorted = problem, not problem.tracks_eigenvalues
         self._solutions = {0.0: a, 1.0: b}
         self._spectra = {0.0: before, 1.0: after}
         # Conserved totals and free translations stay at zero, in the way of those that cross.
-        self._idle = min(int((np.abs(e.values) <= e.neutral).sum()) for e in (before, after))
+        self._idle = min(len(before.zeros), len(after.zeros))
+        self._neutral = before.neutral
         self._length = max(len(before.values), len(after.values))
-        self._count = max(before.unstable, after.unstable) + self._idle + 1
+        self._count = max(map(problem.count_unstable, (before, after))) + self._idle + 1
 
     def events(self) -> list[Event]:
-        growing = [self._values(end).real > self._spectra[end].neutral for end in (0.0, 1.0)]
-        crossing = list(np.flatnonzero(growing[0] != growing[1]))
-        if not (self._spectra[0.0].complete and self._spectra[1.0].complete) and self._sorted:
+        before, after = (
+            self._problem.unstable(self._values(end), self._spectra[end].neutral) for end in ENDS
+        )
+        crossing = list(np.flatnonzero(before != after))
+        if self._sorted and not all(self._spectra[end].complete for end in ENDS):
             crossing = []
-        events = []
-        slopes = [self._solutions[end].tangent.position for end in (0.0, 1.0)]
-        if slopes[0] * slopes[1] < 0 and max(map(abs, slopes)) > FLAT:
-            share = self._root(lambda at: self._solution(at).tangent.position)
-            real = [index for index in crossing if not self._frequency(index, share)]
-            values = self._values(share)
-            turning = min(real or np.arange(len(values)), key=lambda index: abs(values[index]))
-            if real:
-                crossing.remove(turning)
-            unstable = int((np.delete(values, turning).real > self._spectra[0.0].neutral).sum())
-            # Where a branch turns and no eigenvalue crosses, it is the side arm of a pitchfork.
-            # A slow one may cross without leaving the band of those that count as neutral.
-            crosses = real or self._values(0.0)[turning].real * self._values(1.0)[turning].real < 0
-            kind: Kind = "fold" if crosses or not self._spectra[1.0].complete else "branch"
-            events.append(Event(kind, share, self._solution(share), unstable, 1))
+        dp_ds = [self._solutions[end].tangent.position for end in ENDS]
+        turns = dp_ds[0] * dp_ds[1] < 0 and max(map(abs, dp_ds)) > FLAT
+        events = [self._turn(crossing)] if turns else []
         while crossing:
             events.append(self._crossing(crossing))
         return events
 
+    def _turn(self, crossing: list[np.intp]) -> Event:
+        """Locate the zero of dp/ds, and strike out the eigenvalue that crosses there."""
+        share = self._root(lambda at: self._solution(at).tangent.position)
+        real = [index for index in crossing if not self._frequency(index, share)]
+        values = self._values(share)
+        turning = min(real or np.arange(len(values)), key=lambda index: abs(values[index]))
+        if real:
+            crossing.remove(turning)
+        unstable = int(np.delete(self._unstable(share), turning).sum())
+        # Where a branch turns and no eigenvalue crosses, it is the side arm of a pitchfork.
+        # A slow one may cross without leaving the band of those that count as neutral.
+        crosses = real or self._values(0.0)[turning].real * self._values(1.0)[turning].real < 0
+        kind: Kind = "fold" if crosses or not self._spectra[1.0].complete else "branch"
+        return Event(kind, share, self._solution(share), unstable, 1)
+
     def _crossing(self, crossing: list[np.intp]) -> Event:
         """Locate the first of these eigenvalues' crossings, and strike out all that cross there."""
         first = crossing[0]
-        ends = [self._values(at)[first].real for at in (0.0, 1.0)]
-        travel, neutral = abs(ends[1] - ends[0]), self._spectra[0.0].neutral
+        ends = [self._values(at)[first].real for at in ENDS]
+        travel, neutral = abs(ends[1] - ends[0]), self._neutral
         # Until it crosses, its place may be held by an eigenvalue that stays at zero.
         hidden = not self._sorted and abs(min(ends)) <= neutral
 
@@ -91,7 +108,7 @@ class _Step:
 
         share = self._root(growth)
         values = self._values(share)
-        close = max(100 * self._problem.precision, 1e-7) * travel
+        close = max(TOGETHER * self._problem.precision, ROUNDING) * travel
         frequency = self._frequency(first, share)
         together = [
             index
@@ -101,8 +118,8 @@ class _Step:
         ]
         crossing[:] = [index for index in crossing if index not in together]
         # One that stays at zero may seem to grow here, by rounding, as the two meet.
-        most = np.maximum(self._values(0.0).real, self._values(1.0).real)
-        unstable = int((np.delete(np.minimum(values.real, most), together) > neutral).sum())
+        growing = self._unstable(share) & (self._unstable(0.0) | self._unstable(1.0))
+        unstable = int(np.delete(growing, together).sum())
         if frequency:
             pairs = max(len(together) // 2, 1)
             return Event("hopf", share, self._solution(share), unstable, pairs, frequency)
@@ -115,9 +132,9 @@ class _Step:
         return 0.0 if is_rounding else float(abs(here.imag))
 
     def _root(self, function: Callable[[float], float]) -> float:
-        cached = functools.cache(function)
-        small = self._problem.precision * abs(cached(1.0) - cached(0.0))
-        tried = [0.0, 1.0]
+        cached, precision = functools.cache(function), self._problem.precision
+        small = precision * abs(cached(1.0) - cached(0.0))
+        tried = list(ENDS)
 
         def snapped(share: float) -> float:
             value = cached(share)
@@ -126,7 +143,7 @@ class _Step:
 
         if snapped(0.0) * snapped(1.0) < 0:
             with suppress(_Lost):
-                brentq(snapped, 0.0, 1.0, xtol=self._problem.precision, maxiter=40, disp=False)
+                brentq(snapped, *ENDS, xtol=precision, maxiter=BRENT_STEPS, disp=False)
         return min(tried, key=lambda share: abs(cached(share)))
 
     def _solution(self, share: float) -> Solution:
@@ -145,16 +162,16 @@ class _Step:
             raise _Lost
         return Solution(0.5 * (a.x + b.x), 0.5 * (a.tangent + b.tangent))
 
-    def _spectrum(self, share: float) -> Eigenvalues:
-        if share not in self._spectra:
-            self._spectra[share] = self._problem.eigenvalues(self._solution(share).x, self._count)
-        return self._spectra[share]
+    def _unstable(self, share: float) -> NDArray[np.bool_]:
+        return self._problem.unstable(self._values(share), self._neutral)
 
     def _values(self, share: float) -> NDArray[np.complex128]:
         """As long at every place. What was not computed lies left of all that was."""
-        values = self._spectrum(share).values
+        if share not in self._spectra:
+            self._spectra[share] = self._problem.eigenvalues(self._solution(share).x, self._count)
+        values = self._spectra[share].values
         if self._sorted:
             values = np.delete(values, np.argsort(np.abs(values))[: self._idle])
-        lowest = min(values.real.min(initial=0), -self._spectra[0.0].neutral)
+        lowest = min(values.real.min(initial=0), -self._neutral)
         missing = max(self._length - len(values), 0)
         return np.append(values, np.full(missing, lowest))[: self._length]

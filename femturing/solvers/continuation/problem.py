@@ -1,20 +1,21 @@
-"""What continuation needs of a steady-state problem F(u, p) = 0."""
+"""What continuation needs of a problem F(u, p) = 0."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from femturing.fem.system import State
+from femturing.core.arrays import Floats
+from femturing.fem.system import State, System
 from femturing.theory import family
 
-# Solves use this much of the problem's rate as a shift. That keeps conserved totals, and does not
-# push a pattern along a neutral direction.
-REGULARISATION = 1e-8
-NEUTRAL = 1e-6  # of the problem's rate; a mesh pins a free translation about this weakly
+type Kind = Literal["regular", "fold", "branch", "hopf"]
+
+DIFFERENCE_STEP = 1e-6  # of the range; central differences balance their errors near this
 
 
 class Axis(family.Axis):
@@ -31,7 +32,7 @@ class Axis(family.Axis):
 
 @dataclass(frozen=True, eq=False)
 class Vector:
-    """A state with a position on the axis, or a direction in both."""
+    """A problem's unknowns with a position on the axis, or a direction in both."""
 
     state: State
     position: float
@@ -48,7 +49,7 @@ class Vector:
 
 @dataclass(frozen=True, eq=False)
 class Eigenvalues:
-    """Those that can cross the imaginary axis. Each index changes continuously along a branch."""
+    """The exponents λ of those perturbations exp(λt) that can cross the imaginary axis."""
 
     values: NDArray[np.complex128]
     neutral: float
@@ -58,18 +59,28 @@ class Eigenvalues:
     """This real eigenvalue's vector on the mesh, then those of its near repeats."""
 
     @property
-    def unstable(self) -> int:
-        return int((self.values.real > self.neutral).sum())
+    def zeros(self) -> NDArray[np.intp]:
+        """The indices of those that count as zero, as a conserved total's or a translation's do."""
+        return np.flatnonzero(np.abs(self.values) <= self.neutral)
 
 
-class Problem(ABC):
-    """All methods are collective."""
+class BranchProblem(ABC):
+    """The equations that one kind of branch solves. All methods are collective.
 
-    axis: Axis
+    The unknowns are an array in the problem's own layout, with the species along its last axis.
+    `on_mesh` and `restrict` convert them to and from the system's nodal values, in which points
+    are stored and compared.
+    """
+
     precision: float
     """How closely special points are located, as a fraction of a step."""
-    sorts_eigenvalues: bool
-    """Whether they come from right to left, and not in an order that follows each one."""
+    tracks_eigenvalues: bool
+    """Whether each index follows one eigenvalue along a branch. If not, they come from right to
+    left, and the eigenvectors of equal ones are mixed."""
+
+    def __init__(self, system: System, axis: Axis, sizes: Floats) -> None:
+        """`sizes` are the species' units in the arclength."""
+        self.system, self.axis, self.sizes = system, axis, sizes
 
     @abstractmethod
     def residual(self, x: Vector) -> State: ...
@@ -91,7 +102,29 @@ class Problem(ABC):
         """All that grow, and at least `count` in all."""
 
     @abstractmethod
-    def on_mesh(self, state: State) -> State: ...
+    def bifurcating(self, kind: Kind) -> "BranchProblem | None":
+        """The problem of the branches that leave such a point, or None if none are followed."""
+
+    def unstable(self, values: NDArray[np.complex128], neutral: float) -> NDArray[np.bool_]:
+        """Which of these eigenvalues make a solution unstable."""
+        return values.real > neutral
+
+    def count_unstable(self, spectrum: Eigenvalues) -> int:
+        return int(self.unstable(spectrum.values, spectrum.neutral).sum())
+
+    def loses_pattern(self, start: Vector, end: Vector, *, bifurcated: bool) -> bool:
+        """Whether a step has passed through a uniform state, or fallen onto one.
+
+        `bifurcated` says whether the branch has left another.
+        """
+        return False
+
+    def on_mesh(self, state: State) -> State:
+        return state
+
+    def restrict(self, state: State) -> State:
+        """The inverse of `on_mesh`."""
+        return state
 
     def dot(self, a: Vector, b: Vector) -> float:
         return self.inner(a.state, b.state) + a.position * b.position
@@ -99,6 +132,7 @@ class Problem(ABC):
     def norm(self, x: Vector) -> float:
         return math.sqrt(self.dot(x, x))
 
-    def parameter_slope(self, x: Vector) -> State:
-        nudge = Vector(np.zeros_like(x.state), 1e-6)
-        return (self.residual(x + nudge) - self.residual(x - nudge)) / (2 * nudge.position)
+    def dF_dp(self, x: Vector) -> State:
+        """The residual's derivative in the position, by central differences of second order."""
+        step = Vector(np.zeros_like(x.state), DIFFERENCE_STEP)
+        return (self.residual(x + step) - self.residual(x - step)) / (2 * DIFFERENCE_STEP)

@@ -1,30 +1,48 @@
-"""Leave a branch point along each new branch."""
+"""Leave a branch point along each new branch.
+
+The first step goes along the kernel, and is corrected on a plane parallel to the old branch
+(Keller 1977). That needs no second derivatives.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
+from femturing.core.arrays import Floats
 from femturing.fem.system import State
 from femturing.solvers.continuation.arclength import Solution, correct
 from femturing.solvers.continuation.directions import alike, directions, moments, rim_value
-from femturing.solvers.continuation.endings import RETURNED, place
-from femturing.solvers.continuation.patterned import PatternedProblem
-from femturing.solvers.continuation.problem import Eigenvalues, Vector
-from femturing.solvers.continuation.records import BranchRecord, Progress, Record
+from femturing.solvers.continuation.problem import BranchProblem, Eigenvalues, Vector
+from femturing.solvers.continuation.records import (
+    BranchRecord,
+    Direction,
+    Progress,
+    Reason,
+    Record,
+    Termination,
+)
 
 # Where the mesh has split a repeated point, some branches exist only beyond a small amplitude.
 FIRST_STEPS = (0.005, 0.015, 0.045, 0.12)
+NEWTON_STEPS = 25  # convergence is slow so near a singular point
+MAX_MOVE = 10  # times the first step
 ALIGNED = 0.9  # the cosine between a direction and the state found along it
+SPANNED = 0.9  # the share of a vector's square that neutral modes may account for
 SAME_POINT = 0.02  # relative, in the parameter
-SAME_PLACE = 1e-3
+SAME_PLACE = 1e-3  # the distance between two points' invariants
+SAME_SHIFT = 0.05  # relative, in the parameter's change on the two sides of a pitchfork
+ARRIVED = 5  # steps: how near a branch point a half-branch that returns to it ends
+UNMOVED = 1e-6  # a species' share of a mode's square, relative to the largest
+ROUNDING = 1e-6  # a smaller skewness has no reliable sign
 EVEN = 0.01  # a third moment below this may be zero by symmetry
 AT_RIM = 0.5  # of a shape's root mean square; a cosine's is 1.4 or 0
 OBLIQUE = 0.02  # the cosine between a kernel and the old branch, unless symmetry makes it zero
 
 
-class Switcher:
-    def __init__(self, problem: PatternedProblem, progress: Progress) -> None:
+class BranchSwitcher:
+    """`problem` is that of the new branches. Collective."""
+
+    def __init__(self, problem: BranchProblem, progress: Progress) -> None:
         self._problem, self._progress = problem, progress
 
     def was_met_before(self, origin: Record) -> bool:
@@ -37,15 +55,15 @@ class Switcher:
 
     def kernel(self, here: Eigenvalues, nearby: Eigenvalues) -> list[State]:
         """Without what is neutral all along the branch, as a conserved total or a shift is."""
-        inner = self._problem.inner
-        resting = np.flatnonzero(np.abs(nearby.values) <= nearby.neutral)
-        idle = [nearby.kernel(int(index))[0] for index in resting]
+        inner, restrict = self._problem.inner, self._problem.restrict
+        idle = [restrict(nearby.kernel(int(index))[0]) for index in nearby.zeros]
 
         def is_new(v: State) -> bool:
-            return sum(inner(v, w) ** 2 / inner(w, w) for w in idle) < 0.9 * inner(v, v)
+            return sum(inner(v, w) ** 2 / inner(w, w) for w in idle) < SPANNED * inner(v, v)
 
         for index in np.argsort(np.abs(here.values))[: len(idle) + 1]:
-            if is_new((vectors := here.kernel(int(index)))[0]):
+            vectors = list(map(restrict, here.kernel(int(index))))
+            if is_new(vectors[0]):
                 return list(filter(is_new, vectors))
         return []
 
@@ -58,16 +76,15 @@ class Switcher:
         """
         if not kernel:
             return
-        system = self._problem.system
+        problem, system = self._problem, self._problem.system
         species = self._leading_species(kernel[0])
-        for direction in directions(system, kernel, species):
+        for mode in directions(system, list(map(problem.on_mesh, kernel)), species):
+            direction, signed = problem.restrict(mode), moments(system, mode[:, species])
+            twins, kind = self.has_twins(direction), np.abs(signed)
             # Hot spots lie forward, so that the order does not depend on an eigenvector's sign.
-            skew = moments(system, direction[:, species])[0]
-            if twins := self.has_twins(direction):
-                skew = rim_value(system, direction[:, species])
-            tangent = Vector(direction * (-1 if skew < -1e-6 else 1), 0.0)
+            skew = rim_value(system, mode[:, species]) if twins else signed[0]
+            tangent = Vector(direction * (-1 if skew < -ROUNDING else 1), 0.0)
             start = Solution(here, self._across(here, self._unit(tangent), self._unit(chord)))
-            kind = np.abs(moments(system, direction[:, species]))
             if self._is_known(origin, kind, len(kernel) > 1):
                 continue
             ahead, behind = (self.first_step(Solution(here, s * start.tangent)) for s in (1, -1))
@@ -78,29 +95,31 @@ class Switcher:
                 if len(kernel) == 1 and self._was_reached(origin):
                     continue
                 if not twins:
-                    branch.endings["backward"] = "it mirrors the forward leg"
+                    branch.terminations[Direction.BACKWARD] = Termination(Reason.MIRROR_IMAGE)
             yield start, branch
 
     def has_twins(self, direction: State) -> bool:
-        """Whether the two legs along this direction are alike, but no mirror images.
+        """Whether the two halves along this direction are alike, but no mirror images.
 
-        So are one peak in the middle and two halves at the walls, which differ in stability.
+        So are one peak in the middle and half a peak at each wall, which differ in stability.
         """
-        system, shape = self._problem.system, direction[:, self._leading_species(direction)]
+        system, species = self._problem.system, self._leading_species(direction)
+        shape = self._problem.on_mesh(direction)[:, species]
         return abs(moments(system, shape)[0]) < EVEN and abs(rim_value(system, shape)) > AT_RIM
 
     def first_step(self, start: Solution) -> Solution | None:
         """The plane of the corrector keeps Newton's method off the branch that it leaves."""
         problem = self._problem
         for length in FIRST_STEPS:
-            found = correct(problem, start.x + length * start.tangent, start.tangent, steps=25)
+            guess = start.x + length * start.tangent
+            found = correct(problem, guess, start.tangent, steps=NEWTON_STEPS)
             if found is None or not 0 <= found.x.position <= 1:
                 continue
             # The old branch moves with the parameter too, which is no part of the new shape.
             moved = found.x - start.x
             if start.tangent.position:
                 # This plane is parallel to the old branch, and meets it only far away.
-                if problem.norm(moved) < 10 * length:
+                if problem.norm(moved) < MAX_MOVE * length:
                     return found
                 continue
             shape = moved.state - self._old_branch(start, moved.position)
@@ -121,19 +140,20 @@ class Switcher:
         return 1 / self._problem.norm(x) * x
 
     def _old_branch(self, start: Solution, distance: float) -> State:
+        """The old branch's change over a distance on the axis, less its part along the tangent."""
         problem, tangent = self._problem, start.tangent.state
-        slope = problem.parameter_slope(start.x)
+        dF_dp = problem.dF_dp(start.x)
         problem.factor(start.x)
-        drift = problem.solve(slope)
-        return distance * (drift - problem.inner(drift, tangent) * tangent)
+        du_dp = problem.solve(dF_dp)
+        return distance * (du_dp - problem.inner(du_dp, tangent) * tangent)
 
     def _leading_species(self, vector: State) -> int:
         """The first species, unless the mode hardly moves it."""
-        parts = [vector * unit for unit in np.eye(vector.shape[1])]
+        parts = [vector * unit for unit in np.eye(vector.shape[-1])]
         sizes = np.array([self._problem.inner(part, part) for part in parts])
-        return int(np.argmax(sizes > 1e-6 * sizes.max()))
+        return int(np.argmax(sizes > UNMOVED * sizes.max()))
 
-    def _is_known(self, origin: Record, kind: NDArray[np.float64], repeated: bool) -> bool:
+    def _is_known(self, origin: Record, kind: Floats, repeated: bool) -> bool:
         for branch in self._progress.branches:
             if branch.origin is not None and alike(kind, np.array(branch.moments)):
                 known = self._progress.records[branch.origin]
@@ -146,24 +166,19 @@ class Switcher:
 
     def _was_reached(self, origin: Record) -> bool:
         """Whether a known branch has come back to the uniform state at this point."""
-        records = self._progress.records
-        rivals = [each for each in records if (each.branch, each.kind) == (origin.branch, "branch")]
+        rivals = self._progress.on_branch(origin.branch, origin.kind)
         for number, branch in enumerate(self._progress.branches):
-            own = [each for each in records if each.branch == number]
-            for leg, furthest in (("forward", max), ("backward", min)):
-                if branch.endings.get(leg) == RETURNED:
-                    last = furthest(own, key=lambda each: each.arclength)
-                    gaps = {each.number: self._distance(each, last) for each in rivals}
-                    if gaps[origin.number] <= min(*gaps.values(), 5 * last.step):
-                        return True
+            for half in branch.ended_by(Reason.UNIFORM):
+                last = self._progress.along(number)[-1 if half is Direction.FORWARD else 0]
+                gaps = {each.number: self._distance(each, last) for each in rivals}
+                if gaps[origin.number] <= min(*gaps.values(), ARRIVED * last.step):
+                    return True
         return False
 
     def _distance(self, a: Record, b: Record) -> float:
-        return float(np.linalg.norm(place(self._problem, a) - place(self._problem, b)))
+        return float(np.linalg.norm(a.invariants(self._problem) - b.invariants(self._problem)))
 
     @staticmethod
-    def _mirrored(
-        ahead: Solution, behind: Solution, here: Vector, kind: NDArray[np.float64]
-    ) -> bool:
-        shifts = [each.x.position - here.position for each in (ahead, behind)]
-        return bool(kind[0] < EVEN and abs(shifts[0] - shifts[1]) <= 0.05 * abs(shifts[0]) + 1e-9)
+    def _mirrored(ahead: Solution, behind: Solution, here: Vector, kind: Floats) -> bool:
+        one, other = (each.x.position - here.position for each in (ahead, behind))
+        return bool(kind[0] < EVEN and abs(one - other) <= SAME_SHIFT * abs(one) + 1e-9)

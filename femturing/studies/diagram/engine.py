@@ -8,13 +8,13 @@ import numpy as np
 from femturing.fem.assembly import build_system
 from femturing.fem.system import System
 from femturing.solvers.continuation.arclength import at_position
-from femturing.solvers.continuation.explorer import Explorer
-from femturing.solvers.continuation.patterned import PatternedProblem
-from femturing.solvers.continuation.problem import Problem, Vector
+from femturing.solvers.continuation.explorer import Explorer, Limits
+from femturing.solvers.continuation.problem import BranchProblem, Vector
 from femturing.solvers.continuation.records import Progress, Record
+from femturing.solvers.continuation.steady import SteadyProblem
 from femturing.solvers.continuation.uniform import UniformProblem
 from femturing.studies.diagram.start import Start, starts
-from femturing.studies.diagram.store import PointStore, copy_of
+from femturing.studies.diagram.store import PointStore
 
 
 def explore(store: PointStore, switch: int, step: float, most: int) -> Generator[Record]:
@@ -26,15 +26,13 @@ def explore(store: PointStore, switch: int, step: float, most: int) -> Generator
         )
         stack.enter_context(closing(system))
 
-        def prepare(start: Start, progress: Progress) -> tuple[Problem, Explorer]:
-            first, patterned = _problems(stack, system, store, start)
-            return first, Explorer(
-                first, patterned, store, progress, longest_step=step, max_points=most
-            )
+        def prepare(start: Start, progress: Progress) -> tuple[BranchProblem, Explorer]:
+            first = _first_problem(stack, system, store, start)
+            return first, Explorer(first, store, progress, Limits(switch, step, most))
 
         if records := store.progress.records:
             start = Start(records[0].value, store.read(0)[0], store.uniform, store.sizes)
-            _, explorer = prepare(start, copy_of(store.progress))
+            _, explorer = prepare(start, store.progress.copy())
         else:
             for start in starts(subject, system):
                 first, explorer = prepare(start, Progress())
@@ -44,16 +42,13 @@ def explore(store: PointStore, switch: int, step: float, most: int) -> Generator
                     store.create(start.uniform, start.sizes)
                     yield explorer.begin(solution)
                     break
-        yield from explorer.explore(switch)
+        yield from explorer.explore()
 
 
-def _problems(
+def _first_problem(
     stack: ExitStack, system: System, store: PointStore, start: Start
-) -> tuple[Problem, PatternedProblem]:
-    """That of branch 0, and that of the others."""
+) -> BranchProblem:
     axis, sizes = store.subject.axis, np.array(start.sizes)
     system.set_parameter(axis.name, start.value)
-    patterned = stack.enter_context(closing(PatternedProblem(system, axis, start.state, sizes)))
-    if not start.uniform:
-        return patterned, patterned
-    return stack.enter_context(closing(UniformProblem(system, axis, sizes))), patterned
+    steady = stack.enter_context(closing(SteadyProblem(system, axis, sizes, start.state)))
+    return stack.enter_context(closing(UniformProblem(steady))) if start.uniform else steady

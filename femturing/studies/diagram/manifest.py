@@ -2,14 +2,19 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from femturing.core.errors import InputError
 from femturing.core.files import write_text
 from femturing.core.text import read_text
-from femturing.solvers.continuation.records import BranchRecord, Progress, Record
+from femturing.solvers.continuation.records import (
+    BranchRecord,
+    Direction,
+    Progress,
+    Record,
+    Termination,
+)
 from femturing.studies.diagram.points import NAMES
 from femturing.studies.run.folder import reading
 from femturing.studies.run.manifest import check_format, check_types, plain, versions
@@ -57,7 +62,10 @@ _BRANCH = {"start": int, "origin": int | None, "endings": dict, "moments": list}
 def write_manifest(folder: Path, entries: Manifest, progress: Progress) -> None:
     whole = {"kind": KIND, "format": FORMAT, "versions": versions(), **entries}
     whole["points"] = [vars(record) for record in progress.records]
-    whole["branches"] = [asdict(branch) for branch in progress.branches]
+    whole["branches"] = [
+        {"start": b.start, "origin": b.origin, "endings": b.sentences(), "moments": b.moments}
+        for b in progress.branches
+    ]
     whole["exhausted"] = progress.exhausted
     write_text(folder / MANIFEST, json.dumps(whole, default=plain) + "\n")
 
@@ -88,7 +96,15 @@ def is_own(folder: Path) -> bool:
 def progress_of(manifest: Manifest) -> Progress:
     return Progress(
         [Record(**{key: each[key] for key in _POINT}) for each in manifest["points"]],
-        [BranchRecord(**{key: each[key] for key in _BRANCH}) for each in manifest["branches"]],
+        [
+            BranchRecord(
+                each["start"],
+                each["origin"],
+                {Direction(k): Termination.parse(v) for k, v in each["endings"].items()},
+                each["moments"],
+            )
+            for each in manifest["branches"]
+        ],
         manifest["exhausted"],
     )
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from femturing.solvers.continuation.events import Kind
+from femturing.solvers.continuation.problem import Kind
 from femturing.solvers.continuation.records import Progress, Record
 from femturing.studies.run.series import MEASURES, Statistics
 
@@ -84,7 +84,7 @@ def branches_of(progress: Progress, points: Sequence[Point]) -> tuple[Branch, ..
             number,
             tuple(points[record.number] for record in along if record.branch == number),
             None if branch.origin is None else points[branch.origin],
-            dict(branch.endings),
+            branch.sentences(),
         )
         for number, branch in enumerate(progress.branches)
     )

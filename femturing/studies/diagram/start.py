@@ -14,9 +14,8 @@ from femturing.fem.start import initial_state, needs_equilibrium
 from femturing.fem.summary import root_mean_square, summarise
 from femturing.fem.system import State, System
 from femturing.model.fields import Floats
-from femturing.solvers.continuation.endings import NEGATIVE
-from femturing.solvers.continuation.polish import polish
-from femturing.studies.diagram.sizes import filled_sizes
+from femturing.solvers.continuation.refine import newton_refine
+from femturing.solvers.continuation.sizes import NEGATIVE, filled_sizes, present_sizes
 from femturing.studies.diagram.subject import Subject
 from femturing.theory import check_diffusion, find_equilibria, select_equilibrium
 from femturing.theory.sheet import selected_inside
@@ -44,7 +43,7 @@ def starts(subject: Subject, system: System) -> Iterator[Start]:
     name = subject.axis.name
     homogeneous = not (system.equations.depends_on_space or subject.conditions)
     if subject.state is not None:
-        state, _ = polish(system, subject.state)
+        state, _ = newton_refine(system, subject.state)
         sizes = _sizes(subject, system, state, _present(system, state, subject.state))
         flat = bool((summarise(system, state).std <= FLAT * sizes).all())
         yield Start(subject.model.parameters[name], state, homogeneous and flat, sizes.tolist())
@@ -59,7 +58,7 @@ def starts(subject: Subject, system: System) -> Iterator[Start]:
                 model = subject.model.with_parameters({name: value})
                 check_diffusion(model, state, subject.space.points)
             if not homogeneous:
-                state, _ = polish(system, state)
+                state, _ = newton_refine(system, state)
             sizes = _present(system, state, guess)
             _require_nonnegative(system, state, sizes)
         except FemturingError as error:
@@ -95,10 +94,8 @@ def _sizes(subject: Subject, system: System, state: State, sizes: Floats) -> Flo
 
 
 def _present(system: System, state: State, guess: State) -> Floats:
-    """The sizes in a state polished from the guess. Of a species that has died out, zero."""
-    sizes = root_mean_square(system, state)
-    least = np.maximum(DIED_OUT * root_mean_square(system, guess), 1e-12 * sizes.max())
-    return np.where(sizes > least, sizes, 0.0)
+    """The sizes in a state refined from the guess. Of a species that has died out, zero."""
+    return present_sizes(system, state, DIED_OUT * root_mean_square(system, guess))
 
 
 def _centre(subject: Subject) -> tuple[float, ...]:

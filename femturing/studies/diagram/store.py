@@ -3,8 +3,6 @@
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from copy import deepcopy
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -89,7 +87,7 @@ class PointStore:
 
     def commit(self, progress: Progress, status: str = UNFINISHED, why: str = STILL_GOING) -> None:
         """Collective."""
-        self.progress = copy_of(progress)
+        self.progress = progress.copy()
         with collectively(self.comm):
             self.set_status(status, why)
 
@@ -127,8 +125,3 @@ class PointStore:
         if self.folder is not None:
             names = [*species, *(f"{name}.tangent" for name in species)]
             self._states = FileSnapshots(self.folder, self.subject.space, names, identifier)
-
-
-def copy_of(progress: Progress) -> Progress:
-    """Records never change, so they are shared."""
-    return replace(deepcopy(replace(progress, records=[])), records=list(progress.records))

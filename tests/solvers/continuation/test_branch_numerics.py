@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import j0, jnp_zeros
 
 import femturing as ft
-from femturing.solvers.continuation.switching import Switcher
+from femturing.solvers.continuation.records import Reason, Termination
 from femturing.solvers.linear.direct import rounding_filter
 
 BRUSSELATOR = {
@@ -24,6 +26,10 @@ def diagram(model, vary, ends, domain, **options):
 
 def special(found, branch, kind):
     return [point for point in found.branches[branch].points if point.kind == kind]
+
+
+def ending(branch, direction="forward"):
+    return Termination.parse(branch.endings[direction])
 
 
 def shape(found, point):
@@ -61,7 +67,7 @@ def test_the_uniform_hopf_point_has_its_closed_form(line):
 def test_switching_goes_on_to_patterned_branches(line):
     assert [branch.origin.branch > 0 for branch in line.branches[1:]] == [False] * 5 + [True]
     last = line.branches[-1]
-    assert set(last.endings.values()) == {"it reached the end of the range"}
+    assert ending(last) == ending(last, "backward") == Termination(Reason.RANGE_END)
     # Its parent has three half waves, and so no part in the mode with two.
     two = np.cos(np.pi * nodes(line)[:, 0] / 4)
     parent = line.branches[last.origin.branch]
@@ -149,11 +155,16 @@ def conserving():
     return ft.simulate(ft.Model(**model), "interval:3", **start)
 
 
-def test_a_branch_that_falls_onto_a_known_one_is_stopped(conserving, monkeypatch):
-    # Made to leave the second onset, where branch 1 has already arrived.
-    monkeypatch.setattr(Switcher, "_was_reached", lambda *_: False)
-    found = ft.continue_branches(conserving, "g", (0.8, 1.3), switch=2, step=0.2).finish()
-    assert found.branches[2].endings["forward"] == "it falls onto branch 1"
+def test_a_branch_that_falls_onto_a_known_one_is_stopped(conserving, tmp_path, monkeypatch):
+    monkeypatch.setattr(ft.Diagram, "plot", lambda *_: None)
+    given = (conserving, "g", (0.8, 1.3))
+    ft.continue_branches(*given, switch=1, step=0.2, out=tmp_path).finish()
+    # Had Newton's method failed just short of the second onset, that would seem to be new.
+    stored = json.loads((tmp_path / "diagram.json").read_text())
+    stored["branches"][1]["endings"]["forward"] = str(Termination(Reason.NO_CONVERGENCE))
+    (tmp_path / "diagram.json").write_text(json.dumps(stored))
+    found = ft.continue_branches(*given, switch=2, step=0.2, out=tmp_path).finish()
+    assert ending(found.branches[2]) == Termination(Reason.KNOWN_BRANCH, "1")
     assert len(found.branches[2].points) < 8
 
 
@@ -165,7 +176,7 @@ def test_a_total_is_kept_and_a_branch_that_returns_is_not_followed_twice(conserv
     assert totals == pytest.approx([2.4] * len(totals), abs=1e-10)
     assert len(special(found, 0, "branch")) == 2
     (branch,) = found.branches[1:]
-    assert branch.endings["forward"] == "it returns to the uniform state"
+    assert ending(branch).reason is Reason.UNIFORM
     assert len(special(found, 1, "fold")) == 2 and not special(found, 1, "hopf")
 
 
@@ -312,7 +323,7 @@ def test_a_fold_close_to_the_onset_is_no_branch_point():
 
 
 @pytest.mark.parametrize("dirichlet", [None, {"u": "r"}], ids=["uniform", "fixed"])
-def test_a_leg_ends_where_diffusion_turns_backward(dirichlet):
+def test_a_half_branch_ends_where_diffusion_turns_backward(dirichlet):
     model = {
         "species": ["u"],
         "parameters": {"r": 1},
@@ -321,7 +332,7 @@ def test_a_leg_ends_where_diffusion_turns_backward(dirichlet):
     }
     found = diagram(model, "r", (1, 3), "interval:1", mesh_size=0.2, switch=0, dirichlet=dirichlet)
     (branch,) = found.branches
-    assert "ill-posed" in branch.endings["forward"] and not found.special
+    assert ending(branch).reason is Reason.ILL_POSED and not found.special
     assert 1.95 < branch.points[-1].value <= 2
 
 
@@ -356,7 +367,7 @@ def test_the_far_side_of_a_fold_is_not_taken_for_the_near_one():
         "initial": {"u": 1.0001, "v": 0},
     }
     (branch,) = diagram(model, "r", (0, 1.2), "interval:1", mesh_size=0.2, switch=0).branches
-    assert branch.endings["forward"] == "it reached the end of the range"
+    assert ending(branch).reason is Reason.RANGE_END
     folds = [(point.value, point.multiplicity) for point in branch.points if point.kind == "fold"]
     assert folds == [(pytest.approx(1), 1)]
     last = branch.points[-1]

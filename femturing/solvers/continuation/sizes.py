@@ -1,14 +1,30 @@
-"""A unit for a species that is absent, so that a branch on which it appears has fitting steps."""
+"""The size of each species: the unit in which steps, corrections and signs are judged."""
 
 import numpy as np
 
+from femturing.core.arrays import Floats
+from femturing.fem.summary import root_mean_square
+from femturing.fem.system import State, System
 from femturing.model import Model
-from femturing.model.fields import Floats
 from femturing.theory.family import Axis
 from femturing.theory.kinetics import Kinetics
 
-TRIALS = 10.0 ** np.arange(-24, 25)
+NEGATIVE = 1e-3  # of a species' size: a density further below zero is not the mesh's error
+ABSENT = 1e-12  # of the largest species' size
+TRIALS = 10.0 ** np.arange(-24, 25)  # sizes for an absent species
 FELT = 0.5  # of the largest eigenvalue
+INSIDE = 1e-9  # of the range, as a formula may have no value at its very end
+
+
+def present_sizes(system: System, state: State, least: Floats | float = 0.0) -> Floats:
+    """Each root mean square, or zero if it is no more than `least` or rounding. Collective."""
+    sizes = root_mean_square(system, state)
+    return np.where(sizes > np.maximum(least, ABSENT * sizes.max()), sizes, 0.0)
+
+
+def or_largest(sizes: Floats) -> Floats:
+    """`sizes`, with each zero replaced by the largest, or else by 1."""
+    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
 
 def filled_sizes(
@@ -17,7 +33,7 @@ def filled_sizes(
     """`sizes`, with each zero replaced by what the kinetics about this uniform state suggest."""
     if sizes.all():
         return sizes
-    values = axis.at([1e-9, 0.5, 1 - 1e-9])  # just inside, as a formula may have no value at an end
+    values = axis.at([INSIDE, 0.5, 1 - INSIDE])
     choices = [Kinetics(model.with_parameters({axis.name: value}), place) for value in values]
     kinetics = max(choices, key=lambda each: np.abs(_rates(each, state[None])).max())
     sizes, rates = sizes.copy(), _rates(kinetics, state[None])
@@ -31,7 +47,7 @@ def filled_sizes(
     couplings = np.abs(_jacobians(kinetics, state[None])[0])
     for _ in sizes:
         sizes = np.where(sizes > 0, sizes, couplings @ sizes / rate)
-    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+    return or_largest(sizes)
 
 
 def _jacobians(kinetics: Kinetics, states: Floats) -> Floats:
