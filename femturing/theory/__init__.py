@@ -2,9 +2,8 @@
 
 from femturing.theory.dispersion import Dispersion, Mode
 from femturing.theory.equilibria import Equilibria, Equilibrium, find_equilibria
-from femturing.theory.positivity import nonnegative_species
 from femturing.theory.selection import NoPositiveEquilibrium, select_equilibrium
-from femturing.theory.wellposed import check_diffusion
+from femturing.theory.wellposed import check_diffusion, nonnegative_species
 
 __all__ = [
     "Dispersion",

@@ -1,4 +1,8 @@
-"""A curve of equilibria in one parameter, followed by arclength so that it turns at folds."""
+"""A curve of equilibria in one parameter, followed so that it turns at folds.
+
+The method is pseudo-arclength continuation (Keller 1977), with a tangent predictor and Newton's
+method as the corrector. The curve's turning controls the step.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -8,9 +12,15 @@ from numpy.typing import ArrayLike
 
 from femturing.theory.family import Axis, Family, solve
 
-LONGEST_STEP, SHORTEST_STEP, MOST_STEPS = 0.25, 1e-9, 5000
+LONGEST_STEP, SHORTEST_STEP = 0.25, 1e-9  # of arclength, in the scaled coordinates
+MOST_STEPS = 5000  # in each direction
+STEP_GROWTH = 1.5  # after a step that is accepted
 STRAIGHT = 0.995  # the cosine of the largest turn in one step
 AT_REST = 1e-9  # the parameter's share of a step, once a species is vanishing or diverging
+NEARLY_AT_REST = 1e-4  # the same share, below which the parameter's limit can be extrapolated
+FAR, FARTHEST = 5, 200  # changes in a density's logarithm: it may be, or is, vanishing or diverging
+CORRECTIONS = 8  # Newton steps for each point
+CONVERGED = 1e-9  # the last of those steps
 
 
 @dataclass(frozen=True)
@@ -102,8 +112,9 @@ class Branch:
                 return [*nodes, first]
             nodes.append(point)
             resting = max(abs(turned[-1]), abs(tangent[-1])) < AT_REST
-            tangent, step = turned, min(1.5 * step, LONGEST_STEP)
-            if (resting and np.abs(point - first)[:-1].max() > 5) or np.abs(point[:-1]).max() > 200:
+            tangent, step = turned, min(STEP_GROWTH * step, LONGEST_STEP)
+            far = np.abs(point - first)[:-1].max() > FAR
+            if (resting and far) or np.abs(point[:-1]).max() > FARTHEST:
                 break
         self.endings.append(self._ending(nodes[-1], tangent))
         return nodes
@@ -117,7 +128,7 @@ class Branch:
             return guess
         guess = here + (guess - here) * (stop - here[-1]) / (guess[-1] - here[-1])
         values = np.where(stop == 0, 0, self._value(np.array([[stop]])))
-        return np.append(self.family.settle(guess[None, :-1], values, steps=8), stop)
+        return np.append(self.family.settle(guess[None, :-1], values, steps=CORRECTIONS), stop)
 
     def _stop(self, here: np.ndarray, there: np.ndarray) -> float | None:
         stops = [s for s in (*self._range, *self._hull) if (s - here[-1]) * (s - there[-1]) <= 0]
@@ -125,21 +136,21 @@ class Branch:
 
     def _ending(self, point: np.ndarray, tangent: np.ndarray) -> Ending:
         index = int(np.abs(tangent[:-1]).argmax())
-        if abs(tangent[-1]) > 1e-4 and abs(point[index]) < 10:
+        if abs(tangent[-1]) > NEARLY_AT_REST and abs(point[index]) < 2 * FAR:
             return Ending("lost", float(self._value(point[-1])), None)
         # The parameter nears its limit exponentially in the coordinate, so one tangent is left.
-        place = point[-1] + tangent[-1] / abs(tangent[index]) * (abs(tangent[-1]) < 1e-4)
+        place = point[-1] + tangent[-1] / abs(tangent[index]) * (abs(tangent[-1]) < NEARLY_AT_REST)
         value = float(self._value(place)) if abs(place) > 1e-8 else 0.0
         falls = self.family.positive[index] and tangent[index] < 0
         return Ending("vanishes" if falls else "diverges", value, self.family.species[index])
 
     def _correct(self, points: np.ndarray, normals: np.ndarray) -> np.ndarray:
         """Newton's method in the planes through the points; NaN where it fails."""
-        for _ in range(8):
+        for _ in range(CORRECTIONS):
             rates, slopes = self._system(points)
             sides = np.column_stack([-rates, np.zeros(len(rates))])
             change = solve(np.concatenate([slopes, normals[:, None]], axis=1), sides)
-            points, unsettled = points + change, np.abs(change).max(axis=1) > 1e-9
+            points, unsettled = points + change, np.abs(change).max(axis=1) > CONVERGED
             if not unsettled.any():
                 break
         return np.where(unsettled[:, None], np.nan, points)

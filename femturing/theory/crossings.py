@@ -7,7 +7,10 @@ import numpy as np
 from sympy import ZZ, Dummy
 from sympy.polys.matrices import DomainMatrix
 
-from femturing.theory.real_roots import positive_roots
+from femturing.theory.polynomials import positive_roots
+
+BITS = 56  # of a root: a few more than a float holds
+LARGEST = 1e150  # so that the product of two roots is a float
 
 _POLYNOMIALS = ZZ[Dummy("k2")]
 
@@ -16,7 +19,7 @@ def crossings(jacobian: np.ndarray, transport: np.ndarray) -> list[float]:
     """The positive roots, ascending, of two polynomials built in exact arithmetic.
 
     The determinant vanishes with a real eigenvalue. The last but one Hurwitz determinant
-    vanishes when two eigenvalues sum to zero, as a pair on the imaginary axis does.
+    vanishes when two eigenvalues sum to zero, as a pair on the imaginary axis does (Orlando 1911).
     """
     n, zero = len(jacobian), _POLYNOMIALS.zero
     entries = [Fraction(value) for value in (*jacobian.flat, *transport.flat)]
@@ -31,5 +34,5 @@ def crossings(jacobian: np.ndarray, transport: np.ndarray) -> list[float]:
         a = dict(enumerate(coefficients))
         hurwitz = [[a.get(2 * c - r + 1, zero) for c in range(size)] for r in range(size)]
         conditions.append(DomainMatrix(hurwitz, (size, size), _POLYNOMIALS).det())
-    roots = (root for p in conditions for root in positive_roots(p.to_dense(), 56))
-    return sorted({float(root) for root in roots if 1e-150 < root < 1e150})
+    roots = (root for p in conditions for root in positive_roots(p.to_dense(), BITS))
+    return sorted({float(root) for root in roots if 1 / LARGEST < root < LARGEST})

@@ -1,4 +1,8 @@
-"""How fast each wavenumber grows about a uniform state: the eigenvalues of J - k² D."""
+"""How fast each wavenumber grows about a uniform state: the eigenvalues of J - k² D.
+
+See Turing (1952), and Murray (2003), Mathematical Biology II, chapter 2. The edges of the unstable
+bands are roots of polynomials, so no band is too narrow to be found.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,10 +16,14 @@ from numpy.typing import ArrayLike
 from femturing.core.errors import InputError
 from femturing.theory.crossings import crossings
 
+ROUNDING = 1e-14  # of an eigenvalue, relative to the matrix
+NEUTRAL = 1e-12  # a real part that counts as zero, relative to the largest eigenvalue
+FIRST_GRID, LATER_GRIDS = 129, 33  # points, in the search for a band's peak
+PEAK_WIDTH = 1e-8  # in log k²; nearer to the peak, growth is flat to rounding
+LONGEST_WAVES, SHORTEST_WAVES = 1e-8, 1e6  # k² over its natural scale, where an open band is cut
+
 Regime = Literal["stable", "turing", "hopf", "turing-hopf", "wave", "saddle", "unstable"]
 Band = tuple[float, float]
-
-ROUNDING = 1e-14  # of an eigenvalue, relative to the matrix
 
 
 @dataclass(frozen=True)
@@ -104,7 +112,9 @@ class Dispersion:
     @cached_property
     def _stretches(self) -> list[_Stretch]:
         # Below this k², diffusion is lost in the rounding of J, as when mass is conserved.
-        edges = [k2 for k2 in crossings(self.jacobian, self.transport) if k2 > self._scale * 1e-14]
+        edges = [
+            k2 for k2 in crossings(self.jacobian, self.transport) if k2 > self._scale * ROUNDING
+        ]
         stretches = []
         for low, high in pairwise([0.0, *edges, inf]):
             k2 = (2 * low or self._scale) if high == inf else (sqrt(low * high) or high / 2)
@@ -123,19 +133,20 @@ class Dispersion:
         return max(peaks, key=lambda peak: peak[1].growth, default=None)
 
     def _maximise(self, band: Band) -> Mode:
+        """By nested grids in log k², since the curve has corners where eigenvalues meet."""
         low, high = np.log(self._search_range(band))
-        points = 129
-        while high - low > 1e-8:
+        points = FIRST_GRID
+        while high - low > PEAK_WIDTH:
             grid = np.linspace(low, high, points)
             best = int(np.argmax(self.growth(np.exp(grid))))
-            low, high, points = grid[max(best - 1, 0)], grid[min(best + 1, points - 1)], 33
+            low, high, points = grid[max(best - 1, 0)], grid[min(best + 1, points - 1)], LATER_GRIDS
         return self.mode(np.exp((low + high) / 2))
 
     def _search_range(self, band: Band) -> Band:
         low, high = band
         if high == inf:
-            high = 1e6 * max(low, self._scale)
-        return low or 1e-8 * min(high, self._scale), high
+            high = SHORTEST_WAVES * max(low, self._scale)
+        return low or LONGEST_WAVES * min(high, self._scale), high
 
     @cached_property
     def _scale(self) -> float:
@@ -149,10 +160,20 @@ class Dispersion:
         return ROUNDING * _size(self._matrix(k2))
 
 
+def is_neutral(dispersion: Dispersion) -> bool:
+    """Whether the leading eigenvalue of the kinetics lies on the imaginary axis."""
+    values = dispersion.eigenvalues(0.0)
+    return bool(abs(values[0].real) <= NEUTRAL * np.abs(values).max())
+
+
+def entry_sizes(matrices: np.ndarray) -> np.ndarray:
+    """sqrt|a_ij a_ji|, which does not change with the units of a species."""
+    roots = np.sqrt(np.abs(matrices))
+    return roots * roots.swapaxes(-1, -2)
+
+
 def _size(matrix: np.ndarray) -> float:
-    """The largest entry, in a measure that does not change with the units of a species."""
-    roots = np.sqrt(np.abs(matrix))
-    return float((roots * roots.T).max())
+    return float(entry_sizes(matrix).max())
 
 
 def _join(stretches: list[_Stretch]) -> tuple[Band, ...]:

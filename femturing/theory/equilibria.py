@@ -1,4 +1,4 @@
-"""The uniform steady states of a model."""
+"""The uniform steady states of a model: by exact elimination if possible, else by a search."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,9 +9,20 @@ from femturing.core.errors import InputError
 from femturing.model import Model
 from femturing.model.formula.evaluation import undefined_part
 from femturing.theory.dispersion import Dispersion
-from femturing.theory.exact import exact_roots
+from femturing.theory.elimination import exact_roots
 from femturing.theory.kinetics import Kinetics
-from femturing.theory.search import distinct, on_continuum, search_roots
+
+STARTS = 1500  # of the search
+DECADES = 12  # on each side of 1, over which the starts spread
+BALANCED = 1e-13  # the relative residual of a root
+SAME = 1e-6  # rounding leaves a double root this uncertain
+SINGULAR = 1e-9  # a singular value of the scaled Jacobian that counts as zero
+MOST_ITERATIONS = 80  # enough for a double root, whose error only halves in each
+LONGEST_STEP = 3  # in a density's logarithm
+CONVERGED = 1e-14  # a relative step
+ESCAPED = 1e30  # a density beyond this, or below its inverse, is on its way to no root
+NUDGE = 1e-3  # relative, to look for a continuum beside a root
+JUST_INSIDE = 1e-16  # stands in for a density of zero
 
 
 class Equilibrium(Dispersion):
@@ -24,7 +35,7 @@ class Equilibrium(Dispersion):
         self.state = dict(zip(kinetics.names, map(float, state), strict=True))
         self.positive = bool(((state > 0) | signed).all())
         # Where a term such as sqrt(u) has no derivative at zero, look from just inside.
-        states = np.array([state, np.where(state == 0, 1e-16, state)])
+        states = np.array([state, np.where(state == 0, JUST_INSIDE, state)])
         jacobian, transport = (
             np.where(np.isfinite(here), here, inside)
             for here, inside in (kinetics.jacobian(states), kinetics.transport(states))
@@ -68,9 +79,8 @@ def find_equilibria(model: Model, at: Sequence[float] | None = None) -> Equilibr
     `at=(x, y, z, t)` freezes coefficients that vary in space or time.
     """
     kinetics = Kinetics(model, at)
-    signed = np.array([name in model.signed for name in model.species])
-    roots, samples, complete = find_roots(kinetics, signed)
-    isolated = tuple(Equilibrium(kinetics, root, signed) for root in roots)
+    roots, samples, complete = find_roots(kinetics, kinetics.signed)
+    isolated = tuple(Equilibrium(kinetics, root, kinetics.signed) for root in roots)
     return Equilibria(isolated, heuristic=not complete, continuum=len(samples) > 0)
 
 
@@ -80,14 +90,117 @@ def find_roots(kinetics: Kinetics, signed: np.ndarray) -> tuple[np.ndarray, np.n
     roots = np.array(exact).reshape(-1, len(signed))
     if complete:
         return roots, roots[:0], True
-    found, samples = search_roots(kinetics, signed)
-    roots = distinct(np.vstack([roots, found]))
+    found, samples = _search_roots(kinetics, signed)
+    roots = _distinct(np.vstack([roots, found]))
     if len(samples):
-        ends = np.array([on_continuum(kinetics, root, samples, signed) for root in roots], bool)
+        ends = np.array([_on_continuum(kinetics, root, samples, signed) for root in roots], bool)
         roots, samples = roots[~ends], np.vstack([samples, roots[ends]])
     if not len(roots) + len(samples):
         _require_defined(kinetics)
     return roots[np.lexsort(roots.T[::-1])], samples, False
+
+
+def converge(
+    kinetics: Kinetics, starts: np.ndarray, signed: np.ndarray, per_capita: np.ndarray | None = None
+) -> np.ndarray:
+    """Damped Gauss-Newton in relative steps from every start. A species at zero stays there.
+
+    Dividing the rates by the densities (`per_capita`) keeps a start from sliding to zero.
+    """
+    states = starts.copy()
+    active = np.arange(len(states))
+    identity = np.eye(len(signed))
+    for _ in range(MOST_ITERATIONS):
+        if not active.size:
+            break
+        current = states[active]
+        rates = kinetics.reaction(current)
+        with np.errstate(all="ignore"):
+            slopes = _relative_slopes(kinetics, current)
+            if per_capita is not None:
+                divided = per_capita[active, None] & (current != 0) & ~signed
+                slopes -= np.where(divided, rates, 0)[:, :, None] * identity
+            scale = np.maximum(np.abs(slopes).max(axis=2), 1e-6 * np.abs(rates)) + 1e-300
+            slopes, rates = slopes / scale[:, :, None], rates / scale
+        usable = np.isfinite(slopes).all(axis=(1, 2)) & np.isfinite(rates).all(axis=1)
+        active, current = active[usable], current[usable]
+        steps = -(np.linalg.pinv(slopes[usable], rcond=1e-13) @ rates[usable, :, None])[:, :, 0]
+        lengths = np.abs(steps).max(axis=1, initial=0)
+        steps *= (LONGEST_STEP / np.maximum(lengths, LONGEST_STEP))[:, None]
+        states[active] = current * np.where(signed, 1 + steps, np.exp(steps)) + 0.0
+        sizes = np.abs(states[active])
+        escaped = ((sizes > ESCAPED) | ((sizes < 1 / ESCAPED) & (sizes > 0))).any(axis=1)
+        states[active[escaped]] = np.nan
+        active = active[(lengths > CONVERGED) & ~escaped]
+    return states
+
+
+def tangents(kinetics: Kinetics, root: np.ndarray) -> np.ndarray:
+    """Columns spanning the directions in which no rate changes and zero densities stay zero."""
+    present = root != 0
+    if not present.any():
+        return np.zeros((len(root), 0))
+    _, values, vectors = np.linalg.svd(_scaled_slopes(kinetics, root[None])[0][:, present])
+    return np.linalg.qr(np.diag(root)[:, present] @ vectors[values < SINGULAR].T)[0]
+
+
+def _search_roots(kinetics: Kinetics, signed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The isolated roots that a seeded multi-start search finds, and samples of any continuum."""
+    random = np.random.default_rng(0)
+    shape = (STARTS, len(signed))
+    spread = random.choice([1, 3, DECADES / 2], (STARTS, 1))
+    centre = random.uniform(-1, 1, (STARTS, 1)) * spread
+    starts = 10 ** (centre + random.uniform(-1, 1, shape) * spread)
+    starts[signed & (random.random(shape) < 0.5)] *= -1
+    starts[random.random(shape) < random.choice([0, 0, 0.25, 0.6], (STARTS, 1))] = 0
+    roots = converge(kinetics, starts, signed, per_capita=random.random(STARTS) < 0.5)
+    roots = _distinct(roots[kinetics.relative_residual(roots) < BALANCED])
+
+    # A root on a continuum does not come back after a nudge, and its Jacobian is singular.
+    nudged = converge(kinetics, roots * random.uniform(0.9, 1.1, roots.shape), signed)
+    moved = ~np.isclose(nudged, roots, rtol=1e-4, atol=0).all(axis=1)
+    moved &= (kinetics.relative_residual(nudged) < BALANCED) & np.isclose(
+        nudged, roots, rtol=0.5
+    ).all(1)
+    singular = _is_singular(kinetics, roots)
+    loose = singular & (moved & singular).any()
+    return roots[~loose], roots[loose]
+
+
+def _on_continuum(
+    kinetics: Kinetics, root: np.ndarray, samples: np.ndarray, signed: np.ndarray
+) -> bool:
+    """Whether a continuum ends or crosses at this root, which then looks like an isolated one."""
+    typical = np.array([np.median(each[each > 0]) if each.any() else 1 for each in abs(samples.T)])
+    nudges = NUDGE * np.where(root == 0, typical, np.abs(root))
+    found = converge(kinetics, root + np.vstack([np.diag(nudges), nudges]), signed)
+    found = found[kinetics.relative_residual(found) < BALANCED]
+    gaps = np.abs((found - root) / nudges).max(axis=1)
+    return bool((_is_singular(kinetics, found) & (gaps > 0.01) & (gaps < 10)).any())
+
+
+def _distinct(roots: np.ndarray) -> np.ndarray:
+    """The first of each group of roots that agree to within rounding."""
+    kept = []
+    while len(roots):
+        kept.append(roots[0])
+        roots = roots[(np.abs(roots - roots[0]) > SAME * np.abs(roots[0])).any(axis=1)]
+    return np.array(kept).reshape(-1, roots.shape[1])
+
+
+def _is_singular(kinetics: Kinetics, roots: np.ndarray) -> np.ndarray:
+    values = np.linalg.svd(_scaled_slopes(kinetics, roots), compute_uv=False)
+    return (values >= SINGULAR).sum(axis=1) < np.count_nonzero(roots, axis=1)
+
+
+def _scaled_slopes(kinetics: Kinetics, states: np.ndarray) -> np.ndarray:
+    slopes = np.nan_to_num(_relative_slopes(kinetics, states))
+    return slopes / (np.abs(slopes).max(axis=2, keepdims=True) + 1e-300)
+
+
+def _relative_slopes(kinetics: Kinetics, states: np.ndarray) -> np.ndarray:
+    columns = states[:, None, :]
+    return np.where(columns == 0, 0, kinetics.jacobian(states)) * columns
 
 
 def _require_defined(kinetics: Kinetics) -> None:

@@ -12,7 +12,13 @@ from numpy.typing import ArrayLike
 from femturing.core.errors import FemturingWarning, InputError
 from femturing.model import Model, derivative, evaluator, reduced_equations
 from femturing.model.validation import declared_name
+from femturing.theory.conservation import conservation_laws
+from femturing.theory.dispersion import entry_sizes
 from femturing.theory.selection import NoPositiveEquilibrium, checked_guess, select_equilibrium
+
+LOGARITHMIC_RATIO = 50  # of a range's ends, from which it is shown by decades
+CONVERGED = 1e-8  # a Newton step in the coordinates; the error left is about its square
+MOST_RISE, MOST_FALL = 5, 0.8  # relative changes of a density in one Newton step
 
 
 @dataclass(frozen=True)
@@ -26,7 +32,7 @@ class Axis:
     @property
     def logarithmic(self) -> bool:
         """Whether the range is wide enough to be shown by decades."""
-        return self.low > 0 and self.high >= 50 * self.low
+        return self.low > 0 and self.high >= LOGARITHMIC_RATIO * self.low
 
     def at(self, fractions: ArrayLike) -> np.ndarray:
         """The values at these fractions of the way, as shown."""
@@ -107,16 +113,17 @@ class Family:
         terms = [e for f in equations.reaction for e in (f, *(derivative(f, u) for u in unknowns))]
         self._reaction = evaluator(terms, symbols)
         self._transport = evaluator([d for row in equations.transport for d in row], symbols)
-        self._fixed = [model.parameters[name] for name in by_name]
+        fixed = {name: model.parameters[name] for name in by_name}
+        self._fixed = list(fixed.values())
         self.species, self.reference = model.species, reference
         signed = np.array([name in model.signed for name in model.species])
         self.positive = (reference > 0) & ~signed & (reference >= 0).all(where=~signed)
         self._scale = np.where(reference == 0, np.abs(reference).max() or 1, np.abs(reference))
-        self._laws = self._conservation_laws(values)
+        self._laws = conservation_laws(equations.species, equations.reaction, fixed)
         self.conserved = max(len(self._laws), self._lasting_zeros(values))
         """How many of the kinetics' eigenvalues are always zero."""
-        roots = np.sqrt(np.abs(self.matrices(reference[None], values[None])[0][0]))
-        self._rate = np.nan_to_num(roots * roots.T, posinf=0).max() or 1.0
+        jacobian = self.matrices(reference[None], values[None])[0][0]
+        self._rate = np.nan_to_num(entry_sizes(jacobian), posinf=0).max() or 1.0
 
     def states(self, coordinates: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
@@ -149,7 +156,7 @@ class Family:
             return terms[:, :, 0], terms[:, :, 1 : n + 1] * stretch[:, None], terms[:, :, n + 1 :]
 
     def settle(self, coordinates: np.ndarray, values: np.ndarray, steps: int = 25) -> np.ndarray:
-        """Newton's method at fixed parameter values; NaN where it does not converge."""
+        """Damped Newton's method at fixed parameter values; NaN where it does not converge."""
         result = np.full_like(coordinates, np.nan)
         active, current = np.arange(len(result)), coordinates
         for _ in range(steps):
@@ -160,11 +167,13 @@ class Family:
             with np.errstate(invalid="ignore"):
                 change = solve(slopes - rates[:, :, None] * np.diag(self.positive), -rates)
             length = np.abs(change).max(axis=1)
-            excess = np.where(self.positive & (change > 0), change / 5, np.abs(change) / 0.8)
+            excess = np.where(
+                self.positive & (change > 0), change / MOST_RISE, np.abs(change) / MOST_FALL
+            )
             change /= np.maximum(excess.max(axis=1), 1)[:, None]
             current = current + np.where(self.positive, np.log1p(change), change)
-            result[active[length < 1e-8]] = current[length < 1e-8]
-            active, current = active[length >= 1e-8], current[length >= 1e-8]
+            result[active[length < CONVERGED]] = current[length < CONVERGED]
+            active, current = active[length >= CONVERGED], current[length >= CONVERGED]
         return result
 
     def _terms(self, states: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -195,19 +204,6 @@ class Family:
         sizes = np.abs(np.linalg.eigvals(jacobians))
         # The median, since rounding hides a zero where another eigenvalue comes close.
         return int(np.median((sizes <= 1e-14 * sizes.max(axis=1, keepdims=True)).sum(axis=1)))
-
-    def _conservation_laws(self, values: np.ndarray) -> np.ndarray:
-        """Orthonormal rows w with w·reaction = 0 at every state and parameter value."""
-        random, n = np.random.default_rng(0), len(self.species)
-        states = self.states(random.uniform(-1, 1, (8 * n, n)))
-        nearby = np.where(values == 0, 1, values) * random.uniform(0.5, 1, (8 * n, len(values)))
-        rates = self._terms(states, nearby)[:, :, 0]
-        rates = rates[np.isfinite(rates).all(axis=1)]
-        if len(rates) <= n:
-            return np.zeros((0, n))
-        sizes = np.where(rates.any(axis=0), np.abs(rates).max(axis=0), 1)
-        _, weights, rows = np.linalg.svd(rates / sizes)
-        return np.linalg.qr((rows[weights < 1e-12] / sizes).T)[0].T
 
 
 def solve(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """A model's reaction and transport as numerical functions of a uniform state."""
 
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -18,12 +19,15 @@ from femturing.model import (
 from femturing.model.equations import place_names
 from femturing.model.formula.symbols import PLACE
 
+LEAST_EXPONENT = -200  # an exponential that underflows to zero would pass for a root
+
 
 class Kinetics:
     """Functions of states with shape (count, n), frozen at one place and time (x, y, z, t)."""
 
     def __init__(self, model: Model, at: Sequence[float] | None = None) -> None:
         self.names = tuple(model.species)
+        self.signed = np.array([name in model.signed for name in model.species])
         self.equations = equations = reduced_equations(model)
         if at is None and (equations.depends_on_space or equations.depends_on_time):
             causes = ", ".join([*place_names(equations), *map(str, equations.fields)])
@@ -47,13 +51,14 @@ class Kinetics:
     def transport(self, states: np.ndarray, place: Sequence | None = None) -> np.ndarray:
         return self._evaluate(_transport, states, place).reshape(*states.shape, len(self.names))
 
-    def drift(self, states: np.ndarray, place: Sequence | None = None) -> np.ndarray:
+    def potential_gradient(self, states: np.ndarray, place: Sequence | None = None) -> np.ndarray:
         """The gradient of each potential in space at a fixed state: shape (count, n, 3)."""
-        return self._evaluate(_drift, states, place).reshape(*states.shape, len(COORDINATES))
+        gradients = self._evaluate(_potential_gradient, states, place)
+        return gradients.reshape(*states.shape, len(COORDINATES))
 
-    def imbalance(self, states: np.ndarray) -> np.ndarray:
+    def relative_residual(self, states: np.ndarray) -> np.ndarray:
         """The largest rate, as a fraction of the terms that should cancel in it."""
-        rates, sizes = np.split(self._evaluate(_balance, states), 2, axis=-1)
+        rates, sizes = np.split(self._evaluate(_rates_and_sizes, states), 2, axis=-1)
         with np.errstate(all="ignore"):
             shifts = np.abs(self.jacobian(states) * states[:, None, :])
             sizes = sizes + np.where(np.isfinite(shifts), shifts, 0).sum(axis=-1)
@@ -70,6 +75,35 @@ class Kinetics:
         with np.errstate(all="ignore"):
             values = function(*states.T, *self.parameters, *(place or self.place))
         return np.moveaxis(values, 0, -1)
+
+
+def trajectory(
+    kinetics: Kinetics, start: np.ndarray, until: float, sizes: np.ndarray, most_steps: int = 2000
+) -> Iterator[tuple[float, np.ndarray]]:
+    """The time and state after each step, until the end, a failure or `most_steps`.
+
+    The method is LSODA (Petzold 1983). `sizes` says, for each species, what change matters.
+    """
+    from scipy.integrate import LSODA
+
+    solver = LSODA(
+        lambda _, state: kinetics.reaction(state), 0, start, until, rtol=1e-6, atol=1e-9 * sizes
+    )
+    yield 0.0, start
+    for _ in range(most_steps):
+        with warnings.catch_warnings(action="ignore"):
+            solver.step()
+        if solver.status == "failed" or not np.isfinite(solver.y).all():
+            return
+        yield solver.t, solver.y.copy()
+        if solver.status == "finished":
+            return
+
+
+def typical_sizes(states: np.ndarray) -> np.ndarray:
+    """For each species, its largest size among some states; where that is zero, the others'."""
+    sizes = np.abs(states).max(axis=0, initial=0)
+    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
 
 
 def _place(at: Sequence[float]) -> tuple[float, ...]:
@@ -99,14 +133,15 @@ def _transport(equations: Equations) -> list[sympy.Expr]:
     return [entry for row in equations.transport for entry in row]
 
 
-def _drift(equations: Equations) -> list[sympy.Expr]:
+def _potential_gradient(equations: Equations) -> list[sympy.Expr]:
     return [derivative(potential, x) for potential in equations.potential for x in COORDINATES]
 
 
-def _balance(equations: Equations) -> list[sympy.Expr]:
-    # An exponential that underflows to zero would pass for a root.
+def _rates_and_sizes(equations: Equations) -> list[sympy.Expr]:
     rates = [
-        rate.replace(sympy.exp, lambda power: sympy.exp(sympy.Max(power, -200, evaluate=False)))
+        rate.replace(
+            sympy.exp, lambda power: sympy.exp(sympy.Max(power, LEAST_EXPONENT, evaluate=False))
+        )
         for rate in equations.reaction
     ]
     return rates + [_size(rate) for rate in rates]

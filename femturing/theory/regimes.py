@@ -10,16 +10,15 @@ import numpy as np
 
 from femturing.core.errors import InputError
 from femturing.model import Model, ModelSource, load_model
-from femturing.theory.boundaries import Boundary, find_boundaries
 from femturing.theory.family import Axis, parameter_axis
-from femturing.theory.sheet import Sheet
+from femturing.theory.sheet import Boundary, Sheet, find_boundaries
 from femturing.theory.wellposed import ILL_POSED, report_backward
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PIXELS = 600  # the least number along each side of the picture's raster
-MOST_NODES = 500
+FEWEST_NODES, MOST_NODES = 5, 500  # along each axis
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,10 +108,12 @@ def regime_map(
     axes = parameter_axis(model, x[0], x[1:]), parameter_axis(model, y[0], y[1:])
     if axes[0].name == axes[1].name:
         raise InputError(f"A map needs two different parameters, not {x[0]} twice.")
-    if not (isinstance(resolution, Integral) and 5 <= resolution <= MOST_NODES):
-        raise InputError(f"The resolution is 5 to {MOST_NODES} nodes, not {resolution}.")
+    if not (isinstance(resolution, Integral) and FEWEST_NODES <= resolution <= MOST_NODES):
+        raise InputError(
+            f"The resolution is {FEWEST_NODES} to {MOST_NODES} nodes, not {resolution}."
+        )
     sheet = Sheet(model, axes, near, resolution)
-    regimes = sheet.margins(sheet.coordinates, sheet.points).regimes().reshape(resolution, -1)
+    regimes = sheet.tests(sheet.coordinates, sheet.points).regimes().reshape(resolution, -1)
     report_backward(regimes[regimes != "none"] == ILL_POSED, _backward_part(sheet, regimes))
     raster, states = regimes, sheet.coordinates.reshape(resolution, resolution, -1)
     while len(raster) < PIXELS:
@@ -149,6 +150,6 @@ def _doubled(
     # Between equilibria, a step that fails beside a fold is no gap: keep the neighbour's regime.
     gap = np.any([regimes[corner][mixed] == "none" for corner in corners], axis=0)
     solved = gap | ~np.isnan(found[:, 0])
-    fine[mixed] = np.where(solved, sheet.margins(found, points).regimes(), fine[mixed])
+    fine[mixed] = np.where(solved, sheet.tests(found, points).regimes(), fine[mixed])
     starts[mixed] = found
     return fine, starts

@@ -7,12 +7,15 @@ import numpy as np
 from femturing.core.errors import InputError, warn
 from femturing.model import Model
 from femturing.model.validation import reals, table_of, within
-from femturing.theory.continuum import distances, is_determined, nearest_on_continuum
-from femturing.theory.equilibria import Equilibrium, find_roots
+from femturing.theory.equilibria import BALANCED, Equilibrium, converge, find_roots, tangents
 from femturing.theory.kinetics import Kinetics
-from femturing.theory.positivity import kept_nonnegative
+from femturing.theory.wellposed import kept_nonnegative
 
 ADVICE = "with --near or an [equilibrium] table, or start a run from --initial."
+MOST_LISTED = 12  # equilibria in a message
+MOST_FACES = 8  # sets of absent species in which a continuum is searched
+MOST_SLIDES = 50  # steps along a continuum
+HALVINGS = 12  # of each step, in its line search
 
 
 class NoPositiveEquilibrium(InputError):
@@ -30,7 +33,7 @@ def select_equilibrium(
     kinetics = Kinetics(model, at)
     named = checked_guess(model, near) or model.equilibrium
     guess = np.array([named.get(name, np.nan) for name in model.species])
-    signed = np.array([name in model.signed for name in model.species])
+    signed = kinetics.signed
     roots, samples, complete = find_roots(kinetics, signed)
 
     def coexists() -> bool:
@@ -38,7 +41,7 @@ def select_equilibrium(
 
     if (guess < 0).any() or not coexists():
         # Reactions such as FitzHugh-Nagumo's take a species below zero, declared or not.
-        crossing = ~kept_nonnegative(kinetics, signed, with_transport=False)
+        crossing = ~kept_nonnegative(kinetics, with_transport=False)
         if (crossing != signed).any():
             signed = crossing
             roots, samples, complete = find_roots(kinetics, signed)
@@ -72,15 +75,15 @@ def _nearest(
     signed: np.ndarray,
 ) -> Equilibrium:
     if len(samples):
-        point = nearest_on_continuum(kinetics, samples, guess, signed)
-        if distances(point, guess) < distances(roots, guess).min(initial=np.inf):
-            if not is_determined(kinetics, point, guess):
+        point = _nearest_on_continuum(kinetics, samples, guess, signed)
+        if _distances(point, guess) < _distances(roots, guess).min(initial=np.inf):
+            if not _is_determined(kinetics, point, guess):
                 raise InputError(
                     "The equilibria form a continuum, and the guess fits many of them."
                     f" Name more species {ADVICE}"
                 )
             return Equilibrium(kinetics, point, signed)
-    gaps = distances(roots, guess)
+    gaps = _distances(roots, guess)
     tied = roots[gaps <= gaps.min() * (1 + 1e-12)]
     if len(tied) == 1:
         return Equilibrium(kinetics, tied[0], signed)
@@ -113,9 +116,57 @@ def _no_positive(
     )
 
 
-def _listing(kinetics: Kinetics, roots: np.ndarray, signed: np.ndarray, most: int = 12) -> str:
+def _listing(kinetics: Kinetics, roots: np.ndarray, signed: np.ndarray) -> str:
     lines = [
         f"\n  {kinetics.describe(root)}  ({Equilibrium(kinetics, root, signed).regime})"
-        for root in roots[:most]
+        for root in roots[:MOST_LISTED]
     ]
-    return "".join(lines) + (f"\n  and {len(roots) - most} more" if len(roots) > most else "")
+    more = len(roots) - MOST_LISTED
+    return "".join(lines) + (f"\n  and {more} more" if more > 0 else "")
+
+
+def _distances(states: np.ndarray, guess: np.ndarray) -> np.ndarray:
+    """Euclidean distances over the species that the guess names; it has NaN for the others."""
+    return np.linalg.norm((states - guess)[..., ~np.isnan(guess)], axis=-1)
+
+
+def _nearest_on_continuum(
+    kinetics: Kinetics, samples: np.ndarray, guess: np.ndarray, signed: np.ndarray
+) -> np.ndarray:
+    starts = samples[np.argsort(_distances(samples, guess), kind="stable")]
+    # The nearest sample of each face, since sliding never leaves a face.
+    starts = starts[np.sort(np.unique(starts == 0, axis=0, return_index=True)[1])[:MOST_FACES]]
+    direct = converge(kinetics, np.where(np.isnan(guess), starts, guess), signed)
+    starts = np.vstack([direct[kinetics.relative_residual(direct) < BALANCED][:2], starts])
+    ends = np.array([_slide(kinetics, start, guess, signed) for start in starts])
+    gaps = _distances(ends, guess)
+    tied = ends[gaps <= gaps.min() + 1e-14 * np.nanmax(np.abs(guess))]
+    return tied[np.argmax(np.count_nonzero(tied, axis=1))]
+
+
+def _is_determined(kinetics: Kinetics, state: np.ndarray, guess: np.ndarray) -> bool:
+    """Whether every move along the continuum changes a species that the guess names."""
+    directions = tangents(kinetics, state)
+    if not directions.size:
+        return True
+    return bool(np.linalg.matrix_rank(directions[~np.isnan(guess)], 1e-12) == directions.shape[1])
+
+
+def _slide(
+    kinetics: Kinetics, state: np.ndarray, guess: np.ndarray, signed: np.ndarray
+) -> np.ndarray:
+    """Step along the tangents towards the guess, and fall back onto the continuum."""
+    named = ~np.isnan(guess)
+    for _ in range(MOST_SLIDES):
+        directions = tangents(kinetics, state)
+        step = directions @ np.linalg.lstsq(directions[named], (guess - state)[named])[0]
+        if (np.abs(step) <= 1e-14 * np.abs(state)).all():
+            break
+        trials = state + 0.5 ** np.arange(HALVINGS)[:, None] * step
+        trials = converge(kinetics, trials[((trials >= 0) | signed).all(axis=1)], signed)
+        trials = trials[kinetics.relative_residual(trials) < BALANCED]
+        gaps = _distances(trials, guess)
+        if not len(trials) or gaps.min() >= _distances(state, guess):
+            break
+        state = trials[np.argmin(gaps)]
+    return state

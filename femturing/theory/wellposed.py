@@ -1,4 +1,8 @@
-"""Whether transport smooths, as diffusion must for the equations to have a solution."""
+"""Whether the equations are well posed: transport must smooth, and densities stay non-negative.
+
+Transport smooths if no eigenvalue of its matrix has a negative real part, which is Petrovskii's
+condition for a parabolic system, with zero allowed for a species that does not move.
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,8 +12,11 @@ from femturing.model import Equations, Model
 from femturing.theory.kinetics import Kinetics
 
 CHUNK = 16384  # states at a time: small enough to stay in the cache
-ROUNDING = 1e-12
+ROUNDING = 1e-12  # of an eigenvalue, relative to the largest entry
 ILL_POSED = "ill-posed"  # the regime, in a scan, where diffusion runs backwards
+SAMPLES = 2000  # states at which positivity is tested
+ALMOST_ZERO = 1e-150  # stands in where a term such as u log(u) is undefined at zero
+NEGLIGIBLE = 1e-30  # a rate of loss at zero density that is only rounding
 
 
 def check_diffusion(
@@ -84,6 +91,36 @@ def report_backward(backward: np.ndarray, where: str) -> None:
     warn(f"{problem}. That part is marked, and has no Turing or wave threshold.")
 
 
+def nonnegative_species(model: Model) -> tuple[bool, ...]:
+    """For each species, whether it stays non-negative if it starts so.
+
+    It does if it is not declared signed, and neither reaction nor transport can remove any
+    from a place that has none. That is judged on seeded samples of states, places and times.
+    """
+    return tuple(kept_nonnegative(Kinetics(model, (0, 0, 0, 0))).tolist())
+
+
+def kept_nonnegative(kinetics: Kinetics, *, with_transport: bool = True) -> np.ndarray:
+    """The largest set of species in which the equations are quasi-positive (Pierre 2010)."""
+    random = np.random.default_rng(0)
+    shape = (SAMPLES, len(kinetics.names) + 4)  # the species, then x, y, z and t
+    sizes = 10 ** (random.uniform(-1, 1, shape) * random.choice([1, 3, 9], (SAMPLES, 1)))
+    sizes[random.random(shape) < 0.1] = 0
+    mixed = sizes * random.choice([-1, 1], shape)
+    place = (*mixed[:, -4:-1].T, sizes[:, -1])
+    kept = ~kinetics.signed
+    while True:  # a species that can turn negative may drag others with it
+        states = np.where(kept, sizes[:, :-4], mixed[:, :-4])
+        lost = [
+            index
+            for index in np.flatnonzero(kept)
+            if _can_leave(kinetics, states, place, int(index), with_transport)
+        ]
+        if not lost:
+            return kept
+        kept[lost] = False
+
+
 def _is_constant(equations: Equations) -> bool:
     used = set().union(*(entry.free_symbols for row in equations.transport for entry in row))
     return used <= set(equations.parameters) - set(equations.fields)
@@ -126,3 +163,22 @@ def _surely_forward(blocks: np.ndarray) -> np.ndarray:
             ratio, padded = upper[0] / lower[0], [*lower[1:], np.zeros(count)]
             upper, lower = lower, [u - ratio * v for u, v in zip(upper[1:], padded, strict=False)]
     return forward
+
+
+def _can_leave(
+    kinetics: Kinetics, states: np.ndarray, place: tuple, index: int, with_transport: bool
+) -> bool:
+    def losses(density: float) -> np.ndarray:
+        edge = states.copy()
+        edge[:, index] = density
+        columns = [-kinetics.reaction(edge, place)[:, index, None]]
+        if with_transport:
+            columns.append(np.abs(np.delete(kinetics.transport(edge, place)[:, index], index, 1)))
+            if kinetics.equations.depends_on_space:
+                columns.append(np.abs(kinetics.potential_gradient(edge, place)[:, index]))
+        return np.hstack(columns)
+
+    at_zero, nearby = losses(0.0), losses(ALMOST_ZERO)
+    # Only where the others are present: u v / (u + v) has no limit that matters at the origin.
+    undefined = np.isnan(at_zero) & (np.delete(states, index, 1) != 0).all(axis=1, keepdims=True)
+    return bool((np.where(undefined, nearby, at_zero) > NEGLIGIBLE).any())

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import femturing as ft
-from femturing.theory.amplitudes.states import steady_patterns
+from femturing.theory.weakly_nonlinear import steady_patterns
 
 REACTION = {"u": "a - (b + 1)*u + u^2*v", "v": "b*u - u^2*v"}
 

@@ -3,7 +3,7 @@ import pytest
 
 from femturing.core.errors import FemturingWarning, InputError
 from femturing.model import Model, load_model
-from femturing.theory import exact, find_equilibria, select_equilibrium
+from femturing.theory import elimination, find_equilibria, select_equilibrium
 
 BUILT_IN = ["leslie-gower", "quadratic-mortality", "double-allee", "weak-allee", "cross-diffusion"]
 
@@ -45,7 +45,7 @@ def test_built_in_models(name, state, regime):
 @pytest.mark.parametrize("name", BUILT_IN)
 def test_search_agrees_with_elimination(name, monkeypatch):
     eliminated = find_equilibria(load_model(name))
-    monkeypatch.setattr(exact, "OPERATIONS", 0)
+    monkeypatch.setattr(elimination, "OPERATIONS", 0)
     searched = find_equilibria(load_model(name))
     assert (eliminated.heuristic, searched.heuristic, searched.continuum) == (False, True, False)
     np.testing.assert_allclose(states(searched), states(eliminated), rtol=1e-11)

@@ -7,7 +7,7 @@ from pytest import approx
 
 import femturing as ft
 from femturing.theory import Dispersion
-from femturing.theory.margins import Margins
+from femturing.theory.bifurcations import BifurcationTests
 
 BRUSSELATOR = ft.Model(
     ["u", "v"],
@@ -160,7 +160,7 @@ def test_regimes_agree_with_the_exact_dispersion_relation(n):
     jacobians = random.normal(size=(200, n, n)) - 0.3 * n * np.eye(n)
     transports = 10 ** random.uniform(-2, 2, (200, n, 1)) * np.eye(n)
     exact = [Dispersion(j, d).regime for j, d in zip(jacobians, transports, strict=True)]
-    assert Margins(jacobians, transports, 0).regimes().tolist() == exact
+    assert BifurcationTests(jacobians, transports, 0).regimes().tolist() == exact
 
 
 @pytest.mark.parametrize(

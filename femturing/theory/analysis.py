@@ -1,21 +1,29 @@
-"""The result of `analyze`."""
+"""The linear Turing analysis of a model."""
 
 import os
 import textwrap
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from math import isfinite
 from typing import TYPE_CHECKING, Any
 
-from femturing.model import Model
-from femturing.theory.analysis.attraction import is_neutral
-from femturing.theory.analysis.remedies import Remedy
-from femturing.theory.analysis.verdict import describe
-from femturing.theory.dispersion import Band
-from femturing.theory.equilibria import Equilibrium
-from femturing.theory.wellposed import runs_backward
+import numpy as np
+
+from femturing.core.errors import InputError
+from femturing.model import Model, ModelSource, load_model
+from femturing.theory.dispersion import Band, is_neutral
+from femturing.theory.equilibria import Equilibrium, find_equilibria
+from femturing.theory.kinetics import Kinetics, trajectory, typical_sizes
+from femturing.theory.selection import checked_guess, select_equilibrium
+from femturing.theory.verdict import Remedy, aligned, describe, find_remedies, verdict
+from femturing.theory.wellposed import check_constant_diffusion, check_diffusion, runs_backward
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+NUDGE = 1e-3  # from a neutral equilibrium, as a fraction of the way to the next one
+RETURNED, DEPARTED = 0.02, 100  # distances from it, in nudges
+FOREVER, MOST_STEPS = 1e30, 500  # a neutral state is approached slowly, so steps set the limit
 
 
 @dataclass(frozen=True)
@@ -67,7 +75,7 @@ class Analysis:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """The phase portrait with nullclines, the kinetics in time and the dispersion curve."""
-        from femturing.theory.analysis.plot import plot_analysis
+        from femturing.theory.analysis_plot import plot_analysis
 
         return plot_analysis(self, path)
 
@@ -124,8 +132,7 @@ class Analysis:
                     f"{fastest.growth:.6g}" if fastest else "-",
                 ]
             )
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "".join("\n" + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        return "".join("\n" + line for line in aligned(rows))
 
     def _entry(self, each: Equilibrium) -> dict[str, Any]:
         fastest = each.fastest
@@ -142,6 +149,92 @@ class Analysis:
             "jacobian": each.jacobian.tolist(),
             "transport": each.transport.tolist(),
         }
+
+
+def analyze(
+    model: ModelSource,
+    *,
+    near: Mapping[str, float] | None = None,
+    at: Sequence[float] | None = None,
+) -> Analysis:
+    """Every non-negative equilibrium with its stability, and a verdict on the selected one.
+
+    `near` selects the equilibrium nearest to a state. `at=(x, y, z, t)` freezes coefficients
+    that vary in space or time.
+    """
+    model = load_model(model)
+    if fields := ", ".join(map(str, model.equations.fields)):
+        raise InputError(
+            f"Without a mesh there is no value for {fields}, which the habitat gives. Set a number "
+            "to analyse one place, or use `stability` for the whole habitat."
+        )
+    kinetics = Kinetics(model, at)
+    checked_guess(model, near)  # a bad guess is an error, not a reason to select none
+    found = find_equilibria(model, at)
+    equilibria = list(found)
+    selected, reason = None, None
+    try:
+        selected = _listed(select_equilibrium(model, near, at), equilibria)
+    except InputError as error:
+        reason = str(error)
+    if selected:
+        *point, time = kinetics.place
+        check_diffusion(model, list(selected.state.values()), [point], time)
+    else:
+        check_constant_diffusion(model)
+    unjudged = f"No equilibrium is selected. {reason}", ()
+    text, remedies = _judge(selected) if selected else unjudged
+    return Analysis(
+        model=model,
+        equilibria=tuple(equilibria),
+        selected=selected,
+        reason=reason,
+        verdict=text,
+        remedies=remedies,
+        attractors=tuple(e for e in equilibria if _attracts(kinetics, e, equilibria)),
+        heuristic=found.heuristic,
+        continuum=found.continuum,
+        at=None if at is None else kinetics.place,
+    )
+
+
+def _listed(chosen: Equilibrium, equilibria: list[Equilibrium]) -> Equilibrium:
+    """The list's own copy of `chosen`. A point of a continuum, or a negative state, is added."""
+    for each in equilibria:
+        if np.allclose(list(each.state.values()), list(chosen.state.values()), 1e-9, 0):
+            return each
+    equilibria.append(chosen)
+    equilibria.sort(key=lambda each: list(each.state.values()))
+    return chosen
+
+
+def _judge(selected: Equilibrium) -> tuple[str, tuple[Remedy, ...]]:
+    curable = selected.regime == "stable" and not is_neutral(selected)
+    remedies = find_remedies(selected, tuple(selected.state)) if curable else ()
+    return verdict(selected, remedies), remedies
+
+
+def _attracts(kinetics: Kinetics, equilibrium: Equilibrium, others: Sequence[Equilibrium]) -> bool:
+    """By the eigenvalues; for a neutral state, by whether small nudges die away."""
+    if not is_neutral(equilibrium):
+        return equilibrium.kinetic_regime == "stable"
+    state = np.array(list(equilibrium.state.values()))
+    states = np.array([state, *(list(other.state.values()) for other in others)])
+    sizes = typical_sizes(states)
+    gaps = np.abs((states - state) / sizes).max(axis=1)
+    nudge = NUDGE * gaps[gaps > 0].min(initial=1) * sizes
+    # Unequal shares, since the diagonal is often invariant.
+    shares = np.linspace(1, 0.5, len(state))
+    downwards = np.where((state == 0) & ~kinetics.signed, 1, -1)
+    return all(_returns(kinetics, state, nudge * way) for way in (shares, shares[::-1] * downwards))
+
+
+def _returns(kinetics: Kinetics, state: np.ndarray, nudge: np.ndarray) -> bool:
+    for _, reached in trajectory(kinetics, state + nudge, FOREVER, np.abs(nudge), MOST_STEPS):
+        distance = np.abs((reached - state) / nudge).max()
+        if not RETURNED < distance < DEPARTED:
+            return bool(distance <= RETURNED)
+    return False
 
 
 def _edges(band: Band) -> list[float | None]:

@@ -1,21 +1,38 @@
-"""What the linear analysis of one equilibrium means, in plain words."""
+"""What the linear analysis of an equilibrium means in plain words, and what would change it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import combinations
 from math import inf, pi, sqrt
 
 import numpy as np
 
-from femturing.theory.analysis.attraction import is_neutral
-from femturing.theory.analysis.remedies import Remedy
+from femturing.theory.dispersion import Dispersion, is_neutral
 from femturing.theory.equilibria import Equilibrium
 
-MOST_REMEDIES = 4
-MOST_SPECIES_TO_GROUP = 12
+MOST_REMEDIES = 4  # in a verdict
+MOST_SPECIES_TO_GROUP = 12  # the search for activators tries every subset
+K2_MARGIN = 1e5  # the factor beyond the model's own scales of k², in the search for a remedy
+FIRST_GRID, LATER_GRIDS, REFINEMENTS = 400, 21, 4  # the nested grids of that search
+OVERSHOOT = 1e-4  # of a remedy's change, at which a mode must be seen to grow
+LARGEST_CHANGE = 1e12  # over the largest coefficient; more comes from rounding
 
 
-def describe(state: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in state.items())
+@dataclass(frozen=True)
+class Remedy:
+    """The entry (row, column) of the diffusion matrix must go from `value` past `needed`."""
+
+    row: str
+    column: str
+    value: float
+    needed: float
+
+    def __str__(self) -> str:
+        what = f"the diffusion coefficient of {self.row}"
+        if self.row != self.column:
+            what = f"the cross-diffusion of {self.row} down the gradient of {self.column}"
+        verb, side = ("raise", "above") if self.needed > self.value else ("lower", "below")
+        return f"{verb} {what} from {self.value:.6g} to {side} {self.needed:.6g}"
 
 
 def verdict(equilibrium: Equilibrium, remedies: tuple[Remedy, ...]) -> str:
@@ -30,6 +47,38 @@ def verdict(equilibrium: Equilibrium, remedies: tuple[Remedy, ...]) -> str:
         )
     name = "Turing instability" if equilibrium.regime == "turing" else "Wave instability"
     return f"{name}. The equilibrium is {kinetics} without diffusion. {_band(equilibrium)}"
+
+
+def find_remedies(dispersion: Dispersion, names: tuple[str, ...]) -> tuple[Remedy, ...]:
+    """Changes to the coefficients that the model has; failing those, new cross-diffusion."""
+    transport = dispersion.transport
+    if not transport.any():
+        return ()
+    rates, spreads = (np.abs(m[m != 0]) for m in (dispersion.jacobian, transport))
+    low, high = rates.min() / spreads.max(), rates.max() / spreads.min()
+    k2 = np.geomspace(low / K2_MARGIN, high * K2_MARGIN, FIRST_GRID)
+    present = (transport != 0) | np.eye(len(names), dtype=bool)
+    coarse = _sensitivity(dispersion, k2)
+    for entries in (present, ~present):
+        found = [
+            Remedy(names[i], names[j], float(transport[i, j]), needed)
+            for i, j in np.argwhere(entries)
+            for sign in (1, -1)
+            if (needed := _onset(dispersion, k2, coarse, (i, j), sign)) is not None
+        ]
+        if found:
+            return tuple(found)
+    return ()
+
+
+def describe(state: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in state.items())
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """The lines of a table whose columns are flush left."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def _band(equilibrium: Equilibrium) -> str:
@@ -105,7 +154,10 @@ def _failed_condition(equilibrium: Equilibrium) -> str:
 
 
 def _activators(jacobian: np.ndarray) -> tuple[int, ...] | None:
-    """The smallest group that runs away if the others are held fixed: a negative minor of -J."""
+    """The smallest group that runs away if the others are held fixed: a negative minor of -J.
+
+    Self-diffusion gives no stationary pattern without one (Satnoianu, Menzinger and Maini 2000).
+    """
     n = len(jacobian)
     for size in range(1, n if n <= MOST_SPECIES_TO_GROUP else 2):
         for group in combinations(range(n), size):
@@ -121,3 +173,35 @@ def _advice(remedies: tuple[Remedy, ...]) -> str:
         return ""
     changes = "; or ".join(map(str, remedies[:MOST_REMEDIES]))
     return f" For a Turing instability at this equilibrium, {changes}."
+
+
+def _sensitivity(dispersion: Dispersion, k2: np.ndarray) -> np.ndarray:
+    """For each k² and entry of D, 1 over the change in it that makes J - k² D singular.
+
+    The determinant is linear in each entry, so this is exact.
+    """
+    scaled = dispersion.jacobian / k2[:, None, None] - dispersion.transport
+    return np.linalg.pinv(scaled, rcond=0).transpose(0, 2, 1)
+
+
+def _onset(
+    dispersion: Dispersion, k2: np.ndarray, coarse: np.ndarray, entry: tuple[int, int], sign: int
+) -> float | None:
+    sensitivity = sign * coarse[:, *entry]
+    best = int(np.argmax(sensitivity))
+    if sensitivity[best] <= max(0, sensitivity[0], sensitivity[-1]) * (1 + 1e-9):
+        return None
+    for _ in range(REFINEMENTS):
+        k2 = np.geomspace(k2[max(best - 1, 0)], k2[min(best + 1, len(k2) - 1)], LATER_GRIDS)
+        sensitivity = sign * _sensitivity(dispersion, k2)[:, *entry]
+        best = int(np.argmax(sensitivity))
+    if sensitivity[best] <= 0:
+        return None
+    changed = dispersion.transport.copy()
+    changed[entry] += sign / sensitivity[best]
+    # Rounding can fake a sensitivity, so check that a band does open and diffusion stays forward.
+    beyond = changed + OVERSHOOT * (changed - dispersion.transport)
+    opens = Dispersion(dispersion.jacobian, beyond).growth(k2[best]) > 0
+    plausible = np.abs(changed).max() < LARGEST_CHANGE * np.abs(dispersion.transport).max()
+    forward = np.linalg.eigvals(changed).real.min() >= 0
+    return float(changed[entry]) if opens and plausible and forward else None

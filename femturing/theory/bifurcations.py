@@ -1,4 +1,9 @@
-"""Test functions whose zeros are bifurcations, for many uniform states at once."""
+"""Test functions, whose zeros are bifurcations, for many uniform states at once.
+
+That for a fold has the sign of the product of the eigenvalues, and that for a Hopf point the sign
+of the product of their sums in pairs (Kuznetsov, Elements of Applied Bifurcation Theory, chapter
+10). Those for Turing and wave onsets are minima over k².
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -6,23 +11,29 @@ from typing import NamedTuple
 
 import numpy as np
 
+from femturing.theory.dispersion import entry_sizes
 from femturing.theory.wellposed import ILL_POSED, runs_backward
 
-NOISE = 1e-14  # a margin this small has no sign
+NOISE = 1e-14  # a test function this small has no sign
 AT_ZERO = 1e-7  # a sign change that leaves more than this is a jump
+OSCILLATING = 1e-9  # the least frequency, relative to the fastest reaction
+TURING_DECADES = 8  # of k² beyond the species' own scales, sampled for a stationary mode
+WAVE_GRID = 2.5, 56  # the decades and the points, for an oscillating mode
+PEAK_GRID = 4, 64  # the same, to tell which of the two grows faster
+HALVINGS = 12  # of a dip's bracket, before a parabola is fitted
 
 
-class Margin(NamedTuple):
+class TestValues(NamedTuple):
     value: np.ndarray
     k2: np.ndarray  # of the mode that decides it; infinite for ever shorter waves
     genuine: np.ndarray  # whether a zero here would be the bifurcation that is tested for
 
 
-class Margins:
+class BifurcationTests:
     """Of Jacobians and transport matrices (count, n, n), for all modes or for the one at `k2`.
 
     The kinetics have `conserved` eigenvalues that are always zero, and these are ignored.
-    A state whose matrices are not finite has NaN margins.
+    A state whose matrices are not finite has NaN values.
     """
 
     def __init__(
@@ -33,24 +44,23 @@ class Margins:
         self.transport = np.where(self.finite[:, None, None], transport, 0)
         self.conserved, self.k2 = conserved, k2
         self._count, self._n = jacobian.shape[:2]
-        self._rates, self._spreads = _row_sizes(self.jacobian), _row_sizes(self.transport)
+        self._rates = entry_sizes(self.jacobian).sum(axis=2)
+        self._spreads = entry_sizes(self.transport).sum(axis=2)
         self._rates += 1e-12 * self._rates.max(axis=1, keepdims=True) + 1e-100
 
-    def of(self, kind: str) -> Margin:
-        """The margin for a "fold", "hopf", "turing" or "wave" threshold."""
+    def of(self, kind: str) -> TestValues:
+        """The test function for a "fold", "hopf", "turing" or "wave" threshold."""
         if kind == "fold":
-            margin = _real_crossing(self._eigenvalues(0), 0)
+            test = _real_crossing(self._eigenvalues(0), 0)
         elif kind == "hopf":
-            margin = _pair_crossing(self._eigenvalues(self.k2 or 0), self.k2 or 0)
+            test = _pair_crossing(self._eigenvalues(self.k2 or 0), self.k2 or 0)
         elif kind == "wave":
-            margin = self._wave
+            test = self._wave
         else:
-            margin = (
-                _real_crossing(self._eigenvalues(self.k2), self.k2) if self.k2 else self._turing
-            )
+            test = _real_crossing(self._eigenvalues(self.k2), self.k2) if self.k2 else self._turing
         if kind in ("turing", "wave"):
-            margin = margin._replace(genuine=margin.genuine & ~self.backward)
-        return margin._replace(value=np.where(self.finite, margin.value, np.nan))
+            test = test._replace(genuine=test.genuine & ~self.backward)
+        return test._replace(value=np.where(self.finite, test.value, np.nan))
 
     @cached_property
     def backward(self) -> np.ndarray:
@@ -65,8 +75,8 @@ class Margins:
         if self._n > 2:
             wave = self._wave.value < -NOISE
             both = np.flatnonzero(wave & turing & ~grows.any(axis=1))
-            modes = np.linalg.eigvals(self._matrices(both, self._grid(4, 64)[both]))
-            modes = modes.reshape(len(both), 64 * self._n)
+            modes = np.linalg.eigvals(self._matrices(both, self._grid(*PEAK_GRID)[both]))
+            modes = modes.reshape(len(both), PEAK_GRID[1] * self._n)
             wave[both] = modes[np.arange(len(both)), modes.real.argmax(axis=1)].imag != 0
         stable, real = ~grows.any(axis=1), (grows & (values.imag == 0)).any(axis=1)
         cases = {
@@ -82,16 +92,20 @@ class Margins:
         return np.select(list(cases.values()), list(cases), "hopf")
 
     @cached_property
-    def _turing(self) -> Margin:
+    def _turing(self) -> TestValues:
         """The least det(k² D - J), each row scaled: negative if a stationary mode grows."""
 
         def determinant(rows: np.ndarray, logs: np.ndarray) -> np.ndarray:
             k2 = np.exp(logs)[..., None]
             sizes = self._rates[rows, None] + k2 * self._spreads[rows, None]
             values = np.linalg.det(-self._matrices(rows, logs) / sizes[..., None])
-            return values * (1 + np.exp(grid[rows, :1] + 8 * np.log(10) - logs)) ** self.conserved
+            return (
+                values
+                * (1 + np.exp(grid[rows, :1] + TURING_DECADES * np.log(10) - logs))
+                ** self.conserved
+            )
 
-        grid = self._grid(8, 48 + 16 * min(self._n, 6))
+        grid = self._grid(TURING_DECADES, 48 + 16 * min(self._n, 6))
         sampled = determinant(np.arange(self._count), grid)
         value, k2 = _lowest_dip(determinant, grid, sampled)
         for end, limit in ((-1, np.inf), (0, 0)):
@@ -100,21 +114,21 @@ class Margins:
         if self.conserved:  # Among the longest waves, rounding makes dips of its own.
             k2 = np.where(k2 < 1e4 * np.exp(grid[:, 0]), 0, k2)
         # The longest waves turn at a fold, unless a conservation law keeps them neutral.
-        return Margin(value, k2, (k2 > 0) | (self.conserved > 0))
+        return TestValues(value, k2, (k2 > 0) | (self.conserved > 0))
 
     @cached_property
-    def _wave(self) -> Margin:
+    def _wave(self) -> TestValues:
         """The decay rate at the highest peak that an oscillating mode has at some k² > 0."""
 
         def decay(rows: np.ndarray, logs: np.ndarray) -> np.ndarray:
             values = np.linalg.eigvals(self._matrices(rows, logs))
             size = self._rates[rows].max(axis=1)[:, None, None]
-            rates = np.where(np.abs(values.imag) > 1e-9 * size, -values.real / size, np.inf)
+            rates = np.where(np.abs(values.imag) > OSCILLATING * size, -values.real / size, np.inf)
             return rates.min(axis=2)
 
-        grid = self._grid(2.5, 56)
+        grid = self._grid(*WAVE_GRID)
         value, k2 = _lowest_dip(decay, grid, decay(np.arange(self._count), grid))
-        return Margin(np.minimum(value, 1), k2, np.isfinite(value))
+        return TestValues(np.minimum(value, 1), k2, np.isfinite(value))
 
     def _grid(self, decades: float, points: int) -> np.ndarray:
         """log k², to some decades beyond where each species' diffusion matches its reaction."""
@@ -138,10 +152,39 @@ class Margins:
         return values[:, 0 if k2 else self.conserved :] / sizes
 
 
-def _row_sizes(matrices: np.ndarray) -> np.ndarray:
-    """In a measure that does not change with the units of a species."""
-    roots = np.sqrt(np.abs(matrices))
-    return (roots * roots.swapaxes(1, 2)).sum(axis=2)
+def sign_changes(function: Callable[[np.ndarray], np.ndarray], samples: np.ndarray) -> np.ndarray:
+    """Where a vectorised function changes sign between the first and the last sample.
+
+    Dips are minimised and brackets refined by the methods of Chandrupatla (1998, 1997).
+    """
+    from scipy.optimize.elementwise import find_minimum, find_root
+
+    values = function(samples)
+    clear = np.abs(values) > NOISE
+    samples, values = samples[clear], values[clear]
+
+    # A pair of zeros between two samples shows as a dip towards zero.
+    size, sign = np.abs(values), np.sign(values)
+    dips = (size[1:-1] <= size[:-2]) & (size[1:-1] <= size[2:])
+    dips &= (sign[:-2] == sign[1:-1]) & (sign[2:] == sign[1:-1])
+    dips &= np.maximum(size[:-2], size[2:]) > size[1:-1] * (1 + 1e-6) + NOISE
+    if (index := 1 + np.flatnonzero(dips)).size:
+        lowest = find_minimum(
+            lambda x, sign: sign * function(x),
+            (samples[index - 1], samples[index], samples[index + 1]),
+            args=(sign[index],),
+            tolerances={"xatol": 1e-9, "xrtol": 0, "frtol": 1e-7},
+        )
+        crossed = lowest.f_x < -NOISE
+        samples = np.append(samples, lowest.x[crossed])
+        sign = np.append(sign, -sign[index][crossed])[samples.argsort()]
+        samples = np.sort(samples)
+
+    index = np.flatnonzero(sign[1:] != sign[:-1])
+    if not index.size:
+        return samples[:0]
+    roots = find_root(function, (samples[index], samples[index + 1]), tolerances={"xatol": 1e-13}).x
+    return roots[np.isfinite(roots)]
 
 
 def _signed_least(factors: np.ndarray) -> np.ndarray:
@@ -149,17 +192,17 @@ def _signed_least(factors: np.ndarray) -> np.ndarray:
     return np.sign(-factors).prod(axis=1).real * np.abs(factors).min(axis=1, initial=2)
 
 
-def _real_crossing(values: np.ndarray, k2: float) -> Margin:
-    return Margin(_signed_least(values), np.full(len(values), k2), np.ones(len(values), bool))
+def _real_crossing(values: np.ndarray, k2: float) -> TestValues:
+    return TestValues(_signed_least(values), np.full(len(values), k2), np.ones(len(values), bool))
 
 
-def _pair_crossing(values: np.ndarray, k2: float) -> Margin:
+def _pair_crossing(values: np.ndarray, k2: float) -> TestValues:
     """Two eigenvalues sum to zero at a Hopf point, but also at a neutral saddle."""
     first, second = np.triu_indices(values.shape[1], 1)
     sums = values[:, first] + values[:, second]
     conjugate = (values[:, first] == values[:, second].conj()) & (values[:, first].imag != 0)
     genuine = (conjugate & (np.abs(sums) == np.abs(sums).min(1, keepdims=True, initial=2))).any(1)
-    return Margin(_signed_least(sums), np.full(len(values), k2), genuine)
+    return TestValues(_signed_least(sums), np.full(len(values), k2), genuine)
 
 
 def _lowest_dip(
@@ -173,7 +216,7 @@ def _lowest_dip(
     each = np.arange(len(rows))[:, None]
     centre, width = grid[rows, columns + 1], grid[rows, 1] - grid[rows, 0]
     three = np.column_stack([left[dips], middle[dips], right[dips]])
-    for _ in range(12):
+    for _ in range(HALVINGS):
         width = width / 2
         halves = function(rows, centre[:, None] + width[:, None] * [-1, 1])
         five = np.column_stack([three[:, 0], halves[:, 0], three[:, 1], halves[:, 1], three[:, 2]])

@@ -9,19 +9,52 @@ import numpy as np
 from femturing.plots.figures import figure_for, finish
 from femturing.plots.style import INK, open_frame, plain
 from femturing.theory.dispersion_plot import draw_dispersion
-from femturing.theory.kinetics import Kinetics
-from femturing.theory.trajectories import follow, typical_sizes
+from femturing.theory.kinetics import Kinetics, trajectory, typical_sizes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
+    from femturing.core.files import PathLike
     from femturing.theory.analysis import Analysis
 
-NUDGE = 0.05
-POINTS = 240
+NUDGE = 0.05  # relative, from the equilibrium to the start of the orbit
+POINTS = 240  # along each axis of the phase plane
 
 
-class Portrait:
+def plot_analysis(analysis: Analysis, path: PathLike | None = None) -> Figure:
+    figure = figure_for(path, (13, 4.8))
+    phase, series, curve = figure.subplots(1, 3)
+    portrait = _Portrait(analysis)
+    portrait.draw_phase(phase)
+    portrait.draw_series(series)
+    title = plain(analysis.model.title)
+    if analysis.selected:
+        draw_dispersion(curve, analysis.selected)
+        curve.set_title("Dispersion relation")
+        title += f": {analysis.selected.regime}"
+    else:
+        curve.text(0.5, 0.5, "No equilibrium is selected,\nso no dispersion curve.", ha="center")
+        curve.set_axis_off()
+    for axes in (phase, series, curve):
+        open_frame(axes)
+        axes.title.set_fontsize(10.5)
+        handles, labels = axes.get_legend_handles_labels()
+        if entries := dict(zip(labels, handles, strict=True)):
+            axes.legend(
+                entries.values(),
+                entries.keys(),
+                loc="upper center",
+                bbox_to_anchor=(0.5, -0.14),
+                ncols=2 if axes is curve else 3,
+                fontsize=8.5,
+                frameon=False,
+            )
+    figure.suptitle(title + (", bistable" if analysis.bistable else ""))
+    return finish(figure, path)
+
+
+class _Portrait:
     """The kinetics near the selected equilibrium, or else near the last positive one."""
 
     def __init__(self, analysis: Analysis) -> None:
@@ -37,7 +70,7 @@ class Portrait:
         self.sizes = typical_sizes(self.states)
         start = self.centre + NUDGE * np.where(self.centre != 0, np.abs(self.centre), self.sizes)
         until = _duration(focus.eigenvalues(0.0)) if focus else 10.0
-        steps = list(follow(self.kinetics, start, until, self.sizes, most_steps=20_000))
+        steps = list(trajectory(self.kinetics, start, until, self.sizes, most_steps=20_000))
         times, orbit = (np.array(column) for column in zip(*steps, strict=True))
         bounded = np.logical_and.accumulate((np.abs(orbit) < 100 * self.sizes.max()).all(axis=1))
         self.times, self.orbit = times[bounded], orbit[bounded]
@@ -109,42 +142,3 @@ def _without_poles(rate: np.ma.MaskedArray) -> np.ma.MaskedArray:
         before, a, b, after = values[:-3], values[1:-2], values[2:-1], values[3:]
         marks[1:-2] |= (a * b < 0) & (np.abs(a) > np.abs(before)) & (np.abs(b) > np.abs(after))
     return np.ma.masked_where(poles, rate)
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from femturing.core.files import PathLike
-    from femturing.theory.analysis import Analysis
-
-
-def plot_analysis(analysis: Analysis, path: PathLike | None = None) -> Figure:
-    figure = figure_for(path, (13, 4.8))
-    phase, series, curve = figure.subplots(1, 3)
-    portrait = Portrait(analysis)
-    portrait.draw_phase(phase)
-    portrait.draw_series(series)
-    title = plain(analysis.model.title)
-    if analysis.selected:
-        draw_dispersion(curve, analysis.selected)
-        curve.set_title("Dispersion relation")
-        title += f": {analysis.selected.regime}"
-    else:
-        curve.text(0.5, 0.5, "No equilibrium is selected,\nso no dispersion curve.", ha="center")
-        curve.set_axis_off()
-    for axes in (phase, series, curve):
-        open_frame(axes)
-        axes.title.set_fontsize(10.5)
-        handles, labels = axes.get_legend_handles_labels()
-        if entries := dict(zip(labels, handles, strict=True)):
-            axes.legend(
-                entries.values(),
-                entries.keys(),
-                loc="upper center",
-                bbox_to_anchor=(0.5, -0.14),
-                ncols=2 if axes is curve else 3,
-                fontsize=8.5,
-                frameon=False,
-            )
-    figure.suptitle(title + (", bistable" if analysis.bistable else ""))
-    return finish(figure, path)

@@ -1,4 +1,8 @@
-"""All isolated equilibria of rational kinetics, by exact elimination."""
+"""All isolated equilibria of rational kinetics, by exact elimination.
+
+Each choice of one factor from every numerator gives a polynomial system. Its Gröbner basis gives a
+polynomial in each species alone, whose real roots are combined and checked against the system.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from fractions import Fraction
@@ -13,19 +17,20 @@ from sympy.polys.rings import PolyElement, PolyRing
 
 from femturing.model import Equations
 from femturing.model.formula.evaluation import overflows
-from femturing.theory.groebner import (
+from femturing.theory.kinetics import Kinetics
+from femturing.theory.polynomials import (
     Budget,
     TooMuchWork,
     eliminant,
     groebner_basis,
     has_finitely_many_roots,
+    real_roots,
 )
-from femturing.theory.kinetics import Kinetics
-from femturing.theory.real_roots import real_roots
 
 OPERATIONS = 300_000  # about a second
-MAX_POWER = 32
-BITS = 192
+MAX_POWER = 32  # a higher one is left to the numerical search
+BITS = 192  # to which a root is refined
+LOST_BITS = 16  # of those, in evaluating a polynomial there
 
 Root = tuple[Fraction, ...]
 
@@ -184,4 +189,4 @@ def _vanishes(polynomial: PolyElement, root: Root) -> bool:
         Fraction(int(value.numerator), int(value.denominator)) * prod(map(pow, root, powers))
         for powers, value in polynomial.items()
     ]
-    return abs(sum(terms)) * 2 ** (BITS - 16) <= sum(map(abs, terms))
+    return abs(sum(terms)) * 2 ** (BITS - LOST_BITS) <= sum(map(abs, terms))
