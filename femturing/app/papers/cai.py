@@ -1,17 +1,18 @@
 """Cai, Banerjee, Kang and Wang: a weak Allee effect, and a predator that limits itself."""
 
+from math import sqrt
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
-from femturing.app.papers import cai_theorems
-from femturing.app.papers.cai_allee import allee_claims
+from femturing.app.papers.figures import dispersion_panels, snapshot_panels
 from femturing.app.papers.study import Study
-from femturing.model import load_model
+from femturing.model import Model, load_model, parse_formula
 from femturing.studies.run import Run
+from femturing.studies.spectra.laplacian import spectrum
 from femturing.theory import find_equilibria, select_equilibrium
 from femturing.theory.amplitudes import amplitude
-from femturing.theory.dispersion_plot import draw_dispersion
 from femturing.theory.kinetics import Kinetics
 from femturing.theory.regimes import regime_map
 from femturing.theory.thresholds import threshold
@@ -37,19 +38,30 @@ PRINTED = {
 }
 LAST_DIGIT = 1e-4
 
+WEAK, STRONG, FATAL = 0.5, 1.5, 3.2  # our values of m, one in each range
+
+# The paper's formulas, as printed. In (19), u stands for its equilibrium value.
+MOST_PREDATORS = "((c - q)*K - a*q)/(delta*(a + K))"
+ALPHA = f"(K/r*(r - m/b - c*{MOST_PREDATORS}/a))"
+FEWEST_PREDATORS = f"((c - q)*{ALPHA} - a*q)/(a + {ALPHA})"
+MARGIN_7 = f"b*r*(1 - c*{MOST_PREDATORS}/(a*r) - a*q/(K*(c - q))) - m"
+MARGIN_19 = "r/K - m/(b*(u + b)) - (r*(1 - u/K) - m/(u + b))/a"
+
+# From nearly empty to well above the upper bounds.
+WILD_START = {"u": "0.01 + 10*(1 + cos(x)*cos(y))", "v": "0.01 + 10*(1 + sin(2*x + y))"}
+
 
 def reproduce(study: Study) -> None:
-    for title, claims in (
-        ("The equilibria of Fig. 1", equilibrium_claims),
-        ("Linear analysis of Figs. 2 to 4", linear_claims),
-        ("Regimes with and without delta", regime_claims),
-        ("The ranges of the Allee effect", allee_claims),
-        ("Bounds, permanence and global stability", cai_theorems.attractor_claims),
-        ("Theorem 4.6", cai_theorems.index_claims),
-        ("The patterns of Figs. 2 to 4", pattern_claims),
-    ):
-        with study.part(title):
-            claims(study)
+    parts = {
+        "The equilibria of Fig. 1": equilibrium_claims,
+        "Linear analysis of Figs. 2 to 4": linear_claims,
+        "Regimes with and without delta": regime_claims,
+        "The ranges of the Allee effect": allee_claims,
+        "Bounds, permanence and global stability": attractor_claims,
+        "Theorem 4.6": index_claims,
+        "The patterns of Figs. 2 to 4": pattern_claims,
+    }
+    study.parts(parts)
 
 
 def equilibrium_claims(study: Study) -> None:
@@ -114,13 +126,10 @@ def linear_claims(study: Study) -> None:
         )
         study.figure(f"fig{printed.figure}-amplitudes", onset)
 
-    def draw(figure: "Figure") -> None:
-        for axes, (preset, state) in zip(figure.subplots(1, 3), states.items(), strict=True):
-            draw_dispersion(axes, state)
-            axes.set_title(f"Fig. {PRINTED[preset].figure}: {preset}")
-            axes.legend(frameon=False, fontsize=8, loc="lower center")
-
-    study.figure("dispersion", draw, (12.5, 3.8))
+    titled = {f"Fig. {PRINTED[preset].figure}: {preset}": each for preset, each in states.items()}
+    study.figure(
+        "dispersion", dispersion_panels(titled, fontsize=8, loc="lower center"), (12.5, 3.8)
+    )
 
 
 def regime_claims(study: Study) -> None:
@@ -139,6 +148,166 @@ def regime_claims(study: Study) -> None:
     )
 
 
+def allee_claims(study: Study) -> None:
+    model = load_model("weak-allee")
+    r, capacity, b = (model.parameters[name] for name in ("r", "K", "b"))
+
+    def printed_root(m: float, sign: int) -> float:
+        radicand = r**2 * (capacity - b) ** 2 + 4 * r * capacity * (b * r - m)
+        return (r * (capacity - b) + sign * sqrt(radicand)) / (2 * r)
+
+    def gain_from_company(m: float) -> float:
+        return float(np.diff(_per_head(model, m, np.array([1e-7, 2e-7])))[0])
+
+    rare = threshold(model, "m", (0.01, 4), near={"u": 0, "v": 0}, k2=0)
+    alone = threshold(model, "m", (0.01, 4), near={"u": capacity, "v": 0}, k2=0)
+    last = (r**2 * (capacity - b) ** 2 + 4 * b * r**2 * capacity) / (4 * r * capacity)
+    for claim, printed, ours in (
+        (
+            "a weak Allee effect begins, b²r/K",
+            b**2 * r / capacity,
+            brentq(gain_from_company, 0.01, 4),
+        ),
+        ("it turns strong, br", b * r, rare[0].value),
+        ("the strong range ends", last, next(e.value for e in alone if e.kind == "fold")),
+    ):
+        study.number(f"m at which {claim}", printed, ours, 1e-6)
+
+    edge = printed_root(STRONG, -1)
+    slip = "The paper prints N_θ where it must mean N_1 = " + f"{printed_root(STRONG, 1):.6g}."
+    runs: dict[str, Run] = {}
+    for m, start, label, limit, note in (
+        (WEAK, 0.001, "0.001", printed_root(WEAK, 1), ""),
+        (STRONG, 0.99 * edge, "1% below N_θ", 0, ""),
+        (STRONG, 1.01 * edge, "1% above N_θ", edge, slip),
+        (FATAL, capacity, "K", None, "Beyond the strong range."),
+    ):
+        run = runs[f"m = {m}, from {label}"] = study.run(
+            f"prey-alone-{len(runs) + 1}",
+            model.with_parameters(m=m),
+            "interval:1",
+            mesh_size=0.25,
+            until=100,
+            initial={"u": start, "v": 0},
+        )
+        claim, end = f"Prey alone at m = {m}, from {label}: final density", run.species["u"].mean
+        if limit is None:
+            study.finding(claim, end, note)
+        else:
+            study.number(claim, limit, end, 1e-4, note)
+
+    def draw(figure: "Figure") -> None:
+        left, right = figure.subplots(1, 2)
+        density = np.linspace(1e-6, capacity, 400)
+        for m, name in ((0.05, "none"), (WEAK, "weak"), (STRONG, "strong"), (FATAL, "fatal")):
+            left.plot(density, _per_head(model, m, density), label=f"m = {m}: {name}")
+        left.axhline(0, color="0.45", linewidth=0.8)
+        left.set(xlabel="prey u", ylabel="growth per head", ylim=(-1, 1.1), title="Allee effects")
+        for (label, run), style in zip(runs.items(), ("C1-", "C2--", "C2-", "C3-"), strict=True):
+            right.plot(run.series["t"], run.series["u_mean"], style, label=label)
+        right.set(xlabel="time", ylabel="prey u", title="Runs without the predator")
+        left.legend(frameon=False)
+        right.legend(frameon=False)
+
+    study.figure("allee-ranges", draw, (11, 4))
+
+
+def attractor_claims(study: Study) -> None:
+    """The published parameters meet neither (7) nor (19), so delta is raised until they do."""
+    published = load_model("weak-allee:hot-spots")
+    model = published.with_parameters(delta=2)
+    for each in (published, model):
+        margins = {"(7)": value_of(MARGIN_7, each), "(19)": value_of(MARGIN_19, each)}
+        study.finding(
+            f"Conditions for Fig. 2's values with delta = {each.parameters['delta']:g}",
+            ", ".join(
+                f"{n} {'holds' if v > 0 else 'fails'} by {abs(v):.3g}" for n, v in margins.items()
+            ),
+        )
+    options = {"mesh_size": 0.25, "until": 100, "initial": WILD_START}
+    outside = study.run("wild-start", published, "rectangle:6x6", **options)
+    check_bounds(study, "for t ≥ 50 from a start above them", outside, since=50)
+
+    runs = [
+        study.run(f"permanent-h{h}", model, "rectangle:6x6", **options | {"mesh_size": h})
+        for h in (0.25, 0.125)
+    ]
+    fewest = value_of(FEWEST_PREDATORS, model)
+    slip = f"The printed bound exceeds the upper one, {value_of(MOST_PREDATORS, model):.4g}."
+    for name, what, bound, note in (
+        ("u", "u", value_of(ALPHA, model), ""),
+        ("v", "v, as printed", fewest, slip),
+        ("v", "v, divided by delta", fewest / model.parameters["delta"], "As its proof gives."),
+    ):
+        lowest = [run.species[name].min for run in runs]
+        study.statement(
+            f"Lemma 3.2 at delta = 2: lower bound of {what}",
+            f"at least {bound:.4g}",
+            f"{lowest[0]:.4g}; {lowest[1]:.4g} at half the mesh size",
+            min(lowest) >= bound,
+            note,
+        )
+    state = select_equilibrium(model)
+    distance = max(
+        abs(extreme / value - 1)
+        for run in runs
+        for name, value in state.state.items()
+        for extreme in (run.species[name].min, run.species[name].max)
+    )
+    study.statement(
+        "Theorem 3.6 at delta = 2: under (19), a far start",
+        "converges to the equilibrium",
+        f"within {distance:.1g} of it, relatively, at t = 100",
+        distance < 1e-4,
+        f"Here J11 = {state.jacobian[0, 0]:.3g}. (19) makes it negative, so the theorem's "
+        "Assumption 2a (J11 > 0) cannot hold with it; the proof does not need it.",
+    )
+
+    def draw(figure: "Figure") -> None:
+        upper = {"u": model.parameters["K"], "v": value_of(MOST_PREDATORS, model)}
+        lower = {"u": value_of(ALPHA, model), "v": fewest}
+        series = runs[-1].series
+        for axes, name in zip(figure.subplots(1, 2), upper, strict=True):
+            low, high = series[f"{name}_min"], series[f"{name}_max"]
+            axes.fill_between(series["t"], low, high, color="C0", alpha=0.5, label="range in space")
+            axes.axhline(upper[name], color="k", linewidth=1, label="upper bound")
+            axes.axhline(lower[name], color="C3", linestyle="--", label="lower bound, as printed")
+            axes.set(xlabel="time", ylabel=name, xlim=(0, 30), ylim=(0, 2.5 * upper[name]))
+        axes.axhline(
+            fewest / model.parameters["delta"], color="C2", linestyle=":", label="that over δ"
+        )
+        axes.legend(frameon=False, loc="center right", bbox_to_anchor=(1, 0.58), fontsize=9)
+        figure.suptitle("Bounds, permanence and global stability at δ = 2")
+
+    study.figure("bounds", draw, (10, 4.2))
+
+
+def index_claims(study: Study) -> None:
+    """Our domains: an odd count must give a steady pattern, and an even one promises nothing."""
+    model, runs = load_model("weak-allee:hot-spots"), {}
+    domains = ["interval:0.7", "interval:1", "interval:2", "interval:3.5", "rectangle:2x1.5"]
+    size = 0.05
+    for domain in domains:
+        if study.quick and domain != "interval:1":
+            study.skip(f"Theorem 4.6 on {domain}")
+            continue
+        count = spectrum(model, domain, mesh_size=size, comm=study.comm).unstable
+        run = study.run(domain.replace(":", "-"), model, domain, mesh_size=size, until=1000)
+        prey = run.species["u"]
+        patterned = prey.std > 0.01 * prey.mean
+        state = f"u from {prey.min:.3g} to {prey.max:.3g}" if patterned else "uniform"
+        ours = f"{state}, {'steady' if run.pattern.settled else 'still changing'}"
+        claim = f"Theorem 4.6 on {domain}, where the count of unstable modes is {count}"
+        if count % 2:
+            study.statement(
+                claim, "a steady pattern", ours, patterned and bool(run.pattern.settled)
+            )
+        else:
+            study.finding(claim, ours, "The theorem is silent on an even count.")
+        runs[f"{domain}, unstable modes: {count}"] = run
+    study.series("theorem-4-6", runs, "Theorem 4.6: steady states of the prey")
+
+
 def pattern_claims(study: Study) -> None:
     side = study.size(25, 12)
     runs: dict[str, Run] = {}
@@ -148,8 +317,33 @@ def pattern_claims(study: Study) -> None:
         runs[f"Fig. {printed.figure}: published as {preset}"] = run
         claim = f"Fig. {printed.figure}: pattern at t = {run.t:g}"
         study.statement(claim, preset, str(run.pattern), run.pattern.kind == preset)
-        cai_theorems.check_bounds(study, f"Fig. {printed.figure}, at all times", run, since=0)
+        check_bounds(study, f"Fig. {printed.figure}, at all times", run, since=0)
     study.series("fig2-to-4-patterns", runs, "Prey at t = 3000")
     first = next(iter(runs.values()))
-    moments = {f"t = {first.times[index]:g}": (first, index) for index in (0, 1, -1)}
-    study.series("fig2-in-time", moments, "Fig. 2: hot spots grow from noise")
+    study.series(
+        "fig2-in-time", snapshot_panels(first, (0, 1, -1)), "Fig. 2: hot spots grow from noise"
+    )
+
+
+def _per_head(model: Model, m: float, prey: np.ndarray) -> np.ndarray:
+    states = np.column_stack([prey, np.zeros_like(prey)])
+    return np.asarray(Kinetics(model.with_parameters(m=m)).reaction(states)[:, 0] / prey)
+
+
+def value_of(formula: str, model: Model) -> float:
+    """At the model's parameters and equilibrium."""
+    values = {**model.parameters, **select_equilibrium(model).state}
+    expression = parse_formula(model, formula)
+    return float(expression.subs({each: values[str(each)] for each in expression.free_symbols}))
+
+
+def check_bounds(study: Study, when: str, run: Run, since: float) -> None:
+    late = run.series["t"] >= since
+    prey, predators = (run.series[f"{name}_max"][late].max() for name in ("u", "v"))
+    most_prey, most_predators = run.model.parameters["K"], value_of(MOST_PREDATORS, run.model)
+    study.statement(
+        f"Lemma 3.1: upper bounds, {when}",
+        f"u ≤ {most_prey:.4g}, v ≤ {most_predators:.4g}",
+        f"u ≤ {prey:.4g}, v ≤ {predators:.4g}",
+        bool(prey <= most_prey and predators <= most_predators),
+    )

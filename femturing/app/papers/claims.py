@@ -1,16 +1,28 @@
-"""The table of claims, and its forms as text and as Markdown."""
+"""The outcome of a reproduction: a table of claims, and its forms as text and as Markdown."""
 
 import re
 import textwrap
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import asdict, dataclass
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any, Literal
+
+from femturing.app.papers.catalogue import PAPERS
+from femturing.core.store import plain
 
 type Verdict = Literal["agrees", "differs", "unpublished", "skipped", "failed"]
 
 HEADINGS = ("Claim", "Published", "Ours", "Verdict", "Note")
 WIDTHS = (40, 19, 22, 13)  # in plain text, where the note goes under its row
+
+
+CSV, MARKDOWN = "claims.csv", "claims.md"
+QUICK_NOTICE = (
+    'Quick mode: rows marked "run smaller" come from smaller or shorter runs, and rows marked '
+    '"skipped" were left out. Only the full mode tests them.'
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,25 +44,56 @@ class Claim:
     note: str = ""
 
 
-def tally(claims: Sequence[Claim]) -> str:
-    counts = Counter(claim.verdict for claim in claims)
-    parts = [f"{counts['agrees']} agree", f"{counts['differs']} differ"]
-    parts += [f"{counts[v]} {v}" for v in ("unpublished", "skipped", "failed") if counts[v]]
-    smaller = sum(claim.smaller for claim in claims)
-    return ", ".join(parts) + (f"; {smaller} run smaller" if smaller else "")
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Reproduction:
+    """The claims of one or more papers, each beside our result, and the figures in `folder`."""
+
+    claims: list[Claim]
+    figures: list[Path]
+    folder: Path
+    quick: bool
+
+    @property
+    def failed(self) -> list[Claim]:
+        """The computations that raised an error. A claim that differs is not a failure."""
+        return [claim for claim in self.claims if claim.verdict == "failed"]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The outcome in JSON's types, with the paths of the two tables."""
+        return {
+            "quick": self.quick,
+            "claims": [plain(asdict(claim)) for claim in self.claims],
+            "figures": list(map(str, self.figures)),
+            "folder": str(self.folder),
+            "csv": str(self.folder / CSV),
+            "markdown": str(self.folder / MARKDOWN),
+        }
+
+    def __str__(self) -> str:
+        papers = _by_paper(self.claims)
+        blocks = [f"{_heading(name)}\n\n{_as_text(rows)}" for name, rows in papers.items()]
+        tallies = [f"{name}: {_tally(rows)}" for name, rows in papers.items()]
+        if self.quick:
+            tallies.append(QUICK_NOTICE)
+        tallies.append(f"Tables and {len(self.figures)} figures: {self.folder / MARKDOWN}")
+        return "\n\n".join([*blocks, "\n".join(tallies)])
+
+    def __repr__(self) -> str:
+        return f"<Reproduction of {', '.join(_by_paper(self.claims))}: {_tally(self.claims)}>"
+
+    def _repr_markdown_(self) -> str:
+        return markdown_page(self.claims, [], self.quick)
 
 
-def as_text(claims: Sequence[Claim]) -> str:
-    lines = []
-    for *cells, note in ((*HEADINGS[:-1], ""), *(_cells(claim) for claim in claims)):
-        columns = [textwrap.wrap(cell, width) for cell, width in zip(cells, WIDTHS, strict=True)]
-        for row in range(max(map(len, columns))):
-            parts = ("".join(column[row : row + 1]) for column in columns)
-            lines.append("  ".join(map(str.ljust, parts, WIDTHS)).rstrip())
-        if not note.startswith("Tolerance"):
-            lines += textwrap.wrap(note, 100, initial_indent="    ", subsequent_indent="    ")
-    lines.insert(1, "  ".join("-" * width for width in WIDTHS))
-    return "\n".join(lines)
+def markdown_page(claims: list[Claim], figures: list[Path], quick: bool) -> str:
+    blocks = ["# Published claims and computed results"]
+    if quick:
+        blocks.append(QUICK_NOTICE)
+    for name, rows in _by_paper(claims).items():
+        blocks += [f"## {_heading(name)}", f"{_tally(rows)}.", as_markdown(rows)]
+        own = (path for path in figures if path.parent.name == name)
+        blocks += [f"![{path.stem}]({name}/{path.name})" for path in own]
+    return "\n\n".join(blocks) + "\n"
 
 
 def as_markdown(claims: Sequence[Claim]) -> str:
@@ -61,6 +104,30 @@ def as_markdown(claims: Sequence[Claim]) -> str:
             cells[3] = f"**{cells[3]}**"
         lines.append("| " + " | ".join(cells) + " |")
     return "\n".join(lines)
+
+
+def _as_text(claims: Sequence[Claim]) -> str:
+    lines = [*_text_row(HEADINGS[:-1]), "  ".join("-" * width for width in WIDTHS)]
+    for claim in claims:
+        *cells, note = _cells(claim)
+        lines += _text_row(cells)
+        if claim.note:  # A tolerance alone is not worth a line.
+            lines += textwrap.wrap(note, 100, initial_indent="    ", subsequent_indent="    ")
+    return "\n".join(lines)
+
+
+def _text_row(cells: Sequence[str]) -> list[str]:
+    columns = [textwrap.wrap(cell, width) for cell, width in zip(cells, WIDTHS, strict=True)]
+    lines = zip_longest(*columns, fillvalue="")
+    return ["  ".join(map(str.ljust, parts, WIDTHS)).rstrip() for parts in lines]
+
+
+def _tally(claims: Sequence[Claim]) -> str:
+    counts = Counter(claim.verdict for claim in claims)
+    parts = [f"{counts['agrees']} agree", f"{counts['differs']} differ"]
+    parts += [f"{counts[v]} {v}" for v in ("unpublished", "skipped", "failed") if counts[v]]
+    smaller = sum(claim.smaller for claim in claims)
+    return ", ".join(parts) + (f"; {smaller} run smaller" if smaller else "")
 
 
 def _cells(claim: Claim) -> tuple[str, ...]:
@@ -75,3 +142,14 @@ def _cells(claim: Claim) -> tuple[str, ...]:
 
 def _shown(value: float | str, digits: int) -> str:
     return value if isinstance(value, str) else f"{value:.{digits}g}"
+
+
+def _by_paper(claims: list[Claim]) -> dict[str, list[Claim]]:
+    papers: dict[str, list[Claim]] = {}
+    for claim in claims:
+        papers.setdefault(claim.paper, []).append(claim)
+    return papers
+
+
+def _heading(name: str) -> str:
+    return f"{PAPERS[name].authors} ({PAPERS[name].model})"

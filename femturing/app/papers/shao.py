@@ -1,33 +1,107 @@
 """Shao, Meng and Xu: an Allee effect with nonlinear cross-diffusion."""
 
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from femturing.app.papers.shao_onsets import amplitude_claims, kinetic_claims, onset_claims
+from femturing.app.papers.figures import dispersion_panels, snapshot_panels
 from femturing.app.papers.study import Study
-from femturing.model import load_model
+from femturing.model import Model, load_model
 from femturing.studies.run import Run
 from femturing.theory import select_equilibrium
-from femturing.theory.dispersion_plot import draw_dispersion
+from femturing.theory.amplitudes import amplitude
+from femturing.theory.analysis import analyze
+from femturing.theory.regimes import regime_map
+from femturing.theory.thresholds import threshold
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# The paper names no mode. We inferred this one, of wavelength 50, from Fig. 2's three onsets.
+ONE_MODE = 0.0158
+SHARE = 0.01  # of a published onset, which is read from a curve
+# For each figure: what varies, its range, what is fixed, and the onset at each fixed value.
+ONSETS: dict[int, tuple[str, tuple[float, float], str, dict[float, float]]] = {
+    2: ("c3", (1, 400), "sigma", {0.3: 173.4, 0.5: 208.4, 0.8: 277.3}),
+    3: ("sigma", (0.1, 1.49), "c3", {200: 0.455, 300: 0.882, 500: 1.385}),
+}
 
 GONE = 1e-3  # the highest density of a species that has died out; both start at 0.5
 
 
 def reproduce(study: Study) -> None:
-    for title, claims in (
-        ("The kinetics of Fig. 1", kinetic_claims),
-        ("The onsets of Figs. 2 and 3", onset_claims),
-        ("Amplitude equations", amplitude_claims),
-        ("Self-diffusion alone, Fig. 4", self_diffusion_claims),
-        ("The pattern of Fig. 5", extinction_claims),
-        ("A pattern that lasts", lasting_claims),
+    parts = {
+        "The kinetics of Fig. 1": kinetic_claims,
+        "The onsets of Figs. 2 and 3": onset_claims,
+        "Amplitude equations": amplitude_claims,
+        "Self-diffusion alone, Fig. 4": self_diffusion_claims,
+        "The pattern of Fig. 5": extinction_claims,
+        "A pattern that lasts": lasting_claims,
+    }
+    study.parts(parts)
+
+
+def kinetic_claims(study: Study) -> None:
+    model = load_model("cross-diffusion:self-diffusion")
+    omega, beta, sigma, delta = (model.parameters[p] for p in ("omega", "beta", "sigma", "delta"))
+    analysis, state = analyze(model), select_equilibrium(model)
+    predators = omega * (1 - delta) * (delta - beta) / (sigma + delta)
+    study.number("Formula (6): equilibrium u*", delta, state.state["u"], 1e-9)
+    study.number("Formula (6): equilibrium v*", predators, state.state["v"], 1e-9)
+    regime = state.kinetic_regime
+    study.statement("Fig. 1: the kinetics at sigma = 0.3", "stable", regime, regime == "stable")
+    study.figure("fig1-kinetics", analysis)
+
+    found = threshold(model, "sigma", (0.1, 2.5), k2=0)
+    hopf, bound = found[0], (beta - delta**2) / (2 * delta - beta - 1)
+    study.number("Condition (8): its bound on sigma", bound, hopf.value, 1e-6)
+    study.statement(
+        "Condition (8): the kinetics are stable",
+        "above the bound",
+        f"{hopf.below} below it, {hopf.above} above it",
+        hopf.above == "stable",
+        "Dividing by 2 delta - beta - 1, which is negative here, reverses the inequality.",
+    )
+    study.figure("bifurcations-sigma", found)
+
+
+def onset_claims(study: Study) -> None:
+    model = load_model("cross-diffusion:as-printed").with_parameters(c4=100)
+    for number, (vary, limits, fixed, onsets) in ONSETS.items():
+        for value, printed in onsets.items():
+            case = model.with_parameters({fixed: value})
+            claim = f"Fig. {number}: onset in {vary} at {fixed} = {value}"
+            for k2, which in ((None, "over all modes"), (ONE_MODE, f"for k² = {ONE_MODE} alone")):
+                ours = next(e for e in threshold(case, vary, limits, k2=k2) if e.kind == "turing")
+                note = "" if k2 is None or number == 3 else "We inferred this k² from Fig. 2."
+                study.number(f"{claim}, {which}", printed, ours.value, SHARE * printed, note)
+        study.figure(f"fig{number}-growth", partial(_draw_growth, model, number), (11.5, 4.2))
+
+    found = threshold(model, "c3", (1e-3, 1e4))
+    low, high = found[0], found[-1]
+    study.statement(
+        "Theorem 3: the equilibrium at large c3",
+        "unstable",
+        f"{high.above} from c3 = {high.value:.6g} to {found.range[1]:g}",
+        high.above == "turing",
+    )
+    study.finding("The equilibrium at small c3", f"{low.below} below c3 = {low.value:.6g}")
+    study.figure("bifurcations-c3", found)
+    study.figure("regimes", regime_map(model, ("c3", 20, 600), ("sigma", 0.1, 1.8), resolution=31))
+
+
+def amplitude_claims(study: Study) -> None:
+    for preset, limits, name in (
+        ("as-printed", (1, 400), "Fig. 5's onset (c4 = 10)"),
+        ("cold-spots", (1e-3, 1), "the onset at small c3 (c4 = 100)"),
     ):
-        with study.part(title):
-            claims(study)
+        onset = amplitude(load_model(f"cross-diffusion:{preset}"), "c3", limits)
+        study.finding(
+            f"Amplitude equations at {name}, c3 = {onset.critical:.6g}",
+            f"h = {onset.h:.3g}, g1 = {onset.g1:.3g}, g2 = {onset.g2:.3g}",
+            onset.verdict,
+        )
 
 
 def self_diffusion_claims(study: Study) -> None:
@@ -38,19 +112,13 @@ def self_diffusion_claims(study: Study) -> None:
     states = {name: select_equilibrium(model) for name, model in models.items()}
     for (name, state), printed in zip(states.items(), ("stable", "turing"), strict=True):
         study.statement(f"{name}: regime", printed, state.regime, state.regime == printed)
-
-    def draw(figure: "Figure") -> None:
-        for axes, (name, state) in zip(figure.subplots(1, 2), states.items(), strict=True):
-            draw_dispersion(axes, state)
-            axes.set_title(f"{name}: {state.regime}")
-            axes.legend(frameon=False, fontsize=9)
-
-    study.figure("dispersion", draw, (10, 3.8))
+    titled = {f"{name}: {state.regime}": state for name, state in states.items()}
+    study.figure("dispersion", dispersion_panels(titled, fontsize=9), (10, 3.8))
     side = study.size(200, 40)
     run = study.run("fig4", models["Fig. 4"], f"rectangle:{side}x{side}", mesh_size=1, until=200)
     claim = f"Fig. 4: pattern at t = {run.t:g}"
     study.statement(claim, "uniform", str(run.pattern), run.pattern.kind == "uniform")
-    study.series("fig4-self-diffusion", _moments(run, (0, 1, -1)), "Fig. 4: noise dies away")
+    study.series("fig4-self-diffusion", snapshot_panels(run, (0, 1, -1)), "Fig. 4: noise dies away")
 
 
 def extinction_claims(study: Study) -> None:
@@ -78,7 +146,7 @@ def extinction_claims(study: Study) -> None:
     )
     height = whole.series["t"][whole.series["u_std"].argmax()]
     peak = int(np.abs(whole.times - height).argmin())
-    moments = _moments(whole, (peak // 2, peak, min(peak + 2, len(whole.times) - 1), -1))
+    moments = snapshot_panels(whole, (peak // 2, peak, min(peak + 2, len(whole.times) - 1), -1))
     study.series("fig5-prey", moments, "Fig. 5: the prey")
     study.series("fig5-predator", moments, "Fig. 5: the predator", species="v")
 
@@ -105,8 +173,24 @@ def lasting_claims(study: Study) -> None:
     study.figure("cold-spots", run)
 
 
-def _moments(run: Run, indices: tuple[int, ...]) -> dict[str, tuple[Run, int]]:
-    return {f"t = {run.times[index]:g}": (run, index) for index in indices}
+def _draw_growth(model: Model, number: int, figure: "Figure") -> None:
+    vary, limits, fixed, onsets = ONSETS[number]
+    values, modes = np.linspace(*limits, 60), np.append(0, np.geomspace(1e-4, 10, 400))
+    one, every = figure.subplots(1, 2)
+    for colour, (value, printed) in enumerate(onsets.items()):
+        states = [
+            select_equilibrium(model.with_parameters({fixed: value, vary: v})) for v in values
+        ]
+        for axes, k2 in ((one, ONE_MODE), (every, modes)):
+            growth = [state.growth(k2).max() for state in states]
+            axes.plot(values, growth, color=f"C{colour}", label=f"{fixed} = {value}")
+            axes.plot(printed, 0, "o", color=f"C{colour}", mfc="white", zorder=5)
+    for axes, title in ((one, f"The mode k² = {ONE_MODE}"), (every, "The fastest mode")):
+        axes.axhline(0, color="0.45", linewidth=0.8)
+        axes.set(xlabel=vary, ylabel="growth rate", title=title)
+    one.plot([], [], "ko", mfc="white", label="published onset")
+    one.legend(frameon=False)
+    figure.suptitle(f"Fig. {number}")
 
 
 def _is_lasting(run: Run) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from femturing.app.papers.figures import snapshot_panels
 from femturing.app.papers.study import Study
 from femturing.model import Model
 from femturing.studies.run import Run
@@ -103,8 +104,7 @@ def pattern_series(
 def evolution(study: Study, name: str, title: str, run: Run, times: Sequence[float]) -> None:
     """A figure of the snapshots nearest to `times`."""
     indices = [int(np.abs(run.times - t).argmin()) for t in times]
-    panels = {f"t = {run.times[index]:g}": (run, index) for index in indices}
-    study.series(name, panels, title, columns=3)
+    study.series(name, snapshot_panels(run, indices), title, columns=3)
 
 
 def check_subcritical(study: Study, model: Model, onset: Amplitudes) -> None:

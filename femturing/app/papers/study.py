@@ -11,14 +11,15 @@ import femturing.core.backend  # noqa: F401
 from mpi4py import MPI
 
 from femturing.app.papers.claims import Claim, Verdict
-from femturing.app.papers.sequence import draw_sequence
+from femturing.app.papers.figures import draw_sequence
 from femturing.core.errors import FemturingError, InputError
 from femturing.core.files import write_text
 from femturing.core.parallel import from_root, on_root
+from femturing.core.store import versions
 from femturing.model import Model, load_model
 from femturing.plots.figures import save_figure
 from femturing.studies.run import Run, load_run
-from femturing.studies.run.manifest import read_manifest, versions
+from femturing.studies.run.manifest import read_manifest
 from femturing.studies.run.simulation import simulate
 
 if TYPE_CHECKING:
@@ -63,6 +64,12 @@ class Study:
             self._add(title, "", "", "failed", note=f"{cause}{error}")
         finally:
             self._smaller = smaller
+
+    def parts(self, parts: Mapping[str, Callable[..., None]], *arguments: object) -> None:
+        """Call each function with this study and `arguments`, as the part that has its title."""
+        for title, claims in parts.items():
+            with self.part(title):
+                claims(self, *arguments)
 
     def size[T](self, full: T, quick: T) -> T:
         """Choose by mode. In quick mode, the rest of this part's rows say "run smaller"."""

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from femturing.app.papers.diagrams import draw_curves, regimes_with_runs
+from femturing.app.papers.figures import draw_curves, regimes_with_runs
 from femturing.app.papers.squares import (
     Case,
     Square,
@@ -49,7 +49,7 @@ TABLE_1 = {
 
 def reproduce(study: Study) -> None:
     model = load_model("quadratic-mortality").with_parameters(epsilon=READING)
-    for title, claims in {
+    parts = {
         "Equilibria and thresholds": thresholds,
         "Dispersion curves": dispersion,
         "Bifurcation diagram": diagram,
@@ -57,9 +57,8 @@ def reproduce(study: Study) -> None:
         "Patterns as printed": as_printed,
         "Patterns at epsilon = 15": as_read,
         "Holling II": holling,
-    }.items():
-        with study.part(title):
-            claims(study, model)
+    }
+    study.parts(parts, model)
 
 
 def thresholds(study: Study, model: Model) -> None:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from femturing.app.papers.diagrams import draw_curves, regimes_with_runs
+from femturing.app.papers.figures import draw_curves, regimes_with_runs
 from femturing.app.papers.squares import Case, Square, check_subcritical, evolution, pattern_series
 from femturing.app.papers.study import Study
 from femturing.model import Model, load_model
@@ -42,16 +42,15 @@ S_SERIES = (
 
 def reproduce(study: Study) -> None:
     model = load_model("leslie-gower")
-    for title, claims in {
+    parts = {
         "Equilibria": equilibria,
         "Thresholds": thresholds,
         "Dispersion curves": dispersion,
         "Amplitude equations": amplitudes,
         "Bifurcation diagram": diagram,
         "Patterns": patterns,
-    }.items():
-        with study.part(title):
-            claims(study, model)
+    }
+    study.parts(parts, model)
 
 
 def equilibria(study: Study, model: Model) -> None:

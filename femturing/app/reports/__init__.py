@@ -13,12 +13,11 @@ from femturing.app.reports.sweep_page import sweep_page
 from femturing.core.errors import InputError
 from femturing.core.files import PathLike, expanded, write_text
 from femturing.core.parallel import collectively, from_root, on_root
+from femturing.core.store import holds
 from femturing.plots.figures import writable
 from femturing.studies.run import Run, load_run
-from femturing.studies.run.folder import MANIFEST as RUN_MANIFEST
 from femturing.studies.run.folder import REPORT
 from femturing.studies.sweep import Sweep, load_sweep
-from femturing.studies.sweep.manifest import MANIFEST as SWEEP_MANIFEST
 
 __all__ = ["report"]
 
@@ -64,14 +63,13 @@ def load_subject(source: Run | Sweep | PathLike, comm: MPI.Comm | None = None) -
 
 
 def _holds_sweep(folder: Path) -> bool:
-    if os.path.isfile(folder / SWEEP_MANIFEST):
+    if holds(folder, "sweep"):
         return True
     if not os.path.exists(folder):
         raise InputError(f"There is no folder {folder}.")
-    if os.path.isdir(folder) and not os.path.isfile(folder / RUN_MANIFEST):
+    if os.path.isdir(folder) and not holds(folder, "run"):
         raise InputError(
-            f"{folder} is not the folder of a run or a sweep: it holds no {RUN_MANIFEST} or "
-            f"{SWEEP_MANIFEST}."
+            f"{folder} is not the folder of a run or a sweep: it holds no run.json or sweep.json."
         )
     return False
 

@@ -1,25 +1,58 @@
 """The report of one run."""
 
+import json
 import re
 from dataclasses import astuple
 from functools import partial
 
+from PIL import Image
+
 from femturing.app.reports.page import alerts, facts, page
-from femturing.app.reports.player import player
 from femturing.core.errors import FemturingError
 from femturing.core.parallel import on_root
 from femturing.fem.habitat import mean_model
 from femturing.model.typeset import model_body
-from femturing.plots.markup import picture, table, tag
+from femturing.plots.markup import data_address, picture, table, tag
 from femturing.studies.run import Run, space_of
+from femturing.studies.run.film import film_run
 from femturing.studies.run.plot import plot_series
 from femturing.studies.run.series import MEASURES
 from femturing.theory.analysis import analyze
 
+MOST_FRAMES = 61
+
+_SCRIPT = """
+const [picture, slider, button, clock] =
+  ["frame", "slider", "play", "clock"].map(id => document.getElementById(id));
+// The last frame is in the page itself, so that it shows without scripts too.
+sources.push(picture.src);
+let timer = null;
+function show(index) {
+  slider.value = index;
+  picture.src = sources[index];
+  clock.textContent = slider.ariaValueText = `t = ${times[index]}`;
+}
+function pause() {
+  clearInterval(timer);
+  timer = null;
+  button.textContent = "Play";
+}
+slider.oninput = () => { pause(); show(slider.valueAsNumber); };
+button.onclick = () => {
+  if (timer) return pause();
+  if (slider.value === slider.max) show(0);
+  button.textContent = "Pause";
+  timer = setInterval(() => {
+    show(slider.valueAsNumber + 1);
+    if (slider.value === slider.max) pause();
+  }, 120);
+};
+"""
+
 
 def run_page(run: Run) -> str | None:
     """Collective; rank 0 gets the page."""
-    pattern, verdict, snapshots = _pattern(run), _verdict(run), player(run)
+    pattern, verdict, snapshots = _pattern(run), _verdict(run), _player(run)
 
     def assemble() -> str:
         sections = {
@@ -82,6 +115,30 @@ def _verdict(run: Run) -> str:
 def _unwrapped(text: str) -> str:
     """Join the words that a line break split at their hyphen."""
     return re.sub(r"(?<=\w-)\n(?!and |or )", "", text)
+
+
+def _player(run: Run) -> str:
+    """The snapshots under a time slider, if there are several. Collective; rank 0 gets the HTML."""
+    times: list[str] = []
+    sources: list[str] = []
+
+    def keep(t: float, image: Image.Image) -> None:
+        times.append(f"{t:g}")
+        sources.append(data_address(image))
+
+    if len(run.times) > 1:
+        film_run(run, keep, MOST_FRAMES)
+    if not sources:
+        return ""
+    last, stored = len(sources) - 1, len(run.times)
+    count = f"{len(sources)} of {stored}" if len(sources) < stored else stored
+    return f"""<figure><img id="frame" alt="A snapshot of each species" src="{sources[-1]}">
+<div class="controls"><button id="play" type="button">Play</button>
+<input id="slider" type="range" min="0" max="{last}" value="{last}" autocomplete="off"
+aria-label="Time"><output id="clock">t = {times[-1]}</output></div>
+{tag("figcaption", f"{count} snapshots. Each species keeps one scale throughout.")}</figure>
+<script>const times = {json.dumps(times)};
+const sources = {json.dumps(sources[:-1])};{_SCRIPT}</script>"""
 
 
 def _settings(run: Run) -> str:

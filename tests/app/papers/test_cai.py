@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import femturing as ft
-from femturing.app.papers import cai, cai_theorems
+from femturing.app.papers import cai
 from femturing.app.papers.study import Study
 
 DEMOS = Path(__file__).parents[3] / "demos"
@@ -24,9 +24,9 @@ def test_only_one_printed_number_differs(tmp_path, monkeypatch):
 
 def test_the_printed_lower_bound_of_the_predator_exceeds_the_upper_one():
     model = ft.load_model("weak-allee:hot-spots").with_parameters(delta=2)
-    most = cai_theorems.value_of(cai_theorems.MOST_PREDATORS, model)
-    fewest = cai_theorems.value_of(cai_theorems.FEWEST_PREDATORS, model)
-    assert cai_theorems.value_of(cai_theorems.MARGIN_7, model) > 0
+    most = cai.value_of(cai.MOST_PREDATORS, model)
+    fewest = cai.value_of(cai.FEWEST_PREDATORS, model)
+    assert cai.value_of(cai.MARGIN_7, model) > 0
     assert most == pytest.approx(5.975 / 23)
     assert fewest / 2 < ft.analyze(model).selected.state["v"] < most < fewest
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import femturing as ft
 from femturing.app.papers import li
-from femturing.app.papers.li_second_order import second_order_model
+from femturing.app.papers.li import second_order_model
 from femturing.app.papers.study import Study
 from femturing.theory import select_equilibrium
 from femturing.theory.kinetics import Kinetics

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from femturing.app.papers import shao_onsets
+from femturing.app.papers import shao
 from femturing.app.papers.study import Study
 
 DEMOS = Path(__file__).parents[3] / "demos"
@@ -17,7 +17,7 @@ def study(tmp_path, monkeypatch):
 
 
 def test_condition_8_has_the_right_bound_and_the_wrong_side(study):
-    shao_onsets.kinetic_claims(study)
+    shao.kinetic_claims(study)
     differing = [(row.claim, row.ours) for row in study.claims if row.verdict != "agrees"]
     assert differing == [
         ("Condition (8): the kinetics are stable", "stable below it, hopf above it")
@@ -25,7 +25,7 @@ def test_condition_8_has_the_right_bound_and_the_wrong_side(study):
 
 
 def test_the_published_onsets_are_those_of_one_mode(study):
-    shao_onsets.onset_claims(study)
+    shao.onset_claims(study)
     every = [row for row in study.claims if row.claim.endswith("over all modes")]
     one = [row for row in study.claims if row.claim.endswith("alone")]
     assert [row.verdict for row in every + one] == ["differs"] * 6 + ["agrees"] * 6

@@ -79,7 +79,7 @@ def test_a_failure_loses_no_other_row_and_papers_share_a_folder(tmp_path, monkey
         ("reproduction.json", '"format": 1', '"format": 2', "newer format 2"),
         ("reproduction.json", "true", "", r"reproduction\.json is damaged"),
         ("wei/claims.json", '"format": 1', '"format": 2', "newer format 2"),
-        ("wei/claims.json", '"agrees"', '"yes"', "not a verdict.*reproduce wei again"),
+        ("wei/claims.json", '"agrees"', '"yes"', "'verdict' cannot be .yes.*reproduce wei again"),
         ("wei/claims.json", "]", "", r"claims\.json is damaged: it is cut off"),
     ],
 )

@@ -26,4 +26,5 @@ def test_the_demo_patterns_only_with_a_fast_predator(tmp_path):
     onset = ((math.sqrt(u * u - a * u) + u) / a) ** 2
     assert numbers["onset"] == pytest.approx(onset, rel=1e-8)
     assert numbers["printed"] < 1e-5
+    # Explicit five-point differences (spacing 1, step 0.015) give 0.169 to 0.175 for three seeds.
     assert numbers["faster"] == pytest.approx(0.176, rel=0.1)

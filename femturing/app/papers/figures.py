@@ -1,19 +1,82 @@
-"""A sequence of patterns in one figure."""
+"""The figures that several papers share: of the linear theory, and of sequences of patterns."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
 
 from femturing.core.parallel import on_root
+from femturing.model import Model
 from femturing.plots.field import draw_field, uniform_value, value_limits, without_rounding
 from femturing.plots.figures import save_figure
 from femturing.plots.style import INK, add_heading, style_bar
 from femturing.studies.run import Run, space_of, state_of
+from femturing.theory import Dispersion, select_equilibrium
+from femturing.theory.dispersion_plot import draw_dispersion
+from femturing.theory.regimes import RegimeMap
+from femturing.theory.regimes_plot import draw_regime_map
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 PANEL_INCHES = (3.9, 3.55)
+
+
+def regimes_with_runs(
+    regimes: RegimeMap, runs: Iterable[tuple[float, float]], title: str
+) -> "Callable[[Figure], None]":
+    def draw(figure: "Figure") -> None:
+        axes = figure.add_subplot(title=title)
+        handles = draw_regime_map(axes, regimes)
+        x, y = zip(*runs, strict=True)
+        handles += axes.plot(x, y, "ko", markersize=3.5, label="simulated")
+        axes.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.02, 1), frameon=False)
+
+    return draw
+
+
+def dispersion_panels(
+    states: Mapping[str, Dispersion], rows: int = 1, title_size: int | None = None, **legend: Any
+) -> "Callable[[Figure], None]":
+    """A panel for each titled state."""
+
+    def draw(figure: "Figure") -> None:
+        panels = figure.subplots(rows, len(states) // rows).flat
+        for axes, (title, state) in zip(panels, states.items(), strict=True):
+            draw_dispersion(axes, state)
+            axes.set_title(title, {"size": title_size} if title_size else None)
+            axes.legend(frameon=False, **legend)
+
+    return draw
+
+
+def draw_curves(
+    axes: "Axes", models: Mapping[str, Model], k2_max: float, determinant: bool = False
+) -> None:
+    """For each labelled model, the growth rate or det(J - k² D) against k²."""
+    from matplotlib import colormaps
+
+    k2 = np.linspace(0, k2_max, 400)
+    colours = colormaps["viridis"](np.linspace(0, 0.85, len(models)))
+    axes.axhline(0, color="0.45", linewidth=0.8)
+    for (label, model), colour in zip(models.items(), colours, strict=True):
+        state = select_equilibrium(model)
+        values = state.eigenvalues(k2).prod(axis=1).real if determinant else state.growth(k2)
+        axes.plot(k2, values, color=colour, label=label)
+    axes.set(xlim=(0, k2_max), xlabel="squared wavenumber $k^2$")
+    axes.set_ylabel("det$(J - k^2 D)$" if determinant else "growth rate")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(frameon=False)
+
+
+def snapshot_panels(run: Run, indices: Iterable[int]) -> dict[str, tuple[Run, int]]:
+    """Snapshots labelled with their times, for `Study.series`."""
+    return {f"t = {run.times[index]:g}": (run, index) for index in indices}
 
 
 def draw_sequence(
