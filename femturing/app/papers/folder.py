@@ -15,7 +15,7 @@ from femturing.app.papers.study import Study
 from femturing.core.errors import InputError
 from femturing.core.files import PathLike, write_text, writing
 from femturing.core.store import DamagedError, Folder, Kind, plain, reading
-from femturing.studies.sweep.table import spreadsheet_cell
+from femturing.studies.sweep.case import spreadsheet_cell
 
 
 class _Manifest(TypedDict):
@@ -106,5 +106,5 @@ def _claim(row: _Row, paper: str) -> Claim:
     if row["paper"] != paper:
         raise ValueError(f"it has a row of {row['paper']!r}")
     entries: dict[str, Any] = dict(row)
-    missing = [name for name in ("published", "ours") if entries[name] is None]
-    return Claim(**entries | dict.fromkeys(missing, math.nan))
+    entries |= {name: math.nan for name in ("published", "ours") if entries[name] is None}
+    return Claim(**entries)

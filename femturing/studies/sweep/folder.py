@@ -1,64 +1,140 @@
-"""The files of a sweep folder, and the rules for going on in one or replacing it."""
+"""The folder of a sweep: its manifest, a record for each case, and the rules for going on in it."""
 
-import re
-import shutil
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 from femturing.core.errors import InputError, warn
-from femturing.core.files import PARTIAL, replacing, write_text, writing
-from femturing.core.records import (
-    NUMBER,
+from femturing.core.files import replacing, write_text, writing
+from femturing.core.store import (
+    OVERWRITE_ADVICE,
     DamagedError,
+    Folder,
     Kind,
-    check_entries,
-    check_value,
-    checking,
-    read_record,
-    write_record,
+    read_json,
+    write_json,
 )
+from femturing.fem.problem import Problem
 from femturing.model import Model
-from femturing.model.fields import NODAL_FILE, write_nodal
+from femturing.model.conditions import BoundaryConditions
+from femturing.model.fields import NODAL_FILE, Nodal, read_nodal, write_nodal
 from femturing.model.files import model_from_toml
 from femturing.studies.patterns.pattern import KINDS
 from femturing.studies.run.folder import REPORT
-from femturing.studies.run.manifest import plain
 from femturing.studies.run.series import MEASURES
 from femturing.studies.sweep.case import ENDED, FAILED, Case
-from femturing.studies.sweep.manifest import (
-    MANIFEST,
-    Identity,
-    differences,
-    read_manifest,
-    same_model,
-    write_manifest,
+from femturing.studies.sweep.grid import check_size, read_seeds, read_values
+
+MODEL, TABLE, DIAGRAM = "model.toml", "cases.csv", "phase-diagram.png"
+CASES, RUNS = "cases", "runs"
+
+
+class Axis(TypedDict):
+    name: str
+    values: list[float]
+
+
+class StoredDomain(TypedDict):
+    description: str
+    periodic: str
+    vertices: NotRequired[Any]
+    mesh_size: NotRequired[Any]
+    digest: str
+    """Of the mesh, which is not stored."""
+
+
+class Manifest(TypedDict):
+    """What makes a sweep the one it is."""
+
+    versions: NotRequired[Any]
+    model: str
+    """The model file beside the manifest is a copy for the user."""
+    vary: list[Axis]
+    """A list, as the order numbers the cases, and an editor may sort the keys of a table."""
+    seeds: list[int]
+    domains: list[StoredDomain]
+    fields: list[dict[str, str]]
+    """For each domain, the digest of each nodal field."""
+    settings: dict[str, Any]
+    keep_runs: bool
+
+
+class _Record(TypedDict):
+    """What is stored of a `Case`."""
+
+    number: int
+    parameters: dict[str, float]
+    seed: int
+    domain: str
+    status: str
+    message: str
+    regime: str | None
+    predicted_wavelength: float | None
+    pattern: str | None
+    wavelength: float | None
+    spots: int | None
+    settled: bool | None
+    t: float | None
+    species: dict[str, dict[str, float | None]]
+    seconds: float | None
+    notes: list[str]
+
+
+def _check_grid(manifest: Manifest) -> None:
+    vary, seeds, domains = manifest["vary"], manifest["seeds"], manifest["domains"]
+    values = {axis["name"]: read_values(axis["name"], axis["values"]) for axis in vary}
+    read_seeds(seeds)
+    if not domains:
+        raise ValueError("it has no domain")
+    if len(values) < len(vary):
+        raise ValueError("a parameter is varied twice")
+    check_size(*values.values(), seeds, domains)
+
+
+# Records are removed first, so that none outlasts its run.
+_CASE_FILES = (f"{CASES}/#####.json", f"{CASES}/#####.png", f"{RUNS}/#####")
+SWEEP = Kind(
+    "sweep",
+    1,
+    Manifest,
+    files=(*_CASE_FILES, TABLE, DIAGRAM, REPORT, NODAL_FILE, MODEL),
+    foreign_files="refuse",
+    check=_check_grid,
 )
 
-MODEL = "model.toml"
-TABLE = "cases.csv"
-DIAGRAM = "phase-diagram.png"
-CASES, RUNS = "cases", "runs"
-OWN_FILES = (TABLE, DIAGRAM, REPORT, NODAL_FILE, MODEL)
-_ADVICE = "Choose another folder, or pass --overwrite (overwrite=True in Python) to replace it."
-# The entries of a case's record.
-_PLACE: dict[str, Kind] = {"number": int, "parameters": dict, "seed": int, "domain": str}
-_OUTCOME: dict[str, Kind] = {
-    "status": str,
-    "message": str,
-    "regime": str | None,
-    "predicted_wavelength": NUMBER | None,
-    "pattern": str | None,
-    "wavelength": NUMBER | None,
-    "spots": int | None,
-    "settled": bool | None,
-    "t": NUMBER | None,
-    "species": dict,
-    "seconds": NUMBER | None,
-    "notes": list,
-}
+
+@dataclass(frozen=True)
+class Identity:
+    """A planned sweep, to store or to compare with a stored one."""
+
+    manifest: Manifest
+    problem: Problem
+    """On the first domain, as are `fields`."""
+    fields: list[Nodal]
+    default_settings: dict[str, Any]
+    """A setting that an earlier release did not store had its default."""
+
+
+def claim(path: Path, wanted: Identity, overwrite: bool) -> None:
+    """Leave the folder with this sweep's manifest and model, and with no case of another sweep."""
+    folder = Folder(SWEEP, path)
+    with writing(path):
+        if not folder.check(resume=True) or not _goes_on(folder, wanted, overwrite):
+            folder.clear(keep_manifest=True)
+            folder.commit(wanted.manifest, durable=True)
+            _write_fields(path, wanted)
+        write_text(path / MODEL, folder.read()["model"])
+        (path / CASES).mkdir(exist_ok=True)
+
+
+def read_model(folder: Path, manifest: Manifest) -> Model:
+    try:
+        return model_from_toml(manifest["model"], str(folder / SWEEP.manifest))
+    except InputError as error:
+        if not _has_its_fields(folder, manifest):
+            raise InputError(f"{error} Start the same sweep again to restore it.") from None
+        raise DamagedError(f"The stored model is damaged. {error}") from None
 
 
 def case_file(folder: Path, number: int, suffix: str) -> Path:
@@ -71,8 +147,8 @@ def run_folder(folder: Path, number: int) -> Path:
 
 def write_case(folder: Path, case: Case) -> None:
     """This comes after the case's other files: a case is done once its record exists."""
-    record = {name: getattr(case, name) for name in _PLACE | _OUTCOME}
-    write_record(case_file(folder, case.number, ".json"), plain(record))
+    record = {name: getattr(case, name) for name in _Record.__annotations__}
+    write_json(case_file(folder, case.number, ".json"), record)
 
 
 def read_case(folder: Path, planned: Case, species: Sequence[str]) -> Case:
@@ -81,73 +157,78 @@ def read_case(folder: Path, planned: Case, species: Sequence[str]) -> Case:
     if not path.exists():
         return planned
     try:
-        record = read_record(path)
-        with checking(path):
-            _check_case(record, planned, species)
+        record = read_json(path, _Record, lambda each: _check_case(Case(**each), planned, species))
     except DamagedError as error:
         warn(f"{error} That case counts as not done.")
         return planned
     picture, run = path.with_suffix(".png"), run_folder(folder, planned.number)
     return replace(
-        planned,
-        **{name: record[name] for name in _OUTCOME},
+        Case(**record),
+        parameters=planned.parameters,  # in the order of the table's columns
         picture=picture if picture.is_file() else None,
         folder=run if run.is_dir() else None,
     )
 
 
-def read_model(folder: Path, entries: dict[str, Any]) -> Model:
-    """The manifest has the model. The model file beside it is a copy for the user."""
+def _goes_on(folder: Folder[Manifest], wanted: Identity, overwrite: bool) -> bool:
+    """Whether the stored sweep is continued. If it is neither that nor replaced, this raises."""
+    advice = f"{OVERWRITE_ADVICE} to replace it."
     try:
-        return model_from_toml(entries["model"], str(folder / MANIFEST))
-    except InputError as error:
-        if NODAL_FILE in str(error):
-            raise InputError(f"{error} Start the same sweep again to restore it.") from None
-        raise DamagedError(f"The stored model is damaged. {error}") from None
-
-
-def claim(folder: Path, wanted: Identity, overwrite: bool) -> None:
-    """Leave `folder` with this sweep's manifest and model, and with no case of another sweep."""
-    with writing(folder):
-        if (folder / MANIFEST).exists() and not overwrite:
-            _go_on(folder, wanted)
-        else:
-            _make_room(folder)
-            write_manifest(folder, wanted.entries)
-            _write_fields(folder, wanted)
-        write_text(folder / MODEL, read_manifest(folder)["model"])
-        (folder / CASES).mkdir(exist_ok=True)
-
-
-def _go_on(folder: Path, wanted: Identity) -> None:
-    try:
-        stored = read_manifest(folder)
-        if not (changes := differences(stored, wanted.entries, wanted.default_settings)):
-            _write_fields(folder, wanted)  # They are the same, and the stored model needs them.
-            varied = [axis["name"] for axis in stored["vary"]]
-            if same_model(read_model(folder, stored), wanted.model, varied):
-                return
-            changes = ["model"]
+        stored = folder.read()
+        changes = [] if overwrite else _differences(folder.path, stored, wanted)
     except DamagedError as error:
-        if not (folder / CASES).is_dir():  # Then the file may be another program's.
+        if not (folder.path / CASES).is_dir():  # Then the file may be another program's.
             raise
-        raise InputError(f"{error} {_ADVICE}") from None
-    raise InputError(
-        f"{folder} holds another sweep, which differs in its {'; '.join(changes)}. {_ADVICE}"
-    )
+        if not overwrite:
+            raise InputError(f"{error} {advice}") from None
+        return False
+    if changes:
+        raise InputError(
+            f"{folder.path} holds another sweep, which differs in its {'; '.join(changes)}. "
+            f"{advice}"
+        )
+    return not overwrite
 
 
-def _make_room(folder: Path) -> None:
-    if not (folder / MANIFEST).exists():
-        if any(path.name != MANIFEST + PARTIAL for path in folder.iterdir()):
-            raise InputError(f"{folder} is not empty, and holds no sweep. Choose another folder.")
-        return
+def _differences(folder: Path, stored: Manifest, wanted: Identity) -> list[str]:
+    new, problem = wanted.manifest, wanted.problem
+
+    def meshes(manifest: Manifest) -> list[tuple[str, ...]]:
+        return [(d["description"], d["periodic"], d["digest"]) for d in manifest["domains"]]
+
+    names = ", ".join(domain["description"] for domain in stored["domains"])
+    same = {
+        "varied parameters": stored["vary"] == new["vary"],
+        "seeds": stored["seeds"] == new["seeds"],
+        "habitat or initial fields": stored["fields"] == new["fields"],
+        "choice to keep run folders": stored["keep_runs"] == new["keep_runs"],
+        f"domains or meshes (it has {names})": meshes(stored) == meshes(new),
+    }
+    found = [name for name, holds in same.items() if not holds]
+    before, now = wanted.default_settings | stored["settings"], new["settings"]
+    changed = [name for name in before | now if before.get(name) != now.get(name)]
+    if not found and set(changed) <= problem.boundaries.to_dict().keys():
+        # What is left are formulas, which are compared by their meaning.
+        _write_fields(folder, wanted)  # They are the same, and the stored model needs them.
+        found = _stored_problem(folder, stored, problem).differences(problem)
+        changed = changed if "boundaries" in found else []
+        found = [name for name in found if name != "boundaries"]
+    if changed:
+        found.append(f"settings ({', '.join(f'{n} was {before.get(n)}' for n in changed)})")
+    return found
+
+
+def _stored_problem(folder: Path, stored: Manifest, wanted: Problem) -> Problem:
+    """On the wanted mesh, and at the wanted values of the parameters that each case sets anew."""
+    model = read_model(folder, stored)
+    varied = {axis["name"] for axis in stored["vary"]} & model.parameters.keys()
     try:
-        read_manifest(folder)
-    except DamagedError:
-        if not (folder / CASES).is_dir():
-            raise
-    _clear(folder)
+        boundaries = BoundaryConditions.from_dict(stored["settings"])
+        boundaries.parse(model)
+    except InputError as error:
+        raise DamagedError(f"{folder / SWEEP.manifest} is damaged: {error}") from None
+    model = model.with_parameters({name: wanted.model.parameters[name] for name in varied})
+    return Problem(model, wanted.space, boundaries)
 
 
 def _write_fields(folder: Path, wanted: Identity) -> None:
@@ -156,33 +237,24 @@ def _write_fields(folder: Path, wanted: Identity) -> None:
             write_nodal(partial, wanted.fields)
 
 
-def _check_case(record: dict[str, Any], planned: Case, species: Sequence[str]) -> None:
-    check_entries(record, _PLACE | _OUTCOME)
-    for name in _PLACE:
-        if record[name] != getattr(planned, name):
-            raise ValueError(f'its "{name}" is not what {MANIFEST} gives this case')
-    if record["status"] not in (*ENDED, FAILED):
-        raise ValueError(f"{record['status']!r} is not a status")
-    if record["pattern"] not in (KINDS if record["status"] in ENDED else [None]):
-        raise ValueError(f"{record['pattern']!r} is not the pattern of a {record['status']} case")
-    for note in record["notes"]:
-        check_value("a note", note, str)
-    if record["species"] or record["pattern"]:
-        check_entries(record["species"], dict.fromkeys(species, dict))
-        for statistics in record["species"].values():
-            check_entries(statistics, dict.fromkeys(MEASURES, NUMBER | None))
+def _has_its_fields(folder: Path, manifest: Manifest) -> bool:
+    try:
+        for key in {key for digests in manifest["fields"] for key in digests}:
+            read_nodal(folder / NODAL_FILE, key)
+    except InputError:
+        return False
+    return True
 
 
-def _clear(folder: Path) -> None:
-    """Files that are not a sweep's own stay. Records go first, so that none outlasts its run."""
-    own = re.compile(rf"\d{{5,}}(\.json|\.png)?({re.escape(PARTIAL)})?")
-    for pattern in (f"{CASES}/*.json", f"{CASES}/*", f"{RUNS}/*"):
-        for path in [path for path in folder.glob(pattern) if own.fullmatch(path.name)]:
-            if path.is_dir():
-                shutil.rmtree(path)
-            else:
-                path.unlink()
-    with suppress(OSError):
-        (folder / RUNS).rmdir()
-    for name in OWN_FILES:
-        (folder / name).unlink(missing_ok=True)
+def _check_case(case: Case, planned: Case, species: Sequence[str]) -> None:
+    for name in ("number", "parameters", "seed", "domain"):
+        if getattr(case, name) != getattr(planned, name):
+            raise ValueError(f'its "{name}" is not what {SWEEP.manifest} gives this case')
+    if case.status not in (*ENDED, FAILED):
+        raise ValueError(f"{case.status!r} is not a status")
+    if case.pattern not in (KINDS if case.status in ENDED else [None]):
+        raise ValueError(f"{case.pattern!r} is not the pattern of a {case.status} case")
+    if case.species or case.pattern:
+        for name in species:
+            if missing := set(MEASURES) - case.species[name].keys():
+                raise KeyError(min(missing))

@@ -14,20 +14,22 @@ from mpi4py import MPI
 
 from femturing.core.errors import ComputationError, InputError, unknown
 from femturing.core.parallel import collectively, from_root, on_root, warn_once
+from femturing.core.store import plain, versions
 from femturing.domain import Domain, domain_from_mesh_data, load_domain, root_mesh_data
 from femturing.domain.loading import DomainRequest
 from femturing.domain.mesh_data import MeshData
+from femturing.fem.problem import Problem
 from femturing.fem.space import Space
 from femturing.model import Model
+from femturing.model.conditions import BoundaryConditions
 from femturing.model.fields import Nodal
 from femturing.studies.run.habitats import at_nodes
-from femturing.studies.run.manifest import plain, versions
 from femturing.studies.run.settings import Settings, check_settings
 from femturing.studies.run.simulation import simulate
 from femturing.studies.run.starts import earlier_run, starts_from
 from femturing.studies.setup import DomainSource, fastest_wavelength, suited_domain
+from femturing.studies.sweep.folder import Identity
 from femturing.studies.sweep.grid import Seeds, Values, check_size, points, read_seeds, read_vary
-from femturing.studies.sweep.manifest import Identity
 
 _OWN_OPTIONS = ("model", "domain", "mesh_size", "seed", "out", "overwrite", "progress", "comm")
 
@@ -59,7 +61,8 @@ class Plan:
         # The first domain comes last: the stored model has its fields, and its cases run first.
         for name, (grid, periodic) in reversed(self.grids.items()):
             domain = self.domain(name)
-            model, settings = at_nodes(self.model, self.settings, Space(domain))
+            space = Space(domain)
+            model, settings = at_nodes(self.model, self.settings, space)
             tables = (model.habitat, model.initial, settings.initial)
             fields = [each for t in tables for each in t.values() if isinstance(each, Nodal)]
             digests.append({each.key: _digest([each.values]) for each in fields})
@@ -70,7 +73,6 @@ class Plan:
         entries = {
             "versions": versions(),
             "model": model.to_toml(),
-            # A list, as the order numbers the cases, and an editor may sort the keys of a table.
             "vary": [{"name": name, "values": values} for name, values in self.vary.items()],
             "seeds": self.seeds,
             "domains": domains[::-1],
@@ -79,7 +81,8 @@ class Plan:
             "keep_runs": keep_runs,
         }
         defaults = check_settings(model, _with_defaults({}) | {"seed": None})
-        return Identity(plain(entries), model, fields, _shared(defaults))
+        problem = Problem(model, space, BoundaryConditions.from_dict(vars(settings)))
+        return Identity(plain(entries), problem, fields, _shared(defaults))
 
 
 def make_plan(

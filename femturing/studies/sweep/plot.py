@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from femturing.studies.sweep import Case, Sweep
+
 # Shape and colour each tell the outcomes apart, so the diagram survives grey print.
 OUTCOMES = {
     "uniform": ("o", "#ffffff"),
@@ -41,50 +43,8 @@ OUTCOMES = {
 }
 
 
-def marker_size(count: int, shrink: float) -> float:
-    return float(np.clip(170 * shrink / count, 2, 11))
-
-
-def _style(outcome: str, size: float) -> dict[str, Any]:
-    marker, colour = OUTCOMES[outcome]
-    size *= {"*": 1.35, "D": 0.85, "s": 0.9}.get(marker, 1)
-    edge = {"mec": "#222222", "mew": min(0.8, size / 10)}
-    return {"marker": marker, "mfc": colour, "ms": size, "ls": "none", **edge}
-
-
-def mark(axes: Axes, places: list[Any], outcome: str, size: float, shift: float = 0) -> None:
-    from matplotlib.transforms import ScaledTranslation
-
-    moved = axes.transData + ScaledTranslation(shift / 72, 0, axes.figure.dpi_scale_trans)
-    x, y = np.transpose(places)
-    axes.plot(x, y, transform=moved, clip_on=False, zorder=3, **_style(outcome, size))
-
-
-def add_legend(figure: Figure, outcomes: Collection[str], predicted: list[Artist]) -> None:
-    from matplotlib.lines import Line2D
-
-    order = [name for name in OUTCOMES if name in outcomes]
-    groups: dict[str, list[Artist]] = {
-        "Simulated": [Line2D([], [], label=name, **_style(name, 9)) for name in order],
-        "Predicted": [*{handle.get_label(): handle for handle in predicted}.values()],
-    }
-    handles: list[Artist] = []
-    for title, group in groups.items():
-        handles += [Line2D([], [], ls="none", label=title), *group] if group else []
-    legend = figure.legend(handles=handles, loc="outside right center", frameon=False)
-    for text in legend.get_texts():
-        text.set_fontweight("bold" if text.get_text() in groups else "normal")
-
-
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-    from femturing.studies.sweep import Case, Sweep
-
 MOST_PANELS = 12
-PANEL = (5.6, 4.4)
+PANEL_INCHES = (5.6, 4.4)
 
 
 def plot_phase_diagram(sweep: Sweep, path: PathLike | None = None) -> Figure:
@@ -95,7 +55,8 @@ def plot_phase_diagram(sweep: Sweep, path: PathLike | None = None) -> Figure:
     columns = 3 if count == 3 else math.ceil(math.sqrt(count))
     rows = math.ceil(count / columns)
     shrink = 1 if columns == 1 else 0.8
-    figure = figure_for(path, (2.4 + columns * PANEL[0] * shrink, 0.6 + rows * PANEL[1] * shrink))
+    width, height = (shrink * side for side in PANEL_INCHES)
+    figure = figure_for(path, (2.4 + columns * width, 0.6 + rows * height))
     handles: list[Artist] = []
     maps: dict[tuple[float, ...], Any] = {}
     for index, (title, cases) in enumerate(itertools.islice(panels.items(), MOST_PANELS)):
@@ -109,7 +70,7 @@ def plot_phase_diagram(sweep: Sweep, path: PathLike | None = None) -> Figure:
             _draw_seeds(axes, sweep, cases)
     more = f" (the first {MOST_PANELS} of {len(panels)} panels)" * (len(panels) > MOST_PANELS)
     figure.suptitle(f"Patterns of {sweep.model.title}{more}", **VERBATIM)
-    add_legend(figure, sweep.counts, handles)
+    _add_legend(figure, sweep.counts, handles)
     return finish(figure, path)
 
 
@@ -135,7 +96,7 @@ def _draw_plane(
     groups = defaultdict(list)
     for case in cases:
         groups[tuple(case.parameters[name] for name in names)].append(case)
-    size = marker_size(max(len(sweep.vary[name]) for name in names), shrink)
+    size = _marker_size(max(len(sweep.vary[name]) for name in names), shrink)
     # Seeds that disagree sit side by side, with areas in proportion to their numbers.
     marks = defaultdict(list)
     for place, group in groups.items():
@@ -144,7 +105,7 @@ def _draw_plane(
             shift = 0.8 * size * (slot - (len(counts) - 1) / 2)
             marks[outcome, size * math.sqrt(count / len(group)), shift].append(place)
     for (outcome, width, shift), places in marks.items():
-        mark(axes, places, outcome, width, shift)
+        _mark(axes, places, outcome, width, shift)
     return handles
 
 
@@ -170,7 +131,7 @@ def _draw_line(
         std = case.species[first]["std"] if case.pattern else None
         marks[case.outcome].append((case.parameters[name], -0.07 * top if std is None else std))
     for outcome, places in marks.items():
-        mark(axes, places, outcome, max(5, marker_size(len(sweep.vary[name]), shrink)))
+        _mark(axes, places, outcome, max(5, _marker_size(len(sweep.vary[name]), shrink)))
     axes.set(xscale=scale, xlim=ends, xlabel=name, ylim=(-0.13 * top, 1.08 * top))
     axes.set_ylabel(f"standard deviation of {first} in space")
     return handles
@@ -190,7 +151,7 @@ def _draw_seeds(axes: Axes, sweep: Sweep, cases: list[Case]) -> None:
     for case in cases:
         marks[case.outcome].append((sweep.seeds.index(case.seed), sweep.domains.index(case.domain)))
     for outcome, places in marks.items():
-        mark(axes, places, outcome, marker_size(max(len(sweep.seeds), len(sweep.domains)), 1))
+        _mark(axes, places, outcome, _marker_size(max(len(sweep.seeds), len(sweep.domains)), 1))
     ticks = range(0, len(sweep.seeds), 1 + len(sweep.seeds) // 13)
     axes.set_xticks(ticks, [str(sweep.seeds[i]) for i in ticks])
     labels = [textwrap.fill(name, 24) for name in sweep.domains]
@@ -225,3 +186,38 @@ def _extent(values: Sequence[float]) -> tuple[str, tuple[float, float]]:
     margin = share * (high - low)
     # A parameter's sign is often part of the model, so the margin does not cross zero.
     return "linear", (max(low - margin, low / 2) if low >= 0 else low - margin, high + margin)
+
+
+def _marker_size(count: int, shrink: float) -> float:
+    return float(np.clip(170 * shrink / count, 2, 11))
+
+
+def _style(outcome: str, size: float) -> dict[str, Any]:
+    marker, colour = OUTCOMES[outcome]
+    size *= {"*": 1.35, "D": 0.85, "s": 0.9}.get(marker, 1)
+    edge = {"mec": "#222222", "mew": min(0.8, size / 10)}
+    return {"marker": marker, "mfc": colour, "ms": size, "ls": "none", **edge}
+
+
+def _mark(axes: Axes, places: list[Any], outcome: str, size: float, shift: float = 0) -> None:
+    from matplotlib.transforms import ScaledTranslation
+
+    moved = axes.transData + ScaledTranslation(shift / 72, 0, axes.figure.dpi_scale_trans)
+    x, y = np.transpose(places)
+    axes.plot(x, y, transform=moved, clip_on=False, zorder=3, **_style(outcome, size))
+
+
+def _add_legend(figure: Figure, outcomes: Collection[str], predicted: list[Artist]) -> None:
+    from matplotlib.lines import Line2D
+
+    order = [name for name in OUTCOMES if name in outcomes]
+    groups: dict[str, list[Artist]] = {
+        "Simulated": [Line2D([], [], label=name, **_style(name, 9)) for name in order],
+        "Predicted": [*{handle.get_label(): handle for handle in predicted}.values()],
+    }
+    handles: list[Artist] = []
+    for title, group in groups.items():
+        handles += [Line2D([], [], ls="none", label=title), *group] if group else []
+    legend = figure.legend(handles=handles, loc="outside right center", frameon=False)
+    for text in legend.get_texts():
+        text.set_fontweight("bold" if text.get_text() in groups else "normal")

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from femturing.core.errors import InputError
 from femturing.core.files import PathLike, expanded
-from femturing.core.records import checking
+from femturing.core.store import DamagedError, Folder
 from femturing.model import Model
 from femturing.studies.sweep import folder as files
-from femturing.studies.sweep.case import FAILED, PENDING, Case
+from femturing.studies.sweep.case import FAILED, PENDING, Case, text_table
 from femturing.studies.sweep.grid import list_cases, read_vary
-from femturing.studies.sweep.manifest import MANIFEST, read_manifest
-from femturing.studies.sweep.table import text_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -99,19 +98,21 @@ class Sweep:
 
 def load_sweep(path: PathLike) -> Sweep:
     """Read a sweep folder, also while it runs or after it was killed. Any one rank may call it."""
-    folder = expanded(path).absolute()
-    entries = read_manifest(folder)
-    model = files.read_model(folder, entries)
-    with checking(folder / MANIFEST):
-        vary = read_vary(model, {axis["name"]: axis["values"] for axis in entries["vary"]})
-    domains = [domain["description"] for domain in entries["domains"]]
-    planned = list_cases(vary, entries["seeds"], domains)
+    folder = Folder(files.SWEEP, expanded(path))
+    manifest = folder.read()
+    model = files.read_model(folder.path, manifest)
+    try:
+        vary = read_vary(model, {axis["name"]: axis["values"] for axis in manifest["vary"]})
+    except InputError as error:
+        raise DamagedError(f"{folder.manifest} is damaged: {error}") from None
+    domains = [domain["description"] for domain in manifest["domains"]]
+    planned = list_cases(vary, manifest["seeds"], domains)
     return Sweep(
         model=model,
         vary=vary,
-        seeds=entries["seeds"],
+        seeds=manifest["seeds"],
         domains=domains,
-        settings=entries["settings"],
-        cases=[files.read_case(folder, case, model.species) for case in planned],
-        folder=folder,
+        settings=manifest["settings"],
+        cases=[files.read_case(folder.path, case, model.species) for case in planned],
+        folder=folder.path,
     )

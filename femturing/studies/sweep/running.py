@@ -1,10 +1,13 @@
 """Run the cases of a sweep that its folder does not yet hold."""
 
+import gc
 import itertools
 import math
+import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -13,20 +16,24 @@ import femturing.core.backend  # noqa: F401
 
 from mpi4py import MPI
 
-from femturing.core.errors import ComputationError, InputError
-from femturing.core.files import PathLike, locked, named_folder, write_text
+from femturing.core.errors import ComputationError, FemturingError, FemturingWarning, InputError
+from femturing.core.files import PathLike, named_folder, write_text
 from femturing.core.interrupts import Interrupts
 from femturing.core.parallel import collectively, from_root, on_root
-from femturing.model import Model, load_model
+from femturing.core.store import Folder
+from femturing.model import Model, load_model, normal_form
+from femturing.plots.thumbnail import save_thumbnail
+from femturing.studies.run import Run, space_of, state_of
+from femturing.studies.run.simulation import simulate
 from femturing.studies.setup import DomainSource
 from femturing.studies.sweep import folder as files
-from femturing.studies.sweep.case import FAILED, PENDING, Case
+from femturing.studies.sweep.case import FAILED, PENDING, Case, csv_text
 from femturing.studies.sweep.grid import Seeds, Values
 from femturing.studies.sweep.plan import Plan, make_plan
 from femturing.studies.sweep.pool import share
 from femturing.studies.sweep.result import Sweep, load_sweep
-from femturing.studies.sweep.table import csv_text
-from femturing.studies.sweep.worker import Worker, collecting_new_objects
+from femturing.theory import check_diffusion, select_equilibrium
+from femturing.theory.selection import NoPositiveEquilibrium
 
 
 def sweep(
@@ -76,8 +83,7 @@ def sweep(
     sources = list(domains) if isinstance(domains, list | tuple) else [domains]
     plan = make_plan(load_model(model), vary, seeds, sources, mesh_size, options, comm)
 
-    with ExitStack() as stack:
-        on_root(comm, lambda: stack.enter_context(locked(folder, "sweep")))
+    with Folder(files.SWEEP, folder, comm).lock():
         cases = from_root(comm, lambda: _open(folder, plan, bool(keep_runs), overwrite))
         with collectively(comm):
             if not (folder / files.CASES).is_dir():
@@ -93,8 +99,8 @@ def sweep(
         tick()
         # A signal first ends this rank's case. All ranks raise it once the table is written.
         with Interrupts(comm) as anywhere:
-            with Interrupts(MPI.COMM_SELF) as here, collecting_new_objects():
-                worker = Worker(plan, folder, keep_runs, time_limit, here.requested)
+            with Interrupts(MPI.COMM_SELF) as here, _collecting_new_objects():
+                worker = _Worker(plan, folder, keep_runs, time_limit, here.requested)
                 share(comm, worker.complete, todo, tick)
             anywhere.requested()
             result = from_root(comm, lambda: _tabulate(folder))
@@ -122,3 +128,118 @@ def _tabulate(folder: Path) -> Sweep:
     result = load_sweep(folder)
     write_text(folder / files.TABLE, csv_text(result.cases, [*result.vary], result.model.species))
     return result
+
+
+@dataclass(frozen=True)
+class _Worker:
+    """Runs one case after another on this rank alone, and stores what became of each."""
+
+    plan: Plan
+    folder: Path
+    keep_runs: bool
+    time_limit: float | None
+    interrupted: Callable[[], bool]
+
+    def complete(self, case: Case) -> bool:
+        """Return False, and leave the case pending, if the sweep is interrupted."""
+        if self.interrupted():
+            return False
+        began = time.perf_counter()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", FemturingWarning)
+            found, run = self._attempt(case)
+        if self.interrupted():
+            return False
+        picture = files.case_file(self.folder, case.number, ".png")
+        if run is None:
+            picture.unlink(missing_ok=True)
+        else:
+            _draw(run, picture)
+        notes = [str(w.message) for w in caught if issubclass(w.category, FemturingWarning)]
+        found |= {
+            "notes": [*dict.fromkeys(notes)],
+            "seconds": round(time.perf_counter() - began, 3),
+        }
+        files.write_case(self.folder, replace(case, **found))
+        del run
+        gc.collect()  # Cycles that look small to Python hold meshes, communicators and images.
+        return True
+
+    def _attempt(self, case: Case) -> tuple[dict[str, Any], Run | None]:
+        plan = self.plan
+        deadline = time.monotonic() + (self.time_limit or math.inf)
+
+        def watch(t: float, _end: float | None) -> None:
+            if self.interrupted():
+                raise ComputationError("The sweep was interrupted.")
+            if time.monotonic() > deadline:
+                raise ComputationError(
+                    f"The time limit of {self.time_limit:g} s ran out at t = {t:.6g}."
+                )
+
+        found: dict[str, Any] = {}
+        try:
+            model = plan.model.with_parameters(case.parameters)
+            found |= _prediction(model, plan.settings.near)
+            run = simulate(
+                model,
+                plan.domain(case.domain),
+                seed=case.seed,
+                out=files.run_folder(self.folder, case.number) if self.keep_runs else None,
+                overwrite=True,
+                progress=watch,
+                **plan.options,
+            )
+            return found | _outcome(run), run
+        except Exception as error:
+            if isinstance(error, ComputationError) and error.run is not None:
+                return found | _outcome(error.run), error.run
+            kind = "" if isinstance(error, FemturingError) else f"{type(error).__name__}: "
+            return found | {"status": FAILED, "message": f"{kind}{error}"}, None
+
+
+def _prediction(model: Model, near: dict[str, float] | None) -> dict[str, Any]:
+    """What linear theory says of the case, if it has a uniform equilibrium to speak of."""
+    form = normal_form(model)
+    if model.habitat or form.depends_on_space or form.depends_on_time:
+        return {}
+    try:
+        equilibrium = select_equilibrium(model, near)
+        check_diffusion(model, list(equilibrium.state.values()), [(0, 0, 0)])
+    except NoPositiveEquilibrium:
+        return {"regime": "none"}
+    except InputError:
+        return {}
+    fastest = equilibrium.fastest
+    return {"regime": equilibrium.regime, "predicted_wavelength": fastest and fastest.wavelength}
+
+
+def _outcome(run: Run) -> dict[str, Any]:
+    species = {name: asdict(statistics) for name, statistics in run.species.items()}
+    found = {"status": run.status, "message": run.message, "t": run.t, "species": species}
+    if run.status == FAILED:
+        return found
+    pattern = run.pattern
+    return found | {
+        "pattern": pattern.kind,
+        "wavelength": pattern.wavelength,
+        "spots": pattern.spots,
+        "settled": pattern.settled,
+    }
+
+
+def _draw(run: Run, path: Path) -> None:
+    submesh, values = space_of(run).submesh(), space_of(run).gather(state_of(run))
+    assert submesh is not None and values is not None
+    first_size = abs(run.series[f"{run.model.species[0]}_max"][0])
+    save_thumbnail(submesh, values[:, 0], first_size, path)
+
+
+@contextmanager
+def _collecting_new_objects() -> Iterator[None]:
+    """Keep the libraries' objects out of the collection after each case, which they would slow."""
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()

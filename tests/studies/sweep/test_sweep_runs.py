@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import femturing as ft
-from femturing import files
+from femturing.core import files
 
 # From u = 1, u = 1/(1 - r t). It blows up at t = 1/r, and a negative d is ill-posed.
 SOURCE = """
@@ -38,7 +38,7 @@ def test_failed_cases_are_recorded_and_the_rest_are_right(model, tmp_path, undra
     result = ft.sweep(model, {"r": [2, -1], "d": [-1, 1]}, out=tmp_path / "s", tolerance=1e-3)
     ill_posed, blown, _, good = result.cases
     assert result.counts == {"failed": 3, "uniform": 1}
-    assert "ill-posed" in ill_posed.message
+    assert "ill-posed" in ill_posed.message and good.regime == "none"
     assert blown.t == pytest.approx(0.5, abs=0.02) and blown.message
     assert good.species["u"]["mean"] == pytest.approx(0.5, rel=1e-2)
     assert good.picture.is_file() and good.folder is None
@@ -83,6 +83,14 @@ def test_another_sweep_is_refused_unless_it_overwrites(model, tmp_path, undrawn)
     (case,) = ft.sweep(**same | {"vary": {"r": -3}}, overwrite=True).cases
     assert case.species["u"]["mean"] == pytest.approx(0.25, rel=3e-3)
     assert len(list((tmp_path / "s/cases").iterdir())) == 2
+
+
+def test_formulas_are_compared_by_their_meaning(model, tmp_path, undrawn):
+    first = ft.sweep(model, out=tmp_path / "s", flux={"u": "d*t"})
+    (file := tmp_path / "reworded.toml").write_text(SOURCE.replace("r*u^2", "u*u*r"))
+    assert ft.sweep(file, out=tmp_path / "s", flux={"u": "t*d"}).cases == first.cases
+    with pytest.raises(ft.InputError, match=r"in its settings \(flux was"):
+        ft.sweep(file, out=tmp_path / "s", flux={"u": "d"})
 
 
 def test_a_sweep_of_an_earlier_release_opens_and_goes_on(model, tmp_path, undrawn):
