@@ -1,15 +1,18 @@
 """Reference cells, and arithmetic on arrays of cells that are numbered as DOLFINx numbers them."""
 
+from collections.abc import Iterable, Sized
+
 import basix
 import numpy as np
 from numpy.typing import NDArray
 
+from femturing.core.arrays import Floats
+
 type Indices = NDArray[np.int64]
-type Floats = NDArray[np.float64]
 
 CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
-_CHUNK = 50_000  # cells at a time, to keep temporary arrays small
+CHUNK = 50_000  # cells at a time, to keep temporary arrays small
 
 
 def entities(cell_type: str, dim: int) -> list[list[int]]:
@@ -35,30 +38,45 @@ def geometry_element(
     return basix.create_element(basix.ElementFamily.P, basix.CellType[cell_type], order, variant)
 
 
+def basis(cell_type: str, order: int, places: Floats) -> Floats:
+    """The Lagrange basis and then its derivatives, of shape (1 + dim, places, functions)."""
+    return np.asarray(geometry_element(cell_type, order).tabulate(1, np.asarray(places)))[..., 0]
+
+
+def in_space(points: Floats) -> Floats:
+    """With zeros for the coordinates that the last axis lacks of three."""
+    return np.pad(points, [(0, 0)] * (points.ndim - 1) + [(0, 3 - points.shape[-1])])
+
+
 def measures(points: Floats, cells: Indices, cell_type: str, order: int = 1) -> Floats:
     """The length, area or volume of each cell, curved or not."""
     dim = dimension(cell_type)
     affine = order == 1 and cell_type in SIMPLICES
     nodes, weights = basix.make_quadrature(basix.CellType[cell_type], 0 if affine else dim * order)
-    table = np.asarray(geometry_element(cell_type, order).tabulate(1, np.asarray(nodes)))
-    gradients = table[1:, :, :, 0]
+    gradients = basis(cell_type, order, np.asarray(nodes))[1:]
     result = np.zeros(len(cells))
-    for start in range(0, len(cells), _CHUNK):
-        x = points[cells[start : start + _CHUNK]]
+    for start in range(0, len(cells), CHUNK):
+        x = points[cells[start : start + CHUNK]]
         x = x - x[:, :1]
         for index, weight in enumerate(np.asarray(weights)):
             tangents = np.tensordot(gradients[:, index], x, axes=(1, 1))
-            result[start : start + _CHUNK] += weight * _spanned(tangents)
+            result[start : start + CHUNK] += weight * _spanned(tangents)
     return result
 
 
 def _spanned(tangents: Floats) -> Floats:
     """The measure spanned by vectors of shape (how many, cells, coordinates)."""
-    vectors = np.pad(tangents, [(0, 0), (0, 0), (0, 3 - tangents.shape[2])])
+    vectors = in_space(tangents)
     product = vectors[0] if len(vectors) == 1 else np.cross(vectors[0], vectors[1])
     if len(vectors) == 3:
         return np.abs(np.einsum("ij,ij->i", product, vectors[2]))
     return np.sqrt(np.einsum("ij,ij->i", product, product))
+
+
+def entity_rows(cells: Indices, cell_type: str, dim: int) -> Indices:
+    """The vertices of every cell's edges (1) or faces (2), cell after cell."""
+    local = entities(cell_type, dim)
+    return cells[:, local].reshape(-1, len(local[0]))
 
 
 def vertex_set_labels(rows: Indices) -> Indices:
@@ -71,7 +89,23 @@ def vertex_set_labels(rows: Indices) -> Indices:
     return labels
 
 
+def distinct(rows: Indices) -> Indices:
+    """The position of the first row with each set of vertices."""
+    return np.unique(vertex_set_labels(rows), return_index=True)[1]
+
+
+def unshared(rows: Indices) -> Indices:
+    """The positions of the rows whose vertices no other row has."""
+    labels = vertex_set_labels(rows)
+    return np.flatnonzero(np.bincount(labels)[labels] == 1)
+
+
 def found_among(rows: Indices, others: Indices) -> NDArray[np.bool_]:
     """Which rows hold the same vertices as some row of `others`."""
     labels = vertex_set_labels(np.concatenate([rows, others]))
     return np.isin(labels[: len(rows)], labels[len(rows) :])
+
+
+def split_like(joined: NDArray, parts: Iterable[Sized]) -> list[NDArray]:
+    """Undo the concatenation of `parts`, for an array with an entry for each of their rows."""
+    return np.split(joined, np.cumsum([len(part) for part in parts])[:-1])

@@ -1,21 +1,22 @@
 """The Domain: a distributed mesh, with facts and numberings that no partition changes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+import basix.ufl
 import dolfinx
 import numpy as np
+import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
 from femturing.core.errors import InputError, unknown
-from femturing.core.parallel import from_root
-from femturing.domain.cells import Floats, Indices, found_among
-from femturing.domain.gather import gather
+from femturing.core.parallel import from_root, on_root
+from femturing.domain.cells import CELL_TYPES, Floats, Indices, found_among, geometry_element
 from femturing.domain.mesh_data import MeshData
-from femturing.domain.partition import distribute
 
-MOST_CELLS_DISPLAYED = 200_000
+_MOST_CELLS_DISPLAYED = 200_000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -36,7 +37,7 @@ class Domain:
     boundary_names: tuple[str, ...]
     periodic: str = ""
     """The axes along which opposite sides are joined, such as "xy"."""
-    _grid: MeshData | None
+    _data: MeshData | None
     _point_ids: Indices
     _cell_ids: Indices
     _is_projected: bool
@@ -68,14 +69,14 @@ class Domain:
         """The local cells of a named region, in ascending order. Collective."""
         if name not in self.region_names:
             raise unknown("region", name, self.region_names)
-        members = self.comm.bcast(self._grid and self._grid.regions[name])
+        members = self.comm.bcast(self._data and self._data.regions[name])
         return np.flatnonzero(np.isin(self._cell_ids, members)).astype(np.int32)
 
     def boundary(self, name: str) -> NDArray[np.int32]:
         """The local facets of a named boundary, in ascending order. Collective."""
         if name not in self.boundary_names:
             raise unknown("boundary", name, self.boundary_names)
-        members = self.comm.bcast(self._grid and self._grid.boundaries[name])
+        members = self.comm.bcast(self._data and self._data.boundaries[name])
         topology, dim = self.mesh.topology, self.dim - 1
         topology.create_connectivity(dim, self.dim)
         topology.create_connectivity(self.dim, dim)
@@ -90,7 +91,7 @@ class Domain:
         from femturing.domain.report import describe_mesh
 
         # A display must be quick, and one rank alone may ask for it.
-        if self.comm.size > 1 or self.cells > MOST_CELLS_DISPLAYED:
+        if self.comm.size > 1 or self.cells > _MOST_CELLS_DISPLAYED:
             return None
         return describe_mesh(self)._repr_html_()
 
@@ -107,17 +108,17 @@ class Domain:
 
 
 def domain_from_mesh_data(
-    grid: MeshData | None, comm: MPI.Comm = MPI.COMM_WORLD, description: str = "grid"
+    data: MeshData | None, comm: MPI.Comm = MPI.COMM_WORLD, description: str = "mesh"
 ) -> Domain:
-    """Distribute rank 0's grid; what the other ranks pass is ignored. Collective."""
-    grid = grid if comm.rank == 0 else None
-    facts = from_root(comm, lambda: _facts(grid))
-    mesh = distribute(grid, comm)
+    """Distribute rank 0's mesh data; what the other ranks pass is ignored. Collective."""
+    data = data if comm.rank == 0 else None
+    facts = from_root(comm, lambda: _facts(data))
+    mesh = _distribute(data, comm)
     return Domain(
         mesh=mesh,
         comm=comm,
         description=description,
-        _grid=grid,
+        _data=data,
         _point_ids=np.array(mesh.geometry.input_global_indices),
         _cell_ids=np.array(mesh.topology.original_cell_index),
         **facts,
@@ -126,36 +127,42 @@ def domain_from_mesh_data(
 
 def domain_from_mesh(mesh: dolfinx.mesh.Mesh) -> Domain:
     """Wrap a DOLFINx mesh, keeping its partition and communicator. Collective."""
-    grid, point_ids, cell_ids = gather(mesh)
+    data, point_ids, cell_ids = _gather(mesh)
     return Domain(
         mesh=mesh,
         comm=mesh.comm,
         description="DOLFINx mesh",
-        _grid=grid,
+        _data=data,
         _point_ids=point_ids,
         _cell_ids=cell_ids,
-        **from_root(mesh.comm, lambda: _facts(grid)),
+        **from_root(mesh.comm, lambda: _facts(data)),
     )
+
+
+def remeshed(domain: Domain, change: Callable[[MeshData], MeshData], description: str) -> Domain:
+    """The domain with its mesh changed on rank 0, and with the same periodic axes. Collective."""
+    data = on_root(domain.comm, lambda: change(root_mesh_data(domain)))
+    return replace(domain_from_mesh_data(data, domain.comm, description), periodic=domain.periodic)
 
 
 def mesh_data_of(domain: Domain) -> MeshData | None:
     """The whole mesh on rank 0, and None on the others."""
-    return domain._grid
+    return domain._data
 
 
 def root_mesh_data(domain: Domain) -> MeshData:
     """The whole mesh, for code that runs on rank 0 alone."""
-    assert domain._grid is not None
-    return domain._grid
+    assert domain._data is not None
+    return domain._data
 
 
 def point_ids_of(domain: Domain) -> Indices:
-    """The grid's index of each row of `mesh.geometry.x`."""
+    """The index in the mesh data of each row of `mesh.geometry.x`."""
     return domain._point_ids
 
 
 def cell_ids_of(domain: Domain) -> Indices:
-    """The grid's index of each local cell, ghosts included if the mesh has any."""
+    """The index in the mesh data of each local cell, ghosts included if the mesh has any."""
     return domain._cell_ids
 
 
@@ -164,14 +171,123 @@ def is_projected(domain: Domain) -> bool:
     return domain._is_projected
 
 
-def _facts(grid: MeshData | None) -> dict[str, Any]:
-    if grid is None:
-        raise TypeError("Rank 0 must pass a Grid.")
+def _facts(data: MeshData | None) -> dict[str, Any]:
+    if data is None:
+        raise TypeError("Rank 0 must pass a MeshData.")
     return {
-        "bounds": grid.bounds,
-        "measure": float(grid.cell_measures().sum()),
-        "mesh_size": grid.typical_edge(),
-        "region_names": tuple(grid.regions),
-        "boundary_names": tuple(grid.boundaries),
-        "_is_projected": grid.is_projected,
+        "bounds": data.bounds,
+        "measure": float(data.cell_measures().sum()),
+        "mesh_size": data.typical_edge(),
+        "region_names": tuple(data.regions),
+        "boundary_names": tuple(data.boundaries),
+        "_is_projected": data.is_projected,
     }
+
+
+def _distribute(data: MeshData | None, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
+    """The DOLFINx mesh of rank 0's data, without ghost cells. Collective."""
+    cell_type, order, gdim = comm.bcast(data and (data.cell_type, data.order, data.points.shape[1]))
+    element = basix.ufl.element(
+        "Lagrange", cell_type, order, basix.LagrangeVariant.equispaced, shape=(gdim,)
+    )
+    if data is None:
+        points, cells = np.empty((0, gdim)), np.empty((0, element.dim // gdim), dtype=np.int64)
+    else:
+        points, cells = data.points, data.cells
+    owners = on_root(comm, lambda: _cell_owners(data, comm.size) if data else None)
+    destinations = dolfinx.cpp.graph.AdjacencyList_int32(
+        (np.empty(0, dtype=np.int32) if owners is None else owners).reshape(-1, 1)
+    )
+    # On a network or a surface in space, more than two cells may meet at a facet.
+    may_branch = gdim > element.cell.topological_dimension
+    return dolfinx.mesh.create_mesh(
+        comm,
+        cells,
+        ufl.Mesh(element),
+        points,
+        partitioner=(lambda *_: destinations) if comm.size > 1 else None,
+        max_facet_to_cell_links=None if may_branch else 2,
+    )
+
+
+def _cell_owners(data: MeshData, ranks: int) -> NDArray[np.int32]:
+    """A rank for each cell, by recursive coordinate bisection (Berger and Bokhari 1987).
+
+    Unlike a graph partitioner it needs no dual graph, and copes with fewer cells than ranks.
+    """
+    owners = np.zeros(len(data.cells), dtype=np.int32)
+    if ranks == 1:
+        return owners
+    centres = data.points[data.corners].mean(axis=1)
+
+    def bisect(cells: NDArray[np.int64], first: int, count: int) -> None:
+        if count == 1 or len(cells) <= 1:
+            owners[cells] = first
+            return
+        x = centres[cells]
+        cells = cells[np.argsort(x[:, x.var(axis=0).argmax()], kind="stable")]
+        half = count // 2
+        cut = len(cells) * half // count
+        bisect(cells[:cut], first, half)
+        bisect(cells[cut:], first + half, count - half)
+
+    bisect(np.arange(len(owners)), 0, ranks)
+    return owners
+
+
+class _Piece(NamedTuple):
+    """One rank's share, in the mesh's global numbering."""
+
+    points: Floats
+    input_ids: Indices
+    cells: Indices
+    local_points: Indices
+    local_cells: Indices
+
+
+def _gather(mesh: dolfinx.mesh.Mesh) -> tuple[MeshData | None, Indices, Indices]:
+    """The mesh data, and the index there of each local geometry node and cell. Collective."""
+    _require_supported(mesh)
+    geometry = mesh.geometry
+    point_map, cell_map = geometry.index_map(), mesh.topology.index_map(mesh.topology.dim)
+    local_points = np.concatenate([np.arange(*point_map.local_range), point_map.ghosts])
+    pieces = mesh.comm.gather(
+        _Piece(
+            geometry.x[: point_map.size_local, : geometry.dim],
+            geometry.input_global_indices[: point_map.size_local],
+            local_points[geometry.dofmaps[0][: cell_map.size_local]],
+            local_points,
+            np.concatenate([np.arange(*cell_map.local_range), cell_map.ghosts]),
+        )
+    )
+    data, ids = on_root(mesh.comm, lambda: _join(pieces, mesh)) or (None, None)
+    point_ids, cell_ids = mesh.comm.scatter(ids)
+    return data, point_ids, cell_ids
+
+
+def _require_supported(mesh: dolfinx.mesh.Mesh) -> None:
+    if len(mesh.geometry.cmaps) > 1 or mesh.topology.cell_name() not in CELL_TYPES:
+        raise InputError(f"A DOLFINx mesh must have one cell type among: {', '.join(CELL_TYPES)}.")
+    if mesh.geometry.x.dtype != np.float64:
+        raise InputError("The mesh has single-precision coordinates. Create it with dtype=float64.")
+
+
+def _join(
+    pieces: list[_Piece], mesh: dolfinx.mesh.Mesh
+) -> tuple[MeshData, list[tuple[Indices, Indices]]]:
+    # Number by position: DOLFINx's input indices depend on the partition once a mesh is refined.
+    points = np.concatenate([piece.points for piece in pieces])
+    input_ids = np.concatenate([piece.input_ids for piece in pieces])
+    point_order = np.lexsort([input_ids, *points.T])
+    point_ids = np.argsort(point_order)
+    cells = point_ids[np.concatenate([piece.cells for piece in pieces])]
+    cell_order = np.lexsort(np.sort(cells, axis=1).T)
+    cell_ids = np.argsort(cell_order)
+    coordinate_map = mesh.geometry.cmaps[0]
+    cell_type, order = mesh.topology.cell_name(), coordinate_map.degree
+    data = MeshData(points[point_order], cells[cell_order], cell_type, order)
+    if order > 2:  # a MeshData's nodes are equally spaced, and the user's need not be
+        nodes = np.asarray(geometry_element(cell_type, order).points)
+        theirs = mesh.ufl_domain().ufl_coordinate_element().basix_element
+        data.points[data.cells] = theirs.tabulate(0, nodes)[0, :, :, 0] @ data.points[data.cells]
+    return data, [(point_ids[piece.local_points], cell_ids[piece.local_cells]) for piece in pieces]

@@ -1,4 +1,4 @@
-"""Write a Grid, with its names, as a Gmsh, VTU or XDMF file."""
+"""Write a mesh, with its names, as a Gmsh, VTU or XDMF file."""
 
 import os
 from collections.abc import Mapping
@@ -7,15 +7,15 @@ from pathlib import Path
 import dolfinx
 import numpy as np
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
 from femturing.core.files import PathLike, expanded, replacing
 from femturing.domain import cells as reference
-from femturing.domain.blocks import Block
-from femturing.domain.cells import Floats, Indices
+from femturing.domain.blocks import Block, name_arrays
+from femturing.domain.cells import Indices
 from femturing.domain.mesh_data import MeshData
-from femturing.domain.name_arrays import name_arrays
 
-SUFFIXES = (".msh", ".vtu", ".xdmf")
+_SUFFIXES = (".msh", ".vtu", ".xdmf")
 # By cell type, for orders 1, 2, ...
 _GMSH_TYPES = {
     "point": (15,),
@@ -38,7 +38,7 @@ _LONGEST_GMSH_NAME = 127
 
 def check_target(path: PathLike, overwrite: bool) -> Path:
     file = expanded(path)
-    if file.suffix.lower() not in SUFFIXES:
+    if file.suffix.lower() not in _SUFFIXES:
         raise InputError(f"Cannot save a mesh as {path}: end the name in .msh, .vtu or .xdmf.")
     if file.is_dir():
         raise InputError(f"{path} is a folder. Choose another name.")
@@ -47,46 +47,46 @@ def check_target(path: PathLike, overwrite: bool) -> Path:
     return file
 
 
-def save_grid(grid: MeshData, path: PathLike, overwrite: bool = False) -> Path:
+def save_mesh(mesh: MeshData, path: PathLike, overwrite: bool = False) -> Path:
     file = check_target(path, overwrite)
     kind = file.suffix.lower()[1:]
-    highest = len((_GMSH_TYPES if kind == "msh" else _MESHIO_TYPES)[grid.cell_type])
-    if grid.order > highest:
-        raise InputError(f"A .{kind} file takes cells up to order {highest}, not {grid.order}.")
+    highest = len((_GMSH_TYPES if kind == "msh" else _MESHIO_TYPES)[mesh.cell_type])
+    if mesh.order > highest:
+        raise InputError(f"A .{kind} file takes cells up to order {highest}, not {mesh.order}.")
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"Cannot make a folder for {path}: {error.strerror}.") from error
-    points = np.pad(grid.points, [(0, 0), (0, 3 - grid.points.shape[1])])
+    points = reference.in_space(mesh.points)
     with replacing(file) as partial:
         if kind == "msh":
-            _write_gmsh(partial, points, _blocks(grid))
+            _write_gmsh(partial, points, _blocks(mesh))
         else:
-            _write_meshio(partial, kind, points, _blocks(grid))
+            _write_meshio(partial, kind, points, _blocks(mesh))
     return file
 
 
-def _blocks(grid: MeshData) -> list[Block]:
+def _blocks(mesh: MeshData) -> list[Block]:
     """The cells and then the named facets, each once, grouped by the names that they have."""
-    blocks = _grouped(Block(grid.cell_type, _right_handed(grid), (), grid.order), grid.regions)
-    named = {name: facets for name, facets in grid.boundaries.items() if len(facets)}
+    blocks = _grouped(Block(mesh.cell_type, _right_handed(mesh), (), mesh.order), mesh.regions)
+    named = {name: facets for name, facets in mesh.boundaries.items() if len(facets)}
     if not named:
         return blocks
     facets = np.concatenate(list(named.values()))
     labels = reference.vertex_set_labels(facets)
-    members = np.split(labels, np.cumsum([len(each) for each in named.values()])[:-1])
-    kind = reference.facet_type(grid.cell_type)
+    members = reference.split_like(labels, named.values())
+    kind = reference.facet_type(mesh.cell_type)
     distinct = Block(kind, facets[np.unique(labels, return_index=True)[1]])
     return blocks + _grouped(distinct, dict(zip(named, members, strict=True)))
 
 
-def _right_handed(grid: MeshData) -> Indices:
+def _right_handed(mesh: MeshData) -> Indices:
     """Other programs expect tetrahedra of positive volume."""
-    if grid.cell_type != "tetrahedron" or grid.order > 1:
-        return grid.cells
-    x = grid.points[grid.cells]
+    if mesh.cell_type != "tetrahedron" or mesh.order > 1:
+        return mesh.cells
+    x = mesh.points[mesh.cells]
     inverted = np.linalg.det(x[:, 1:] - x[:, :1]) < 0
-    return np.where(inverted[:, None], grid.cells[:, [2, 1, 0, 3]], grid.cells)
+    return np.where(inverted[:, None], mesh.cells[:, [2, 1, 0, 3]], mesh.cells)
 
 
 def _grouped(block: Block, parts: Mapping[str, Indices]) -> list[Block]:

@@ -17,12 +17,12 @@ from femturing.domain.distributed import (
     Domain,
     domain_from_mesh,
     domain_from_mesh_data,
-    mesh_data_of,
+    remeshed,
 )
 from femturing.domain.mesh_data import MeshData
 from femturing.domain.readers import read_mesh_data
-from femturing.domain.shapes import looks_like_shape, shape_grid
-from femturing.domain.sizing import MeshSizeError, Sizing
+from femturing.domain.shapes import looks_like_shape, mesh_shape
+from femturing.domain.sizing import LONGEST, SHORTEST, MeshSizeError, Sizing
 
 
 @runtime_checkable
@@ -83,7 +83,7 @@ def load_domain(
 def load_request(
     request: DomainRequest, mesh_size: float | None = None, comm: MPI.Comm | None = None
 ) -> Domain:
-    """Collective."""
+    """As `load_domain`, for a request whose mesh size is now known. Collective."""
     source, scale = request.source, request.scale
     _check_scale(scale)
     sizing = Sizing(mesh_size, request.suggested_size, request.lonlat)
@@ -91,12 +91,12 @@ def load_request(
         return _from_mesh(source, sizing, scale, comm)
     description = _describe(source, scale)
     comm = MPI.COMM_WORLD if comm is None else comm
-    grid = on_root(comm, lambda: _scaled_grid(source, sizing, scale))
-    return domain_from_mesh_data(grid, comm, description)
+    data = on_root(comm, lambda: _scaled_mesh(source, sizing, scale))
+    return domain_from_mesh_data(data, comm, description)
 
 
 def _check_scale(scale: float) -> None:
-    if not (isinstance(scale, numbers.Real) and 1e-30 < scale < 1e30):
+    if not (isinstance(scale, numbers.Real) and SHORTEST < scale < LONGEST):
         raise InputError(f"The scale must be a positive, finite number, not {scale!r}.")
 
 
@@ -126,31 +126,31 @@ def _from_mesh(
     domain = source if isinstance(source, Domain) else domain_from_mesh(source)
     if scale == 1:
         return domain
-    grid = mesh_data_of(domain)
-    grid = grid and replace(grid, points=scale * grid.points)
-    scaled = domain_from_mesh_data(grid, domain.comm, _describe(domain, scale))
-    return scaled.with_periodic(domain.periodic)
+    return remeshed(domain, lambda data: _scaled(data, scale), _describe(domain, scale))
 
 
-def _scaled_grid(source: Any, sizing: Sizing, scale: float) -> MeshData:
+def _scaled(data: MeshData, scale: float) -> MeshData:
+    return replace(data, points=scale * data.points)
+
+
+def _scaled_mesh(source: Any, sizing: Sizing, scale: float) -> MeshData:
     if scale == 1:
-        return _make_grid(source, sizing)
+        return _make_mesh(source, sizing)
     asked, suggested = (size and size / scale for size in (sizing.asked, sizing.suggested))
     try:
-        grid = _make_grid(source, Sizing(asked, suggested, sizing.lonlat))
+        return _scaled(_make_mesh(source, Sizing(asked, suggested, sizing.lonlat)), scale)
     except MeshSizeError as error:
         raise InputError(f"{error} (Lengths here are before scaling by {scale:g}.)") from None
-    return replace(grid, points=scale * grid.points)
 
 
-def _make_grid(source: Any, sizing: Sizing) -> MeshData:
+def _make_mesh(source: Any, sizing: Sizing) -> MeshData:
     if not isinstance(source, str | os.PathLike):
-        from femturing.domain.outlines.objects import mesh_object
+        from femturing.domain.outlines.features import mesh_object
 
         return mesh_object(source, sizing)
     if source == "lake" and not os.path.isfile(source):
         source = Path(__file__).parent / "samples/lake.geo"
     if isinstance(source, str) and looks_like_shape(source) and not os.path.isfile(source):
         sizing.refuse_degrees()
-        return shape_grid(source, sizing)
+        return mesh_shape(source, sizing)
     return read_mesh_data(expanded(source), sizing)

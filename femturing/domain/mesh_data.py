@@ -4,9 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError, unknown
 from femturing.domain import cells as reference
-from femturing.domain.cells import Floats, Indices
+from femturing.domain.cells import Indices
+
+_SAMPLED_CELLS = 100_000  # enough for a median
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,7 +49,7 @@ class MeshData:
             raise InputError("The mesh has cells that refer to missing points.")
 
     def __repr__(self) -> str:
-        return f"<Grid of {len(self.cells)} {self.cell_type} cells on {len(self.points)} points>"
+        return f"<MeshData: {len(self.cells)} {self.cell_type} cells on {len(self.points)} points>"
 
     @property
     def dim(self) -> int:
@@ -61,8 +64,11 @@ class MeshData:
     @property
     def bounds(self) -> Floats:
         """The lowest and the highest x, y and z, as an array of shape (2, 3)."""
-        box = np.array([self.points.min(axis=0), self.points.max(axis=0)])
-        return np.pad(box, [(0, 0), (0, 3 - box.shape[1])])
+        return reference.in_space(np.array([self.points.min(axis=0), self.points.max(axis=0)]))
+
+    def entity_rows(self, dim: int) -> Indices:
+        """The vertices of every cell's edges (1) or faces (2), cell after cell."""
+        return reference.entity_rows(self.cells, self.cell_type, dim)
 
     def cell_measures(self) -> Floats:
         """The length, area or volume of each cell."""
@@ -70,7 +76,7 @@ class MeshData:
 
     def typical_edge(self) -> float:
         """The median over cells of the middle edge. On a lattice, that is its spacing."""
-        sample = self.corners[:: 1 + len(self.cells) // 100_000]
+        sample = self.corners[:: 1 + len(self.cells) // _SAMPLED_CELLS]
         ends = self.points[sample[:, reference.entities(self.cell_type, 1)]]
         lengths = np.sort(np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2), axis=1)
         return float(np.median(lengths[:, (lengths.shape[1] - 1) // 2]))

@@ -7,26 +7,25 @@ import basix
 import numpy as np
 from scipy.sparse import coo_array
 
+from femturing.core.arrays import Floats
 from femturing.domain import cells as reference
-from femturing.domain.cells import Floats, Indices
+from femturing.domain.cells import Indices
 from femturing.domain.mesh_data import MeshData
-from femturing.domain.topology import entity_rows
 
-_CHUNK = 50_000  # cells at a time, to keep temporary arrays small
 _ROUNDING = 1e-6  # of the diagonal: a right angle in a single-precision file is no risk
 
 
-def edge_lengths(grid: MeshData) -> Floats:
-    edges = entity_rows(grid, 1)
-    edges = edges[np.unique(reference.vertex_set_labels(edges), return_index=True)[1]]
-    return np.asarray(np.linalg.norm(grid.points[edges[:, 0]] - grid.points[edges[:, 1]], axis=1))
+def edge_lengths(mesh: MeshData) -> Floats:
+    edges = mesh.entity_rows(1)
+    edges = edges[reference.distinct(edges)]
+    return np.asarray(np.linalg.norm(mesh.points[edges[:, 0]] - mesh.points[edges[:, 1]], axis=1))
 
 
-def cell_angles(grid: MeshData) -> Floats:
+def cell_angles(mesh: MeshData) -> Floats:
     """In degrees, a row for each cell: between its sides in 2D, between its faces in 3D."""
     columns = []
-    for ends, edges in _corners(grid):
-        if grid.dim == 2:
+    for ends, edges in _corners(mesh):
+        if mesh.dim == 2:
             pairs = [(edges[0], edges[1])]
         else:
             pairs = [
@@ -39,68 +38,67 @@ def cell_angles(grid: MeshData) -> Floats:
     return np.degrees(np.column_stack(columns))
 
 
-def cell_quality(grid: MeshData) -> Floats:
-    """The mean ratio at each cell's worst corner: 1 for a regular cell, 0 for a flat one."""
-    dim = grid.dim
-    ideal = (np.eye(dim) + 1) / 2 if grid.cell_type in reference.SIMPLICES else np.eye(dim)
-    worst = np.ones(len(grid.cells))
-    for _, edges in _corners(grid):
+def cell_quality(mesh: MeshData) -> Floats:
+    """The mean ratio (Liu and Joe 1994) at each cell's worst corner: 1 if regular, 0 if flat."""
+    dim = mesh.dim
+    ideal = (np.eye(dim) + 1) / 2 if mesh.cell_type in reference.SIMPLICES else np.eye(dim)
+    worst = np.ones(len(mesh.cells))
+    for _, edges in _corners(mesh):
         metric = np.einsum("ick,jck->cij", edges, edges) @ np.linalg.inv(ideal)
         size = np.abs(np.linalg.det(metric)) ** (1 / dim)
         worst = np.minimum(worst, dim * size / np.trace(metric, axis1=1, axis2=2))
-        if grid.cell_type in reference.SIMPLICES:
+        if mesh.cell_type in reference.SIMPLICES:
             break  # All its corners agree.
     return worst
 
 
-def positivity_risk(grid: MeshData) -> tuple[Indices, Indices, Floats]:
+def positivity_risk(mesh: MeshData) -> tuple[Indices, Indices, Floats]:
     """The vertex pairs with a positive stiffness entry at degree 1, and the cells that cause them.
 
-    Diffusion carries matter uphill between such a pair. The last array has each of those cells'
-    largest entry, as a share of the diagonal.
+    Such an entry breaks the discrete maximum principle (Ciarlet and Raviart 1973). The last array
+    has each of those cells' largest entry, as a share of the diagonal.
     """
-    first, second = np.triu_indices(grid.corners.shape[1], 1)
-    size = len(grid.points)
-    entries, diagonal = np.empty((len(grid.cells), len(first))), np.empty(grid.corners.shape)
-    for start in range(0, len(grid.cells), _CHUNK):
-        part = slice(start, start + _CHUNK)
-        local = _local_stiffness(grid, grid.points[grid.cells[part]])
+    first, second = np.triu_indices(mesh.corners.shape[1], 1)
+    size = len(mesh.points)
+    entries, diagonal = np.empty((len(mesh.cells), len(first))), np.empty(mesh.corners.shape)
+    for start in range(0, len(mesh.cells), reference.CHUNK):
+        part = slice(start, start + reference.CHUNK)
+        local = _local_stiffness(mesh, mesh.points[mesh.cells[part]])
         entries[part], diagonal[part] = local[:, first, second], local.diagonal(axis1=1, axis2=2)
-    total = np.bincount(grid.corners.ravel(), diagonal.ravel(), size)
-    one, other = grid.corners[:, first], grid.corners[:, second]
+    total = np.bincount(mesh.corners.ravel(), diagonal.ravel(), size)
+    one, other = mesh.corners[:, first], mesh.corners[:, second]
     low, high = np.minimum(one, other).ravel(), np.maximum(one, other).ravel()
     matrix = coo_array((entries.ravel(), (low, high)), shape=(size, size)).tocsr()
     shares = matrix[low, high] / np.minimum(total[low], total[high])
-    guilty = (shares > _ROUNDING) & (entries.ravel() > 0)
-    pairs = np.unique(np.column_stack([low[guilty], high[guilty]]), axis=0)
-    strength = np.where(guilty, shares, 0).reshape(entries.shape).max(axis=1)
+    positive = (shares > _ROUNDING) & (entries.ravel() > 0)
+    pairs = np.unique(np.column_stack([low[positive], high[positive]]), axis=0)
+    strength = np.where(positive, shares, 0).reshape(entries.shape).max(axis=1)
     cells = np.flatnonzero(strength)
     return pairs, cells, strength[cells]
 
 
-def _local_stiffness(grid: MeshData, x: Floats) -> Floats:
-    affine = grid.order == 1 and grid.cell_type in reference.SIMPLICES
-    nodes, weights = basix.make_quadrature(basix.CellType[grid.cell_type], 0 if affine else 2)
+def _local_stiffness(mesh: MeshData, x: Floats) -> Floats:
+    affine = mesh.order == 1 and mesh.cell_type in reference.SIMPLICES
+    nodes, weights = basix.make_quadrature(basix.CellType[mesh.cell_type], 0 if affine else 2)
     shape, linear = (
-        np.asarray(reference.geometry_element(grid.cell_type, order).tabulate(1, np.asarray(nodes)))
-        for order in (grid.order, 1)
+        reference.basis(mesh.cell_type, order, np.asarray(nodes)) for order in (mesh.order, 1)
     )
     x = x - x[:, :1]
     result = np.zeros((len(x), linear.shape[2], linear.shape[2]))
     for index, weight in enumerate(np.asarray(weights)):
         # Factoring the tangents, not their products, keeps the digits of a sliver.
-        factor = np.linalg.qr((shape[1:, index, :, 0] @ x).mT, mode="r")
-        gradients = np.linalg.inv(factor).mT @ linear[1:, index, :, 0]
+        factor = np.linalg.qr((shape[1:, index] @ x).mT, mode="r")
+        gradients = np.linalg.inv(factor).mT @ linear[1:, index]
         result += weight * np.abs(np.linalg.det(factor))[:, None, None] * (gradients.mT @ gradients)
     return result
 
 
-def _corners(grid: MeshData) -> Iterator[tuple[list[int], Floats]]:
+def _corners(mesh: MeshData) -> Iterator[tuple[list[int], Floats]]:
     """For each corner: its neighbours' numbers less its own, and the edges that leave it."""
-    points = np.pad(grid.points, [(0, 0), (0, 3 - grid.points.shape[1])])
-    edges = reference.entities(grid.cell_type, 1)
-    for corner in range(grid.corners.shape[1]):
+    points = reference.in_space(mesh.points)
+    edges = reference.entities(mesh.cell_type, 1)
+    for corner in range(mesh.corners.shape[1]):
         touching = itertools.chain(*(edge for edge in edges if corner in edge))
         ends = [end for end in touching if end != corner]
-        vectors = points[grid.corners[:, ends].T] - points[grid.corners[:, corner]]
+        vectors = points[mesh.corners[:, ends].T] - points[mesh.corners[:, corner]]
         yield [end - corner for end in ends], vectors

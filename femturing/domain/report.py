@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from femturing.core.arrays import Floats
 from femturing.core.files import PathLike
 from femturing.core.parallel import from_root, on_root, warn_once
 from femturing.domain import cells as reference
-from femturing.domain.cells import Floats, Indices
-from femturing.domain.distributed import Domain, domain_from_mesh_data, root_mesh_data
-from femturing.domain.export import save_grid
+from femturing.domain.cells import Indices
+from femturing.domain.distributed import Domain, remeshed, root_mesh_data
+from femturing.domain.export import save_mesh
 from femturing.domain.loading import Source, load_domain
 from femturing.domain.mesh_data import MeshData
 from femturing.domain.quality import cell_angles, cell_quality, edge_lengths, positivity_risk
-from femturing.domain.refine import check_levels, refine_grid
-from femturing.domain.report_text import report_text, risk_text
+from femturing.domain.refine import check_levels, refined
 from femturing.domain.topology import topology
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from mpi4py import MPI
+
+
+_MEASURES = ("", "length", "area", "volume")
 
 
 @dataclass(frozen=True)
@@ -121,7 +124,7 @@ class MeshReport:
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Write the mesh and its names to a .msh, .vtu or .xdmf file. Collective."""
         return from_root(
-            self.domain.comm, lambda: save_grid(root_mesh_data(self.domain), path, overwrite)
+            self.domain.comm, lambda: save_mesh(root_mesh_data(self.domain), path, overwrite)
         )
 
     def _repr_html_(self) -> str:
@@ -130,7 +133,7 @@ class MeshReport:
         return result_html(self)
 
     def __str__(self) -> str:
-        return report_text(self)
+        return _text(self)
 
     def __repr__(self) -> str:
         return f"<MeshReport of {self.domain.description}: {self.cells} {self.cell_type} cells>"
@@ -152,9 +155,7 @@ def describe_mesh(
     check_levels(refine)
     loaded = load_domain(domain, mesh_size=mesh_size, lonlat=lonlat, scale=scale, comm=comm)
     if refine:
-        grid = on_root(loaded.comm, lambda: refine_grid(root_mesh_data(loaded), refine))
-        finer = domain_from_mesh_data(grid, loaded.comm, loaded.description)
-        loaded = replace(finer, periodic=loaded.periodic)
+        loaded = remeshed(loaded, lambda mesh: refined(mesh, refine), loaded.description)
     report = MeshReport(
         domain=loaded,
         dim=loaded.dim,
@@ -168,29 +169,29 @@ def describe_mesh(
     if report.risk.pairs:
         warn_once(
             loaded.comm,
-            f"Positivity is at risk in {risk_text(report)}. "
+            f"Positivity is at risk in {_risk_text(report)}. "
             "A density near zero can turn negative there at a sharp front.",
         )
     return report
 
 
-def _survey(grid: MeshData) -> dict[str, Any]:
-    pairs, risky, strength = positivity_risk(grid)
+def _survey(mesh: MeshData) -> dict[str, Any]:
+    pairs, risky, strength = positivity_risk(mesh)
     worst = risky[np.argsort(-strength, kind="stable")[:3]]
-    places = tuple(map(tuple, grid.points[grid.corners[worst]].mean(axis=1).tolist()))
-    measures = grid.cell_measures()
+    places = tuple(map(tuple, mesh.points[mesh.corners[worst]].mean(axis=1).tolist()))
+    measures = mesh.cell_measures()
     return {
-        "cell_type": grid.cell_type,
-        "order": grid.order,
-        **topology(grid)._asdict(),
+        "cell_type": mesh.cell_type,
+        "order": mesh.order,
+        **topology(mesh)._asdict(),
         "regions": {
             name: Part(len(cells), float(measures[cells].sum()))
-            for name, cells in grid.regions.items()
+            for name, cells in mesh.regions.items()
         },
-        "boundaries": {name: _boundary(grid, facets) for name, facets in grid.boundaries.items()},
-        "edge_lengths": _spread(edge_lengths(grid)),
-        "angles": _spread(cell_angles(grid)) if grid.dim > 1 else None,
-        "quality": _spread(cell_quality(grid)),
+        "boundaries": {name: _boundary(mesh, facets) for name, facets in mesh.boundaries.items()},
+        "edge_lengths": _spread(edge_lengths(mesh)),
+        "angles": _spread(cell_angles(mesh)) if mesh.dim > 1 else None,
+        "quality": _spread(cell_quality(mesh)),
         "risk": Risk(len(pairs), len(risky), float(strength.max(initial=0)), places),
         "_risky_cells": risky,
     }
@@ -200,10 +201,68 @@ def _spread(values: Floats) -> Spread:
     return Spread(float(values.min()), float(np.median(values)), float(values.max()))
 
 
-def _boundary(grid: MeshData, facets: Indices) -> Part:
-    if grid.dim == 1:
+def _boundary(mesh: MeshData, facets: Indices) -> Part:
+    if mesh.dim == 1:
         return Part(len(facets), float(len(facets)))
-    return Part(
-        len(facets),
-        float(reference.measures(grid.points, facets, reference.facet_type(grid.cell_type)).sum()),
+    measures = reference.measures(mesh.points, facets, reference.facet_type(mesh.cell_type))
+    return Part(len(facets), float(measures.sum()))
+
+
+def _text(report: MeshReport) -> str:
+    dim, curved = report.dim, f" of order {report.order}" if report.order > 1 else ""
+    spans = zip("xyz", report.bounds.T, strict=True)
+    rows = [
+        ("Cells", f"{report.cells:,} ({report.cell_type}{curved})"),
+        ("Vertices", f"{report.vertices:,}"),
+        (_MEASURES[dim].capitalize(), f"{report.measure:.6g}"),
+        ("Bounds", ", ".join(f"{x} {a:.6g} to {b:.6g}" for x, (a, b) in spans if a or b)),
+        ("Pieces", str(report.components)),
+        ("Holes", _holes(report)),
+        *_parts("Regions", report.regions, "cell", dim),
+        *_parts("Boundaries", report.boundaries, ("point", "edge", "face")[dim - 1], dim - 1),
+        ("Edges", _range(report.edge_lengths)),
+    ]
+    if report.angles:
+        rows.append(("Angles", _range(report.angles, "°") + " between faces" * (dim == 3)))
+        rows.append(("Quality", f"{_range(report.quality)}; a regular cell has 1"))
+    safe = "safe: the stiffness matrix has no positive entry off its diagonal"
+    rows.append(("Positivity", f"at risk in {_risk_text(report)}" if report.risk.pairs else safe))
+    lines = [f"  {label:<12}{text}" for label, text in rows]
+    return "\n".join([f"{report.domain.description} ({dim}D)", *lines])
+
+
+def _risk_text(report: MeshReport) -> str:
+    risk, size = report.risk, abs(report.bounds).max()
+    worst = ", ".join(f"{x if abs(x) > 1e-12 * size else 0:.6g}" for x in risk.places[0])
+    shape = "obtuse" if report.cell_type in ("triangle", "tetrahedron") else "stretched or skewed"
+    return (
+        f"{_count(risk.cells, f'{shape} cell')} of {report.cells:,}, "
+        f"with a positive stiffness entry for {_count(risk.pairs, 'vertex pair')}; "
+        f"the largest is {100 * risk.largest:.3g}% of the diagonal, near ({worst})"
     )
+
+
+def _holes(report: MeshReport) -> str:
+    if report.holes is None:
+        return "not well defined: the shape branches, is pinched or has one side"
+    if report.genus is not None:
+        return f"genus {report.genus}, {_count(report.boundary_loops or 0, 'boundary loop')}"
+    if report.cavities is not None:
+        return f"{_count(report.holes, 'tunnel')}, {_count(report.cavities, 'cavity', 'cavities')}"
+    return _count(report.holes, "loop") if report.dim == 1 else str(report.holes)
+
+
+def _parts(label: str, parts: dict[str, Part], noun: str, dim: int) -> list[tuple[str, str]]:
+    texts = [
+        f"{name}: {_count(part.count, noun)}" + f", {_MEASURES[dim]} {part.measure:.6g}" * (dim > 0)
+        for name, part in parts.items()
+    ]
+    return [("" if row else label, text) for row, text in enumerate(texts or ["none named"])]
+
+
+def _range(spread: Spread, unit: str = "") -> str:
+    return f"{spread.min:.4g}{unit} to {spread.max:.4g}{unit}, median {spread.median:.4g}{unit}"
+
+
+def _count(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

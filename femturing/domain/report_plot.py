@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from femturing.core.files import PathLike
-from femturing.domain.cells import found_among
-from femturing.domain.topology import entity_rows, rings, unshared
+from femturing.domain.cells import found_among, in_space, unshared
+from femturing.domain.topology import rings
 from femturing.plots.figures import figure_for, finish
 from femturing.plots.style import (
     DISTINCT,
@@ -33,35 +34,35 @@ REGIONS = ("#a6cee3", "#b2df8a", "#fdd49e", "#cab2d6", "#fff3a3", "#8dd3c7", "#d
 BOUNDARIES = tuple(colour for colour in DISTINCT if colour != VERMILION)  # too like RISK
 MOST_NAMES = 16  # in the legend
 MOST_RINGED = 40  # risky cells: so few are hard to find without a ring
+MOST_VECTOR_FACES = 20_000  # more make a PDF or SVG too large
 
 
-def plot_mesh(grid: MeshData, risky: Array, title: str, path: PathLike | None) -> Figure:
+def plot_mesh(mesh: MeshData, risky: Array, title: str, path: PathLike | None) -> Figure:
     """A volume is shown from outside with its boundaries, and cut open with its regions."""
-    points = np.pad(grid.points, [(0, 0), (0, 3 - grid.points.shape[1])])
-    seen, names = page_view(points, may_turn=grid.dim < 3), spanned_axes(points)
+    points = in_space(mesh.points)
+    seen, names = page_view(points, may_turn=mesh.dim < 3), spanned_axes(points)
     extent = np.ptp(seen[:, :2], axis=0)
-    height = float(np.clip(7.5 * extent[1] / extent[0], 0.5, 4.5 if grid.dim == 3 else 7))
-    figure = figure_for(path, (12 if grid.dim == 3 else 10.5, max(height + 1.3, 2.4)))
+    height = float(np.clip(7.5 * extent[1] / extent[0], 0.5, 4.5 if mesh.dim == 3 else 7))
+    figure = figure_for(path, (12 if mesh.dim == 3 else 10.5, max(height + 1.3, 2.4)))
     add_heading(figure, title)
-    panels = figure.subplots(1, 2 if grid.dim == 3 else 1, squeeze=False)[0]
-    colours = np.tile(_rgb(PLAIN if grid.dim > 1 else "0.6"), (len(grid.cells), 1))
-    # Small parts are painted last, so that a part within a part shows.
-    for colour, cells in sorted(_coloured(grid.regions, REGIONS), key=lambda part: -len(part[1])):
+    panels = figure.subplots(1, 2 if mesh.dim == 3 else 1, squeeze=False)[0]
+    colours = np.tile(_rgb(PLAIN if mesh.dim > 1 else "0.6"), (len(mesh.cells), 1))
+    for colour, cells in _coloured(mesh.regions, REGIONS):
         colours[cells] = _rgb(colour)
     colours[risky] = _rgb(RISK)
-    parts = sorted(_coloured(grid.boundaries, BOUNDARIES), key=lambda part: -len(part[1]))
-    if grid.dim == 3:
-        _draw_volume(panels, grid, seen, colours, parts)
-    elif grid.dim == 2:
-        _draw_faces(panels[0], seen, grid.corners, colours, parts, shaded=len(names) == 3)
+    parts = _coloured(mesh.boundaries, BOUNDARIES)
+    if mesh.dim == 3:
+        _draw_volume(panels, mesh, seen, colours, parts)
+    elif mesh.dim == 2:
+        _draw_faces(panels[0], seen, mesh.corners, colours, parts, shaded=len(names) == 3)
     else:
-        _draw_curve(panels[0], seen, grid.corners, colours, parts)
+        _draw_curve(panels[0], seen, mesh.corners, colours, parts)
     if 0 < len(risky) <= MOST_RINGED:
-        centres = seen[grid.corners[risky], :2].mean(axis=1)
+        centres = seen[mesh.corners[risky], :2].mean(axis=1)
         panels[-1].plot(*centres.T, "o", ms=13, mfc="none", mec=RISK, clip_on=False)
     for axes in panels:
         _frame(axes, seen, names)
-    _add_legend(figure, grid, len(risky))
+    _add_legend(figure, mesh, len(risky))
     return finish(figure, path)
 
 
@@ -72,7 +73,8 @@ def _rgb(colour: str) -> Array:
 
 
 def _coloured(parts: dict[str, Array], palette: tuple[str, ...]) -> list[tuple[str, Array]]:
-    return [(palette[index % len(palette)], part) for index, part in enumerate(parts.values())]
+    """Small parts come last, so that a part within a part shows."""
+    return sorted(zip(cycle(palette), parts.values()), key=lambda part: -len(part[1]))
 
 
 def _draw_curve(
@@ -116,18 +118,18 @@ def _draw_faces(
         edgecolors=np.concatenate(edges)[order],
         linewidths=np.concatenate(widths)[order],
         joinstyle="round",
-        rasterized=len(faces) > 20_000,
+        rasterized=len(faces) > MOST_VECTOR_FACES,
     )
     axes.add_collection(polygons, autolim=False)
 
 
 def _draw_volume(
-    panels: Array, grid: MeshData, seen: Array, colours: Array, parts: list[tuple[str, Array]]
+    panels: Array, mesh: MeshData, seen: Array, colours: Array, parts: list[tuple[str, Array]]
 ) -> None:
-    faces = entity_rows(grid, 2)
-    owners = np.arange(len(faces)) // (len(faces) // len(grid.cells))
-    centres = grid.points[grid.corners].mean(axis=1)
-    across = int(np.argmin(np.ptp(grid.points, axis=0) * [1.1, 1, 1.05]))
+    faces = mesh.entity_rows(2)
+    owners = np.arange(len(faces)) // (len(faces) // len(mesh.cells))
+    centres = mesh.points[mesh.corners].mean(axis=1)
+    across = int(np.argmin(np.ptp(mesh.points, axis=0) * [1.1, 1, 1.05]))
     depth = centres[:, across] * (1, -1, 1)[across]  # grows towards the viewer
     kept = np.flatnonzero((depth <= np.median(depth))[owners])
     for axes, shown in zip(panels, (unshared(faces), kept[unshared(faces[kept])]), strict=True):
@@ -157,15 +159,14 @@ def _frame(axes: Axes, seen: Array, names: str) -> None:
         axes.set_axis_off()
 
 
-def _add_legend(figure: Figure, grid: MeshData, risky: int) -> None:
+def _add_legend(figure: Figure, mesh: MeshData, risky: int) -> None:
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
     handles: list[Line2D | Patch] = []
-    for name, (colour, _) in zip(grid.regions, _coloured(grid.regions, REGIONS), strict=True):
+    for name, colour in zip(mesh.regions, cycle(REGIONS)):
         handles.append(Patch(facecolor=colour, edgecolor="0.5", label=f"region {name}"))
-    for index, name in enumerate(grid.boundaries):
-        colour = BOUNDARIES[index % len(BOUNDARIES)]
+    for name, colour in zip(mesh.boundaries, cycle(BOUNDARIES)):
         handles.append(Line2D([], [], color=colour, linewidth=3, label=f"boundary {name}"))
     if len(handles) > MOST_NAMES:
         handles[MOST_NAMES:] = [Patch(color="none", label=f"and {len(handles) - MOST_NAMES} more")]

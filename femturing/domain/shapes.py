@@ -1,32 +1,41 @@
-"""The built-in shapes, and the text that names one, such as `rectangle:20x10`."""
+"""The built-in shapes, and the text that names one, such as `rectangle:20x10`.
 
+Intervals, rectangles and boxes are lattices with a corner at the origin. Disks, annuli and spheres
+are centred on it, and have nearly equilateral triangles.
+"""
+
+import itertools
+import math
 import re
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from femturing.core.errors import InputError, unknown, warn
-from femturing.domain.lattices import lattice
+from femturing.domain.cells import SIMPLICES, Floats, Indices
 from femturing.domain.mesh_data import MeshData
-from femturing.domain.round_shapes import annulus, disk, sphere
-from femturing.domain.sizing import Sizing
+from femturing.domain.sizing import (
+    CELLS_ACROSS,
+    FEWEST_ACROSS,
+    LONGEST,
+    SHORTEST,
+    Sizing,
+    require_room,
+)
 
-_SHORTEST, _LONGEST = 1e-30, 1e30  # so that volumes and their squares stay in range
+_HEIGHT = math.sqrt(3) / 2  # of an equilateral triangle with unit sides
+_FEWEST_ON_RING = 24  # keeps a small hole round
+_RINGS_PER_SIZE = 1.1  # of a disk: rings are closer than the mesh size, as edges between them slant
+_SPHERE_EDGE = 1.2  # in radii: the length of the edges that one edge of the icosahedron becomes
+
+_SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 
 
-class Shape(NamedTuple):
+class _Shape(NamedTuple):
     form: str
     example: str
     build: Callable[[Sequence[float], Sizing], MeshData]
-
-
-SHAPES = {
-    "interval": Shape("L", "20", lattice),
-    "rectangle": Shape("WxH", "20x10", lattice),
-    "box": Shape("AxBxC", "20x10x5", lattice),
-    "disk": Shape("R", "10", disk),
-    "annulus": Shape("r,R", "5,10", annulus),
-    "sphere": Shape("R", "10", sphere),
-}
 
 
 def looks_like_shape(text: str) -> bool:
@@ -34,13 +43,13 @@ def looks_like_shape(text: str) -> bool:
     return re.fullmatch(r"\s*[A-Za-z]{2,}\s*(:[^/\\]*)?", text) is not None
 
 
-def shape_grid(text: str, sizing: Sizing) -> MeshData:
+def mesh_shape(text: str, sizing: Sizing) -> MeshData:
     written_name, _, arguments = text.partition(":")
     name = written_name.strip().lower()
-    if name not in SHAPES:
-        error = unknown("shape", written_name, [*SHAPES, "lake"] if not arguments else SHAPES)
+    if name not in _SHAPES:
+        error = unknown("shape", written_name, [*_SHAPES, "lake"] if not arguments else _SHAPES)
         raise InputError(f"{error} No file is named {text!r} either.")
-    shape = SHAPES[name]
+    shape = _SHAPES[name]
     # Only the shape's own separator counts: rectangle:2,5 may be one number with a decimal comma.
     separator = "," if "," in shape.form else "x"
     try:
@@ -52,11 +61,160 @@ def shape_grid(text: str, sizing: Sizing) -> MeshData:
             f"Cannot read the domain {text!r}. Write {name}:{shape.form}, "
             f"as in {name}:{shape.example}."
         )
-    if not all(_SHORTEST <= length <= _LONGEST for length in lengths):
+    if not all(SHORTEST <= length <= LONGEST for length in lengths):
         raise InputError(
             f"The lengths of the domain {text!r} must be positive, "
-            f"between {_SHORTEST:g} and {_LONGEST:g}."
+            f"between {SHORTEST:g} and {LONGEST:g}."
         )
     if sizing.asked and sizing.asked > max(lengths):
         warn(f"The mesh size {sizing.asked:g} exceeds the lengths of {text}: it gets few cells.")
     return shape.build(lengths, sizing)
+
+
+def _lattice(lengths: Sequence[float], sizing: Sizing) -> MeshData:
+    """A box of uniform simplices. Points are numbered with x running fastest."""
+    dim = len(lengths)
+    size = sizing.choose(
+        coarsest=max(lengths) / FEWEST_ACROSS,
+        fallback=math.prod(lengths) ** (1 / dim) / CELLS_ACROSS[dim],
+    )
+    steps = [max(1.0, length / size) for length in lengths]
+    require_room(math.factorial(dim) * math.prod(steps), size)
+    axes = [np.linspace(0, length, round(n) + 1) for length, n in zip(lengths, steps, strict=True)]
+    coordinates = np.meshgrid(*axes, indexing="ij")
+    points = np.column_stack([values.ravel(order="F") for values in coordinates])
+    numbers = np.arange(len(points)).reshape(coordinates[0].shape, order="F")
+    boundaries = {
+        name: _kuhn_simplices(np.take(numbers, end, axis=axis))
+        for axis in range(dim)
+        for name, end in zip(_SIDES[axis], (0, -1), strict=True)
+    }
+    return MeshData(points, _kuhn_simplices(numbers), SIMPLICES[dim], boundaries=boundaries)
+
+
+def _kuhn_simplices(numbers: Indices) -> Indices:
+    """Kuhn's (1960) triangulation of an array of point numbers.
+
+    Each cube is split along the paths between two far corners. Diagonal edges then carry no
+    stiffness, which leaves the 5-point or 7-point stencil.
+    """
+    dim = numbers.ndim
+    vertices = []
+    for path in itertools.permutations(range(dim)):
+        for taken in range(dim + 1):
+            window = (slice(1, None) if axis in path[:taken] else slice(-1) for axis in range(dim))
+            vertices.append(np.ravel(numbers[tuple(window)], order="F"))
+    return np.column_stack(vertices).reshape(-1, dim + 1)
+
+
+def _disk(lengths: Sequence[float], sizing: Sizing) -> MeshData:
+    (radius,) = lengths
+    size = _size(math.pi * radius**2, sizing, coarsest=radius / FEWEST_ACROSS)
+    rings = np.arange(max(2, round(_RINGS_PER_SIZE * radius / size)) + 1)
+    counts = np.maximum(6 * rings, 1)
+    points, cells, edges = _rings(radius * rings / rings[-1], counts, np.zeros(len(rings)))
+    return MeshData(points, cells, "triangle", boundaries={"outer": edges[-1]})
+
+
+def _annulus(lengths: Sequence[float], sizing: Sizing) -> MeshData:
+    inner, outer = lengths
+    width = outer - inner
+    if width <= 0:
+        raise InputError(
+            f"The inner radius of an annulus ({inner:g}) must be less than the outer ({outer:g})."
+        )
+    size = _size(
+        math.pi * width * (outer + inner), sizing, coarsest=min(outer / FEWEST_ACROSS, width / 2)
+    )
+    size = min(size, width)
+    require_room(4 * math.pi * outer / size, size)
+    # Cells grow in proportion to the radius until they reach `size`, at radius `knee`.
+    angle = 2 * math.pi / _FEWEST_ON_RING
+    knee = min(max(size / angle, inner), outer)
+    graded, uniform = math.log(knee / inner) / angle, (outer - knee) / size
+    depth = np.linspace(0, graded + uniform, max(1, round((graded + uniform) / _HEIGHT)) + 1)
+    radii = inner * np.exp(angle * np.minimum(depth, graded)) + size * np.maximum(depth - graded, 0)
+    counts = np.maximum(np.rint(2 * math.pi * radii / size), _FEWEST_ON_RING).astype(np.int64)
+    points, cells, edges = _rings(radii, counts, np.arange(len(radii)) % 2 / 2)
+    return MeshData(points, cells, "triangle", boundaries={"inner": edges[0], "outer": edges[-1]})
+
+
+def _sphere(lengths: Sequence[float], sizing: Sizing) -> MeshData:
+    """An icosahedron whose edges are cut into n parts, projected onto the sphere."""
+    (radius,) = lengths
+    size = _size(4 * math.pi * radius**2, sizing, coarsest=radius / FEWEST_ACROSS)
+    n = max(2, round(_SPHERE_EDGE * radius / size))
+    corners, faces = _icosahedron()
+    weights, triangles = _subdivided_triangle(n)
+    # Faces share a point where the same corners have the same non-zero weights.
+    parts = np.sort(np.where(weights > 0, faces[:, None] * (n + 1) + weights, 0), axis=2)
+    keys = parts @ (12 * (n + 1)) ** np.arange(3)
+    _, first, numbers = np.unique(keys.ravel(), return_index=True, return_inverse=True)
+    # Sines space the points evenly along arcs, whose angle is atan(2).
+    points = (np.sin(math.atan(2) * weights / n) @ corners[faces]).reshape(-1, 3)[first]
+    points *= radius / np.linalg.norm(points, axis=1, keepdims=True)
+    return MeshData(points, numbers.reshape(20, -1)[:, triangles].reshape(-1, 3), "triangle")
+
+
+def _size(area: float, sizing: Sizing, coarsest: float) -> float:
+    size = sizing.choose(coarsest=coarsest, fallback=math.sqrt(area) / CELLS_ACROSS[2])
+    require_room(2 * area / _HEIGHT / size / size, size)
+    return size
+
+
+def _rings(radii: Floats, counts: Indices, shifts: Floats) -> tuple[Floats, Indices, list[Indices]]:
+    """The points on concentric circles, the triangles between them, and each circle's edges."""
+    points, edges, middles = [], [], []
+    start = 0
+    for radius, count, shift in zip(radii, counts, shifts, strict=True):
+        steps = np.arange(count)
+        angles = 2 * math.pi * (steps + shift) / count
+        points.append(radius * np.column_stack([np.cos(angles), np.sin(angles)]))
+        edges.append(start + np.column_stack([steps, (steps + 1) % count]))
+        middles.append((steps + shift + 0.5) / count)
+        start += count
+    cells = []
+    for inner, outer in itertools.pairwise(range(len(radii))):
+        # Each edge joins the point of the other circle that is nearest to its middle.
+        inward = np.searchsorted(middles[inner], middles[outer], side="right") % counts[inner]
+        cells.append(np.column_stack([edges[outer], edges[inner][inward, 0]]))
+        if counts[inner] > 1:
+            outward = np.searchsorted(middles[outer], middles[inner]) % counts[outer]
+            cells.append(np.column_stack([edges[inner][:, ::-1], edges[outer][outward, 0]]))
+    return np.concatenate(points), np.concatenate(cells), edges
+
+
+def _icosahedron() -> tuple[Floats, Indices]:
+    """Corners, and faces that turn anticlockwise seen from outside."""
+    golden = (1 + math.sqrt(5)) / 2
+    corners = np.array(
+        [np.roll([0, a, b * golden], k) for k in range(3) for a in (-1, 1) for b in (-1, 1)]
+    )
+    adjacent = corners @ corners.T > 0
+    faces = [
+        (a, b, c) if np.linalg.det(corners[[a, b, c]]) > 0 else (a, c, b)
+        for a, b, c in itertools.combinations(range(12), 3)
+        if adjacent[a, b] and adjacent[b, c] and adjacent[a, c]
+    ]
+    return corners, np.array(faces)
+
+
+def _subdivided_triangle(n: int) -> tuple[Indices, Indices]:
+    """Whole-number barycentric weights that sum to n, and the n² triangles between them."""
+    level = np.add.outer(np.arange(n + 1), np.arange(n + 1))
+    number = np.cumsum(level <= n).reshape(level.shape) - 1
+    i, j = np.nonzero(level <= n)
+    upward = np.stack([number[:-1, :-1], number[1:, :-1], number[:-1, 1:]], axis=2)
+    downward = np.stack([number[1:, :-1], number[1:, 1:], number[:-1, 1:]], axis=2)
+    triangles = np.concatenate([upward[level[:-1, :-1] < n], downward[level[1:, 1:] <= n]])
+    return np.column_stack([n - i - j, i, j]), triangles
+
+
+_SHAPES = {
+    "interval": _Shape("L", "20", _lattice),
+    "rectangle": _Shape("WxH", "20x10", _lattice),
+    "box": _Shape("AxBxC", "20x10x5", _lattice),
+    "disk": _Shape("R", "10", _disk),
+    "annulus": _Shape("r,R", "5,10", _annulus),
+    "sphere": _Shape("R", "10", _sphere),
+}

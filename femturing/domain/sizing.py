@@ -10,7 +10,9 @@ from pathlib import Path
 from femturing.core.errors import InputError
 
 CELLS_ACROSS = {1: 200, 2: 50, 3: 16}  # by dimension, when nothing suggests a size
-BYTES_PER_CELL = 600  # building the mesh alone; a solve needs more
+FEWEST_ACROSS = 10  # cells along a length; a suggested size that gives fewer would lose the shape
+SHORTEST, LONGEST = 1e-30, 1e30  # lengths, so that volumes and their squares stay in range
+_BYTES_PER_CELL = 600  # building the mesh alone; a solve needs more
 _MOST_INDEXABLE_CELLS = 2**31 // 8  # DOLFINx indexes a rank's cell vertices with 32 bits
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -56,7 +58,7 @@ def memory_bytes() -> int:
 
 
 def most_cells() -> int:
-    return min(memory_bytes() // BYTES_PER_CELL, _MOST_INDEXABLE_CELLS)
+    return min(memory_bytes() // _BYTES_PER_CELL, _MOST_INDEXABLE_CELLS)
 
 
 def require_room(cells: float, size: float | None) -> None:

@@ -1,4 +1,4 @@
-"""Count a mesh's pieces and holes."""
+"""Count a mesh's pieces and holes, from its Euler characteristic and its boundary."""
 
 from typing import NamedTuple
 
@@ -9,6 +9,8 @@ from scipy.sparse.csgraph import connected_components
 from femturing.domain import cells as reference
 from femturing.domain.cells import Indices
 from femturing.domain.mesh_data import MeshData
+
+_FLAT = 1e-9  # thickness over length
 
 
 class Topology(NamedTuple):
@@ -21,40 +23,28 @@ class Topology(NamedTuple):
     cavities: int | None = None
 
 
-def topology(grid: MeshData) -> Topology:
-    corners = grid.corners
+def topology(mesh: MeshData) -> Topology:
+    corners = mesh.corners
     pieces = _pieces(corners)
-    euler = len(np.unique(corners)) + (-1) ** grid.dim * len(corners)
-    for dim in range(1, grid.dim):
-        euler += (-1) ** dim * (int(reference.vertex_set_labels(entity_rows(grid, dim)).max()) + 1)
-    if grid.dim == 1:
+    euler = len(np.unique(corners)) + (-1) ** mesh.dim * len(corners)
+    for dim in range(1, mesh.dim):
+        euler += (-1) ** dim * len(reference.distinct(mesh.entity_rows(dim)))
+    if mesh.dim == 1:
         return Topology(pieces, holes=pieces - euler)
-    rim = entity_rows(grid, grid.dim - 1)
-    rim = rim[unshared(rim)]
-    if grid.dim == 3:
-        if not _is_two_sided_sheet(rings(rim)):
+    rim = mesh.entity_rows(mesh.dim - 1)
+    rim = rim[reference.unshared(rim)]
+    if mesh.dim == 3:
+        if not _is_orientable_manifold(rings(rim)):
             return Topology(pieces)
         cavities = _pieces(rim) - pieces
         return Topology(pieces, holes=pieces + cavities - euler, cavities=cavities)
     loops = _pieces(rim) if np.bincount(rim.ravel()).max(initial=0) <= 2 else None
-    if is_flat(grid):
+    if _is_flat(mesh):
         return Topology(pieces, holes=pieces - euler, boundary_loops=loops)
-    if loops is None or not _is_two_sided_sheet(rings(corners)):
+    if loops is None or not _is_orientable_manifold(rings(corners)):
         return Topology(pieces, boundary_loops=loops)
     genus = (2 * pieces - euler - loops) // 2
     return Topology(pieces, holes=genus, genus=genus, boundary_loops=loops)
-
-
-def entity_rows(grid: MeshData, dim: int) -> Indices:
-    """The vertices of every cell's edges (1) or faces (2), cell after cell."""
-    local = reference.entities(grid.cell_type, dim)
-    return grid.corners[:, local].reshape(-1, len(local[0]))
-
-
-def unshared(rows: Indices) -> Indices:
-    """The positions of the rows whose vertices no other row has."""
-    labels = reference.vertex_set_labels(rows)
-    return np.flatnonzero(np.bincount(labels)[labels] == 1)
 
 
 def rings(faces: Indices) -> Indices:
@@ -62,23 +52,27 @@ def rings(faces: Indices) -> Indices:
     return faces[:, [0, 1, 3, 2]] if faces.shape[1] == 4 else faces
 
 
-def is_flat(grid: MeshData) -> bool:
+def _is_flat(mesh: MeshData) -> bool:
     """Whether the mesh lies in a plane, however that is tilted."""
-    spread = np.linalg.svd(grid.points - grid.points.mean(axis=0), compute_uv=False)
-    return len(spread) < 3 or bool(spread[2] <= 1e-9 * spread[0])
+    spread = np.linalg.svd(mesh.points - mesh.points.mean(axis=0), compute_uv=False)
+    return len(spread) < 3 or bool(spread[2] <= _FLAT * spread[0])
+
+
+def component_labels(rows: Indices, count: int) -> Indices:
+    """The connected component of each of `count` nodes, when the nodes of a row are joined."""
+    links = (rows[:, :-1].ravel(), rows[:, 1:].ravel())
+    graph = coo_array((np.ones(len(links[0]), dtype=bool), links), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
 
 
 def _pieces(rows: Indices) -> int:
     """How many groups the rows form, when a shared entry joins two rows."""
     if not len(rows):
         return 0
-    size = int(rows.max()) + 1
-    links = (rows[:, :-1].ravel(), rows[:, 1:].ravel())
-    graph = coo_array((np.ones(len(links[0]), dtype=bool), links), shape=(size, size))
-    return len(np.unique(connected_components(graph, directed=False)[1][rows[:, 0]]))
+    return len(np.unique(component_labels(rows, int(rows.max()) + 1)[rows[:, 0]]))
 
 
-def _is_two_sided_sheet(faces: Indices) -> bool:
+def _is_orientable_manifold(faces: Indices) -> bool:
     """Whether the faces form a surface that nowhere branches, is pinched or twists over."""
     corner = np.arange(faces.size)
     following = np.roll(corner.reshape(faces.shape), -1, axis=1).ravel()
@@ -98,6 +92,6 @@ def _is_two_sided_sheet(faces: Indices) -> bool:
     same = [np.where(flipped, b, following[b]), np.where(flipped, following[b], b)]
     if groups(faces.size, [a, following[a]], same) != len(np.unique(vertex)):
         return False
-    # Paint each side of each face, and let the paint run: it must leave two coats a piece.
+    # A piece is orientable if its double cover, with a node for each side of a face, is in two.
     a, b = 2 * (a // faces.shape[1]), 2 * (b // faces.shape[1])
     return groups(2 * len(faces), [a, a + 1], [b + flipped, b + ~flipped]) == 2 * _pieces(faces)

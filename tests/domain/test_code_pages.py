@@ -5,9 +5,9 @@ import json
 import pytest
 
 from femturing.core.errors import FemturingWarning, InputError
-from femturing.domain.outlines.tables import read_rings
 from femturing.domain.readers import read_mesh_data
-from femturing.domain.readers.geo_script import checked_script
+from femturing.domain.readers.gmsh import checked_script
+from femturing.domain.readers.point_lists import read_rings
 from femturing.domain.sizing import Sizing
 from femturing.model import load_model, reduced_equations
 

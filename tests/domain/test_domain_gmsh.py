@@ -7,9 +7,9 @@ import meshio
 import pytest
 
 from femturing.core.errors import ComputationError, FemturingWarning, InputError
-from femturing.domain import load_domain, mesh_data_of
+from femturing.domain import gmsh_process, load_domain, mesh_data_of
 from femturing.domain.loading import DomainRequest, load_request
-from femturing.domain.readers import geo_script, gmsh_files
+from femturing.domain.readers import gmsh as gmsh_reader
 
 pytestmark = pytest.mark.filterwarnings("error::femturing.core.errors.FemturingWarning")
 
@@ -161,7 +161,7 @@ def test_a_script_named_as_a_shape_is_not_run(write, tmp_path):
     ],
 )
 def test_an_endless_script_is_refused(write, monkeypatch, loop):
-    monkeypatch.setattr(geo_script, "_MOST_TURNS", 1000)
+    monkeypatch.setattr(gmsh_reader, "_MOST_TURNS", 1000)
     with pytest.raises(InputError, match="ran over 1,000 times"):
         load_domain(write(SQUARE + loop))
 
@@ -172,7 +172,7 @@ def test_an_endless_script_is_refused(write, monkeypatch, loop):
 )
 def test_gmsh_is_stopped_past_its_memory_or_time(write, monkeypatch, limits, cause):
     for name, value in limits.items():
-        monkeypatch.setattr(gmsh_files, name, value)
+        monkeypatch.setattr(gmsh_process, name, value)
     with pytest.raises(InputError, match=f"Gmsh was stopped.*{cause}"):
         load_domain(write(SQUARE + "Extrude{0,0,1}{Surface{1}; Layers{1e5};}"))
 

@@ -72,12 +72,12 @@ def written(folder, kind):
     return folder / name
 
 
-def measure(grid, region=None):
-    return pytest.approx(grid.cell_measures()[grid.regions.get(region, slice(None))].sum())
+def measure(found, region=None):
+    return pytest.approx(found.cell_measures()[found.regions.get(region, slice(None))].sum())
 
 
-def has_the_labels(grid):
-    return measure(grid, "1") == 1 and (grid.points[grid.boundaries["7"]][..., 0] == 2).all()
+def has_the_labels(found):
+    return measure(found, "1") == 1 and (found.points[found.boundaries["7"]][..., 0] == 2).all()
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -88,9 +88,9 @@ def test_each_format_is_known_by_its_content(tmp_path, capsys, kind):
         variants += [b"\xef\xbb\xbf" + data.replace(b"\n", b"\r\n"), data.decode().encode("utf-16")]
     capsys.readouterr()
     for variant in variants:
-        grid, said = read(typed(tmp_path, variant, "WRONG.TXT"))
-        assert (measure(grid), grid.points.shape, said) == (2, (6, 2), "")
-        assert kind in BARE or has_the_labels(grid)
+        found, said = read(typed(tmp_path, variant, "WRONG.TXT"))
+        assert (measure(found), found.points.shape, said) == (2, (6, 2), "")
+        assert kind in BARE or has_the_labels(found)
     assert capsys.readouterr().out == ""
 
 
@@ -101,11 +101,11 @@ def test_a_cut_file_never_loses_cells_in_silence(tmp_path, kind):
     for length in np.random.default_rng(1).integers(0, len(data), 40):
         path.write_bytes(data[:length])
         try:
-            grid, said = read(path)
+            found, said = read(path)
         except InputError as error:
             assert path.name in str(error)
         else:  # OBJ has no counts, so a cut between two faces may leave a valid file
-            assert measure(grid) == 2 or said or (kind == "obj" and data[length - 1] in b" \n")
+            assert measure(found) == 2 or said or (kind == "obj" and data[length - 1] in b" \n")
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -128,8 +128,8 @@ def test_hexahedra_prisms_and_pyramids(tmp_path, suffix):
     ]
     for count, volume, kind in ((1, 1, "hexahedron"), (3, 1 + 1 / 3 + 1 / 2, "tetrahedron")):
         meshio.write(tmp_path / f"a.{suffix}", meshio.Mesh(points, cells[:count]))
-        grid, _ = read(tmp_path / f"a.{suffix}")
-        assert (measure(grid), grid.cell_type) == (volume, kind)
+        found, _ = read(tmp_path / f"a.{suffix}")
+        assert (measure(found), found.cell_type) == (volume, kind)
 
 
 @pytest.mark.parametrize("suffix", ["vtu", "xdmf"])
@@ -152,8 +152,8 @@ def test_xdmf_with_dolfinx_tags(tmp_path, cell):
             tags = mesh.meshtags(made, dim, found, np.full_like(found, label))
             tags.name = f"tags{dim}"
             file.write_meshtags(tags, made.geometry)
-    grid, said = read(tmp_path / "a.xdmf")
-    assert (measure(grid), said) == (2, "") and has_the_labels(grid)
+    found, said = read(tmp_path / "a.xdmf")
+    assert (measure(found), said) == (2, "") and has_the_labels(found)
     typed(tmp_path, (tmp_path / "a.h5").read_bytes()[:900], "a.h5")
     with pytest.raises(InputError, match=r"a\.h5 is cut short"):
         read(tmp_path / "a.xdmf")
@@ -164,8 +164,8 @@ def test_triangle_pairs(tmp_path, name):
     nodes = "".join(f"{i} {x} {y} {7 if x == 2 else 3}\n" for i, (x, y, _) in enumerate(POINTS))
     typed(tmp_path, "# nodes\n6 2 0 1\n" + nodes, "a.1.node")
     typed(tmp_path, "4 3 1\n0 0 1 4 1\n1 0 3 4 1\n2 1 2 5 2\n3 1 5 4 2\n", "a.1.ele")
-    grid, _ = read(tmp_path / name)
-    assert has_the_labels(grid) and len(grid.boundaries["3"]) == 5
+    found, _ = read(tmp_path / name)
+    assert has_the_labels(found) and len(found.boundaries["3"]) == 5
     typed(tmp_path, "4 3 1\n0 0 1 4 1\n", "a.1.ele")
     with pytest.raises(InputError, match=r"a\.1\.ele is cut short"):
         read(tmp_path / name)
@@ -176,8 +176,8 @@ def test_tetgen_and_freefem_in_3d(tmp_path):
     typed(tmp_path, "1 1\n1 1 2 3 5\n", "a.face")
     tetgen = typed(tmp_path, "4 3 0 0\n1 0 0 0\n2 1 0 0\n3 0 1 0\n4 0 0 6\n", "a.node")
     freefem = typed(tmp_path, "4 1 1\n0 0 0 1\n1 0 0 1\n0 1 0 1\n0 0 6 1\n1 2 3 4 0\n1 2 3 5\n")
-    for grid, _ in (read(tetgen), read(freefem)):
-        assert measure(grid) == 1 and grid.boundaries["5"].tolist() == [[0, 1, 2]]
+    for found, _ in (read(tetgen), read(freefem)):
+        assert measure(found) == 1 and found.boundaries["5"].tolist() == [[0, 1, 2]]
 
 
 def test_xdmf_keeps_the_names_of_gmsh_groups(tmp_path):
@@ -245,8 +245,8 @@ FACET = (
     ids=["obj-polygon", "obj-quads", "obj-concave", "off", "stl", "polydata", "vtp", "ply"],
 )
 def test_surfaces_as_programs_write_them(tmp_path, text, regions):
-    grid, _ = read(typed(tmp_path, text))
-    assert (measure(grid), list(grid.regions)) == (3, regions)
+    found, _ = read(typed(tmp_path, text))
+    assert (measure(found), list(found.regions)) == (3, regions)
 
 
 def repaired(folder, points, cells, kind="triangle"):
@@ -256,22 +256,22 @@ def repaired(folder, points, cells, kind="triangle"):
 
 @pytest.mark.parametrize("axes", [[0, 1, 2], [0, 2, 1]])
 def test_a_plane_anywhere_is_flat(tmp_path, axes):
-    grid, said = repaired(tmp_path, POINTS[:, axes] + [5e5, 6e6, 372], TRIANGLES)
-    assert (measure(grid), grid.points.shape) == (2, (6, 2)) and "flat" in said
+    found, said = repaired(tmp_path, POINTS[:, axes] + [5e5, 6e6, 372], TRIANGLES)
+    assert (measure(found), found.points.shape) == (2, (6, 2)) and "flat" in said
 
 
 def test_loose_triangles_are_welded_despite_rounding(tmp_path):
     points = POINTS[TRIANGLES.ravel()]
     points[:, :2] += np.random.default_rng(3).uniform(0, 1e-7, (12, 2))
-    grid, said = repaired(tmp_path, points, np.arange(12).reshape(4, 3))
-    assert len(grid.points) == 6 and "welded" in said
+    found, said = repaired(tmp_path, points, np.arange(12).reshape(4, 3))
+    assert len(found.points) == 6 and "welded" in said
 
 
 def test_a_slit_and_a_touching_corner_stay_open(tmp_path):
     points = [[0, 0, 0], [1, 0, 0], [0, 1, 0], [-1, 0, 0], [0, -1, 0], [1, 0, 0]]
     for cells in ([[0, 1, 2], [0, 2, 3], [0, 3, 4], [0, 4, 5]], [[0, 1, 2], [3, 4, 5]]):
-        grid, said = repaired(tmp_path, points, cells)
-        assert len(grid.points) == 6 and "not joined" in said
+        found, said = repaired(tmp_path, points, cells)
+        assert len(found.points) == 6 and "not joined" in said
 
 
 def test_tangled_cells_are_named(tmp_path):

@@ -10,18 +10,18 @@ from mpi4py import MPI
 comm = MPI.COMM_WORLD
 
 def summary(domain):
-    grid, geometry = comm.bcast(mesh_data_of(domain)), domain.mesh.geometry
-    corners = grid.corners.shape[1]
+    data, geometry = comm.bcast(mesh_data_of(domain)), domain.mesh.geometry
+    corners = data.corners.shape[1]
     local = geometry.dofmaps[0][:, :corners]
-    assert (grid.corners[cell_ids_of(domain)] == point_ids_of(domain)[local]).all()
-    assert np.allclose(grid.points[point_ids_of(domain)[local]], geometry.x[local, : geometry.dim])
+    assert (data.corners[cell_ids_of(domain)] == point_ids_of(domain)[local]).all()
+    assert np.allclose(data.points[point_ids_of(domain)[local]], geometry.x[local, : geometry.dim])
     named = {}
     for name in domain.boundary_names:
         owned = domain.boundary(name) < domain.mesh.topology.index_map(domain.dim - 1).size_local
         named[name] = comm.allreduce(int(owned.sum()))
     for name in domain.region_names:
         named[name] = sorted(comm.allreduce(cell_ids_of(domain)[domain.region(name)].tolist()))
-    digest = hashlib.sha1(grid.points.round(9).tobytes() + np.sort(grid.cells).tobytes())
+    digest = hashlib.sha1(data.points.round(9).tobytes() + np.sort(data.cells).tobytes())
     return [domain.vertices, domain.cells, round(domain.measure, 9), named, digest.hexdigest()]
 
 def cubic_square():

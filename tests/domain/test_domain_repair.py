@@ -18,13 +18,13 @@ def test_each_repair_is_one_warning_and_names_survive():
         Block("interval", np.array([[3, 1], [5, 6]]), ("wall",)),
     ]
     with pytest.warns(FemturingWarning) as caught:
-        grid = repair(points, blocks, "pond")
+        mesh = repair(points, blocks, "pond")
     words = ["no cell uses", "split", "zero size", "repeated", "stray"]
     assert all(word in str(w.message) for word, w in zip(words, caught, strict=True))
-    assert grid.points.shape == (5, 2)
-    areas = {name: grid.cell_measures()[cells].sum() for name, cells in grid.regions.items()}
+    assert mesh.points.shape == (5, 2)
+    areas = {name: mesh.cell_measures()[cells].sum() for name, cells in mesh.regions.items()}
     assert areas == {"square": 1, "tip": 0.5}
-    assert grid.points[grid.boundaries["wall"]].tolist() == [[[0, 0], [0, 1]]]
+    assert mesh.points[mesh.boundaries["wall"]].tolist() == [[[0, 0], [0, 1]]]
 
 
 @pytest.mark.filterwarnings("ignore:.*split")
@@ -49,8 +49,8 @@ def test_mixed_solids_split_into_matching_tetrahedra(seed):
         Block("prism", number[None, [1, 9, 5, 3, 10, 7]]),
         Block("quadrilateral", number[None, :4], ("floor",)),
     ]
-    grid = repair(points[np.argsort(number)], blocks, "house")
-    assert grid.cell_measures().sum() == pytest.approx(1 + 1 / 3 + 1 / 2)
-    faces = grid.cells[:, entities("tetrahedron", 2)].reshape(-1, 3)
+    mesh = repair(points[np.argsort(number)], blocks, "house")
+    assert mesh.cell_measures().sum() == pytest.approx(1 + 1 / 3 + 1 / 2)
+    faces = mesh.cells[:, entities("tetrahedron", 2)].reshape(-1, 3)
     assert np.count_nonzero(np.bincount(vertex_set_labels(faces)) == 1) == 8 + 4 + 6
-    assert len(grid.boundaries["floor"]) == 2
+    assert len(mesh.boundaries["floor"]) == 2

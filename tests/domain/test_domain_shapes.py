@@ -11,15 +11,15 @@ from femturing.domain import MeshData, load_domain, mesh_data_of
 from femturing.domain.loading import DomainRequest, load_request
 
 
-def stiffness_and_mass(grid):
-    x = grid.points[grid.cells]
+def stiffness_and_mass(mesh):
+    x = mesh.points[mesh.cells]
     edges = x[:, 1:] - x[:, :1]
-    slopes = np.column_stack([-np.ones(grid.dim), np.eye(grid.dim)])
-    measures = grid.cell_measures()
+    slopes = np.column_stack([-np.ones(mesh.dim), np.eye(mesh.dim)])
+    measures = mesh.cell_measures()
     local = slopes.T @ np.linalg.inv(edges @ edges.mT) @ slopes * measures[:, None, None]
-    n = grid.dim + 1
-    rows, columns = grid.cells.repeat(n, axis=1).ravel(), np.tile(grid.cells, n).ravel()
-    mass = np.bincount(grid.cells.ravel(), measures.repeat(n) / n)
+    n = mesh.dim + 1
+    rows, columns = mesh.cells.repeat(n, axis=1).ravel(), np.tile(mesh.cells, n).ravel()
+    mass = np.bincount(mesh.cells.ravel(), measures.repeat(n) / n)
     return sp.csc_array((local.ravel(), (rows, columns))), sp.diags_array(mass)
 
 
@@ -50,12 +50,12 @@ def test_shapes_have_their_measure_and_boundary(text, measure, rtol, sides, sugg
 def test_lattices_give_the_finite_difference_stencil(text, vertices):
     domain = load_request(DomainRequest(text, suggested_size=0.1), mesh_size=0.5)
     assert (domain.vertices, domain.mesh_size) == (vertices, 0.5)
-    grid = mesh_data_of(domain)
-    stiffness = stiffness_and_mass(grid)[0].toarray() / 0.5 ** (grid.dim - 2)
-    distances = np.linalg.norm(grid.points - [1, 1, 0.5][: grid.dim], axis=1)
-    expected = 2 * grid.dim * (distances == 0) - 1.0 * (distances == 0.5)
+    mesh = mesh_data_of(domain)
+    stiffness = stiffness_and_mass(mesh)[0].toarray() / 0.5 ** (mesh.dim - 2)
+    distances = np.linalg.norm(mesh.points - [1, 1, 0.5][: mesh.dim], axis=1)
+    expected = 2 * mesh.dim * (distances == 0) - 1.0 * (distances == 0.5)
     assert stiffness[distances.argmin()] == pytest.approx(expected)
-    assert (grid.points[grid.boundaries["top"], 1] == 2).all()
+    assert (mesh.points[mesh.boundaries["top"], 1] == 2).all()
 
 
 @pytest.mark.parametrize(
@@ -76,10 +76,10 @@ def test_round_spectra_converge_at_second_order(text, exact):
 )
 @pytest.mark.parametrize("size", [0.03, 0.11, 0.7])
 def test_round_shapes_have_no_slivers(text, size):
-    grid = mesh_data_of(load_domain(text, mesh_size=size))
-    x = grid.points[grid.cells]
+    mesh = mesh_data_of(load_domain(text, mesh_size=size))
+    x = mesh.points[mesh.cells]
     sides = np.sort(np.linalg.norm(x - np.roll(x, 1, axis=1), axis=2), axis=1)
-    smallest_sine = 2 * grid.cell_measures() / (sides[:, 1] * sides[:, 2])
+    smallest_sine = 2 * mesh.cell_measures() / (sides[:, 1] * sides[:, 2])
     assert smallest_sine.min() > math.sin(math.radians(28))
 
 
@@ -113,6 +113,6 @@ def test_a_domain_is_kept_as_it_is():
         domain.boundary("lft")
 
 
-def test_a_grid_refuses_cells_without_points():
+def test_mesh_data_refuses_cells_without_points():
     with pytest.raises(InputError, match="missing points"):
         MeshData([[0.0], [1.0]], [[0, 2]], "interval")

@@ -16,9 +16,9 @@ from femturing.domain import (
 )
 from femturing.domain import cells as reference
 from femturing.domain.quality import positivity_risk
-from femturing.domain.refine import refine_grid
+from femturing.domain.refine import refined
 from femturing.domain.report import describe_mesh
-from femturing.domain.topology import entity_rows, topology, unshared
+from femturing.domain.topology import topology
 from femturing.fem.laplacian import stiffness_matrix
 from femturing.fem.space import Space
 
@@ -30,7 +30,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Positivity is at risk")
 KINDS = list(itertools.product(reference.CELL_TYPES, (1, 2)))
 
 
-def unit_grid(kind, order=1, n=3, jitter=0.0):
+def unit_mesh(kind, order=1, n=3, jitter=0.0):
     """The unit interval, square or cube, with overlapping names."""
     dim, cell = reference.dimension(kind), dolfinx.mesh.to_type(kind)
     if dim == 1:
@@ -38,37 +38,37 @@ def unit_grid(kind, order=1, n=3, jitter=0.0):
     else:
         create = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
         mesh = create(MPI.COMM_SELF, *[n] * dim, cell)
-    grid = mesh_data_of(domain_from_mesh(mesh))
+    data = mesh_data_of(domain_from_mesh(mesh))
     if order == 2:
         places = reference.geometry_element(kind, 2).points
         table = reference.geometry_element(kind, 1).tabulate(0, places)[0, :, :, 0]
-        x = (table @ grid.points[grid.cells]).reshape(-1, dim).round(12) + 0.0
+        x = (table @ data.points[data.cells]).reshape(-1, dim).round(12) + 0.0
         points, cells = np.unique(x, axis=0, return_inverse=True)
-        grid = MeshData(points, cells.reshape(len(grid.cells), -1), kind, 2)
-    rim = entity_rows(grid, dim - 1)[unshared(entity_rows(grid, dim - 1))]
-    inside = ((grid.points > 1e-9) & (grid.points < 1 - 1e-9)).all(axis=1, keepdims=True)
-    noise = np.random.default_rng(0).uniform(-jitter, jitter, grid.points.shape) * inside / n
-    west = np.flatnonzero(grid.points[grid.corners, 0].mean(axis=1) < 1 / n)
+        data = MeshData(points, cells.reshape(len(data.cells), -1), kind, 2)
+    rim = data.entity_rows(dim - 1)[reference.unshared(data.entity_rows(dim - 1))]
+    inside = ((data.points > 1e-9) & (data.points < 1 - 1e-9)).all(axis=1, keepdims=True)
+    noise = np.random.default_rng(0).uniform(-jitter, jitter, data.points.shape) * inside / n
+    west = np.flatnonzero(data.points[data.corners, 0].mean(axis=1) < 1 / n)
     return replace(
-        grid,
-        points=grid.points + noise,
-        regions={"all": np.arange(len(grid.cells)), "Süd <&> 5%": west},
-        boundaries={"all": rim, "left": rim[(grid.points[rim, 0] < 1e-9).all(axis=1)]},
+        data,
+        points=data.points + noise,
+        regions={"all": np.arange(len(data.cells)), "Süd <&> 5%": west},
+        boundaries={"all": rim, "left": rim[(data.points[rim, 0] < 1e-9).all(axis=1)]},
     )
 
 
-def described(grid, **options):
-    return describe_mesh(domain_from_mesh_data(grid), **options)
+def described(data, **options):
+    return describe_mesh(domain_from_mesh_data(data), **options)
 
 
 @pytest.mark.parametrize(("kind", "order"), KINDS)
 def test_refinement_conforms_and_keeps_names(kind, order):
-    grid = unit_grid(kind, order, jitter=0.08)
-    coarse, fine = described(grid), described(grid, refine=1)
-    dim, finer = grid.dim, mesh_data_of(fine.domain)
+    data = unit_mesh(kind, order, jitter=0.08)
+    coarse, fine = described(data), described(data, refine=1)
+    dim, finer = data.dim, mesh_data_of(fine.domain)
     assert (fine.cells, fine.vertices) == (2**dim * coarse.cells, 7**dim)
     assert (fine.measure, fine.holes) == (pytest.approx(1), 0)
-    assert len(unshared(entity_rows(finer, dim - 1))) == fine.boundaries["all"].count
+    assert len(reference.unshared(finer.entity_rows(dim - 1))) == fine.boundaries["all"].count
     assert fine.boundaries["all"].measure == pytest.approx(2 * dim)
     assert fine.boundaries["left"].measure == pytest.approx(1)
     assert np.abs(finer.points[finer.boundaries["left"], 0]).max() < 1e-12
@@ -87,15 +87,15 @@ def test_a_refined_lattice_is_a_lattice():
 @pytest.mark.parametrize("levels", [30, 10**12, -1, 1.5])
 def test_impossible_refinement_is_refused(levels):
     with pytest.raises(InputError, match=r"memory|number of refinements"):
-        refine_grid(unit_grid("triangle"), levels)
+        refined(unit_mesh("triangle"), levels)
 
 
 @pytest.mark.parametrize("kind", reference.CELL_TYPES)
 def test_risk_counts_the_positive_entries_that_dolfinx_assembles(kind):
-    grid = unit_grid(kind, n=4, jitter=0.3)
-    matrix = stiffness_matrix(Space(domain_from_mesh_data(grid), 1))
-    positive = np.count_nonzero(matrix.getValuesCSR()[2] > 1e-9) - len(grid.points)
-    assert 2 * len(positivity_risk(grid)[0]) == positive
+    data = unit_mesh(kind, n=4, jitter=0.3)
+    matrix = stiffness_matrix(Space(domain_from_mesh_data(data), 1))
+    positive = np.count_nonzero(matrix.getValuesCSR()[2] > 1e-9) - len(data.points)
+    assert 2 * len(positivity_risk(data)[0]) == positive
 
 
 def test_an_obtuse_cell_is_a_risk_only_if_its_neighbour_does_not_make_up_for_it():
@@ -116,7 +116,7 @@ def test_a_regular_tetrahedron():
 
 
 def test_holes_of_volumes_and_of_their_surfaces():
-    cube = unit_grid("hexahedron")
+    cube = unit_mesh("hexahedron")
     off = np.abs(cube.points[cube.cells].mean(axis=1) - 0.5) > 0.1
     hollow, ring = (
         MeshData(cube.points, cube.cells[off[:, :axes].any(axis=1)], "hexahedron")
@@ -124,7 +124,7 @@ def test_holes_of_volumes_and_of_their_surfaces():
     )
     assert (topology(hollow).holes, topology(hollow).cavities) == (0, 1)
     assert (topology(ring).holes, topology(ring).cavities) == (1, 0)
-    skin = entity_rows(ring, 2)[unshared(entity_rows(ring, 2))]
+    skin = ring.entity_rows(2)[reference.unshared(ring.entity_rows(2))]
     assert topology(MeshData(cube.points, skin, "quadrilateral")) == (1, 1, 1, 0, None)
     assert topology(MeshData(cube.points, skin[1:], "quadrilateral")) == (1, 1, 1, 1, None)
     assert topology(mesh_data_of(load_domain("annulus:1,2"))) == (1, 1, None, 2, None)
@@ -145,7 +145,7 @@ def test_one_sided_and_pinched_surfaces_have_no_genus():
 @pytest.mark.parametrize("suffix", ["msh", "vtu", "xdmf"])
 @pytest.mark.parametrize(("kind", "order"), KINDS)
 def test_a_saved_mesh_loads_as_the_same_domain(tmp_path, kind, order, suffix):
-    before = described(unit_grid(kind, order, jitter=0.05))
+    before = described(unit_mesh(kind, order, jitter=0.05))
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "mesh\\.")  # no repairs
         after = describe_mesh(before.save(tmp_path / f"mesh.{suffix}"))
@@ -159,7 +159,7 @@ def test_a_saved_mesh_loads_as_the_same_domain(tmp_path, kind, order, suffix):
 
 @pytest.mark.parametrize("kind", reference.CELL_TYPES)
 def test_the_picture_names_the_parts(tmp_path, kind):
-    report = described(unit_grid(kind, jitter=0.3))
+    report = described(unit_mesh(kind, jitter=0.3))
     labels = [text.get_text() for text in report.plot(tmp_path / "a.png").legends[0].get_texts()]
     assert labels[:4] == ["region all", "region Süd <&> 5%", "boundary all", "boundary left"]
     assert len(labels) == 4 + bool(report.risk.cells)

@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 
 from femturing.core.errors import InputError
-from femturing.domain.outlines import geojson
-from femturing.domain.outlines.objects import mesh_rings
-from femturing.domain.outlines.rings import enclosed
-from femturing.domain.outlines.tables import read_rings
-from femturing.domain.readers import read_mesh_data
-from femturing.domain.readers.geo_script import checked_script
+from femturing.domain.outlines import features as outline_features
+from femturing.domain.outlines.features import mesh_rings
+from femturing.domain.outlines.polygons import enclosed
+from femturing.domain.readers import geojson, read_mesh_data
+from femturing.domain.readers.gmsh import checked_script
+from femturing.domain.readers.point_lists import read_rings
 from femturing.domain.sizing import Sizing
 from femturing.model import load_model, reduced_equations
 from femturing.model.raster import Raster
@@ -109,7 +109,7 @@ def smallest_cell(rings):
 
 def features(path):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(geojson, "mesh_patches", lambda patches, *_, **__: patches)
+        patch.setattr(outline_features, "mesh_patches", lambda patches, *_, **__: patches)
         assert all(patch.shape.is_valid for patch in geojson.read(path, Sizing()))
 
 

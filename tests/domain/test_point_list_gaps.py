@@ -7,7 +7,7 @@ import pytest
 import shapely
 
 from femturing.core.errors import FemturingWarning, InputError
-from femturing.domain.outlines.tables import read_rings
+from femturing.domain.readers.point_lists import read_rings
 
 pytestmark = pytest.mark.filterwarnings("error::femturing.core.errors.FemturingWarning")
 

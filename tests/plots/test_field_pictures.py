@@ -17,7 +17,7 @@ from femturing.plots.history import plot_history
 from femturing.plots.scene import make_scene
 
 
-def skeleton_of(shape):
+def submesh_of(shape):
     return Space(load_domain(shape, mesh_size=1), 1).submesh()
 
 
@@ -29,7 +29,7 @@ def colours_at(axes, places):
 
 
 def test_colours_match_the_field_and_a_hole_stays_empty():
-    submesh, axes = skeleton_of("annulus:2,5"), Figure().subplots()
+    submesh, axes = submesh_of("annulus:2,5"), Figure().subplots()
     draw_field(axes, submesh, submesh.points[:, 0], limits=(-5, 5))
     found = colours_at(axes, [(-4, 0), (0, 3), (3, -2), (0, 0)])
     assert found[:3] == pytest.approx(colormaps["viridis"]([0.1, 0.5, 0.8])[:, :3], abs=0.02)
@@ -38,7 +38,7 @@ def test_colours_match_the_field_and_a_hole_stays_empty():
 
 @pytest.mark.parametrize(("level", "noise"), [(0.3, 1e-14), (-2, 1e-13), (0, 1e-20)])
 def test_rounding_noise_is_not_a_pattern(level, noise):
-    submesh, random = skeleton_of("rectangle:6x6"), np.random.default_rng(0)
+    submesh, random = submesh_of("rectangle:6x6"), np.random.default_rng(0)
     values = level + noise * random.normal(size=len(submesh.points))
     axes = plot_fields(submesh, {"u": values}, scales={"u": 1}).axes[0]
     assert axes.get_title() == f"u = {level} everywhere"
@@ -46,7 +46,7 @@ def test_rounding_noise_is_not_a_pattern(level, noise):
 
 
 def test_slices_interpolate_on_their_planes():
-    submesh = skeleton_of("box:8x7x5")
+    submesh = submesh_of("box:8x7x5")
     scene = make_scene(submesh, submesh.points)
     corners = scene.values[scene.cells]
     assert np.unique(corners[..., 2].round(9)) == pytest.approx([5 / 6, 2.5, 25 / 6])
@@ -62,20 +62,20 @@ def test_a_graph_is_broken_between_pieces():
 
 
 def test_a_surface_shows_its_near_side():
-    submesh, axes = skeleton_of("sphere:4"), Figure().subplots()
+    submesh, axes = submesh_of("sphere:4"), Figure().subplots()
     draw_field(axes, submesh, np.sign(submesh.points[:, 2]))
     assert colours_at(axes, [(0, 0)])[0] == pytest.approx(colormaps["viridis"](1.0)[:3], abs=0.03)
 
 
 @pytest.mark.parametrize(("kind", "mark"), [("png", b"\x89PNG"), ("PDF", b"%PDF"), ("svg", b"<?")])
 def test_formats_with_names_that_are_not_mathtext(tmp_path, kind, mark):
-    submesh, path = skeleton_of("interval:5"), tmp_path / "new" / f"picture.{kind}"
+    submesh, path = submesh_of("interval:5"), tmp_path / "new" / f"picture.{kind}"
     plot_fields(submesh, {r"$\no$": submesh.points[:, 0]}, title=r"$\no$ <&>", path=path)
     assert path.read_bytes().startswith(mark)
 
 
 def test_another_format_is_refused(tmp_path):
-    submesh = skeleton_of("interval:5")
+    submesh = submesh_of("interval:5")
     with pytest.raises(InputError, match=r"\.png, \.pdf or \.svg"):
         plot_fields(submesh, {"u": submesh.points[:, 0]}, path=tmp_path / "picture.doc")
 

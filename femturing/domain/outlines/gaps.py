@@ -4,27 +4,23 @@ A gap is a blank row, which may be a slip. Each reading adds sides that the list
 across the gap, or back to a ring's first point. The right one adds short sides that cross nothing.
 """
 
+from collections.abc import Mapping
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 import shapely
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError, warn
-from femturing.domain.cells import Floats
 
 _CLEARLY, _BEYOND_DOUBT = 1.5, 3  # ratios of lengths
-_FEW = 20  # points
+_FEW = 20  # points: a shore of so few may have any side as its last
 
 
-class Gap(NamedTuple):
-    line: int
-    is_marked: bool
-    """By NA or ">", with which R and GMT part rings."""
-
-
-def rings_in(points: Floats, gaps: dict[int, Gap], lonlat: bool, source: str) -> list[Floats]:
-    """`gaps` holds each gap by the index of the point after it."""
+def rings_in(
+    points: Floats, gaps: Mapping[int, tuple[int, bool]], lonlat: bool, source: str
+) -> list[Floats]:
+    """`gaps` has each gap's line and whether it is marked, by the index of the point after it."""
     if (closed := _closed_rings(points)) or not gaps:
         return closed or [points]
     plane = points.copy()
@@ -32,26 +28,26 @@ def rings_in(points: Floats, gaps: dict[int, Gap], lonlat: bool, source: str) ->
         plane[:, 0] = np.unwrap(points[:, 0], period=360)
     steps = np.linalg.norm(np.diff(plane, axis=0), axis=1)
     cuts = _shortest_cuts(plane, [0, *sorted(gaps), len(points)])
-    for at, gap in sorted(gaps.items()):
+    for at, (line, is_marked) in sorted(gaps.items()):
         start, end = max(c for c in cuts if c < at), min(c for c in cuts if c > at)
         before, after = plane[start:at], plane[at:end]
         look_whole = _looks_whole(before, steps[start : at - 1]) and _looks_whole(
             after, steps[at : end - 1]
         )
         parted = _are_two_rings(before, after, look_whole)
-        if parted is None and not gap.is_marked:
+        if parted is None and not is_marked:
             raise InputError(
-                f"The gap at line {gap.line} may start a new ring or be a slip: both give a "
+                f"The gap at line {line} may start a new ring or be a slip: both give a "
                 "likely shape. Remove it, or end each ring by repeating its first point."
             )
         if parted is False:
             cuts.discard(at)
-            if gap.is_marked:
-                warn(f"{source}: line {gap.line} holds no point, and the shore goes on past it.")
+            if is_marked:
+                warn(f"{source}: line {line} holds no point, and the shore goes on past it.")
         else:
             cuts.add(at)
-            if not gap.is_marked and _could_be_one(before, after):
-                warn(f"{source}: the gap at line {gap.line} starts a new ring. If not, remove it.")
+            if not is_marked and _could_be_one(before, after):
+                warn(f"{source}: the gap at line {line} starts a new ring. If not, remove it.")
     runs = [points[start:end] for start, end in pairwise(sorted(cuts))]
     return [ring for run in runs for ring in _closed_rings(run) or [run]]
 
@@ -69,7 +65,7 @@ def _closed_rings(points: Floats) -> list[Floats]:
 
 
 def _shortest_cuts(points: Floats, places: list[int]) -> set[int]:
-    """Those of the `places` at which to cut rings, so that the added sides are shortest in sum."""
+    """Those `places` at which to cut rings so that the added sides are shortest in sum."""
     at = np.array(places)
     firsts, lasts = points[at[:-1]], points[at[1:] - 1]
     bridges = np.append(0, np.linalg.norm(firsts[1:] - lasts[:-1], axis=1).cumsum())
@@ -96,7 +92,7 @@ def _are_two_rings(before: Floats, after: Floats, look_whole: bool) -> bool | No
     one, other = shapely.Polygon(before), shapely.Polygon(after)
     can_part = one.is_valid and other.is_valid and not one.overlaps(other)
     is_island = can_part and (one.contains_properly(other) or other.contains_properly(one))
-    # A shore of few points may have any side as its last, so lengths never rule an island out.
+    # Lengths never rule out an island of few points.
     may_be_slip = not look_whole and not (is_island and max(len(before), len(after)) <= _FEW)
     if may_be_slip and _BEYOND_DOUBT * together < apart:
         return False

@@ -4,18 +4,19 @@ import numpy as np
 import shapely
 from shapely.affinity import translate
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError, warn
-from femturing.domain.cells import Floats
-from femturing.domain.outlines.faces import overlay
-from femturing.domain.outlines.rings import Patch, Shape, enclosed, place, polygons_in
+from femturing.domain.outlines.polygons import Patch, Shape, enclosed, overlay, place, polygons_in
 
 _LONGEST_SIDE = 0.25  # degrees; a side is straight in longitude and latitude, so it bends
 _FAR = 6000  # km from the centre, where the projection stretches lengths by over 10%
-_ANTIPODE = 12_500
+_ANTIPODE = 12_500  # km from the centre; the projection ends at the Earth's diameter
+_ROUNDING, _NEAR = 1e-6, 1e-3  # degrees
+_POLAR = 60  # the latitude beyond which a wide outline is projected about the pole
 
 
 def could_be_degrees(points: Floats) -> bool:
-    return bool((np.abs(points) <= (360 + 1e-6, 90 + 1e-6)).all())
+    return bool((np.abs(points) <= (360 + _ROUNDING, 90 + _ROUNDING)).all())
 
 
 def enclosed_on_globe(rings: list[Floats], source: str) -> list[Shape]:
@@ -40,11 +41,11 @@ def _unwrapped(ring: Floats, source: str) -> Floats:
     lat = lat.clip(-90, 90)
     steps = np.diff(lon)
     jumps = np.where(np.abs(steps) > 180, -np.rint(steps / 360), 0)
-    at_pole = np.abs(lat) > 90 - 1e-3
+    at_pole = np.abs(lat) > 90 - _NEAR
     # A cap or a belt that is drawn as on a world map has sides that do go all the way round.
     jumps[at_pole[1:] & at_pole[:-1] & (np.abs(steps) > 359)] = 0
     if at_pole.any() or (np.abs(lon) == 180).all():
-        jumps[np.abs(steps) > 360 - 1e-6] = 0
+        jumps[np.abs(steps) > 360 - _ROUNDING] = 0
     ring = np.column_stack([lon + 360 * np.append(0, jumps.cumsum()), lat])
     if not jumps.sum():
         if jumps.any():
@@ -68,14 +69,14 @@ def _western_edge(areas: list[Shape]) -> float:
 
 
 def projected(patches: list[Patch], source: str) -> list[Patch]:
-    """In km, by Lambert's equal-area projection of the WGS 84 ellipsoid about their middle."""
+    """In km, by Lambert's azimuthal equal-area projection of WGS 84 about their middle."""
     import pyproj
 
     # Neighbours must share their points before their common sides bend.
     faces = [Patch(shape, names) for shape, names in overlay(patches) if names is not None]
     west, south, east, north = shapely.total_bounds([face.shape for face in faces])
     lon, lat = (west + east) / 2, (south + north) / 2
-    if east - west > 360 - 1e-3 or (east - west > 180 and abs(lat) > 60):
+    if east - west > 360 - _NEAR or (east - west > 180 and abs(lat) > _POLAR):
         lon, lat = 0, np.copysign(90, lat)
     projection = pyproj.Proj(proj="laea", lon_0=lon, lat_0=lat, ellps="WGS84", units="km")
 
@@ -84,13 +85,13 @@ def projected(patches: list[Patch], source: str) -> list[Patch]:
 
     shapes = shapely.segmentize([face.shape for face in faces], _LONGEST_SIDE)
     shapes = shapely.transform(shapes, to_plane)
-    reach = np.linalg.norm(shapely.get_coordinates(shapes), axis=1).max()
-    if not reach < _ANTIPODE:
+    radius = np.linalg.norm(shapely.get_coordinates(shapes), axis=1).max()
+    if not radius < _ANTIPODE:
         raise InputError(
             "It covers too much of the globe to be laid flat. "
             "If the coordinates are lengths, use --no-lonlat."
         )
-    if reach > _FAR:
+    if radius > _FAR:
         warn(f"{source}: areas are kept, but lengths far from the middle are distorted over 10%.")
     shapes = shapely.make_valid(shapes, method="structure", keep_collapsed=False)
     return [

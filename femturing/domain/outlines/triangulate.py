@@ -9,18 +9,23 @@ from scipy.spatial import KDTree
 
 from femturing.core.errors import ComputationError, InputError, warn
 from femturing.domain.cells import Indices
+from femturing.domain.gmsh_process import mesh_script
 from femturing.domain.mesh_data import MeshData
-from femturing.domain.outlines.faces import dissolved, overlay, without_specks
 from femturing.domain.outlines.globe import projected
-from femturing.domain.outlines.rings import Patch, Shape, polygons_in
-from femturing.domain.outlines.shoreline import Shoreline
-from femturing.domain.outlines.simplify import simplified
-from femturing.domain.readers.gmsh_files import mesh_script
-from femturing.domain.sizing import CELLS_ACROSS, Sizing, require_room
+from femturing.domain.outlines.polygons import (
+    Patch,
+    Shape,
+    dissolved,
+    overlay,
+    polygons_in,
+    without_specks,
+)
+from femturing.domain.outlines.shoreline import Shoreline, simplified
+from femturing.domain.sizing import CELLS_ACROSS, FEWEST_ACROSS, Sizing, require_room
 
-_CELLS_PER_SQUARE = 2.31
-_MANY_CELLS = 500_000
-_MOST_NUMBERED = 20
+_CELLS_PER_SQUARE = 2.31  # equilateral triangles, in a square whose side is theirs
+_MANY_CELLS = 500_000  # more than were probably meant
+_MOST_NUMBERED = 20  # shores or islands with a name of their own
 # Each side is one edge of the mesh, and cells grow from the shore's sizes to 1.
 _SETTINGS = """
 Transfinite Curve{:} = 2;
@@ -35,6 +40,7 @@ Mesh 2;
 def mesh_patches(
     patches: list[Patch], sizing: Sizing, source: str, in_degrees: bool = False
 ) -> MeshData:
+    """Simplify the shore to the mesh size, and let Gmsh fill it. Degrees are projected to km."""
     if in_degrees:
         patches = projected(patches, source)
     faces = overlay(patches)
@@ -54,27 +60,27 @@ def mesh_patches(
         raise ComputationError(f"{source}: the shore could not be simplified at this mesh size.")
     labels = list(dict.fromkeys(patch.names for patch in patches))
     groups = np.array([labels.index(patch.names) for patch in patches])
-    grid = mesh_script(_script(shore, groups), Sizing(), source)
-    if not math.isclose(grid.cell_measures().sum(), shapely.area(polygons).sum(), rel_tol=1e-6):
+    mesh = mesh_script(_script(shore, groups), Sizing(), source)
+    if not math.isclose(mesh.cell_measures().sum(), shapely.area(polygons).sum(), rel_tol=1e-6):
         raise ComputationError(f"{source}: Gmsh did not fill the outline at this mesh size.")
     regions: dict[str, Indices] = {}
     for number, names in enumerate(labels, 1):
         for name in names:
             regions[name] = np.union1d(
-                regions.get(name, np.empty(0, np.int64)), grid.regions[str(number)]
+                regions.get(name, np.empty(0, np.int64)), mesh.regions[str(number)]
             )
     return replace(
-        grid,
-        points=origin + size * grid.points,
+        mesh,
+        points=origin + size * mesh.points,
         regions=dict(sorted(regions.items())),
-        boundaries=_boundaries(polygons, grid),
+        boundaries=_boundaries(polygons, mesh),
         is_projected=in_degrees,
     )
 
 
 def _mesh_size(area: float, sizing: Sizing, source: str) -> float:
     width = math.sqrt(area)
-    size = sizing.choose(coarsest=width / 10, fallback=width / CELLS_ACROSS[2])
+    size = sizing.choose(coarsest=width / FEWEST_ACROSS, fallback=width / CELLS_ACROSS[2])
     if size > width / 2:
         warn(f"{source}: the mesh size would lose the shape, so a smaller one is used.")
         return width / 2
@@ -106,10 +112,10 @@ def _script(shore: Shoreline, groups: Indices) -> str:
     return "\n".join(lines) + _SETTINGS
 
 
-def _boundaries(polygons: Shape, grid: MeshData) -> dict[str, Indices]:
+def _boundaries(polygons: Shape, mesh: MeshData) -> dict[str, Indices]:
     """`shore` and `islands`, and the largest of each by number where there are several."""
     pieces = polygons_in(shapely.union_all(polygons))
-    nodes = KDTree(grid.points)
+    nodes = KDTree(mesh.points)
     named = {}
     for name, stem, rings in (
         ("shore", "shore", [piece.exterior for piece in pieces]),

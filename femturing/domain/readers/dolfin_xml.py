@@ -5,19 +5,27 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError, unknown, warn
 from femturing.domain import cells as reference
-from femturing.domain.cells import Floats, Indices
-from femturing.domain.readers import content
-from femturing.domain.readers.content import floats, positions, whole
-from femturing.domain.readers.listed_cells import Mesh, labelled
-from femturing.domain.readers.xml_files import child, parse
+from femturing.domain.blocks import RawMesh
+from femturing.domain.cells import Indices
+from femturing.domain.readers._content import (
+    child,
+    floats,
+    load,
+    parse_xml,
+    positions,
+    whole,
+    xml_signature,
+)
+from femturing.domain.readers._meshes import labelled, mesh_format
 
 _UNSET = 2.0**31 - 1  # and above: DOLFIN's mark for no label
 
 
-def read_dolfin(path: Path, data: bytes) -> Mesh:
-    mesh = child(parse(data), "mesh")
+def read_dolfin(path: Path, data: bytes) -> RawMesh:
+    mesh = child(parse_xml(data), "mesh")
     kind = mesh.attrib["celltype"]
     if kind not in reference.CELL_TYPES:
         raise unknown("cell type", kind, reference.CELL_TYPES)
@@ -52,7 +60,7 @@ def _marks(path: Path, mesh: Element) -> list[Element]:
         for file in (path.with_name(f"{stem}_{ending}{zipped}") for zipped in ("", ".gz")):
             if file.is_file():
                 try:
-                    root = parse(content.load(file))
+                    root = parse_xml(load(file))
                 except InputError as error:
                     raise InputError(f"{file.name}, beside it: {error}") from None
                 found += root.findall(".//mesh_value_collection") or root.findall("*[entity]")
@@ -88,3 +96,6 @@ def _table(parent: Element, keys: list[str]) -> Floats:
         raise InputError(f"It is damaged: <{parent.tag}> is not of the size that it announces.")
     words = [item.attrib[key].encode() for item in parent for key in keys]
     return floats(words).reshape(-1, len(keys))
+
+
+FORMATS = (mesh_format("DOLFIN XML", xml_signature("dolfin"), read_dolfin, priority=50),)

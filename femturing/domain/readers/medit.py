@@ -5,13 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError, warn
-from femturing.domain.cells import Floats
-from femturing.domain.readers import content
-from femturing.domain.readers.content import Cursor, whole
-from femturing.domain.readers.listed_cells import Mesh, blocks_of, references
+from femturing.domain.blocks import RawMesh
+from femturing.domain.readers._content import Cursor, overlong, uncommented, whole
+from femturing.domain.readers._meshes import blocks_of, mesh_format, references
 
-HEADER = rb"(?i)\s*(?:#[^\n]*\s+)*+MeshVersionFormatted|\x01\0{3}[\1-\4]\0{3}|\0{3}\x01\0{3}[\1-\4]"
+_SIGNATURE = (
+    rb"(?i)\s*(?:#[^\n]*\s+)*+MeshVersionFormatted"
+    rb"|\x01\0{3}[\1-\4]\0{3}|\0{3}\x01\0{3}[\1-\4]"
+)
 # For each keyword: its binary code, the cell type and the number of nodes.
 _CELLS = {
     "edges": (5, "interval", 2),
@@ -27,10 +30,10 @@ _CELLS = {
     "pyramids": (49, "pyramid", 5),
 }
 _SPELLINGS = {"quadrangles": "quadrilaterals", "pentahedra": "prisms", "hexaedra": "hexahedra"}
-_DIMENSION, _VERTICES, _END = 3, 4, 54
+_DIMENSION, _VERTICES, _END = 3, 4, 54  # binary codes
 
 
-def read_medit(path: Path, data: bytes) -> Mesh:
+def read_medit(path: Path, data: bytes) -> RawMesh:
     points, tables = _binary(data) if b"\0" in data[:4] else _text(path, data)
     blocks = []
     for keyword, table in tables:
@@ -40,7 +43,7 @@ def read_medit(path: Path, data: bytes) -> Mesh:
 
 
 def _text(path: Path, data: bytes) -> tuple[Floats, list[tuple[str, np.ndarray]]]:
-    bare = re.sub(rb'"[^"]*"', b"", content.uncommented(data).lower())
+    bare = re.sub(rb'"[^"]*"', b"", uncommented(data).lower())
     parts = re.split(rb"(?<!\S)(?!nan|inf)([a-z]\w*)", bare)
     points, tables, dim = np.empty((0, 3)), [], 3
     for word, section in zip(parts[1::2], parts[2::2], strict=True):
@@ -56,7 +59,7 @@ def _text(path: Path, data: bytes) -> tuple[Floats, list[tuple[str, np.ndarray]]
         else:
             continue
         if cursor.word():
-            raise InputError(f"It is damaged: it holds more {keyword} than it announces.")
+            raise overlong(keyword)
     if b"end" not in parts[1::2]:
         warn(f"{path.name}: there is no End, so the file may be cut short.")
     return points, tables
@@ -88,3 +91,6 @@ def _binary(data: bytes) -> tuple[Floats, list[tuple[str, np.ndarray]]]:
         else:
             cursor.at = following
     return points, tables
+
+
+FORMATS = (mesh_format("Medit", _SIGNATURE, read_medit, priority=60),)

@@ -7,9 +7,15 @@ from typing import Any
 import numpy as np
 
 from femturing.core.errors import InputError
-from femturing.domain.readers import content
-from femturing.domain.readers.content import Cursor
-from femturing.domain.readers.listed_cells import Mesh, chosen_labels, polygon_blocks
+from femturing.domain.blocks import RawMesh
+from femturing.domain.readers._content import (
+    Cursor,
+    cut_short,
+    doubt_open_end,
+    floats,
+    overlong,
+)
+from femturing.domain.readers._meshes import chosen_labels, mesh_format, polygon_blocks
 
 type Properties = dict[str, list[str]]  # the type of a value, or of a list's length and values
 
@@ -20,7 +26,7 @@ _TYPES = {
 _COLOUR = re.compile("red|green|blue|alpha|flags")
 
 
-def read_ply(path: Path, data: bytes) -> Mesh:
+def read_ply(path: Path, data: bytes) -> RawMesh:
     end = re.search(rb"(?m)^end_header *\r?\n", data)
     if end is None:
         raise InputError("It is cut short: it lacks end_header.")
@@ -36,7 +42,7 @@ def read_ply(path: Path, data: bytes) -> Mesh:
                 elements[-1][2][name] = [_TYPES.get(kind, kind) for kind in types]
     body, order = data[end.end() :], ">" if "big" in encoding else "<"
     is_text = encoding == "ascii"
-    cursor = Cursor(content.floats(body.split()).tobytes() if is_text else body)
+    cursor = Cursor(floats(body.split()).tobytes() if is_text else body)
     found = {}
     for name, count, properties in elements:
         stored = {
@@ -46,8 +52,8 @@ def read_ply(path: Path, data: bytes) -> Mesh:
         found[name] = _columns(cursor, count, stored) if count and stored else {}
     if is_text:
         if cursor.at < len(cursor.data):
-            raise InputError("It is damaged: it holds more numbers than it announces.")
-        content.doubt_open_end(data, path)
+            raise overlong("numbers")
+        doubt_open_end(data, path)
     if not found.get("face"):
         raise InputError("It holds no faces. A point cloud must be meshed first.")
     points = np.column_stack([found["vertex"][a] for a in "xyz" if a in found["vertex"]])
@@ -79,7 +85,7 @@ def _columns(cursor: Cursor, count: int, types: dict[str, list[np.dtype]]) -> di
         if all((table[f"{key} length"] == len(first[key])).all() for key in lists):
             return {key: table[key] for key in types}
     if not lists:
-        raise content.cut_short()
+        raise cut_short()
     cursor.at = start
     records = [_record(cursor, types) for _ in range(count)]
     return {key: [record[key] for record in records] for key in types}
@@ -91,3 +97,6 @@ def _record(cursor: Cursor, types: dict[str, list[np.dtype]]) -> dict[str, Any]:
         value = cursor.binary(1, kinds[0])[0]
         record[key] = cursor.binary(int(value), kinds[1]) if len(kinds) == 2 else value
     return record
+
+
+FORMATS = (mesh_format("PLY", rb"(?i)\s*ply\s", read_ply, priority=70, weld="all"),)

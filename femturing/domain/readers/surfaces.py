@@ -6,11 +6,21 @@ from pathlib import Path
 import numpy as np
 
 from femturing.core.errors import InputError
-from femturing.domain.readers import content
-from femturing.domain.readers.content import Cursor, floats, whole
-from femturing.domain.readers.listed_cells import Mesh, blocks_of, labelled, polygon_blocks
+from femturing.domain.blocks import RawMesh
+from femturing.domain.readers._content import (
+    Cursor,
+    cut_short,
+    doubt_open_end,
+    floats,
+    load,
+    overlong,
+    rows_of,
+    uncommented,
+    whole,
+)
+from femturing.domain.readers._meshes import blocks_of, labelled, mesh_format, polygon_blocks
 
-OFF_HEADER = rb"\s*(?:#[^\n]*\s+)*+(?:ST)?C?N?OFF(?![A-Za-z])"
+_OFF_SIGNATURE = rb"\s*(?:#[^\n]*\s+)*+(?:ST)?C?N?OFF(?![A-Za-z])"
 _STL_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", "<u2")])
 _STL_HEADER_BYTES = 80
 
@@ -26,10 +36,10 @@ def is_stl(path: Path, head: bytes) -> bool:
     named = ".stl" in map(str.lower, path.suffixes[-2:])
     if b"\0" not in head or head.startswith((b"\x89PNG", b"\xff\xd8")):
         return _is_text_stl(head)
-    return named or len(content.load(path)) == length
+    return named or len(load(path)) == length
 
 
-def read_stl(path: Path, data: bytes) -> Mesh:
+def read_stl(path: Path, data: bytes) -> RawMesh:
     corners, labels = _text_stl(data) if _is_text_stl(data) else (_binary_stl(data), None)
     # STL has no node numbers, so joining equal corners is no repair.
     points, nodes = np.unique(corners + 0.0, axis=0, return_inverse=True)
@@ -40,7 +50,7 @@ def _binary_stl(data: bytes) -> np.ndarray:
     cursor = Cursor(data, _STL_HEADER_BYTES)
     facets = cursor.binary(int(cursor.binary(1, "<u4")[0]), _STL_FACET)
     if len(data[cursor.at :].strip(b"\0 \n")) >= _STL_FACET.itemsize:
-        raise InputError("It is damaged: it holds more triangles than it announces.")
+        raise overlong("triangles")
     return facets["corners"].reshape(-1, 3).astype(np.float64)
 
 
@@ -68,13 +78,13 @@ def is_obj(path: Path, head: bytes) -> bool:
     return re.match(start, head) is not None
 
 
-def read_obj(path: Path, data: bytes) -> Mesh:
+def read_obj(path: Path, data: bytes) -> RawMesh:
     vertices: list[list[bytes]] = []
     faces, segments, face_groups, segment_groups = [], [], [], []
     current = {b"o": "", b"g": "", b"usemtl": ""}
     groups: dict[tuple[str, ...], int] = {(): 0}
     group = 0
-    for key, *words in content.rows_of(data.replace(b"\\\n", b" ")):
+    for key, *words in rows_of(data.replace(b"\\\n", b" ")):
         if key == b"v":
             vertices.append(words[:3])
         elif key in (b"f", b"l"):
@@ -96,25 +106,32 @@ def read_obj(path: Path, data: bytes) -> Mesh:
     blocks = polygon_blocks(faces, points, np.array(face_groups))
     if segments:
         blocks += blocks_of("interval", np.array(segments), points, np.array(segment_groups))
-    content.doubt_open_end(data, path)
+    doubt_open_end(data, path)
     names_of = list(groups)
     return points, [block._replace(names=names_of[int(block.names[0])]) for block in blocks]
 
 
-def read_off(path: Path, data: bytes) -> Mesh:
-    rows = content.rows_of(content.uncommented(data).partition(b"OFF")[2])
+def read_off(path: Path, data: bytes) -> RawMesh:
+    rows = rows_of(uncommented(data).partition(b"OFF")[2])
     if rows[0] == [b"BINARY"]:
         raise InputError("Binary OFF is not supported. Save it as text.")
     nodes, count = int(rows[0][0]), int(rows[0][1])
     if len(rows) < 1 + nodes + count:
-        raise content.cut_short()
+        raise cut_short()
     if len(rows) > 1 + nodes + count + int([*rows[0], b"0"][2]):
-        raise InputError("It is damaged: it holds more lines than it announces.")
+        raise overlong("lines")
     points = floats([row[:3] for row in rows[1 : 1 + nodes]])
     faces = []
     for size, *words in rows[1 + nodes : 1 + nodes + count]:
         if len(words) < int(size):
-            raise content.cut_short()
+            raise cut_short()
         faces.append(whole(floats(words[: int(size)])))  # a colour may follow
-    content.doubt_open_end(data, path)
+    doubt_open_end(data, path)
     return points, polygon_blocks(faces, points)
+
+
+FORMATS = (
+    mesh_format("OFF", _OFF_SIGNATURE, read_off, priority=80, weld="all"),
+    mesh_format("OBJ", is_obj, read_obj, priority=90, weld="all"),
+    mesh_format("STL", is_stl, read_stl, priority=100, weld="all"),
+)

@@ -5,17 +5,22 @@ import re
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-import h5py
 import numpy as np
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError, warn
 from femturing.domain import cells as reference
-from femturing.domain.blocks import Block
-from femturing.domain.cells import Floats, Indices
-from femturing.domain.readers import content
-from femturing.domain.readers.content import floats, whole
-from femturing.domain.readers.listed_cells import Mesh, chosen_labels, vtk_blocks
-from femturing.domain.readers.xml_files import child, parse
+from femturing.domain.blocks import Block, RawMesh
+from femturing.domain.cells import Indices
+from femturing.domain.readers._content import (
+    Cursor,
+    child,
+    floats,
+    parse_xml,
+    whole,
+    xml_signature,
+)
+from femturing.domain.readers._meshes import chosen_labels, mesh_format, vtk_blocks
 
 # For each topology: its code in a mixed list, VTK's code, and its nodes (0: the file says).
 _TOPOLOGIES = {
@@ -29,8 +34,8 @@ _TOPOLOGIES = {
 _SHORT = {"tri": "triangle", "quad": "quadrilateral", "tet": "tetrahedron", "hex": "hexahedron"}
 
 
-def read_xdmf(path: Path, data: bytes) -> Mesh:
-    root = parse(data)
+def read_xdmf(path: Path, data: bytes) -> RawMesh:
+    root = parse_xml(data)
     for series in root.findall(".//Grid[@CollectionType='Temporal']"):
         series[:] = series.findall("Grid")[:1]
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
@@ -61,7 +66,7 @@ def _with_group_names(root: Element, blocks: list[Block]) -> list[Block]:
         (int(entry.attrib["dim"]), entry.text): entry.attrib["key"]
         for table in root.iter("Information")
         if (text := (table.text or "").strip()).startswith("<main>")
-        for entry in parse(text.encode())
+        for entry in parse_xml(text.encode())
     }
     return [b._replace(names=tuple(names.get((b.dim, n), n) for n in b.names)) for b in blocks]
 
@@ -147,11 +152,16 @@ def _array(path: Path, root: Element, item: Element) -> np.ndarray:
         raise InputError(f"Its numbers are in {name}, which is missing.")
     if storage != "HDF":
         order = ">" if item.get("Endian") == "Big" else "<"
-        cursor = content.Cursor(file.read_bytes(), int(item.get("Seek", 0)))
+        cursor = Cursor(file.read_bytes(), int(item.get("Seek", 0)))
         dtype = f"{order}{kind}{item.get('Precision', 4)}"
         return cursor.binary(int(np.prod(shape)), dtype).reshape(shape)
+    import h5py
+
     try:
         with h5py.File(file, "r", locking=False) as store:
             return np.asarray(store[dataset]).reshape(shape)
     except (OSError, KeyError, RuntimeError):
         raise InputError(f"{name} is cut short or damaged, or lacks {dataset}.") from None
+
+
+FORMATS = (mesh_format("XDMF", xml_signature("Xdmf"), read_xdmf, priority=20),)

@@ -1,29 +1,30 @@
-"""From cells in VTK's node order, which most formats share, to Blocks."""
+"""What the readers of meshes share: their Format, and Blocks from cells in VTK's node order.
+
+meshio is not used: on a cut file its readers may loop, exit or give a part of the mesh.
+"""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-import shapely
 from dolfinx.cpp.io import perm_vtk
 from dolfinx.mesh import CellType
 from numpy.typing import NDArray
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
+from femturing.core.text import warn_of_guess, with_strays_guessed
 from femturing.domain import cells as reference
-from femturing.domain.blocks import Block
-from femturing.domain.cells import Floats, Indices
-from femturing.domain.name_arrays import SEPARATOR, stored_names
-from femturing.domain.readers.content import cut_short, whole
+from femturing.domain.blocks import SEPARATOR, VTK_CORNERS, Block, RawMesh, stored_names
+from femturing.domain.cells import Indices
+from femturing.domain.mesh_data import MeshData
+from femturing.domain.readers import HEAD_BYTES, Format
+from femturing.domain.readers._content import cut_short, load, whole
+from femturing.domain.repair import Welding, repair
+from femturing.domain.sizing import Sizing
 
-type Mesh = tuple[Floats, list[Block]]
-
-_CORNERS = {
-    "quadrilateral": [0, 1, 3, 2],
-    "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6],
-    "pyramid": [0, 1, 3, 2, 4],
-}
 _VTK_CODES = {
     "points": (1, 2),
     "interval": (3, 21, 35, 68),
@@ -43,7 +44,49 @@ _VTK_KINDS = {code: kind for kind, codes in _VTK_CODES.items() for code in codes
 POLYDATA_CODES = {"verts": 2, "lines": 4, "polys": 7, "strips": 6}  # in the order of cell data
 _LABEL_NAME = re.compile(r"physical|ref$|region|domain|material|label|marker|tag|entity", re.I)
 _BOOKKEEPING = re.compile(r"^vtk|geometrical|partition|rank|global|original", re.I)
-_MOST_LABELS = 1000
+_MOST_LABELS = 1000  # an array with more values is a field or a numbering
+_CURVED_ORDERS = range(2, 7)
+
+
+def mesh_format(
+    name: str,
+    signature: bytes | Callable[[Path, bytes], bool],
+    parse: Callable[[Path, bytes], RawMesh],
+    *,
+    priority: int,
+    weld: Welding = "seams",
+) -> Format:
+    """A format whose `parse` turns a file's bytes into points and blocks, which are then repaired.
+
+    `signature` is a pattern for the start of the file, or a test of it. Both get the content
+    unzipped and with plain line ends.
+    """
+
+    def recognises(path: Path, _: bytes) -> bool:
+        head = load(path, HEAD_BYTES)
+        return (
+            signature(path, head) if callable(signature) else re.match(signature, head) is not None
+        )
+
+    def read(path: Path, _: Sizing) -> MeshData:
+        try:
+            with np.errstate(all="ignore"):
+                points, blocks = parse(path, load(path))
+        except InputError:
+            raise
+        except (ValueError, LookupError, TypeError, OverflowError, SyntaxError) as error:
+            cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
+            raise InputError(f"As {name} it is cut short or damaged: {cause}.") from None
+        return repair(points, _with_names_decoded(blocks, path.name), path.name, weld)
+
+    return Format(name, recognises, read, priority, is_meshed=True)
+
+
+def _with_names_decoded(blocks: list[Block], source: str) -> list[Block]:
+    """Readers leave the bytes of a name that is not UTF-8 escaped, or in XML replaced."""
+    names = {name: with_strays_guessed(name) for block in blocks for name in block.names}
+    warn_of_guess(source, (new for old, new in names.items() if new != old or "\ufffd" in new))
+    return [block._replace(names=tuple(names[name] for name in block.names)) for block in blocks]
 
 
 def labelled(cell_type: str, cells: Indices, labels: Any = None, order: int = 1) -> list[Block]:
@@ -85,11 +128,11 @@ def blocks_of(kind: str, cells: Indices, points: Floats, labels: Any = None) -> 
     if width < corners:
         raise InputError(f"It is cut short or damaged: a {kind} has only {width} node(s).")
     if width == corners:
-        return labelled(kind, cells[:, _CORNERS.get(kind, slice(None))], labels)
-    for order in range(2, 7) if kind in reference.CELL_TYPES else ():
+        return labelled(kind, cells[:, VTK_CORNERS.get(kind, slice(None))], labels)
+    for order in _CURVED_ORDERS if kind in reference.CELL_TYPES else ():
         if reference.geometry_element(kind, order).dim == width:
             return labelled(kind, cells[:, perm_vtk(CellType[kind], width)], labels, order)
-    return labelled(kind, cells[:, _CORNERS.get(kind, slice(corners))], labels, 2)  # incomplete
+    return labelled(kind, cells[:, VTK_CORNERS.get(kind, slice(corners))], labels, 2)  # incomplete
 
 
 def vtk_blocks(
@@ -134,6 +177,8 @@ def chosen_labels(arrays: Mapping[str, NDArray[Any]]) -> Indices | None:
 
 def _cut(polygons: Indices, points: Floats) -> Indices:
     """Triangles that fill each polygon, concave or not."""
+    import shapely
+
     if polygons.min() < 0 or polygons.max() >= len(points):
         raise InputError("It has cells that refer to missing nodes.")
     triangles = []

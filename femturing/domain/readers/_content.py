@@ -1,4 +1,4 @@
-"""The bytes and numbers in a mesh file, however it was packed or typed."""
+"""The bytes, numbers and XML in a mesh file, however it was packed or typed."""
 
 import codecs
 import gzip
@@ -6,15 +6,19 @@ import re
 import zlib
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError, warn
-from femturing.domain.cells import Floats, Indices
+from femturing.domain.cells import Indices
+from femturing.domain.readers import HEAD_BYTES
 from femturing.domain.sizing import memory_bytes
 
-HEAD_BYTES = 65536
+_BYTES_PER_BYTE = 8  # the memory that parsing takes, for each byte of a file
 _WORD = re.compile(rb"\s*(\S*)")
 _LINE = re.compile(rb"([^\n]*)\n?")
 _FORTRAN_EXPONENT = re.compile(rb"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}$))")
@@ -24,9 +28,13 @@ def cut_short() -> InputError:
     return InputError("It is cut short: it holds less data than it announces.")
 
 
+def overlong(what: str) -> InputError:
+    return InputError(f"It is damaged: it holds more {what} than it announces.")
+
+
 def load(path: Path, size: int | None = None) -> bytes:
     """The first `size` bytes or all, unzipped, with no byte-order mark and plain line ends."""
-    limit = memory_bytes() // 8
+    limit = memory_bytes() // _BYTES_PER_BYTE
     try:
         with path.open("rb") as file:
             zipped = file.read(3) == b"\x1f\x8b\x08"
@@ -145,3 +153,26 @@ class Cursor:
         assert found is not None
         self.at = found.end()
         return found[1]
+
+
+def xml_signature(tag: str) -> bytes:
+    return (
+        rb"(?s)\s*(?:<\?.*?\?>\s*|<!--.*?-->\s*|<!DOCTYPE[^[>]*(?:\[.*?\])?\s*>\s*)*+<"
+        + tag.encode()
+    )
+
+
+def parse_xml(data: bytes) -> Element:
+    # The declaration may name an encoding that the text has been taken out of.
+    text = re.sub(r"\A\s*<\?xml.*?\?>", "", data.decode(errors="replace"))
+    try:
+        return ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise InputError(f"Its XML is cut short or damaged: {error}.") from None
+
+
+def child(parent: Element, path: str) -> Element:
+    found = parent.find(path)
+    if found is None:
+        raise InputError(f"It holds no mesh: <{parent.tag}> lacks {path.lstrip('./')}.")
+    return found

@@ -1,12 +1,22 @@
-"""Make a .geo file safe to run: Gmsh's language can start programs and write files."""
+"""Gmsh's meshes (.msh) and geometry scripts (.geo).
+
+A script is made safe before it runs, because Gmsh's language can start programs and write files.
+"""
 
 import os
 import re
 import shutil
+import tempfile
 from pathlib import Path
 
 from femturing.core.errors import InputError
 from femturing.core.text import read_code
+from femturing.domain.blocks import RawMesh
+from femturing.domain.gmsh_process import ask_gmsh, mesh_script
+from femturing.domain.mesh_data import MeshData
+from femturing.domain.readers import Format
+from femturing.domain.readers._meshes import mesh_format
+from femturing.domain.sizing import Sizing
 
 _REFUSED = {
     word: reason
@@ -23,7 +33,7 @@ _REFUSED = {
 _OPENS_FILE = ("Include", "Merge", "ShapeFromFile")
 _GEOMETRY_SUFFIXES = (".step", ".stp", ".iges", ".igs", ".brep", ".stl")
 _MOST_FILES = 200
-_MOST_TURNS = 200_000
+_MOST_TURNS = 200_000  # of all loops together
 _LONGEST_STRING = 1000  # Gmsh leaves a string after 1024 bytes, and reads the rest as statements
 
 _STRING = r""""[^"]*"|'[^']*'"""
@@ -38,6 +48,29 @@ _PROGRAM_SETTING = re.compile(
 _BLOCK_END = re.compile(r"EndIf|Else|EndFor|Return")
 _BLOCK_WORDS = ("EndIf", "Else", "ElseIf", "EndFor", "Return")
 
+_MSH_HEADER = re.compile(rb"(?s)\s*(?:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+(\d))")
+
+
+def read_msh(path: Path, content: bytes) -> RawMesh:
+    header = _MSH_HEADER.match(content)
+    if header is None or b"$EndElements" not in content:
+        raise InputError("It lacks $EndElements: it is cut short, or was saved before meshing.")
+    content = content[header.start(1) :]
+    if content[:100].split()[2:3] == [b"0"]:  # ASCII
+        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        content = re.sub(rb"(?<=\.)(\d*)[dD](?=[+-]\d+\s)", rb"\1e", content)  # Fortran
+    return ask_gmsh(content, ".msh", path.name, {"groups_on_elements": header[2] == b"2"})
+
+
+def read_geo(path: Path, sizing: Sizing) -> MeshData:
+    with tempfile.TemporaryDirectory() as folder:
+        script = _without_final_meshing(checked_script(path, Path(folder)))
+        return mesh_script(_with_loops_bounded(script), sizing, path.name)
+
+
+def is_geo(path: Path, head: bytes) -> bool:
+    return path.suffix.lower() in (".geo", ".geo_unrolled")
+
 
 def checked_script(path: Path, folder: Path) -> str:
     """The script with its Includes pasted in, and its CAD files copied to `folder`.
@@ -49,7 +82,7 @@ def checked_script(path: Path, folder: Path) -> str:
     return script
 
 
-def with_loops_bounded(script: str) -> str:
+def _with_loops_bounded(script: str) -> str:
     """With a count of each turn of a loop and each call of a macro, and an error past the limit."""
     count = (
         "If (!Exists(femturing_turns)) femturing_turns = 0; EndIf femturing_turns++; "
@@ -59,7 +92,7 @@ def with_loops_bounded(script: str) -> str:
     return _TOKEN.sub(lambda t: f" {count} {t[0]}" if t[0] in ("EndFor", "Call") else t[0], script)
 
 
-def without_final_meshing(script: str) -> str:
+def _without_final_meshing(script: str) -> str:
     """Without a closing `Mesh 2;` that makes the first mesh, so that its size can be estimated."""
     first = re.search(r"\bMerge\b|(?<!\w)Mesh\s+[123]\s*;", script)
     return script[: first.start()] if first and not script[first.end() :].strip() else script
@@ -142,3 +175,9 @@ def _redirects(arguments: list[re.Match[str]]) -> bool:
 def _refusal(token: re.Match[str], path: Path, reason: str) -> InputError:
     line = token.string.count("\n", 0, token.start()) + 1
     return InputError(f"Line {line} of {path.name}: {reason}.")
+
+
+FORMATS = (
+    mesh_format("Gmsh", _MSH_HEADER.pattern, read_msh, priority=10),
+    Format("Gmsh scripts (.geo)", is_geo, read_geo, priority=130),
+)

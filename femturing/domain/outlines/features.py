@@ -1,24 +1,20 @@
-"""GeoJSON: every polygon and closed line in it, with features' names as regions."""
+"""Outlines as named polygons and closed lines: GeoJSON's features, geometries and arrays."""
 
-import json
-import re
 import unicodedata
 from collections import Counter
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyproj
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError, warn
-from femturing.core.text import read_guessing, warn_of_guess
-from femturing.domain.cells import Floats
 from femturing.domain.mesh_data import MeshData
 from femturing.domain.outlines import globe
-from femturing.domain.outlines.rings import Patch, enclosed, nested, with_holes
+from femturing.domain.outlines.polygons import Patch, enclosed, nested, with_holes
 from femturing.domain.outlines.triangulate import mesh_patches
 from femturing.domain.sizing import Sizing
 
+_NAME = "outline"  # in messages, where there is no file
 _NAME_KEYS = ("name", "region", "habitat", "label", "title", "name_en", "admin")
 
 
@@ -29,27 +25,27 @@ class Feature(NamedTuple):
     is_line: bool = False
 
 
-def read(path: Path, sizing: Sizing) -> MeshData:
-    text, is_guessed = read_guessing(path)
+def mesh_object(source: Any, sizing: Sizing) -> MeshData:
+    """An (N, 2) array, in which rows of NaN part rings, or anything that converts to GeoJSON."""
+    if hasattr(source, "__geo_interface__"):
+        features = features_in(source.__geo_interface__, _NAME)
+        return mesh_features(features, bool(sizing.lonlat), sizing, _NAME)
     try:
-        document = json.loads(text)
-        features = features_in(document, path.name)
-    except json.JSONDecodeError as error:
-        # Half of a Japanese or Chinese character can look like a backslash.
-        hint = " It is not Unicode, which may be the cause: save it as UTF-8." * is_guessed
-        raise InputError(
-            f"It is cut short or is not valid JSON: {error.msg} (line {error.lineno}, "
-            f"column {error.colno}).{hint}"
-        ) from None
-    except RecursionError:
-        raise InputError("It is nested too deeply to be GeoJSON.") from None
-    if is_guessed:
-        words = (word for feature in features for name in feature.names for word in name.split())
-        warn_of_guess(path.name, (word for word in words if word in text))  # escapes are certain
-    lonlat = sizing.lonlat
-    if lonlat is None:
-        lonlat = _is_in_degrees(document, features, path.name)
-    return mesh_features(features, lonlat, sizing, path.name)
+        points = np.asarray(source, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError("An outline must be an (N, 2) array of numbers.") from None
+    if points.ndim != 2 or points.shape[1] != 2 or len(points) < 3:
+        raise InputError(f"An outline must be an (N, 2) array with N ≥ 3, not {points.shape}.")
+    gaps = np.isnan(points).all(axis=1)
+    parts = np.split(np.arange(len(points)), np.flatnonzero(gaps))
+    rings = [points[part[~gaps[part]]] for part in parts if not gaps[part].all()]
+    return mesh_rings(rings or [points], sizing, _NAME)
+
+
+def mesh_rings(rings: list[Floats], sizing: Sizing, source: str) -> MeshData:
+    """Rings inside rings are holes."""
+    lines = [Feature([ring], (), is_line=True) for ring in rings]
+    return mesh_features(lines, bool(sizing.lonlat), sizing, source)
 
 
 def mesh_features(features: list[Feature], lonlat: bool, sizing: Sizing, source: str) -> MeshData:
@@ -126,33 +122,3 @@ def _names(properties: Any) -> tuple[str, ...]:
             if isinstance(value := values.get(key), str | int) and str(value).strip():
                 return (" ".join(unicodedata.normalize("NFC", str(value)).split()),)
     return ()
-
-
-def _is_in_degrees(document: dict[str, Any], features: list[Feature], source: str) -> bool:
-    match document.get("crs"):
-        case {"properties": {"name": code} | {"code": code}} | (str() as code):
-            try:
-                crs = pyproj.CRS.from_user_input(code)
-            except pyproj.exceptions.CRSError:
-                raise InputError(
-                    f"Its crs {code!r} is unknown. Say --lonlat or --no-lonlat."
-                ) from None
-            if not crs.is_geographic:
-                mercator = re.search(r"(?<!Transverse )Mercator", crs.name)
-                warn(
-                    f"{source}: the coordinates are used as they are, in {crs.name} "
-                    f"(unit: {crs.axis_info[0].unit_name})."
-                    + (" That projection inflates areas away from the equator." * bool(mercator))
-                )
-            return bool(crs.is_geographic)
-    points = np.concatenate([ring for feature in features for ring in feature.rings])
-    if globe.could_be_degrees(points):
-        return True
-    if globe.could_be_degrees(points[:, ::-1]) and np.abs(points[:, 1]).min() > 90:
-        raise InputError(
-            "Its points look like [latitude, longitude], but GeoJSON puts the longitude first. "
-            "If they are lengths, use --no-lonlat."
-        )
-    if np.isfinite(points).all():
-        warn(f"{source}: the coordinates are too large for degrees, so they are used as lengths.")
-    return False

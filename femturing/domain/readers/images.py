@@ -1,29 +1,41 @@
 """Images: dark pixels are the domain. One pixel is one unit, and y points up."""
 
+import re
 from pathlib import Path
+from typing import Any
 
-import contourpy
 import numpy as np
-import shapely
 from numpy.typing import NDArray
-from PIL import Image, ImageOps
-from scipy import ndimage
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError, warn
-from femturing.domain.cells import Floats
 from femturing.domain.mesh_data import MeshData
-from femturing.domain.outlines.rings import Patch, Shape
-from femturing.domain.outlines.triangulate import mesh_patches
+from femturing.domain.readers import Format
 from femturing.domain.sizing import Sizing
 
 type Mask = NDArray[np.bool_]
 
-_SPECK_PIXELS, _SPECK_SHARE = 4, 1e-3
+_SIGNATURE = re.compile(
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II[*+]\0|MM\0[*+]|BM.{4}\0{4}|RIFF.{4}WEBP|P[1-6]\s+[#\d]",
+    re.DOTALL,
+)
+_SPECK_PIXELS, _SPECK_SHARE = 4, 1e-3  # a speck is below both; the share is of the dark pixels
 _SMOOTHING = 2.5  # in points along the edge
+_LARGEST_MOVES = (0.5, 0.3, 0.15, 0)  # in pixels; less is tried where more joins or cuts something
+_MID_GREY = 127
+_THRESHOLD_PASSES = 5
+_MANY_UNCLEAR = 0.02  # pixels that are neither dark nor light, as a share of the dark ones
 _FLAT = 24  # of 255: less contrast than this in a JPEG is noise
 
 
+def is_image(path: Path, head: bytes) -> bool:
+    return _SIGNATURE.match(head) is not None
+
+
 def read(path: Path, sizing: Sizing) -> MeshData:
+    from femturing.domain.outlines.polygons import Patch
+    from femturing.domain.outlines.triangulate import mesh_patches
+
     dark = _without_specks(_dark_pixels(_brightness(path), path.name), path.name)
     if not dark.all() and dark[[0, -1]].all() and dark[:, [0, -1]].all():
         warn(f"{path.name}: the dark background is the domain. For the light shape, invert it.")
@@ -31,6 +43,8 @@ def read(path: Path, sizing: Sizing) -> MeshData:
 
 
 def _brightness(path: Path) -> NDArray[np.float32]:
+    from PIL import Image, ImageOps
+
     try:
         with Image.open(path) as file:
             if getattr(file, "n_frames", 1) > 1:
@@ -48,7 +62,7 @@ def _brightness(path: Path) -> NDArray[np.float32]:
     grey, opaque = grey.T, alpha.max() / 2 < alpha.T
     if not opaque.any():
         raise InputError("The image is wholly transparent.")
-    if not opaque.all() and grey[opaque].min() > 127:
+    if not opaque.all() and grey[opaque].min() > _MID_GREY:
         warn(f"{path.name}: nothing in it is dark, so what is not transparent is the domain.")
         return np.where(opaque, 0, 255).astype(np.float32)
     if is_lossy and np.ptp(grey) < _FLAT:
@@ -57,24 +71,29 @@ def _brightness(path: Path) -> NDArray[np.float32]:
 
 
 def _dark_pixels(brightness: NDArray[np.float32], source: str) -> Mask:
+    """By Ridler and Calvard's (1978) iterative threshold, with medians in place of means."""
+    from scipy import ndimage
+
     low, high = float(brightness.min()), float(brightness.max())
     if low == high:
-        if low > 127:
+        if low > _MID_GREY:
             raise InputError("The image is blank: it has no dark pixels.")
         return np.ones(brightness.shape, dtype=bool)
     level = (low + high) / 2
-    for _ in range(5):  # midway between the typical dark and the typical light
+    for _ in range(_THRESHOLD_PASSES):
         dark = brightness < level
         low, high = float(np.median(brightness[dark])), float(np.median(brightness[~dark]))
         level = (low + high) / 2
     dark = brightness < level
     unclear = ndimage.binary_erosion(np.abs(brightness - level) < (high - low) / 4)
-    if np.count_nonzero(unclear) > 0.02 * np.count_nonzero(dark):
+    if np.count_nonzero(unclear) > _MANY_UNCLEAR * np.count_nonzero(dark):
         warn(f"{source}: it is not black and white. Pixels darker than {level:.4g} are the domain.")
     return dark
 
 
 def _without_specks(dark: Mask, source: str) -> Mask:
+    from scipy import ndimage
+
     largest = min(_SPECK_PIXELS, _SPECK_SHARE * np.count_nonzero(dark))
     dark = np.pad(dark, 1)
     # Dark pixels that meet at a corner are joined, so light ones that do are not.
@@ -94,7 +113,11 @@ def _without_specks(dark: Mask, source: str) -> Mask:
     return dark[1:-1, 1:-1]
 
 
-def _traced(dark: Mask) -> Shape:
+def _traced(dark: Mask) -> Any:
+    """The Shapely polygons of the dark pixels, by marching squares."""
+    import contourpy
+    import shapely
+
     x, y = (np.arange(count + 2) - 0.5 for count in dark.shape[::-1])
     tracer = contourpy.contour_generator(x, y, np.pad(dark, 1), fill_type="OuterOffset")
     # Just under a half, so that a diagonal line of pixels holds together.
@@ -102,16 +125,17 @@ def _traced(dark: Mask) -> Shape:
         [ring[:-1] for ring in np.split(points, offsets[1:-1])]
         for points, offsets in zip(*tracer.filled(0.5 - 1e-6, 2), strict=True)
     ]
-    for reach in (0.5, 0.3, 0.15, 0):  # less smoothing where more would join or cut something
-        smooth = [[_smoothed(ring, reach, dark.shape) for ring in rings] for rings in pieces]
+    for move in _LARGEST_MOVES:
+        smooth = [[_smoothed(ring, move, dark.shape) for ring in rings] for rings in pieces]
         shape = shapely.MultiPolygon([(rings[0], rings[1:]) for rings in smooth])
         if shape.is_valid:
             break
     return shape
 
 
-def _smoothed(ring: Floats, reach: float, frame: tuple[int, ...]) -> Floats:
-    """A ring without the pixels' steps that encloses their area, moved by about `reach` at most."""
+def _smoothed(ring: Floats, move: float, frame: tuple[int, ...]) -> Floats:
+    """A ring without the pixels' steps that encloses their area, moved by about `move` at most."""
+    from scipy import ndimage
 
     def blurred(points: Floats) -> Floats:
         return ndimage.gaussian_filter1d(points, _SMOOTHING, axis=0, mode="wrap")
@@ -121,18 +145,21 @@ def _smoothed(ring: Floats, reach: float, frame: tuple[int, ...]) -> Floats:
         normals = chords[:, ::-1] * (0.5, -0.5)
         return float((points * normals).sum() / 2), normals
 
-    if not reach:
+    if not move:
         return ring
     area, normals = area_and_normals(ring)
     area += np.copysign(0.5, area)  # tracing cuts an eighth of a pixel off each corner
     free = (np.minimum(ring, frame[::-1] - ring) > 1e-3).all(axis=1, keepdims=True)
     once = blurred(ring)
-    # Blurring shrinks a curve; adding back the blurred loss undoes that.
+    # Blurring shrinks a curve; adding back the blurred loss (Tukey's twicing) undoes that.
     moves = (once + blurred(ring - once) - ring) * free
-    ring = ring + moves * reach / np.linalg.norm(moves, axis=1, keepdims=True).clip(reach)
+    ring = ring + moves * move / np.linalg.norm(moves, axis=1, keepdims=True).clip(move)
     for _ in range(2):
         now, normals = area_and_normals(ring)
         normals *= free
         step = (area - now) / max((normals**2).sum(), 1e-12)
-        ring = ring + np.clip(step, -reach, reach) * normals
+        ring = ring + np.clip(step, -move, move) * normals
     return ring
+
+
+FORMATS = (Format("images (PNG, JPEG, TIFF)", is_image, read, priority=140),)

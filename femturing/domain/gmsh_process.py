@@ -1,4 +1,4 @@
-"""Gmsh meshes and geometry scripts.
+"""Ask Gmsh, in a process of its own, to mesh a script or read a mesh.
 
 Gmsh is only shown checked copies in a scratch folder, because it runs any file that it does not
 recognise as a script, and also any `.opt` file beside the one that it opens.
@@ -16,20 +16,16 @@ from typing import Any
 
 import numpy as np
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import ComputationError, InputError, warn
 from femturing.domain import cells as reference
-from femturing.domain.blocks import Block
-from femturing.domain.cells import Floats, Indices
+from femturing.domain.blocks import VTK_CORNERS, Block, RawMesh
+from femturing.domain.cells import Indices
 from femturing.domain.mesh_data import MeshData
-from femturing.domain.readers.geo_script import (
-    checked_script,
-    with_loops_bounded,
-    without_final_meshing,
-)
-from femturing.domain.readers.listed_cells import Mesh
 from femturing.domain.repair import repair
 from femturing.domain.sizing import (
     CELLS_ACROSS,
+    FEWEST_ACROSS,
     MeshSizeError,
     Sizing,
     memory_bytes,
@@ -37,51 +33,17 @@ from femturing.domain.sizing import (
     require_room,
 )
 
-MSH_HEADER = re.compile(rb"(?s)\s*(?:\$Comments.*?\$EndComments\s*)?(\$MeshFormat\s+(\d))")
 _SECONDS, _SECONDS_PER_MB = 120, 2  # of processor time for Gmsh
 _MEMORY_SHARE = 0.75
-_START_WORKER = (
-    "import sys; sys.path.append(sys.argv.pop()); from gmsh_worker.main import main; main()"
-)
+_WORKER = Path(__file__).with_name("gmsh_worker.py")
+_FAMILIES = {"Point": "point", "Line": "interval"} | {
+    name: name.lower()
+    for name in ("Triangle", "Quadrilateral", "Tetrahedron", "Hexahedron", "Prism", "Pyramid")
+}
 _APT_COMMAND = (
     "sudo apt-get install -y libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxext6 "
     "libxft2 libxinerama1 libfontconfig1 libgomp1"
 )
-# For each of Gmsh's families: the cell type, and which of Gmsh's vertices DOLFINx lists in turn.
-_FAMILIES = {
-    "Point": ("point", [0]),
-    "Line": ("interval", [0, 1]),
-    "Triangle": ("triangle", [0, 1, 2]),
-    "Quadrilateral": ("quadrilateral", [0, 1, 3, 2]),
-    "Tetrahedron": ("tetrahedron", [0, 1, 2, 3]),
-    "Hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
-    "Prism": ("prism", [0, 1, 2, 3, 4, 5]),
-    "Pyramid": ("pyramid", [0, 1, 3, 2, 4]),
-}
-
-
-def is_geo(path: Path, head: bytes) -> bool:
-    return path.suffix.lower() in (".geo", ".geo_unrolled")
-
-
-def read_msh(path: Path, content: bytes) -> Mesh:
-    header = MSH_HEADER.match(content)
-    if header is None or b"$EndElements" not in content:
-        raise InputError("It lacks $EndElements: it is cut short, or was saved before meshing.")
-    content = content[header.start(1) :]
-    if content[:100].split()[2:3] == [b"0"]:  # ASCII
-        content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        content = re.sub(rb"(?<=\.)(\d*)[dD](?=[+-]\d+\s)", rb"\1e", content)  # Fortran
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, "domain.msh")
-        copy.write_bytes(content)
-        return _run_gmsh(copy, path.name, {"groups_on_elements": header[2] == b"2"})
-
-
-def read_geo(path: Path, sizing: Sizing) -> MeshData:
-    with tempfile.TemporaryDirectory() as folder:
-        script = without_final_meshing(checked_script(path, Path(folder)))
-        return mesh_script(with_loops_bounded(script), sizing, path.name)
 
 
 def mesh_script(script: str, sizing: Sizing, source: str) -> MeshData:
@@ -90,17 +52,23 @@ def mesh_script(script: str, sizing: Sizing, source: str) -> MeshData:
         "asked": sizing.asked and float(sizing.asked),
         "suggested": sizing.suggested and float(sizing.suggested),
         "cells_across": list(CELLS_ACROSS.values()),
+        "fewest_across": FEWEST_ACROSS,
         "most_cells": most_cells(),
         "screen": sizing.asked is None,
         "counts_cells": re.search(r"\b(Transfinite|Layers)\b", script) is not None,
     }
+    return repair(*ask_gmsh(f"{script}\n".encode(), ".geo", source, request), source)
+
+
+def ask_gmsh(content: bytes, suffix: str, source: str, request: dict[str, Any]) -> RawMesh:
+    """The mesh of a .geo or .msh file with this content. `source` names it in messages."""
     with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, "domain.geo")
-        file.write_text(script + "\n", encoding="utf-8")
-        return repair(*_run_gmsh(file, source, request), source)
+        file = Path(folder, f"domain{suffix}")
+        file.write_bytes(content)
+        return _run_gmsh(file, source, request)
 
 
-def _run_gmsh(file: Path, source: str, request: dict[str, Any]) -> Mesh:
+def _run_gmsh(file: Path, source: str, request: dict[str, Any]) -> RawMesh:
     answer_file = file.with_name("answer.pickle")
     limits = {
         "parent": os.getpid(),
@@ -108,10 +76,10 @@ def _run_gmsh(file: Path, source: str, request: dict[str, Any]) -> Mesh:
         "seconds": _SECONDS,
         "seconds_per_mb": _SECONDS_PER_MB,
     }
-    arguments = [file, answer_file, json.dumps(request | {"limits": limits}), Path(__file__).parent]
+    arguments = [_WORKER, file, answer_file, json.dumps(request | {"limits": limits})]
     answer_file.unlink(missing_ok=True)
     done = subprocess.run(
-        [sys.executable, "-P", "-c", _START_WORKER, *map(str, arguments)],
+        [sys.executable, "-P", *map(str, arguments)],
         cwd=file.parent,  # for the files that Gmsh leaves when it fails
         env=dict(os.environ),
         stdin=subprocess.DEVNULL,
@@ -159,7 +127,8 @@ def _block(family: str, order: int, nodes: Floats, cells: Indices, names: list[s
     """Put Gmsh's elements, whose reference `nodes` are given, into DOLFINx's node order."""
     if family not in _FAMILIES:
         raise InputError(f"It has {family} elements, which are not supported.")
-    cell_type, corners = _FAMILIES[family]
+    cell_type = _FAMILIES[family]
+    corners = VTK_CORNERS.get(cell_type, slice(reference.corner_count(cell_type)))
     block = Block(cell_type, cells, tuple(names), max(order, 1))
     if order <= 1 or cell_type not in reference.CELL_TYPES or not block.is_complete():
         return block._replace(cells=cells[:, corners])

@@ -1,0 +1,352 @@
+"""The program that runs Gmsh. Its arguments are the file to open, the answer's file and a request.
+
+Gmsh has global state, prints, ignores Ctrl-C and can crash on a damaged file, so it gets a process
+of its own. That runs this file as a script, because importing femturing would start MPI.
+"""
+
+import functools
+import json
+import math
+import os
+import pickle
+import re
+import resource
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_UNSET = 1e22  # Gmsh's "no size"
+_EDGES_PER_CIRCLE = 32
+_CURVATURE_RANGE = 10  # how much finer the cells may be at a tight bend
+# Cells along the longest side of a coarse mesh from which to estimate the fine one, by dimension.
+_SCREEN_ACROSS, _ESTIMATE_ACROSS = {1: 40, 2: 40, 3: 10}, {1: 150, 2: 150, 3: 20}
+_MARGIN = 10  # a box can hold far more than a thin shape does, or less than a folded one
+
+_CELLS_PER_CUBE = {1: 1.0, 2: 2.3, 3: 4.6}  # in a cube whose side is the mesh size
+_NEIGHBOURS = 8  # samples of the size field around a coarse cell
+
+
+class TooLarge(Exception):
+    """Holds the number of cells and the mesh size."""
+
+
+class CrossedOutline(Exception):
+    """Holds the tag of a surface whose meshed outline crosses itself."""
+
+
+def main() -> None:
+    file, answer_file, request = sys.argv[1], Path(sys.argv[2]), json.loads(sys.argv[3])
+    first = threading.Lock()
+
+    def finish(outcome: tuple[Any, ...]) -> None:
+        with first:
+            answer_file.write_bytes(pickle.dumps(outcome))
+            os._exit(0)
+
+    threading.Thread(target=lambda: finish(watch(**request["limits"])), daemon=True).start()
+    finish(answer(file, request))
+
+
+def answer(file: str, request: dict[str, Any]) -> tuple[Any, ...]:
+    try:
+        import gmsh
+
+        gmsh.initialize(readConfigFiles=False, interruptible=False)
+    except (ImportError, OSError, AttributeError) as error:
+        return ("unavailable", str(error))
+    gmsh.option.setNumber("General.Terminal", 0)
+    is_script = file.endswith(".geo")
+    gmsh.logger.start()
+    try:
+        if request.get("groups_on_elements"):
+            make_groups_entities(gmsh, Path(file))
+        gmsh.merge(file)
+        raise_logged_error(gmsh)
+        if request.get("screen") and screen(gmsh, request):
+            return ("screened",)
+        notes = generate(gmsh, request) if is_script else []
+        raise_logged_error(gmsh)
+        return ("mesh", *extract(gmsh, is_script), notes)
+    except TooLarge as error:
+        return ("too large", *error.args)
+    except CrossedOutline as error:
+        return ("crossed outline", *error.args)
+    except Exception as error:  # Gmsh raises nothing narrower
+        return ("failed", str(error))
+
+
+def raise_logged_error(gmsh: Any) -> None:
+    for line in gmsh.logger.get():
+        if line.startswith("Error"):
+            raise RuntimeError(line.removeprefix("Error: "))
+
+
+def watch(
+    parent: int, most_bytes: float, seconds: float, seconds_per_mb: float
+) -> tuple[str, float]:
+    """Returns once a limit is passed. A large mesh takes memory as it grows, and so earns time."""
+    peak = 0
+    while os.getppid() == parent:
+        peak = max(peak, resident_bytes())
+        if peak > most_bytes:
+            return "out of memory", most_bytes
+        if time.process_time() > seconds + seconds_per_mb * peak / 1e6:
+            return "out of time", time.process_time()
+        time.sleep(0.1)
+    os._exit(1)
+
+
+def resident_bytes() -> int:
+    try:
+        return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize()
+    except OSError:  # macOS. On Linux, this figure would start from the caller's.
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def screen(gmsh: Any, request: dict[str, Any]) -> bool:
+    """Refuse what size fields or counts of cells make too large. True if the model got spoilt."""
+    model, most = gmsh.model, request["most_cells"]
+    dim, has_fields = dimension(gmsh), len(model.mesh.field.list()) > 0
+    if has_cells(gmsh, dim) or not (has_fields or request["counts_cells"]):
+        return False
+    length, box = extent(gmsh, dim)
+    largest = math.inf
+    if not has_fields:
+        if not gmsh.option.getNumber("Mesh.MeshSizeExtendFromBoundary"):
+            return False
+        largest = longest_edge(gmsh)
+        if _MARGIN * cells_in(box, dim, largest) <= most:
+            return False
+    model.mesh.removeConstraints()
+    cells = 0.0
+    with suppress(Exception):  # a shape that needs its fine cells gives no estimate
+        cells = rough_cells(gmsh, dim, length / _SCREEN_ACROSS[dim], largest)
+    if cells > most:
+        raise TooLarge(cells, None)
+    return True
+
+
+def dimension(gmsh: Any) -> int:
+    dim: int = max((dim for dim, _ in gmsh.model.getEntities()), default=0)
+    if dim == 0:
+        raise RuntimeError("the script defines no curve, surface or volume.")
+    return dim
+
+
+def has_cells(gmsh: Any, dim: int, tag: int = -1) -> bool:
+    return len(gmsh.model.mesh.getElementTypes(dim, tag)) > 0
+
+
+def extent(gmsh: Any, dim: int) -> tuple[float, float]:
+    """The longest side of the bounding box, and the measure of its `dim` longest sides."""
+    boxes = np.array([gmsh.model.getBoundingBox(*entity) for entity in gmsh.model.getEntities(dim)])
+    sides = np.sort(boxes[:, 3:].max(axis=0) - boxes[:, :3].min(axis=0))[::-1]
+    return float(sides[0]), float(np.prod(sides[:dim]))
+
+
+def generate(gmsh: Any, request: dict[str, Any]) -> list[str]:
+    """Mesh the open geometry. Returns warnings."""
+    model, option = gmsh.model, gmsh.option
+    dim, notes = dimension(gmsh), []
+    if dim == 1 and not model.getBoundary(model.getEntities(1)):
+        notes.append("the curves bound no Plane Surface, so the domain is the curves themselves")
+    asked = request["asked"]
+    if not asked and has_cells(gmsh, dim):
+        return notes  # the script made or merged its own mesh
+    if all(model.getType(*entity).startswith("Discrete") for entity in model.getEntities(dim)):
+        notes += ["the mesh size may be ignored, because the script merges a mesh"] * bool(asked)
+    else:
+        model.mesh.clear()
+    length, box = extent(gmsh, dim)
+    if asked:
+        override_sizes(gmsh, asked, request["counts_cells"])
+        size = asked
+    else:
+        fallback = box ** (1 / dim) / request["cells_across"][dim - 1]
+        size = limit_sizes(gmsh, request, length / request["fewest_across"], fallback)
+    if _MARGIN * cells_in(box, dim, size) > request["most_cells"]:
+        cells = rough_cells(gmsh, dim, length / _ESTIMATE_ACROSS[dim], size)
+        if cells > request["most_cells"]:
+            raise TooLarge(cells, size)
+    option.setNumber("General.NumThreads", 1)  # the same mesh every time
+    mesh_checked(gmsh, dim)
+    for _, tag in model.getEntities(dim):
+        if not has_cells(gmsh, dim, tag):
+            kind = ("curve", "surface", "volume")[dim - 1]
+            raise RuntimeError(f"{kind} {tag} got no cells. Does its boundary cross itself?")
+    return notes
+
+
+def override_sizes(gmsh: Any, size: float, counts_cells: bool) -> None:
+    for field in gmsh.model.mesh.field.list():
+        gmsh.model.mesh.field.remove(field)
+    if counts_cells:
+        gmsh.model.mesh.removeConstraints()
+    sizes = {"FromPoints": 0, "FromCurvature": 0, "Factor": 1, "Min": 0, "Max": size}
+    for name, value in sizes.items():
+        gmsh.option.setNumber(f"Mesh.MeshSize{name}", value)
+
+
+def limit_sizes(gmsh: Any, request: dict[str, Any], coarsest: float, fallback: float) -> float:
+    """Keep the script's sizes up to the suggested one. Returns the largest size to expect."""
+    mesh, option = gmsh.model.mesh, gmsh.option
+    factor, largest = (option.getNumber(f"Mesh.MeshSize{name}") for name in ("Factor", "Max"))
+    at_points = [size for size in mesh.getSizes(gmsh.model.getEntities(0)) if 0 < size < _UNSET]
+    has_sizes = at_points or largest < _UNSET or len(mesh.field.list()) or request["counts_cells"]
+    if request["suggested"] or not has_sizes:
+        largest = min(largest, min(request["suggested"] or fallback, coarsest) / factor)
+        option.setNumber("Mesh.MeshSizeMax", largest)
+        option.setNumber("Mesh.MeshSizeMin", min(option.getNumber("Mesh.MeshSizeMin"), largest))
+    if not has_sizes and not option.getNumber("Mesh.MeshSizeFromCurvature"):
+        option.setNumber("Mesh.MeshSizeFromCurvature", _EDGES_PER_CIRCLE)
+        option.setNumber("Mesh.MeshSizeMin", largest / _CURVATURE_RANGE)
+    return float(factor * min(largest, max(at_points, default=_UNSET)))
+
+
+def cells_in(measure: float, dim: int, size: float) -> float:
+    return measure * _CELLS_PER_CUBE[dim] * math.prod([1 / size] * dim)
+
+
+@contextmanager
+def options(gmsh: Any, **values: float) -> Iterator[None]:
+    """With these of Gmsh's `Mesh` options, for a while."""
+    before = {name: gmsh.option.getNumber(f"Mesh.{name}") for name in values}
+    for name, value in values.items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            gmsh.option.setNumber(f"Mesh.{name}", value)
+
+
+def longest_edge(gmsh: Any) -> float:
+    """Of the curves' meshes, which are then thrown away."""
+    with options(gmsh, ElementOrder=1):
+        gmsh.model.mesh.generate(1)
+    ends = gmsh.model.mesh.getNodesByElementType(1, -1, False)[1].reshape(-1, 2, 3)
+    gmsh.model.mesh.clear()
+    return float(np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1).max(initial=0)) or math.inf
+
+
+def rough_cells(gmsh: Any, dim: int, coarse: float, largest: float) -> float:
+    """The cells of size `largest`, or smaller where the size fields say so."""
+    mesh, wanted = gmsh.model.mesh, {}
+    smallest, factor = (gmsh.option.getNumber(f"Mesh.MeshSize{key}") for key in ("Min", "Factor"))
+
+    def record(at_dim: int, tag: int, x: float, y: float, z: float, size: float) -> float:
+        if at_dim == dim:
+            wanted[x, y, z] = factor * max(size, smallest)
+        return size
+
+    if len(mesh.field.list()):
+        mesh.setSizeCallback(record)
+    try:
+        with options(gmsh, MeshSizeMin=coarse, MeshSizeMax=coarse, MeshSizeFactor=1):
+            mesh_checked(gmsh, dim)
+        kinds, tags, _ = mesh.getElements(dim)
+        measures = abs(mesh.getElementQualities(np.concatenate(tags), "volume"))
+        centres = np.concatenate([mesh.getBarycenters(kind, -1, False, True) for kind in kinds])
+    finally:
+        mesh.removeSizeCallback()
+        mesh.clear()
+    if len(wanted) < _NEIGHBOURS:
+        return cells_in(float(measures.sum()), dim, largest)
+    from scipy.spatial import KDTree
+
+    # The largest size nearby, so that a fine spot is not taken for a fine district.
+    near = KDTree(list(wanted)).query(centres.reshape(-1, 3), _NEIGHBOURS)[1]
+    sizes = np.array(list(wanted.values()))[near].max(axis=1).clip(1e-30, largest)
+    return cells_in(float((measures / sizes**dim).sum()), dim, 1)
+
+
+def mesh_checked(gmsh: Any, dim: int) -> None:
+    """Mesh the curves first, since Gmsh never finishes a surface whose outline crosses itself."""
+    import shapely
+
+    model = gmsh.model
+    planes = [face for face in model.getEntities(2) if model.getType(*face) == "Plane"]
+    if planes:
+        with options(gmsh, ElementOrder=1):
+            model.mesh.generate(1)
+    for face in planes:
+        curves = {abs(tag) for _, tag in model.getBoundary([face], combined=False)}
+        ends = [model.mesh.getNodesByElementType(1, tag, False)[1] for tag in curves]
+        points = np.concatenate([[], *ends]).reshape(-1, 3)
+        if len(points) > 2:
+            axes = np.linalg.eigh(np.cov(points.T))[1][:, 1:]
+            if not shapely.multilinestrings((points @ axes).reshape(-1, 2, 2)).is_simple:
+                raise CrossedOutline(face[1])
+    model.mesh.generate(dim)
+
+
+def make_groups_entities(gmsh: Any, file: Path) -> None:
+    """Format 2 gives each element its own group, but Gmsh keeps groups only by entity."""
+    content = bytearray(file.read_bytes())
+    section = re.search(rb"\$Elements\s+(\d+)\s*?\n", content)
+    if section is None:
+        raise RuntimeError("the mesh has no elements.")
+    start, remaining = section.end(), int(section[1])
+    if content[:100].split()[2] == b"0":
+        end = content.index(b"$EndElements")
+        group_then_entity = rb"(?m)^( *\d+ +\d+ +(?![01] )\d+ +)(\d+) +\d+"
+        content[start:end] = re.sub(group_then_entity, rb"\1\2 \2", content[start:end])
+        file.write_bytes(content)
+        return
+    order = "<" if b"\n\x01\0\0\0" in content[:40] else ">"
+    words = np.frombuffer(content, f"{order}i4", (len(content) - start) // 4, start)
+    node_count = functools.cache(lambda kind: gmsh.model.mesh.getElementProperties(kind)[3])
+    while remaining > 0:
+        kind, count, tags = words[:3].tolist()
+        width = 1 + tags + node_count(kind)
+        if count < 1 or tags < 0 or 3 + count * width > len(words):
+            raise RuntimeError("the list of elements is damaged.")
+        rows = words[3 : 3 + count * width].reshape(count, width)
+        if tags >= 2:
+            rows[:, 2] = rows[:, 1]
+        words, remaining = words[3 + rows.size :], remaining - count
+    file.write_bytes(content)
+
+
+def extract(gmsh: Any, is_script: bool) -> tuple[Any, list[Any]]:
+    """The points, and for each block its family, order, reference nodes, cells and names."""
+    model = gmsh.model
+    blocks: list[Any] = []
+    for dim, tag in model.getEntities():
+        groups = model.getPhysicalGroupsForEntity(dim, tag)
+        names = [group_name(gmsh, dim, abs(int(group))) for group in groups]
+        if is_script and not names and (dim == 0 or len(model.getAdjacencies(dim, tag)[0])):
+            continue  # construction points, and the borders of other entities
+        kinds, _, node_tags = model.mesh.getElements(dim, tag)
+        for kind, nodes in zip(kinds, node_tags, strict=True):
+            name, _, order, count, reference, _ = model.mesh.getElementProperties(kind)
+            reference = np.reshape(reference, (count, -1))
+            blocks.append([name.split()[0], order, reference, nodes.reshape(-1, count), names])
+    tags, coordinates, _ = model.mesh.getNodes()
+    tags, first = np.unique(tags, return_index=True)
+    points = coordinates.reshape(-1, 3)[first]
+    if is_script and blocks:
+        used = np.isin(tags, np.concatenate([block[3].ravel() for block in blocks]))
+        tags, points = tags[used], points[used]
+    for block in blocks:
+        if not np.isin(block[3], tags).all():
+            raise RuntimeError("some elements refer to missing nodes.")
+        block[3] = np.searchsorted(tags, block[3])
+    return points, blocks
+
+
+def group_name(gmsh: Any, dim: int, tag: int) -> str:
+    try:
+        return str(gmsh.model.getPhysicalName(dim, tag) or tag)
+    except UnicodeDecodeError as error:  # saved on Windows
+        return error.object.decode(errors="surrogateescape")
+
+
+if __name__ == "__main__":
+    main()
