@@ -128,7 +128,7 @@ class MeshReport:
         )
 
     def _repr_html_(self) -> str:
-        from femturing.plots.notebook import result_html
+        from femturing.plots.markup import result_html
 
         return result_html(self)
 

@@ -11,6 +11,7 @@ from femturing.core.files import PathLike
 from femturing.domain.cells import found_among, in_space, unshared
 from femturing.domain.topology import rings
 from femturing.plots.figures import figure_for, finish
+from femturing.plots.scene import Array, brightness, face_normals, page_view, spanned_axes
 from femturing.plots.style import (
     DISTINCT,
     INK,
@@ -21,7 +22,6 @@ from femturing.plots.style import (
     open_frame,
     style_ticks,
 )
-from femturing.plots.view import Array, brightness, face_normals, page_view, spanned_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,9 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from femturing.core.errors import InputError
-from femturing.plots.scene import Scene, make_scene, ordered_segments, outline, subdivide
+from femturing.plots.scene import Array, Scene, make_scene, ordered_segments, outline, subdivide
 from femturing.plots.style import CURVE, INK, name_coordinates, open_frame, style_ticks
-from femturing.plots.view import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +20,8 @@ if TYPE_CHECKING:
 FEWEST_TRIANGLES = 12_000
 FEWEST_SEGMENTS = 1000
 MOST_VECTOR_SEGMENTS = 5000
+VANISHED = 1e-10  # of the size that a field once had
+UNIFORM = 1e-8  # a field's range over its size
 
 
 def draw_field(
@@ -48,9 +49,9 @@ def uniform_value(values: Array, scale: float = 0) -> float | None:
     if not len(finite):
         return float("nan")
     size = np.abs(finite).max()
-    if size <= 1e-10 * scale:
+    if size <= VANISHED * scale:
         return 0.0
-    return float(finite[0]) if np.ptp(finite) <= 1e-8 * size else None
+    return float(finite[0]) if np.ptp(finite) <= UNIFORM * size else None
 
 
 def field_label(name: str, values: Array, scale: float = 0) -> str:

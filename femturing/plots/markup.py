@@ -6,8 +6,11 @@ from html import escape
 from io import BytesIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 from PIL import Image, features
+
+from femturing.core.errors import FemturingError
 
 MOST_PIXELS = 1600, 4000
 
@@ -55,3 +58,17 @@ def picture(plot: Callable[[Path], object], description: str) -> str:
     with TemporaryDirectory() as folder:
         plot(file := Path(folder, "picture.png"))
         return image_tag(file, description) if file.exists() else ""
+
+
+def result_html(result: Any) -> str:
+    """How a result with `str()` and `plot(path)` displays in Jupyter: text above a picture."""
+    heading, _, text = str(result).partition("\n")
+    parts = [f"<p>{tag('strong', heading)}</p>", tag("pre", text.strip("\n"))]
+    # Drawing is collective, but one rank alone may be asked to display.
+    comm = getattr(getattr(result, "domain", None) or getattr(result, "space", None), "comm", None)
+    if comm is None or comm.size == 1:
+        try:
+            parts.append(picture(result.plot, heading))
+        except FemturingError as error:
+            parts.append(tag("p", f"There is no picture. {error}"))
+    return f"<div>{''.join(parts)}</div>"

@@ -1,4 +1,4 @@
-"""A figure with a panel for each field."""
+"""Whole figures of fields: a panel for each, a history over space and time, or a thumbnail."""
 
 from __future__ import annotations
 
@@ -10,16 +10,25 @@ import numpy as np
 
 from femturing.core.files import PathLike
 from femturing.plots.field import (
+    draw_field,
+    draw_scene,
     field_label,
     frame_scene,
     paint_scene,
     value_limits,
     without_rounding,
 )
-from femturing.plots.figures import finish, new_figure, picture_format
-from femturing.plots.scene import Scene, make_scene
-from femturing.plots.style import INK, add_heading, name_panel, species_map, style_bar
-from femturing.plots.view import Array
+from femturing.plots.figures import figure_for, finish, new_figure, picture_format, save_figure
+from femturing.plots.scene import Array, Scene, make_scene, ordered_segments
+from femturing.plots.style import (
+    INK,
+    add_heading,
+    name_coordinates,
+    name_panel,
+    species_map,
+    style_bar,
+    style_ticks,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,9 +37,15 @@ if TYPE_CHECKING:
 
     from femturing.core.submesh import LinearSubmesh
 
+
 INCHES_PER_LETTER = 0.11
 # Room around a panel for its ticks, labels and colour bar, in inches.
 LEFT, RIGHT, BELOW, ABOVE, HEADING = 0.85, 1.0, 0.55, 0.4, 0.4
+
+HISTORY_COLUMNS = 1600
+
+THUMBNAIL_INCHES = 1.25
+LEAST_CONTRAST = 0.02  # of the field's size, so that a fading ripple does not look like a pattern
 
 
 def plot_fields(
@@ -120,3 +135,64 @@ def _add_colour_bar(
     bar.ax.ticklabel_format(axis="y", scilimits=(-3, 5))
     bar.ax.yaxis.set_offset_position("left")
     bar.ax.yaxis.get_offset_text().set(size=8, color=INK)
+
+
+def plot_history(
+    submesh: LinearSubmesh,
+    times: Array,
+    fields: Mapping[str, Array],
+    *,
+    title: str = "",
+    scales: Mapping[str, float] | None = None,
+    path: PathLike | None = None,
+) -> Figure:
+    """Each field over space and time, beside its last profile.
+
+    A field has a row for each time. The submesh lies along one axis.
+    """
+    figure = figure_for(path, (11, 2.9 * len(fields) + 0.4))
+    figure.set_layout_engine("constrained", h_pad=0.1, w_pad=0.08)
+    add_heading(figure, title)
+    panels = figure.subplots(len(fields), 2, squeeze=False, width_ratios=(1.15, 1))
+    # Each snapshot fills the time nearest to it: nothing is invented between two of them.
+    steps = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
+    for index, (name, history) in enumerate(fields.items()):
+        past, last = panels[index]
+        scale, cmap = (scales or {}).get(name, 0), species_map(index)
+        scene = make_scene(submesh, without_rounding(history[-1], scale)[:, None])
+        draw_scene(last, scene, 0, value_limits(history[-1], scale), cmap)
+        edges, image = _sampled(scene, without_rounding(history, scale))
+        low, high = value_limits(history, scale)
+        colours = past.pcolormesh(edges, steps, image, cmap=cmap, vmin=low, vmax=high)
+        colours.set_rasterized(True)
+        style_bar(figure.colorbar(colours, ax=past, pad=0.02))
+        name_coordinates(past, scene.axes + "t")
+        past.spines[:].set_color(INK)
+        style_ticks(past)
+        name_panel(past, name)
+        name_panel(last, f"{field_label(name, history[-1], scale)} at t = {times[-1]:g}")
+    return finish(figure, path)
+
+
+def _sampled(scene: Scene, history: Array) -> tuple[Array, Array]:
+    """The edges of equal columns, and the history at their middles: NaN between pieces."""
+    x = scene.points[:, 0]
+    edges = np.linspace(x.min(), x.max(), HISTORY_COLUMNS + 1)
+    middles = (edges[1:] + edges[:-1]) / 2
+    segments = ordered_segments(scene)
+    left, right = segments[np.searchsorted(x[segments[:, 0]], middles, side="right") - 1].T
+    share = (middles - x[left]) / (x[right] - x[left])
+    image = history[:, left] * (1 - share) + history[:, right] * share
+    return edges, np.where(share <= 1, image, np.nan)
+
+
+def save_thumbnail(submesh: LinearSubmesh, values: Array, scale: float, path: PathLike) -> None:
+    """One field, without axes or text. `scale` is a size that it once had."""
+    low, high = value_limits(values, scale)
+    margin = max(0, LEAST_CONTRAST * max(abs(low), abs(high), scale) - (high - low)) / 2
+    floor = 0 if np.all(values >= -1e-6 * scale) else -np.inf
+    figure = new_figure((THUMBNAIL_INCHES, THUMBNAIL_INCHES), layout="none")
+    axes = figure.add_axes((0, 0, 1, 1))
+    draw_field(axes, submesh, values, limits=(max(low - margin, floor), high + margin))
+    axes.set_axis_off()
+    save_figure(figure, path)

@@ -13,7 +13,7 @@ from femturing.core.submesh import LinearSubmesh
 from femturing.domain import load_domain
 from femturing.fem.space import Space
 from femturing.plots import draw_field, plot_fields
-from femturing.plots.history import plot_history
+from femturing.plots.panels import plot_history
 from femturing.plots.scene import make_scene
 
 
