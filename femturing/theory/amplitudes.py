@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from femturing.core.errors import InputError
-from femturing.model import Model, ModelSource, load_model
+from femturing.model import Model, ModelSource, Needs, load_model, normal_form
 from femturing.model.validation import real, within
 from femturing.theory.dispersion import Dispersion
 from femturing.theory.family import parameter_axis
@@ -30,6 +30,8 @@ from femturing.theory.wellposed import runs_backward
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+HANDLES = Needs.NOTHING
 
 FAR = 0.2  # the |mu| beyond which a prediction carries a warning
 SLIVER = 0.02  # of k²: the half-width of a band that rounding can open at an onset
@@ -254,6 +256,7 @@ def amplitude(
     """
     model = load_model(model)
     axis = parameter_axis(model, vary, range)
+    normal_form(model, keep=[axis.name]).require(HANDLES, "`amplitude`")
     vary, low, high = axis.name, axis.low, axis.high
     with within(f"The value of {vary}"):
         value = model.parameters[vary] if value is None else real(value)

@@ -4,14 +4,14 @@ import os
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
-from math import isfinite
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from femturing.core.errors import InputError
-from femturing.model import Model, ModelSource, load_model
-from femturing.theory.dispersion import Band, is_neutral
+from femturing.core.store import plain
+from femturing.model import Model, ModelSource, Needs, load_model, normal_form
+from femturing.theory.dispersion import is_neutral
 from femturing.theory.equilibria import Equilibrium, find_equilibria
 from femturing.theory.kinetics import Kinetics, trajectory, typical_sizes
 from femturing.theory.selection import checked_guess, select_equilibrium
@@ -20,6 +20,8 @@ from femturing.theory.wellposed import check_constant_diffusion, check_diffusion
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+HANDLES = Needs.NOTHING
 
 NUDGE = 1e-3  # from a neutral equilibrium, as a fraction of the way to the next one
 RETURNED, DEPARTED = 0.02, 100  # distances from it, in nudges
@@ -142,9 +144,9 @@ class Analysis:
             "regime": each.regime,
             "neutral": is_neutral(each),
             "attracts": each in self.attractors,
-            "band": each.band and _edges(each.band),
-            "bands": [_edges(band) for band in each.bands],
-            "fastest": fastest and asdict(fastest) | {"wavelength": _finite(fastest.wavelength)},
+            "band": plain(each.band),
+            "bands": plain(each.bands),
+            "fastest": fastest and asdict(fastest) | {"wavelength": plain(fastest.wavelength)},
             "eigenvalues": [[float(z.real), float(z.imag)] for z in each.eigenvalues(0.0)],
             "jacobian": each.jacobian.tolist(),
             "transport": each.transport.tolist(),
@@ -163,7 +165,9 @@ def analyze(
     that vary in space or time.
     """
     model = load_model(model)
-    if fields := ", ".join(map(str, model.equations.fields)):
+    form = normal_form(model)
+    form.require(HANDLES, "`analyze`")
+    if fields := ", ".join(map(str, form.fields)):
         raise InputError(
             f"Without a mesh there is no value for {fields}, which the habitat gives. Set a number "
             "to analyse one place, or use `stability` for the whole habitat."
@@ -235,11 +239,3 @@ def _returns(kinetics: Kinetics, state: np.ndarray, nudge: np.ndarray) -> bool:
         if not RETURNED < distance < DEPARTED:
             return bool(distance <= RETURNED)
     return False
-
-
-def _edges(band: Band) -> list[float | None]:
-    return [_finite(edge) for edge in band]
-
-
-def _finite(value: float) -> float | None:
-    return value if isfinite(value) else None

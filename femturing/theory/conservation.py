@@ -14,13 +14,15 @@ from math import floor, isfinite, isqrt
 
 import numpy as np
 import sympy
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from femturing.core.arrays import Floats
 from femturing.model import evaluator
 
 PRIME_BOUND = 2**31  # so that a product of two residues fits in 64 bits
 SPARE_POINTS = 2  # beyond one for each species, in case a point tells nothing new
 SPARE_BITS = 16  # in a weight's numerator and denominator: a wrong one passes once in 2³² times
+SWITCHES = (sympy.Abs, sympy.Max, sympy.Min, sympy.sign, sympy.tanh, sympy.erf)
 
 type Residues = NDArray[np.int64]
 
@@ -30,7 +32,7 @@ def conservation_laws(
     sources: Sequence[sympy.Expr],
     fixed: Mapping[str, float],
     open_species: Collection[int] = (),
-) -> NDArray[np.float64]:
+) -> Floats:
     """A basis of the rows w with w·sources = 0, of shape (laws, species).
 
     `fixed` gives parameters' values by name, which count as the decimals that they print as. A law
@@ -48,6 +50,32 @@ def conservation_laws(
         largest = max(map(abs, row))
         law[closed] = [float(weight / largest) for weight in row]
     return laws
+
+
+def without_idle_switches(
+    expr: sympy.Expr, samples: Mapping[sympy.Symbol, ArrayLike]
+) -> sympy.Expr:
+    """The expression with each switch set as it is at all the samples of its symbols, if it is.
+
+    The laws of the result hold near those samples only. They tell where a Jacobian is singular,
+    and must not be imposed on a run.
+    """
+
+    def settled(switch: sympy.Basic) -> sympy.Basic:
+        values = evaluator([switch], samples)(*samples.values())[0]
+        if np.isfinite(values).all() and np.ptp(values) == 0:
+            level = values.flat[0]
+            return sympy.S(bool(level)) if switch.is_Relational else sympy.Rational(level)
+        if isinstance(switch, sympy.Abs | sympy.Max | sympy.Min):
+            for branch in (*switch.args, -switch.args[0]):
+                if (evaluator([branch], samples)(*samples.values()) == values).all():
+                    return branch
+        return switch
+
+    def is_switch(part: sympy.Basic) -> bool:
+        return bool(part.is_Relational or isinstance(part, SWITCHES))
+
+    return expr.replace(is_switch, settled)
 
 
 def _relations(exprs: Sequence[sympy.Expr], fixed: Mapping[str, float]) -> list[list[Fraction]]:

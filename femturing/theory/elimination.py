@@ -15,7 +15,7 @@ import sympy
 from sympy.polys.fields import FracElement, FracField
 from sympy.polys.rings import PolyElement, PolyRing
 
-from femturing.model import Equations
+from femturing.model import NormalForm
 from femturing.model.formula.evaluation import overflows
 from femturing.theory.kinetics import Kinetics
 from femturing.theory.polynomials import (
@@ -42,23 +42,23 @@ class _NotRational(Exception):
 def exact_roots(kinetics: Kinetics, signed: Sequence[bool]) -> tuple[list[tuple[float, ...]], bool]:
     """The roots that elimination finds, and whether they are certain to be all."""
     constants = tuple(kinetics.constants.items())
-    roots, complete = _eliminate(kinetics.equations, constants, tuple(signed), OPERATIONS)
+    roots, complete = _eliminate(kinetics.form, constants, tuple(signed), OPERATIONS)
     return list(roots), complete
 
 
 @lru_cache(maxsize=4)  # A run asks for its mesh size, its start and its resolution.
 def _eliminate(
-    equations: Equations,
+    form: NormalForm,
     constants: tuple[tuple[sympy.Symbol, float], ...],
     signed: tuple[bool, ...],
     operations: int,
 ) -> tuple[list[tuple[float, ...]], bool]:
     budget = Budget(operations)
-    field = FracField(equations.species, sympy.QQ, "grevlex")
+    field = FracField(form.species, sympy.QQ, "grevlex")
     roots: set[tuple[float, ...]] = set()
     complete = True
     try:
-        rates = [_fraction(rate, field, dict(constants), budget) for rate in equations.reaction]
+        rates = [_fraction(rate, field, dict(constants), budget) for rate in form.sources]
         poles = [rate.denom for rate in rates]
         for system in product(*(_factors(rate.numer) for rate in rates)):
             budget.spend(10 * len(system))

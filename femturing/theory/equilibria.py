@@ -205,7 +205,7 @@ def _relative_slopes(kinetics: Kinetics, states: np.ndarray) -> np.ndarray:
 
 def _require_defined(kinetics: Kinetics) -> None:
     """Name a term such as 1/(K - 1) at K = 1, which leaves a search nothing to find."""
-    for name, rate in zip(kinetics.names, kinetics.equations.reaction, strict=True):
+    for name, rate in zip(kinetics.names, kinetics.form.sources, strict=True):
         if (part := undefined_part(rate, kinetics.constants)) is not None:
             used = sorted(part.free_symbols, key=str)
             values = ", ".join(f"{each} = {kinetics.constants[each]:g}" for each in used)

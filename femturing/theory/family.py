@@ -10,11 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from femturing.core.errors import FemturingWarning, InputError
-from femturing.model import Model, derivative, evaluator, reduced_equations
+from femturing.model import Model, Needs, derivative, evaluator, normal_form, symbol
 from femturing.model.validation import declared_name
-from femturing.theory.conservation import conservation_laws
+from femturing.theory.conservation import conservation_laws, without_idle_switches
 from femturing.theory.dispersion import entry_sizes
+from femturing.theory.linearisation import Linearisation
 from femturing.theory.selection import NoPositiveEquilibrium, checked_guess, select_equilibrium
+
+HANDLES = Needs.NOTHING
 
 LOGARITHMIC_RATIO = 50  # of a range's ends, from which it is shown by decades
 CONVERGED = 1e-8  # a Newton step in the coordinates; the error left is about its square
@@ -105,21 +108,18 @@ class Family:
     def __init__(
         self, model: Model, names: Sequence[str], values: np.ndarray, reference: np.ndarray
     ) -> None:
-        equations = reduced_equations(model, keep=names)
-        by_name = {symbol.name: symbol for symbol in equations.parameters}
-        varied = [by_name.pop(name) for name in names]
-        symbols = (*equations.species, *varied, *by_name.values())
-        unknowns = (*equations.species, *varied)
-        terms = [e for f in equations.reaction for e in (f, *(derivative(f, u) for u in unknowns))]
-        self._reaction = evaluator(terms, symbols)
-        self._transport = evaluator([d for row in equations.transport for d in row], symbols)
-        fixed = {name: model.parameters[name] for name in by_name}
-        self._fixed = list(fixed.values())
+        self._form = form = normal_form(model, keep=names)
+        form.require(HANDLES, "Continuation of a uniform state")
+        self._names = names
+        self._fixed = {p: value for p, value in model.parameters.items() if p not in names}
+        unknowns = (*form.species, *map(symbol, names))
+        terms = [e for f in form.sources for e in (f, *(derivative(f, u) for u in unknowns))]
+        self._reaction = evaluator(terms, (*unknowns, *map(symbol, self._fixed)))
         self.species, self.reference = model.species, reference
         signed = np.array([name in model.signed for name in model.species])
         self.positive = (reference > 0) & ~signed & (reference >= 0).all(where=~signed)
         self._scale = np.where(reference == 0, np.abs(reference).max() or 1, np.abs(reference))
-        self._laws = conservation_laws(equations.species, equations.reaction, fixed)
+        self._laws = self._local_laws(values)
         self.conserved = max(len(self._laws), self._lasting_zeros(values))
         """How many of the kinetics' eigenvalues are always zero."""
         jacobian = self.matrices(reference[None], values[None])[0][0]
@@ -136,9 +136,9 @@ class Family:
 
     def matrices(self, states: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The kinetics' Jacobian and the transport matrix."""
-        n = len(self.species)
-        transport = self._transport(*states.T, *values.T, *self._fixed).T.reshape(-1, n, n)
-        return self._terms(states, values)[:, :, 1 : n + 1], transport
+        varied = dict(zip(self._names, values.T, strict=True))
+        linear = Linearisation(self._form, states, self._fixed | varied)
+        return linear.jacobian, linear.transport
 
     def system(
         self, coordinates: np.ndarray, values: np.ndarray
@@ -178,7 +178,7 @@ class Family:
 
     def _terms(self, states: np.ndarray, values: np.ndarray) -> np.ndarray:
         n = len(self.species)
-        terms = self._reaction(*states.T, *values.T, *self._fixed)
+        terms = self._reaction(*states.T, *values.T, *self._fixed.values())
         return terms.T.reshape(len(states), n, 1 + n + values.shape[1])
 
     def _pin(self, sizes: np.ndarray) -> np.ndarray:
@@ -191,6 +191,16 @@ class Family:
         spread = np.full_like(shares.swapaxes(1, 2), np.nan)
         spread[usable] = np.linalg.pinv(shares[usable], rcond=0)
         return self._rate * sizes[:, :, None] * spread @ self._laws
+
+    def _local_laws(self, values: np.ndarray) -> np.ndarray:
+        """The laws around the reference state, which a distant switch does not break."""
+        random, n = np.random.default_rng(0), len(self.species)
+        states = self.states(random.uniform(-1, 1, (8 * n, n)))
+        nearby = np.where(values == 0, 1, values) * random.uniform(0.5, 1, (8 * n, len(values)))
+        symbols = map(symbol, (*self.species, *self._names, *self._fixed))
+        samples = dict(zip(symbols, (*states.T, *nearby.T, *self._fixed.values()), strict=True))
+        sources = [without_idle_switches(source, samples) for source in self._form.sources]
+        return conservation_laws(self._form.species, sources, self._fixed)
 
     def _lasting_zeros(self, values: np.ndarray) -> int:
         """Zero eigenvalues of a state that the parameters do not move, as before an epidemic."""

@@ -10,14 +10,17 @@ import sympy
 from femturing.core.errors import InputError
 from femturing.model import (
     COORDINATES,
-    Equations,
     Model,
+    Needs,
+    NormalForm,
     derivative,
     evaluator,
-    reduced_equations,
+    normal_form,
 )
-from femturing.model.equations import place_names
 from femturing.model.formula.symbols import PLACE
+from femturing.theory.linearisation import Linearisation
+
+HANDLES = Needs.NOTHING
 
 LEAST_EXPONENT = -200  # an exponential that underflows to zero would pass for a root
 
@@ -28,28 +31,29 @@ class Kinetics:
     def __init__(self, model: Model, at: Sequence[float] | None = None) -> None:
         self.names = tuple(model.species)
         self.signed = np.array([name in model.signed for name in model.species])
-        self.equations = equations = reduced_equations(model)
-        if at is None and (equations.depends_on_space or equations.depends_on_time):
-            causes = ", ".join([*place_names(equations), *map(str, equations.fields)])
+        self.form = form = normal_form(model)
+        form.require(HANDLES, "The theory of uniform states")
+        if at is None and (form.depends_on_space or form.depends_on_time):
+            causes = ", ".join([*form.place_names(), *map(str, form.fields)])
             raise InputError(
                 f"The model's coefficients vary in space or time, through {causes}, so it has no"
                 " uniform equilibrium. Freeze them with `analyze --at` (at= in Python), or start a"
                 " run from --initial."
             )
         self.place = place = (0.0,) * len(PLACE) if at is None else _place(at)
-        self.parameters = [model.parameters[symbol.name] for symbol in equations.parameters]
+        self._parameters = {each.name: model.parameters[each.name] for each in form.parameters}
         self.constants = dict(
-            zip((*equations.parameters, *PLACE), (*self.parameters, *place), strict=True)
+            zip((*form.parameters, *PLACE), (*self._parameters.values(), *place), strict=True)
         )
 
     def reaction(self, states: np.ndarray, place: Sequence | None = None) -> np.ndarray:
         return self._evaluate(_reaction, states, place)
 
     def jacobian(self, states: np.ndarray) -> np.ndarray:
-        return self._evaluate(_jacobian, states).reshape(*states.shape, len(self.names))
+        return Linearisation(self.form, states, self._parameters, self.place).jacobian
 
     def transport(self, states: np.ndarray, place: Sequence | None = None) -> np.ndarray:
-        return self._evaluate(_transport, states, place).reshape(*states.shape, len(self.names))
+        return Linearisation(self.form, states, self._parameters, place or self.place).transport
 
     def potential_gradient(self, states: np.ndarray, place: Sequence | None = None) -> np.ndarray:
         """The gradient of each potential in space at a fixed state: shape (count, n, 3)."""
@@ -71,9 +75,8 @@ class Kinetics:
     def _evaluate(
         self, part: Callable, states: np.ndarray, place: Sequence | None = None
     ) -> np.ndarray:
-        function = _compiled(part, self.equations)
-        with np.errstate(all="ignore"):
-            values = function(*states.T, *self.parameters, *(place or self.place))
+        function = _compiled(part, self.form)
+        values = function(*states.T, *self._parameters.values(), *(place or self.place))
         return np.moveaxis(values, 0, -1)
 
 
@@ -117,32 +120,24 @@ def _place(at: Sequence[float]) -> tuple[float, ...]:
 
 
 @lru_cache(maxsize=128)
-def _compiled(part: Callable, equations: Equations) -> Callable:
-    return evaluator(part(equations), (*equations.species, *equations.parameters, *PLACE))
+def _compiled(part: Callable, form: NormalForm) -> Callable:
+    return evaluator(part(form), (*form.species, *form.parameters, *PLACE))
 
 
-def _reaction(equations: Equations) -> list[sympy.Expr]:
-    return list(equations.reaction)
+def _reaction(form: NormalForm) -> list[sympy.Expr]:
+    return list(form.sources)
 
 
-def _jacobian(equations: Equations) -> list[sympy.Expr]:
-    return [derivative(rate, u) for rate in equations.reaction for u in equations.species]
+def _potential_gradient(form: NormalForm) -> list[sympy.Expr]:
+    return [derivative(each.potential, x) for each in form.balances for x in COORDINATES]
 
 
-def _transport(equations: Equations) -> list[sympy.Expr]:
-    return [entry for row in equations.transport for entry in row]
-
-
-def _potential_gradient(equations: Equations) -> list[sympy.Expr]:
-    return [derivative(potential, x) for potential in equations.potential for x in COORDINATES]
-
-
-def _rates_and_sizes(equations: Equations) -> list[sympy.Expr]:
+def _rates_and_sizes(form: NormalForm) -> list[sympy.Expr]:
     rates = [
         rate.replace(
             sympy.exp, lambda power: sympy.exp(sympy.Max(power, LEAST_EXPONENT, evaluate=False))
         )
-        for rate in equations.reaction
+        for rate in form.sources
     ]
     return rates + [_size(rate) for rate in rates]
 

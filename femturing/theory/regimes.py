@@ -9,13 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from femturing.core.errors import InputError
-from femturing.model import Model, ModelSource, load_model
+from femturing.core.store import plain
+from femturing.model import Model, ModelSource, Needs, load_model, normal_form
 from femturing.theory.family import Axis, parameter_axis
 from femturing.theory.sheet import Boundary, Sheet, find_boundaries
 from femturing.theory.wellposed import ILL_POSED, report_backward
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+HANDLES = Needs.NOTHING
 
 PIXELS = 600  # the least number along each side of the picture's raster
 FEWEST_NODES, MOST_NODES = 5, 500  # along each axis
@@ -58,7 +61,7 @@ class RegimeMap:
             "y": described(self.y, self.y_values),
             "regimes": self.regimes.tolist(),
             "shares": self.shares,
-            "boundaries": [asdict(b) | {"x": list(b.x), "y": list(b.y)} for b in self.boundaries],
+            "boundaries": [plain(asdict(each)) for each in self.boundaries],
         }
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
@@ -112,6 +115,7 @@ def regime_map(
         raise InputError(
             f"The resolution is {FEWEST_NODES} to {MOST_NODES} nodes, not {resolution}."
         )
+    normal_form(model, keep=[axis.name for axis in axes]).require(HANDLES, "`regime_map`")
     sheet = Sheet(model, axes, near, resolution)
     regimes = sheet.tests(sheet.coordinates, sheet.points).regimes().reshape(resolution, -1)
     report_backward(regimes[regimes != "none"] == ILL_POSED, _backward_part(sheet, regimes))

@@ -5,11 +5,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from femturing.core.errors import InputError, warn
-from femturing.model import Model
+from femturing.model import Model, Needs, normal_form
 from femturing.model.validation import reals, table_of, within
 from femturing.theory.equilibria import BALANCED, Equilibrium, converge, find_roots, tangents
 from femturing.theory.kinetics import Kinetics
 from femturing.theory.wellposed import kept_nonnegative
+
+HANDLES = Needs.NOTHING
 
 ADVICE = "with --near or an [equilibrium] table, or start a run from --initial."
 MOST_LISTED = 12  # equilibria in a message
@@ -30,6 +32,7 @@ def select_equilibrium(
     The guess is `near`, else the model's own; it may name only some species.
     `at=(x, y, z, t)` freezes coefficients that vary in space or time.
     """
+    normal_form(model).require(HANDLES, "The selection of an equilibrium")
     kinetics = Kinetics(model, at)
     named = checked_guess(model, near) or model.equilibrium
     guess = np.array([named.get(name, np.nan) for name in model.species])

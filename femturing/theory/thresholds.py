@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 
 from femturing.core.errors import InputError
-from femturing.model import Model, ModelSource, load_model
+from femturing.model import Model, ModelSource, Needs, load_model, normal_form
 from femturing.model.validation import real, within
 from femturing.theory.bifurcations import AT_ZERO, NOISE, BifurcationTests, sign_changes
 from femturing.theory.branch import Branch, Ending
@@ -22,6 +22,8 @@ from femturing.theory.wellposed import ILL_POSED, report_backward
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+HANDLES = Needs.NOTHING
 
 SAMPLES = 600  # across the range, before refinement
 REFINEMENTS = 10  # the most times that an interval between samples is halved
@@ -139,6 +141,7 @@ def threshold(
     """
     model = load_model(model)
     axis = parameter_axis(model, vary, range)
+    normal_form(model, keep=[axis.name]).require(HANDLES, "`threshold`")
     with within("k2"):
         if k2 is not None and (k2 := real(k2)) < 0:
             raise InputError(f"Expected zero or a positive number, not {k2:g}.")

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from femturing.core.errors import InputError, warn
-from femturing.model import Equations, Model
+from femturing.model import Equations, Model, NormalForm
 from femturing.theory.kinetics import Kinetics
 
 CHUNK = 16384  # states at a time: small enough to stay in the cache
@@ -30,15 +30,14 @@ def check_diffusion(
     kinetics = Kinetics(model, (0, 0, 0, time))
     states = np.asarray(states, dtype=float).reshape(-1, len(model.species))
     places = np.broadcast_to(np.asarray(0.0 if points is None else points), (len(states), 3))
-    equations = kinetics.equations
-    if constant := _is_constant(equations):
+    if constant := _is_constant(kinetics.form):
         states = states[:1]
 
     def where(index: int) -> str:
         if constant:
             return "every state"
         text = kinetics.describe(states[index])
-        if points is not None and equations.depends_on_space:
+        if points is not None and kinetics.form.depends_on_space:
             text += " and the point ({:.6g}, {:.6g}, {:.6g})".format(*places[index])
         return text
 
@@ -121,9 +120,9 @@ def kept_nonnegative(kinetics: Kinetics, *, with_transport: bool = True) -> np.n
         kept[lost] = False
 
 
-def _is_constant(equations: Equations) -> bool:
-    used = set().union(*(entry.free_symbols for row in equations.transport for entry in row))
-    return used <= set(equations.parameters) - set(equations.fields)
+def _is_constant(form: Equations | NormalForm) -> bool:
+    used = set().union(*(entry.free_symbols for row in form.transport for entry in row))
+    return used <= set(form.parameters) - set(form.fields)
 
 
 def _coupled_groups(matrices: np.ndarray) -> list[np.ndarray]:
@@ -174,7 +173,7 @@ def _can_leave(
         columns = [-kinetics.reaction(edge, place)[:, index, None]]
         if with_transport:
             columns.append(np.abs(np.delete(kinetics.transport(edge, place)[:, index], index, 1)))
-            if kinetics.equations.depends_on_space:
+            if kinetics.form.depends_on_space:
                 columns.append(np.abs(kinetics.potential_gradient(edge, place)[:, index]))
         return np.hstack(columns)
 

@@ -126,3 +126,18 @@ def test_the_lack_of_a_positive_equilibrium_has_a_type_that_can_be_sent_between_
         select_equilibrium(ft.Model(["u"], reaction={"u": "-u"}, diffusion={"u": 1}))
     copy = pickle.loads(pickle.dumps(caught.value))
     assert (type(copy), str(copy)) == (NoPositiveEquilibrium, str(caught.value))
+
+
+@pytest.mark.parametrize(
+    "loss",
+    ["abs(u)", "min(u, 99)", "u + max(u - 99, 0)", "u + (u > 99)", "u + 1 + tanh(u - 99)"],
+)
+def test_a_distant_switch_leaves_the_thresholds_of_a_conserved_system_alone(loss):
+    def onsets(loss):
+        gain = "v*(0.067 + a*u^2/(1 + u^2))"
+        reaction = {"u": f"{gain} - ({loss})", "v": f"u - {gain}"}
+        model = ft.Model(["u", "v"], {"a": 1}, reaction, diffusion={"u": 0.1, "v": 10})
+        return [each.value for each in ft.threshold(model, "a", (0.9, 1.3), near={"u": 0.5})]
+
+    first, second = onsets("u")
+    assert onsets(loss) == pytest.approx([first, second])

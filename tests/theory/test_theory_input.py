@@ -5,6 +5,8 @@ import pytest
 from pytest import approx
 
 import femturing as ft
+from femturing.model.normal_form import UnsupportedModel
+from femturing.theory import select_equilibrium
 
 BRUSSELATOR = ft.Model(
     ["u", "v"],
@@ -81,3 +83,22 @@ def test_no_pattern_is_predicted_where_diffusion_runs_backwards():
 def test_a_term_without_a_value_is_named(term):
     with pytest.raises(ft.InputError, match="not a finite real number at K = 1"):
         ft.analyze(ft.Model(["u"], {"K": 1}, {"u": f"1 - u*{term}"}))
+
+
+@pytest.mark.parametrize(
+    ("name", "speed", "entry"),
+    [
+        ("analyze", 1, ft.analyze),
+        ("selection", 1, select_equilibrium),
+        # A speed that is zero in the model still counts when it is varied.
+        ("threshold", 0, lambda model: ft.threshold(model, "c", (0, 1))),
+        ("amplitude", 0, lambda model: ft.amplitude(model, "c", (0, 1))),
+        ("regime_map", 0, lambda model: ft.regime_map(model, ("a", 1, 2), ("c", 0, 1))),
+    ],
+)
+def test_a_term_that_the_theory_lacks_is_refused_by_name(drop_in, name, speed, entry):
+    drop_in("model.terms", "advection")
+    velocity = {"u": ["c", "0", "0"]}
+    model = ft.Model(["u"], {"a": 1, "c": speed}, {"u": "a - u"}, advection=velocity)
+    with pytest.raises(UnsupportedModel, match=f"{name}.*advection"):
+        entry(model)
