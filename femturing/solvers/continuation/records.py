@@ -102,9 +102,6 @@ class BranchRecord:
     def ended_by(self, reason: Reason) -> list[Direction]:
         return [half for half, why in self.terminations.items() if why.reason is reason]
 
-    def sentences(self) -> dict[str, str]:
-        return {half.value: str(why) for half, why in self.terminations.items()}
-
 
 @dataclass
 class Progress:

@@ -1,23 +1,34 @@
 """Follow branches of steady states."""
 
-from collections.abc import Mapping, Sequence
+import weakref
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, suppress
 
+import numpy as np
 from mpi4py import MPI
 
 from femturing.core.arguments import check_flag, check_real, check_whole
+from femturing.core.errors import ComputationError, FemturingError
 from femturing.core.files import PathLike
-from femturing.core.parallel import single_threaded
+from femturing.core.interrupts import Interrupts
+from femturing.core.parallel import single_threaded, warn_once
 from femturing.model import Model
-from femturing.model.conditions import Given
-from femturing.studies.diagram import folder as files
-from femturing.studies.diagram.steps import Continuation
-from femturing.studies.diagram.store import PointStore
-from femturing.studies.diagram.subject import of_model, of_run
+from femturing.model.conditions import BoundaryConditions, Given
+from femturing.solvers.continuation.arclength import at_position
+from femturing.solvers.continuation.explorer import Explorer, Limits
+from femturing.solvers.continuation.problem import BranchProblem, Vector
+from femturing.solvers.continuation.records import Progress, Record
+from femturing.solvers.continuation.steady import SteadyProblem
+from femturing.solvers.continuation.uniform import UniformProblem
+from femturing.studies.diagram.diagram import Diagram
+from femturing.studies.diagram.folder import PICTURE, PointStore, diagram_folder, work_so_far
+from femturing.studies.diagram.points import Point, point_of
+from femturing.studies.diagram.start import Start, starts, vary_model, vary_run
 from femturing.studies.run import Run
-from femturing.studies.setup import DomainSource
-from femturing.studies.source import Setup
+from femturing.studies.setup import DomainSource, ProblemOptions
+from femturing.studies.source import load_source, ranks_of
 
-__all__ = ["Continuation", "continue_branches"]
+INTERRUPTED = "It was interrupted. The same command or call goes on from here."
 
 
 @single_threaded()
@@ -40,7 +51,7 @@ def continue_branches(
     out: PathLike | None = None,
     overwrite: bool = False,
     comm: MPI.Comm | None = None,
-) -> Continuation:
+) -> "Continuation":
     """An iterator over the points of a bifurcation diagram; `finish()` gives that. Collective.
 
     Args:
@@ -67,27 +78,159 @@ def continue_branches(
         InputError: If an argument cannot be used.
         ComputationError: From the iterator, if it cannot go on. What it has found is kept.
     """
-    switch = check_whole("number of branches to switch to", switch, 0, 10_000)
-    step = check_real("step", step, 1e-4, 1)
-    max_points = check_whole("number of points", max_points, 1, 100_000)
+    limits = Limits(
+        switches=check_whole("number of branches to switch to", switch, 0, 10_000),
+        longest_step=check_real("step", step, 1e-4, 1),
+        max_points=check_whole("number of points", max_points, 1, 100_000),
+    )
     overwrite = check_flag("overwrite", overwrite)
-    setup = Setup(
+    options = ProblemOptions(
         domain=domain,
         mesh_size=mesh_size,
         degree=degree,
         near=near,
         periodic=periodic,
-        dirichlet=dirichlet,
-        flux=flux,
-        robin=robin,
+        boundaries=BoundaryConditions.given(dirichlet, flux, robin),
         comm=comm,
     )
-    folder = None if out is None else files.folder_of(out)
-    if folder is not None:
-        files.claim(folder, setup.ranks(source), overwrite)  # before the meshing
-    loaded = setup.load(source)
+    if out is not None:
+        work_so_far(diagram_folder(out, ranks_of(source, options)), overwrite)  # before the meshing
+    loaded = load_source(source, options)
     if isinstance(loaded, Run):
-        subject = of_run(loaded, vary, range)
+        problem, variation = vary_run(loaded, vary, range)
     else:
-        subject = of_model(loaded, vary, range, setup)
-    return Continuation(PointStore(subject, folder), switch, step, max_points, overwrite)
+        problem, variation = vary_model(loaded, vary, range, options)
+    folder = None if out is None else diagram_folder(out, problem.comm)
+    return Continuation(PointStore(problem, variation, folder), limits, overwrite)
+
+
+class Continuation:
+    """Yields each new point once it is stored. Every rank must take the same steps.
+
+    A loop that is broken off frees the solvers, and a later loop or `finish` goes on from there.
+    """
+
+    def __init__(self, store: PointStore, limits: Limits, overwrite: bool) -> None:
+        self._store, self._limits, self._comm = store, limits, store.problem.comm
+        self._overwrite, self._finished = overwrite, False
+        # A loop alone holds its generator, so that leaving the loop closes it.
+        self._running: weakref.WeakSet[Generator[Point]] = weakref.WeakSet()
+        self._held: Iterator[Point] | None = None
+        store.take_up(overwrite)
+        self._given = len(store.progress.records)
+
+    @property
+    def diagram(self) -> Diagram:
+        """What there is so far."""
+        return Diagram(self._store)
+
+    def finish(self) -> Diagram:
+        """Compute all that is left. Collective."""
+        for _ in self:
+            pass
+        return self.diagram
+
+    def close(self) -> None:
+        """Free the solvers after `next`, as leaving a loop does. Collective."""
+        for generator in list(self._running):
+            generator.close()
+        self._held = None
+
+    def __iter__(self) -> Iterator[Point]:
+        self.close()
+        self._running.add(generator := self._points())
+        return generator
+
+    def __next__(self) -> Point:
+        if self._held is None:
+            self._held = iter(self)
+        return next(self._held)
+
+    def __repr__(self) -> str:
+        store = self._store
+        title = f"{store.problem.model.title} in {store.variation.axis.name}"
+        return f"<Continuation of {title}: {len(store.progress.records)} points, {store.status}>"
+
+    def _points(self) -> Generator[Point]:
+        if self._finished:
+            return
+        store = self._store
+        with store.lock():
+            # Another writer may have been there since.
+            store.take_up(self._overwrite and not store.progress.records)
+            try:
+                yield from self._computed()
+            except (GeneratorExit, KeyboardInterrupt):
+                self._stop("interrupted", INTERRUPTED)
+                raise
+            except Exception as error:
+                self._stop("failed", str(error) or type(error).__name__)
+                if not (isinstance(error, ComputationError) and store.progress.records):
+                    raise
+                with suppress(FemturingError):
+                    self._draw()
+                diagram = self.diagram
+                kept = f" The points so far are in {diagram.folder}." if diagram.folder else ""
+                raise ComputationError(f"{error}{kept}", diagram) from error
+            self._conclude()
+
+    def _computed(self) -> Iterator[Point]:
+        store, more = self._store, True
+        with closing(_explore(store, self._limits)) as records:
+            while more:
+                with single_threaded(), Interrupts(self._comm) as interrupts:
+                    more = next(records, None) is not None
+                    if interrupts.requested():  # The signal may end the process on leaving.
+                        self._stop("interrupted", INTERRUPTED)
+                while self._given < len(store.progress.records):
+                    self._given += 1
+                    yield point_of(store.progress.records[self._given - 1])
+
+    def _stop(self, status: str, message: str) -> None:
+        if self._store.progress.records:
+            with suppress(FemturingError):  # A full disk must not hide the first cause.
+                self._store.set_status(status, message)
+
+    def _conclude(self) -> None:
+        store, switches, message = self._store, self._limits.switches, ""
+        if (found := len(store.progress.branches) - 1) < switches:
+            message = (
+                f"Found {found} of the {switches} branches that were asked for: the branch "
+                "points met so far give no more. See where each branch stops, and why."
+            )
+            warn_once(self._comm, message)
+        store.commit(store.progress, "finished", message)
+        self._finished = True
+        self._draw()
+
+    def _draw(self) -> None:
+        if self._store.folder is not None:
+            self.diagram.plot(self._store.folder.path / PICTURE)
+
+
+def _explore(store: PointStore, limits: Limits) -> Generator[Record]:
+    """Begin, or go on from what the store holds. Closing this frees the solvers. Collective."""
+    axis = store.variation.axis
+    with ExitStack() as stack:
+        system = stack.enter_context(closing(store.problem.system([axis.name])))
+
+        def first_problem(start: Start) -> BranchProblem:
+            system.set_parameter(axis.name, start.value)
+            steady = SteadyProblem(system, axis, np.array(start.sizes), start.state)
+            stack.callback(steady.close)
+            return stack.enter_context(closing(UniformProblem(steady))) if start.uniform else steady
+
+        if records := store.progress.records:
+            start = Start(records[0].value, store.read(0)[0], store.uniform, store.sizes)
+            explorer = Explorer(first_problem(start), store, store.progress.copy(), limits)
+        else:
+            for start in starts(store.problem, store.variation, system):
+                first = first_problem(start)
+                guess = Vector(first.restrict(start.state), axis.position(start.value))
+                if (solution := at_position(first, guess)) is not None:
+                    break
+            assert solution is not None  # `starts` raises an error when it has no more.
+            store.create(start.uniform, start.sizes)
+            explorer = Explorer(first, store, Progress(), limits)
+            yield explorer.begin(solution)
+        yield from explorer.explore()

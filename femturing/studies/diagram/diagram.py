@@ -1,4 +1,4 @@
-"""The result of a continuation."""
+"""The result of a continuation, and its account in words."""
 
 from __future__ import annotations
 
@@ -7,20 +7,24 @@ from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mpi4py import MPI
+
 from femturing.core.arguments import check_flag
 from femturing.core.errors import InputError
 from femturing.core.parallel import from_root
+from femturing.core.store import OVERWRITE_ADVICE, plain
 from femturing.fem.transfer import whole_fields
-from femturing.model.conditions import as_text
-from femturing.studies.diagram import folder as files
-from femturing.studies.diagram.points import Point, branches_of, point_of
-from femturing.studies.diagram.scaling import scaled_boundaries, scaled_model
-from femturing.studies.diagram.store import PointStore
-from femturing.studies.diagram.text import describe
-from femturing.studies.run.manifest import plain
+from femturing.model import scaled_model
+from femturing.model.conditions import BoundaryConditions
+from femturing.studies.diagram.folder import PICTURE, PointStore, diagram_folder, work_so_far
+from femturing.studies.diagram.points import NAMES, Branch, Point, branches_of, point_of
 from femturing.studies.run.simulation import simulate
-from femturing.studies.source import KINDS
-from femturing.studies.spectra.description import boundary_record, problem_entries
+from femturing.studies.spectra.description import (
+    boundary_lines,
+    boundary_record,
+    heading,
+    problem_entries,
+)
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
@@ -30,6 +34,8 @@ if TYPE_CHECKING:
     from femturing.fem.system import State
     from femturing.model import Model
     from femturing.studies.run import Run
+
+MOST_LISTED = 12  # special points of one branch
 
 
 class Diagram:
@@ -42,13 +48,13 @@ class Diagram:
     """
 
     def __init__(self, store: PointStore) -> None:
-        subject = store.subject
-        self._store, self._progress, self._space = store, store.progress, subject.space
-        self.model, self.domain, self.degree = subject.model, self._space.domain, self._space.degree
-        self.vary, self.range = subject.axis.name, (subject.axis.low, subject.axis.high)
-        self.boundaries = boundary_record(self.domain, subject.boundaries)
+        problem, axis = store.problem, store.variation.axis
+        self._store, self._progress, self._space = store, store.progress, problem.space
+        self.model, self.domain, self.degree = problem.model, problem.domain, problem.space.degree
+        self.vary, self.range = axis.name, (axis.low, axis.high)
+        self.boundaries = boundary_record(self.domain, problem.boundaries.to_dict())
         self.status, self.message = store.status, store.message
-        self.folder = store.folder
+        self.folder = None if store.folder is None else store.folder.path
         self.points = tuple(map(point_of, store.progress.records))
         self.branches = branches_of(store.progress, self.points)
         self.special = tuple(
@@ -63,8 +69,8 @@ class Diagram:
     def model_at(self, point: Point | int, *, model: Model | None = None) -> Model:
         """The diagram's model, or another `model` with that parameter, at the point's value."""
         model = self.model if model is None else model
-        if self._store.subject.scaled and self.vary not in model.parameters:
-            model = scaled_model(model)
+        if self._store.variation.scaled and self.vary not in model.parameters:
+            model = scaled_model(model, self.vary)
         return model.with_parameters({self.vary: self._point(point).value})
 
     def simulate(self, point: Point | int, *, model: Model | None = None, **options: Any) -> Run:
@@ -72,7 +78,7 @@ class Diagram:
 
         The defaults are the point's model, and the diagram's mesh, degree and boundaries.
         """
-        subject = self._store.subject
+        variation = self._store.variation
         model = self.model_at(point) if model is None else model
         if missing := [name for name in model.species if name not in self.model.species]:
             raise InputError(f"The diagram has no {', '.join(missing)}.")
@@ -82,17 +88,18 @@ class Diagram:
             if options.get("mesh_size") is not None:
                 raise InputError("To start from a point on another mesh size, give the domain too.")
             options["domain"] = self.domain
-        given = {kind: as_text(options.pop(kind, None)) for kind in KINDS}
-        if not any(given.values()):
-            given = subject.boundaries
-        elif subject.scaled:
-            given = scaled_boundaries(given)
+        boundaries = BoundaryConditions.from_dict(options)
+        if not boundaries:
+            boundaries = self._store.problem.boundaries
+        elif variation.scaled:
+            boundaries = boundaries.scaled(self.vary)
         columns = dict(zip(self.model.species, self._state(point).T, strict=True))
         initial = whole_fields(self._space, {name: columns[name] for name in model.species})
-        own: dict[str, Any] = {"degree": self.degree, "near": subject.near, **given}
+        own: dict[str, Any] = {"degree": self.degree, "near": variation.near}
         own["periodic"] = self.domain.periodic or None
         if options.get("degree", self.degree) == self.degree:
-            own["assembly"] = subject.assembly
+            own["assembly"] = variation.assembly
+        options.update(boundaries.to_dict())
         return simulate(model, initial=initial, **own | options)
 
     def plot(
@@ -126,22 +133,25 @@ class Diagram:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Store the diagram in a folder, from which the work can go on. Returns it. Collective."""
-        own, folder, comm = self.folder, files.folder_of(path), self.domain.comm
+        store, comm = self._store, self.domain.comm
+        own, folder = self.folder, diagram_folder(path, comm)
         check_flag("overwrite", overwrite)
         if not self.points:
             raise InputError("The diagram has no points to store.")
-        if own and from_root(comm, lambda: own.resolve() == folder.resolve()):
+        if own and from_root(comm, lambda: own.resolve() == folder.path.resolve()):
             return own
-        copy = PointStore(self._store.subject, folder)
-        with copy.holding():
-            if files.claim(folder, comm, overwrite) is not None:
-                raise InputError(f"{path} already holds a diagram. {files.ADVICE} to replace it.")
-            copy.create(self._store.uniform, self._store.sizes)
+        with folder.lock():
+            if work_so_far(folder, overwrite) is not None:
+                raise InputError(
+                    f"{path} already holds a diagram. {OVERWRITE_ADVICE} to replace it."
+                )
+            copy = PointStore(store.problem, store.variation, folder)
+            copy.create(store.uniform, store.sizes)
             for point in self.points:
-                copy.write(point.number, *self._store.read(point.number))
+                copy.write(point.number, *store.read(point.number))
             copy.commit(self._progress, self.status, self.message)
-            self.plot(folder / files.PICTURE)
-        return folder
+            self.plot(folder.path / PICTURE)
+        return folder.path
 
     def to_dict(self) -> dict[str, Any]:
         """In JSON's types. `points` holds the special points, and a branch all of its own."""
@@ -157,7 +167,7 @@ class Diagram:
         return dict(plain(summary))
 
     def __str__(self) -> str:
-        return describe(self, self._store.uniform)
+        return _describe(self, self._store.uniform)
 
     def __repr__(self) -> str:
         return f"<Diagram of {self.model.title} in {self.vary}: {len(self.points)} points>"
@@ -180,3 +190,65 @@ class Diagram:
         if isinstance(point, Point) and point != self.points[number]:
             raise InputError(f"This point {number} belongs to another diagram.")
         return self.points[number]
+
+
+def load_diagram(path: PathLike, *, comm: MPI.Comm | None = None) -> Diagram:
+    """The diagram stored in the folder `path`, finished or not. Collective."""
+    return Diagram(PointStore.load(path, MPI.COMM_WORLD if comm is None else comm))
+
+
+def _describe(diagram: Diagram, uniform: bool) -> str:
+    """`uniform` says whether branch 0 is the uniform state."""
+    low, high = diagram.range
+    lines = [
+        f"{heading(diagram.model, diagram.domain)}, "
+        f"{diagram.vary} from {low:g} to {high:g}: {diagram.status}",
+        *([diagram.message] if diagram.message else []),
+        *boundary_lines(diagram.boundaries),
+    ]
+    for branch in diagram.branches:
+        lines += ["", _branch_line(branch, uniform)]
+        lines += _special_points(branch, diagram.vary) + _endings(branch, diagram.vary)
+    if diagram.folder is not None:
+        lines += ["", f"Folder: {diagram.folder}"]
+    return "\n".join(lines)
+
+
+def _branch_line(branch: Branch, uniform: bool) -> str:
+    about = "the uniform state" if uniform else "through the starting state"
+    counted = sorted(branch.points, key=lambda point: point.number)
+    if branch.origin is not None:
+        # The first point repeats the origin, which says nothing of this branch's stability.
+        about, counted = f"from point {branch.origin.number}", counted[1:]
+    stable = sum(point.stable and point.kind == "regular" for point in counted)
+    return f"Branch {branch.number}, {about}: {len(branch.points)} points, {stable} stable"
+
+
+def _special_points(branch: Branch, parameter: str) -> list[str]:
+    special = [point for point in branch.points if point.kind != "regular"]
+    if not special:
+        return []
+    listed = sorted(special, key=lambda point: point.unstable)[:MOST_LISTED]
+    lines = [f"  {'point':>5}  {'kind':<12}{parameter:>14}  unstable"]
+    lines += [_row(point) for point in special if point in listed]
+    if len(special) > len(listed):
+        lines.append(f"  and {len(special) - len(listed)} more, on states no more stable")
+    return lines
+
+
+def _row(point: Point) -> str:
+    count = f"{point.unstable}{'' if point.complete else '+'}"
+    row = f"  {point.number:>5}  {NAMES[point.kind]:<12}{point.value:>14.7g}  {count:>8}"
+    if point.multiplicity > 1:
+        row += f"  {point.multiplicity}-fold"
+    if point.frequency:
+        row += f"  frequency {point.frequency:.5g}"
+    return row
+
+
+def _endings(branch: Branch, parameter: str) -> list[str]:
+    return [
+        f"  The {half} leg stops at {parameter} = {end.value:.6g}: "
+        f"{branch.endings.get(half, 'it is unfinished')}."
+        for half, end in (("backward", branch.points[0]), ("forward", branch.points[-1]))
+    ]

@@ -14,8 +14,7 @@ from femturing.model.validation import declared_name
 from femturing.plots.figures import finish, new_figure, picture_format
 from femturing.plots.scene import Scene, make_scene
 from femturing.plots.style import INK, VERBATIM, open_frame, plain
-from femturing.studies.diagram.plot_branches import MEASURES, View, draw_branches
-from femturing.studies.diagram.plot_onset import predictions
+from femturing.studies.diagram.plot_branches import MEASURES, View, draw_branches, predictions
 from femturing.studies.diagram.plot_thumbnails import (
     choose_points,
     draw_thumbnails,

@@ -53,11 +53,11 @@ class Branch:
 
     number: int
     points: tuple[Point, ...]
-    """In order along the branch: from the end of the backward leg to that of the forward leg."""
+    """In order along the branch: from its backward end to its forward end."""
     origin: Point | None
     """The branch point that it leaves."""
     endings: dict[str, str]
-    """Why the "forward" and the "backward" leg stopped. A leg with no entry is unfinished."""
+    """Why the "forward" and the "backward" half stopped. One with no entry is unfinished."""
 
     def to_dict(self) -> dict[str, Any]:
         """In JSON's types, with the origin's number."""
@@ -78,13 +78,12 @@ def point_of(record: Record) -> Point:
 
 
 def branches_of(progress: Progress, points: Sequence[Point]) -> tuple[Branch, ...]:
-    along = sorted(progress.records, key=lambda record: record.arclength)
     return tuple(
         Branch(
             number,
-            tuple(points[record.number] for record in along if record.branch == number),
+            tuple(points[record.number] for record in progress.along(number)),
             None if branch.origin is None else points[branch.origin],
-            branch.sentences(),
+            {half.value: str(why) for half, why in branch.terminations.items()},
         )
         for number, branch in enumerate(progress.branches)
     )

@@ -1,31 +1,69 @@
-"""The first point of branch 0."""
+"""What a diagram varies, and the first point of its branch 0."""
 
+import hashlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import ComputationError, FemturingError, InputError
 from femturing.core.parallel import collectively, from_root
 from femturing.fem.habitat import mean_model
+from femturing.fem.problem import Problem
+from femturing.fem.space import Space
 from femturing.fem.start import initial_state, needs_equilibrium
 from femturing.fem.summary import root_mean_square, summarise
 from femturing.fem.system import State, System
-from femturing.model.fields import Floats
+from femturing.model import Model, Needs, normal_form, scaled_model, symbol
+from femturing.model.conditions import BoundaryConditions, varies_in_time
+from femturing.model.validation import within
+from femturing.solvers.continuation.problem import Axis
 from femturing.solvers.continuation.refine import newton_refine
-from femturing.solvers.continuation.sizes import NEGATIVE, filled_sizes, present_sizes
-from femturing.studies.diagram.subject import Subject
+from femturing.solvers.continuation.sizes import INSIDE, NEGATIVE, filled_sizes, present_sizes
+from femturing.studies.run import Run, space_of, state_of
+from femturing.studies.setup import ProblemOptions, with_nodal_fields
 from femturing.theory import check_diffusion, find_equilibria, select_equilibrium
+from femturing.theory.family import parameter_axis
+from femturing.theory.selection import checked_guess
 from femturing.theory.sheet import selected_inside
+from femturing.theory.wellposed import check_constant_diffusion
 
 type Guess = dict[str, float] | None
 
-DIED_OUT = 1e-6  # of a species' size before polishing
-PLACES = 16  # at which an equilibrium is sought
-MOST_POLISHES = 3
+HANDLES = Needs.NOTHING
+SCALE = "scale"
+
+DIED_OUT = 1e-6  # of a species' size before Newton's method
+PLACES = 16  # parts of the range, at whose ends an equilibrium is sought
+MOST_FAILURES = 3  # of Newton's method, which is slow to give up
 FLAT = 1e-7  # a pattern's relative amplitude
+
+
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """What a diagram adds to its problem: the parameter's range, and where to start."""
+
+    axis: Axis
+    scaled: bool
+    """Whether the parameter was added to the model, to stand for the domain's size."""
+    near: Guess = None
+    assembly: str | None = None
+    """That of the run to start from, which runs from the diagram's points inherit."""
+    digest: str | None = None
+    """Of that run's state."""
+    state: State | None = None
+    """The state itself, which a stored diagram does not keep."""
+
+    def differences(self, other: "Variation") -> list[str]:
+        same = {
+            "parameter": self.axis.name == other.axis.name,
+            "range": (self.axis.low, self.axis.high) == (other.axis.low, other.axis.high),
+            "start": (self.digest, self.near) == (other.digest, other.near),
+        }
+        return [name for name, holds in same.items() if not holds]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,59 +76,114 @@ class Start:
     """The unit of each species in the arclength."""
 
 
-def starts(subject: Subject, system: System) -> Iterator[Start]:
+def vary_model(
+    model: Model, vary: str, ends: Sequence[float], options: ProblemOptions
+) -> tuple[Problem, Variation]:
+    """Collective."""
+    near = checked_guess(model, options.near) or None
+    options.boundaries.parse(model)  # A mistake is quoted as it was typed, and not as it is scaled.
+    model, boundaries, variation = _varying(model, options.boundaries, vary, ends)
+    problem = replace(options, boundaries=boundaries).problem(model)
+    return with_nodal_fields(problem, model.initial)[0], replace(variation, near=near)
+
+
+def vary_run(run: Run, vary: str, ends: Sequence[float]) -> tuple[Problem, Variation]:
+    """Collective."""
+    boundaries = BoundaryConditions.from_dict(run.settings)
+    model, boundaries, variation = _varying(run.model, boundaries, vary, ends)
+    axis = variation.axis
+    if not axis.low <= (value := model.parameters[axis.name]) <= axis.high:
+        raise InputError(
+            f"The run has {axis.name} = {value:g}, which is outside the range from {axis.low:g} "
+            f"to {axis.high:g}. The range must hold the start."
+        )
+    near, assembly = run.settings.get("near"), run.settings.get("assembly")
+    space, state = space_of(run), np.ascontiguousarray(state_of(run))
+    variation = Variation(axis, variation.scaled, near, assembly, _digest(space, state), state)
+    return Problem(model, space, boundaries, assembly), variation
+
+
+def starts(problem: Problem, variation: Variation, system: System) -> Iterator[Start]:
     """Steady states, the best first. When none is left, raises the error that says why."""
-    name = subject.axis.name
-    homogeneous = not (system.equations.depends_on_space or subject.conditions)
-    if subject.state is not None:
-        state, _ = newton_refine(system, subject.state)
-        sizes = _sizes(subject, system, state, _present(system, state, subject.state))
+    model, axis, name = problem.model, variation.axis, variation.axis.name
+    homogeneous = not (system.form.depends_on_space or problem.conditions)
+    if variation.state is not None:
+        state, _ = newton_refine(system, variation.state)
+        sizes = _sizes(system, axis, state, _present(system, state, variation.state))
         flat = bool((summarise(system, state).std <= FLAT * sizes).all())
-        yield Start(subject.model.parameters[name], state, homogeneous and flat, sizes.tolist())
+        yield Start(model.parameters[name], state, homogeneous and flat, sizes.tolist())
         raise ComputationError("Newton's method cannot leave the run's state: it is singular.")
 
     errors: list[FemturingError] = []
-    for value, near in _places(subject):
+    for value, near in _places(problem, variation):
         system.set_parameter(name, value)
         try:
-            state = guess = _guess(subject, value, near, homogeneous)
+            state = guess = _guess(problem, name, value, near, homogeneous)
             with collectively(system.comm):
-                model = subject.model.with_parameters({name: value})
-                check_diffusion(model, state, subject.space.points)
+                check_diffusion(model.with_parameters({name: value}), state, problem.space.points)
             if not homogeneous:
                 state, _ = newton_refine(system, state)
             sizes = _present(system, state, guess)
             _require_nonnegative(system, state, sizes)
         except FemturingError as error:
             errors.append(error)
-            if sum(isinstance(each, ComputationError) for each in errors) == MOST_POLISHES:
+            if sum(isinstance(each, ComputationError) for each in errors) == MOST_FAILURES:
                 break
             continue
         # A species that is rare at one end would otherwise set tiny steps throughout.
         with suppress(InputError):
-            middle = _guess(subject, subject.axis.value(0.5), near, homogeneous)
+            middle = _guess(problem, name, axis.value(0.5), near, homogeneous)
             sizes = np.maximum(sizes, summarise(system, middle).size)
-        yield Start(value, state, homogeneous, _sizes(subject, system, state, sizes).tolist())
-    problem = f"Found no state to start from for {name} from {subject.axis.low:g} to "
-    problem += f"{subject.axis.high:g}."
+        yield Start(value, state, homogeneous, _sizes(system, axis, state, sizes).tolist())
+    failure = f"Found no state to start from for {axis}."
     if not errors:
-        raise ComputationError(f"{problem} The steady states are singular throughout.")
-    raise type(errors[0])(f"{problem} {errors[0]}")
+        raise ComputationError(f"{failure} The steady states are singular throughout.")
+    raise type(errors[0])(f"{failure} {errors[0]}")
+
+
+def _varying(
+    model: Model, boundaries: BoundaryConditions, vary: str, ends: Sequence[float]
+) -> tuple[Model, BoundaryConditions, Variation]:
+    """To vary the domain's size the mesh stays, and the equations change as if it had grown."""
+    if scaled := vary == SCALE and SCALE not in model.parameters:
+        model, boundaries = scaled_model(model, SCALE), boundaries.scaled(SCALE)
+    axis = parameter_axis(model, vary, ends)
+    if scaled and axis.low <= 0:
+        raise InputError(f"The domain's scale must be positive, not {axis.low:g}.")
+    form, conditions = normal_form(model, [axis.name]), boundaries.parse(model)
+    form.require(HANDLES, "Continuation")
+    if varies_in_time(form, conditions):
+        raise InputError(
+            "The model's coefficients or boundaries vary in time, so it has no steady states."
+        )
+    formulas = (*form.expressions(), *(each.formula for each in conditions))
+    if not any(each.has(symbol(axis.name)) for each in formulas):
+        raise InputError(f"{axis.name} has no effect on the equations at these parameter values.")
+    for value in axis.at([INSIDE, 1 - INSIDE]):
+        with within(f"At {axis.name} = {value:.4g}"):
+            check_constant_diffusion(model.with_parameters({axis.name: value}))
+    return model, boundaries, Variation(Axis(axis.name, axis.low, axis.high), scaled)
+
+
+def _digest(space: Space, state: State) -> str:
+    """In single precision, since the last digits may depend on the number of ranks. Collective."""
+    whole = space.gather(state)
+    return from_root(space.comm, lambda: hashlib.sha256(np.asarray(whole, "<f4").data).hexdigest())
 
 
 def _require_nonnegative(system: System, state: State, sizes: Floats) -> None:
-    """Both legs would end at once."""
+    """Both halves of the branch would end at once."""
     negative = system.nonnegative & (sizes > 0) & (summarise(system, state).min < -NEGATIVE * sizes)
     if negative.any():
         name = system.model.species[int(negative.argmax())]
         raise InputError(f"The steady state has a negative density of {name}.")
 
 
-def _sizes(subject: Subject, system: System, state: State, sizes: Floats) -> Floats:
+def _sizes(system: System, axis: Axis, state: State, sizes: Floats) -> Floats:
     """`sizes` are zero for the species that are absent."""
-    axis, mean = subject.axis, system.totals(state) / system.measure
-    model = mean_model(subject.model, subject.space)
-    return from_root(system.comm, lambda: filled_sizes(model, axis, _centre(subject), mean, sizes))
+    model, mean = mean_model(system.model, system.space), system.totals(state) / system.measure
+    place = _centre(system.space)
+    return from_root(system.comm, lambda: filled_sizes(model, axis, place, mean, sizes))
 
 
 def _present(system: System, state: State, guess: State) -> Floats:
@@ -98,17 +191,17 @@ def _present(system: System, state: State, guess: State) -> Floats:
     return present_sizes(system, state, DIED_OUT * root_mean_square(system, guess))
 
 
-def _centre(subject: Subject) -> tuple[float, ...]:
-    return (*subject.space.domain.bounds.mean(axis=0), 0.0)
+def _centre(space: Space) -> tuple[float, ...]:
+    return (*space.domain.bounds.mean(axis=0), 0.0)
 
 
-def _places(subject: Subject) -> list[tuple[float, Guess]]:
+def _places(problem: Problem, variation: Variation) -> list[tuple[float, Guess]]:
     """Values to start at, each with its guess at the equilibrium.
 
     From the low end up, unless only the model's own value says which equilibrium is meant, or how
     large a conserved total is.
     """
-    axis, model, near = subject.axis, subject.model, subject.near
+    axis, model, near = variation.axis, problem.model, variation.near
     places = [(axis.value(place / PLACES), near) for place in range(PLACES + 1)]
     own = model.parameters[axis.name]
 
@@ -132,17 +225,17 @@ def _places(subject: Subject) -> list[tuple[float, Guess]]:
         return places
 
     with warnings.catch_warnings(action="ignore"):
-        return places if own == axis.low else from_root(subject.space.comm, ordered)
+        return places if own == axis.low else from_root(problem.comm, ordered)
 
 
-def _guess(subject: Subject, value: float, near: Guess, homogeneous: bool) -> State:
-    space, model = subject.space, subject.model.with_parameters({subject.axis.name: value})
+def _guess(problem: Problem, name: str, value: float, near: Guess, homogeneous: bool) -> State:
+    space, model = problem.space, problem.model.with_parameters({name: value})
     initial = {} if homogeneous else dict(model.initial)
     model, mean = model.with_initial(initial), mean_model(model, space)
 
     def equilibrium() -> dict[str, float]:
         with warnings.catch_warnings(action="ignore"):
-            found = select_equilibrium(mean, near, _centre(subject))
+            found = select_equilibrium(mean, near, _centre(space))
         guess = near or model.equilibrium
         if not found.positive and all(each > 0 for each in guess.values()):
             raise InputError("The equilibrium that is nearest to the guess lacks a species.")

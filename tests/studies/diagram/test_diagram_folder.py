@@ -92,7 +92,8 @@ def test_a_missing_or_damaged_file_is_named(folder, name, share):
         (folder / name).write_bytes(data[: int(share * len(data))])
     with pytest.raises(ft.InputError, match=name):
         ft.load_diagram(folder).fields(0)
-    with pytest.raises(ft.InputError, match=name):
+    unvouched = name == "diagram.json" and share is None
+    with pytest.raises(ft.InputError, match="would replace its snapshots" if unvouched else name):
         steps(folder).finish()
 
 
@@ -103,9 +104,11 @@ def test_a_missing_or_damaged_file_is_named(folder, name, share):
         ('"degree": 1', '"degree": "1"', "damaged: 'degree'"),
         ('"range": [1.0, 2.0]', '"range": [1.0]', "damaged: 'range'"),
         ('"value": 2.0', '"value": null', "damaged: 'value'"),
-        ('"kind": "regular"', '"kind": "cusp"', "damaged: point 0"),
+        ('"kind": "regular"', '"kind": "cusp"', "damaged: 'kind'.*cusp"),
         ('"number": 1,', '"number": 7,', "damaged: point 1"),
         ('"origin": null', '"origin": 99', "damaged: branch 0"),
+        ('"origin": null', '"origin": 0', "damaged: branch 0"),
+        ('"periodic": ""', '"periodic": 1', "damaged: 'periodic'"),
         ('"std"', '"sd"', "damaged.*missing: 'std'"),
     ],
 )

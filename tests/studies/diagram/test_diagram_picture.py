@@ -8,8 +8,7 @@ import femturing as ft
 from femturing.core.errors import InputError
 from femturing.fem.space import Space
 from femturing.studies.diagram.plot import plot_diagram
-from femturing.studies.diagram.plot_branches import View, stretches
-from femturing.studies.diagram.plot_onset import predictions, shape_of
+from femturing.studies.diagram.plot_branches import View, predictions, shape_of, stretches
 
 BRUSSELATOR = {
     "parameters": {"a": 4.5, "b": 6.75},
