@@ -55,7 +55,7 @@ def test_the_readme():
 
 
 def test_the_tutorial():
-    text = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    text = (ROOT / "docs/guide/on-my-lake.md").read_text(encoding="utf-8")
     (analysis, onsets, mesh, modes, run, *_), variables = follow(text, in_process)
 
     # J = [[10/3, -5], [10, -4]], so the onset solves (10 D/3 - 4)² = 4 D det J, or

@@ -131,5 +131,5 @@ def test_every_page_can_be_reached_from_the_readme():
 
 
 def test_the_api_page_has_every_public_name():
-    named = re.findall(r"\w+", " ".join(spans(read(ROOT / "docs/python-api.md"))))
+    named = re.findall(r"\w+", " ".join(spans(read(ROOT / "docs/reference/python-api.md"))))
     assert set(ft.__all__) - set(named) == set()
