@@ -1,14 +1,19 @@
-"""The examples of the README and the tutorial, taken from the pages and run in order."""
+"""The manual's examples, taken from the pages and run in order."""
 
+import contextlib
+import io
 import math
 import re
 from pathlib import Path
 
 import click
 import pytest
-from manual_pages import ROOT, blocks, commands
+from manual_pages import ROOT, blocks, commands, links
 
-from femturing.cli import LazyCommands
+from femturing.app.cli import LazyCommands
+
+GUIDE = ROOT / "docs/guide"
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 
 
 @pytest.fixture(autouse=True)
@@ -17,22 +22,51 @@ def empty_folder(tmp_path, monkeypatch):
 
 
 def in_process(name, *arguments):
-    """A command's JSON. A process for each would spend most of its time on imports."""
+    """A command's answer. A process for each would spend most of its time on imports."""
     command = LazyCommands().get_command(click.Context(LazyCommands()), name)
-    return command.main(list(arguments), standalone_mode=False).data
+    return command.main(list(arguments), standalone_mode=False)
 
 
-def follow(text, call):
-    """Save a page's files and run its code. Return the commands' answers and the variables."""
-    answers, variables = [], {}
+def alike(shown, printed):
+    """Whether two lines have the same words, and the same numbers to 1%."""
+    words = [NUMBER.sub("#", line).split() for line in (shown, printed)]
+    numbers = [[float(each) for each in NUMBER.findall(line)] for line in (shown, printed)]
+    return words[0] == words[1] and numbers[0] == pytest.approx(numbers[1], rel=0.01)
+
+
+def missing_lines(shown, printed):
+    """A page may leave lines out of the output, but may not invent any."""
+    return [
+        line
+        for line in shown.splitlines()
+        if line and not any(alike(line, other) for other in printed.splitlines())
+    ]
+
+
+def follow(text, call=in_process):
+    """Save a page's files, run its code and check the output that it shows.
+
+    Return the commands' JSON and the Python variables.
+    """
+    data, variables, printed = [], {}, ""
     for language, content in blocks(text):
         if language == "sh":
-            answers += [call(*words) for words in commands(content) if words != ["test"]]
+            answers = [call(*words) for words in commands(content) if words != ["test"]]
+            data += [answer.data for answer in answers]
+            printed = "\n".join(str(answer.text) for answer in answers)
         elif language == "python":
-            exec(content, variables)
-        else:
-            Path(re.match(r"# (\S+)\n", content)[1]).write_text(content, encoding="utf-8")
-    return answers, variables
+            with contextlib.redirect_stdout(io.StringIO()) as output:
+                exec(content, variables)
+            printed = output.getvalue()
+        elif language == "text":
+            assert missing_lines(content, printed) == [], printed
+        elif file := re.match(r"# (\S+)\n", content):
+            Path(file[1]).write_text(content, encoding="utf-8")
+    return data, variables
+
+
+def read(page):
+    return page.read_text(encoding="utf-8")
 
 
 def briefly(*words):
@@ -41,23 +75,31 @@ def briefly(*words):
 
 
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse.*size 1")
-def test_the_readme():
-    Path("meshes").symlink_to(ROOT / "meshes")
-    (lake, sphere), variables = follow((ROOT / "README.md").read_text(encoding="utf-8"), briefly)
+def test_the_readmes_commands_start_and_its_python_grows_a_pattern():
+    """For the commands this is a smoke test: they stop long before a pattern could form."""
+    (lake, sphere), variables = follow(read(ROOT / "README.md"), briefly)
 
-    assert lake["t"] == sphere["t"] == pytest.approx(0.01)
-    assert lake["species"]["u"]["mean"] == pytest.approx(0.5, rel=0.01)  # delta
-    assert sphere["species"]["u"]["mean"] == pytest.approx(4.5, rel=0.01)  # a
+    assert lake["status"] == sphere["status"] == "finished"
     assert Path(lake["picture"]).is_relative_to(Path("runs").absolute())
     assert Path("pattern.png").exists()
     onset = 2 * math.pi / math.sqrt(4.5 / math.sqrt(8))
     assert variables["run"].pattern.wavelength == pytest.approx(onset, rel=0.15)
 
 
-def test_the_tutorial():
-    text = (ROOT / "docs/guide/on-my-lake.md").read_text(encoding="utf-8")
-    (analysis, onsets, mesh, modes, run, *_), variables = follow(text, in_process)
+def test_the_guide():
+    first, *rest = links(read(GUIDE / "turing-patterns.md").split("## How to use this guide")[1])
+    assert first == "../install.md"
+    pages = {name: read(GUIDE / name) for name in rest}
+    assert {*pages, "turing-patterns.md"} == {page.name for page in GUIDE.glob("*.md")}
+    data, variables = {}, {}
+    for name, text in pages.items():
+        data[name], variables[name] = follow(text)
+        for file in re.findall(r"`(\S+\.(?:png|html|csv|xdmf))`", text):
+            assert Path(file).exists()
 
+    analysis, _, onsets, _ = data["can-it-pattern.md"]
+    _, _, run, *_ = data["on-my-lake.md"]
+    _, finer, tight, _ = data["can-i-trust-it.md"]
     # J = [[10/3, -5], [10, -4]], so the onset solves (10 D/3 - 4)² = 4 D det J, or
     # 25 D² - 390 D + 36 = 0.
     onset = (195 + math.sqrt(195**2 - 25 * 36)) / 25
@@ -65,16 +107,26 @@ def test_the_tutorial():
     assert analysis["selected"]["state"] == pytest.approx({"algae": 5, "grazers": 10})
     wavelength = analysis["selected"]["fastest"]["wavelength"]
     assert run["pattern"]["wavelength"] == pytest.approx(wavelength, rel=0.1)
-    assert variables["algae"].min() == pytest.approx(run["species"]["algae"]["min"])
-    assert variables["lowest"] < onset
+    assert f"wavelength {wavelength:.2f} " in pages["can-it-pattern.md"]
+    assert f"above {onset:.2f}." in pages["can-it-pattern.md"]
 
-    for claim in [
-        f"wavelength {wavelength:.2f} ",
-        f"above {onset:.2f}.",
-        f"{mesh['components']} piece, {mesh['holes']} hole and an area of {mesh['measure']:.1f}",
-        f" {modes['unstable']} modes grow",
-        f"ends in `{run['pattern']['class']}`",
-    ]:
-        assert claim in text
-    for file in re.findall(r"`(\S+\.(?:png|html))`", text):
-        assert Path(file).exists()
+    # What the prose of "Can I trust it?" says of its checks.
+    algae = run["species"]["algae"]
+    assert algae["mean"] == pytest.approx(finer["species"]["algae"]["mean"], rel=0.01)
+    assert algae["std"] == pytest.approx(finer["species"]["algae"]["std"], rel=0.04)
+    assert run["pattern"]["wavelength"] == pytest.approx(finer["pattern"]["wavelength"], rel=0.02)
+    assert algae == pytest.approx(tight["species"]["algae"], rel=1e-4)
+
+    assert variables["results.md"]["algae"].min() == pytest.approx(algae["min"])
+    assert variables["results.md"]["lowest"] < onset
+
+
+@pytest.mark.filterwarnings("ignore:u undershot zero by up to .*e-1[5-9] ")
+def test_the_errors_in_space_are_as_shown():
+    follow(read(ROOT / "docs/internals/accuracy.md"))
+
+
+def test_invented_output_is_found():
+    printed = "algae  4.88098\nPattern: cold-spots, 7 spots"
+    invented = ["algae 4.7", "Pattern: hot-spots, 7 spots", "Pattern: cold-spots, 6 spots"]
+    assert missing_lines("\n".join(["algae 4.881", "", *invented]), printed) == invented

@@ -11,9 +11,9 @@ import pytest
 from manual_pages import PAGES, ROOT, anchors, blocks, commands, links, spans
 
 import femturing as ft
-from femturing.cli import COMMANDS, LazyCommands
+from femturing.app.cli import COMMANDS, LazyCommands
 
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
 
 def read(page):
@@ -105,7 +105,7 @@ def test_planted_faults_are_found():
 |---|
 | [a](docs/none.md) [b](docs/install.md#none) [c](docs/install.md#from-a-checkout) ![d](no.png) |
 
-`femturing simulate` and `ft.solve`.
+`femturing integrate` and `ft.solve`.
 
 ```sh
 mpiexec -n 2 .venv/bin/femturing run m.toml --petsc '-a -b' \\
@@ -118,7 +118,7 @@ ft.simulate(model, until=1, end=2)
 ```
 """
     assert broken_links(text, PAGES[0]) == ["docs/none.md", "docs/install.md#none", "no.png"]
-    assert unknown_words(text) == ["run --untill", "simulate"]
+    assert unknown_words(text) == ["run --untill", "integrate"]
     assert unknown_names(text) == ["ft.solve", "femturing.model.Modell", "ft.simulate(end=)"]
 
 
