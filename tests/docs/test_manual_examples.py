@@ -9,6 +9,7 @@ from pathlib import Path
 import click
 import pytest
 from manual_pages import ROOT, blocks, commands, links
+from matplotlib.figure import Figure
 
 from femturing.app.cli import LazyCommands
 
@@ -19,6 +20,15 @@ NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 @pytest.fixture(autouse=True)
 def empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def small_pictures(monkeypatch):
+    """Nothing here looks at a picture, and drawing takes longer than the runs do."""
+    save = Figure.savefig
+    monkeypatch.setattr(
+        Figure, "savefig", lambda *args, **options: save(*args, **options | {"dpi": 20})
+    )
 
 
 def in_process(name, *arguments):
