@@ -108,7 +108,7 @@ class Domain:
 
 
 def domain_from_mesh_data(
-    data: MeshData | None, comm: MPI.Comm = MPI.COMM_WORLD, description: str = "mesh"
+    data: MeshData | None, comm: MPI.Comm = MPI.COMM_WORLD, description: str = "grid"
 ) -> Domain:
     """Distribute rank 0's mesh data; what the other ranks pass is ignored. Collective."""
     data = data if comm.rank == 0 else None

@@ -32,12 +32,8 @@ _CELLS_PER_CUBE = {1: 1.0, 2: 2.3, 3: 4.6}  # in a cube whose side is the mesh s
 _NEIGHBOURS = 8  # samples of the size field around a coarse cell
 
 
-class TooLarge(Exception):
-    """Holds the number of cells and the mesh size."""
-
-
-class CrossedOutline(Exception):
-    """Holds the tag of a surface whose meshed outline crosses itself."""
+class Refusal(Exception):
+    """Its arguments are the answer to send in place of a mesh."""
 
 
 def main() -> None:
@@ -73,10 +69,8 @@ def answer(file: str, request: dict[str, Any]) -> tuple[Any, ...]:
         notes = generate(gmsh, request) if is_script else []
         raise_logged_error(gmsh)
         return ("mesh", *extract(gmsh, is_script), notes)
-    except TooLarge as error:
-        return ("too large", *error.args)
-    except CrossedOutline as error:
-        return ("crossed outline", *error.args)
+    except Refusal as refusal:
+        return refusal.args
     except Exception as error:  # Gmsh raises nothing narrower
         return ("failed", str(error))
 
@@ -128,7 +122,7 @@ def screen(gmsh: Any, request: dict[str, Any]) -> bool:
     with suppress(Exception):  # a shape that needs its fine cells gives no estimate
         cells = rough_cells(gmsh, dim, length / _SCREEN_ACROSS[dim], largest)
     if cells > most:
-        raise TooLarge(cells, None)
+        raise Refusal("too large", cells, None)
     return True
 
 
@@ -173,7 +167,7 @@ def generate(gmsh: Any, request: dict[str, Any]) -> list[str]:
     if _MARGIN * cells_in(box, dim, size) > request["most_cells"]:
         cells = rough_cells(gmsh, dim, length / _ESTIMATE_ACROSS[dim], size)
         if cells > request["most_cells"]:
-            raise TooLarge(cells, size)
+            raise Refusal("too large", cells, size)
     option.setNumber("General.NumThreads", 1)  # the same mesh every time
     mesh_checked(gmsh, dim)
     for _, tag in model.getEntities(dim):
@@ -282,7 +276,7 @@ def mesh_checked(gmsh: Any, dim: int) -> None:
         if len(points) > 2:
             axes = np.linalg.eigh(np.cov(points.T))[1][:, 1:]
             if not shapely.multilinestrings((points @ axes).reshape(-1, 2, 2)).is_simple:
-                raise CrossedOutline(face[1])
+                raise Refusal("crossed outline", face[1])
     model.mesh.generate(dim)
 
 

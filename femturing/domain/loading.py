@@ -13,12 +13,7 @@ from mpi4py import MPI
 from femturing.core.errors import InputError
 from femturing.core.files import expanded
 from femturing.core.parallel import on_root, warn_once
-from femturing.domain.distributed import (
-    Domain,
-    domain_from_mesh,
-    domain_from_mesh_data,
-    remeshed,
-)
+from femturing.domain.distributed import Domain, domain_from_mesh, domain_from_mesh_data, remeshed
 from femturing.domain.mesh_data import MeshData
 from femturing.domain.readers import read_mesh_data
 from femturing.domain.shapes import looks_like_shape, mesh_shape

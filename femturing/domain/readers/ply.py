@@ -8,13 +8,7 @@ import numpy as np
 
 from femturing.core.errors import InputError
 from femturing.domain.blocks import RawMesh
-from femturing.domain.readers._content import (
-    Cursor,
-    cut_short,
-    doubt_open_end,
-    floats,
-    overlong,
-)
+from femturing.domain.readers._content import Cursor, cut_short, doubt_open_end, floats, overlong
 from femturing.domain.readers._meshes import chosen_labels, mesh_format, polygon_blocks
 
 type Properties = dict[str, list[str]]  # the type of a value, or of a list's length and values

@@ -12,14 +12,7 @@ from femturing.core.errors import InputError, warn
 from femturing.domain import cells as reference
 from femturing.domain.blocks import Block, RawMesh
 from femturing.domain.cells import Indices
-from femturing.domain.readers._content import (
-    Cursor,
-    child,
-    floats,
-    parse_xml,
-    whole,
-    xml_signature,
-)
+from femturing.domain.readers._content import Cursor, child, floats, parse_xml, whole, xml_signature
 from femturing.domain.readers._meshes import chosen_labels, mesh_format, vtk_blocks
 
 # For each topology: its code in a mixed list, VTK's code, and its nodes (0: the file says).
