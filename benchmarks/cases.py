@@ -1,9 +1,8 @@
 """The benchmark cases."""
 
 from dataclasses import dataclass
-from pathlib import Path
 
-LAKE = str(Path(__file__).parent.parent / "meshes/lake.geo")
+LAKE = "lake"
 
 
 @dataclass(frozen=True)
