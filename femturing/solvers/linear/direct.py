@@ -1,17 +1,16 @@
 """Accurate solves with a system's operator, by the factorisation that time stepping uses."""
 
 import numpy as np
-from numpy.typing import NDArray
 
+from femturing.core.arrays import Floats
+from femturing.fem.conservation import conservation_laws
 from femturing.fem.system import State, System
 from femturing.solvers.linear.preconditioners import Assembled, use_lu
 
 CONSERVED = 1e-13  # a total's change, relative to the terms that make it up
 
 
-def rounding_filter(
-    changes: NDArray[np.float64], terms: NDArray[np.float64]
-) -> NDArray[np.float64]:
+def rounding_filter(changes: Floats, terms: Floats) -> Floats:
     """The matrix that takes each species' total rate to its part that conservation forbids.
 
     Each row of `changes` is a sample of those totals, and `terms` is the size of their summands.
@@ -31,13 +30,12 @@ class DirectSolver:
         self._system = system
         self._lu: Assembled | None = None
         self._b, self._x = system.vector(), system.vector()
-        self._forbidden = np.zeros((system.shape[1],) * 2)
+        self._parameters: dict[str, float] | None = None  # those that the laws hold for
+        self._laws = self._forbidden = np.zeros((0, 0))
 
     def factor(self, t: float, state: State, shift: float) -> None:
-        rates = np.empty(self._system.shape)
-        self._system.rhs(t, state, rates)
         self._system.linearise(t, state, shift)
-        self._forbidden = self._find_laws(state, rates)
+        self._forbidden = self._conserved_part(state)
         self._lu = self._lu or Assembled(self._system, use_lu, refresh_cost=0)
         self._lu.refresh()
 
@@ -63,19 +61,17 @@ class DirectSolver:
         self._b.destroy()
         self._x.destroy()
 
-    def _find_laws(self, state: State, rates: State) -> NDArray[np.float64]:
-        system, random = self._system, np.random.default_rng(self._system.comm.rank)
-        sizes = system.reduce(np.abs(state).sum(axis=0)) / system.space.size
+    def _conserved_part(self, state: State) -> Floats:
+        """The projector onto the totals that cannot change, orthogonal in the species' units."""
+        system = self._system
+        if system.parameters != self._parameters:
+            self._parameters, self._laws = dict(system.parameters), conservation_laws(system)
+        if not len(self._laws):
+            return np.zeros((system.shape[1],) * 2)
+        sizes = system.reduce(np.abs(state).sum(axis=0))
         sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
-        changes, terms, image = [rates.sum(axis=0)], np.zeros(len(sizes)), np.empty(system.shape)
-        for moved in (*np.diag(sizes), sizes):
-            probe = moved * random.random(system.shape)
-            system.apply(probe, image)
-            image -= system.shift * system.mass_times(probe)
-            changes.append(image.sum(axis=0))
-            terms += np.abs(image).sum(axis=0)
-        totals = system.reduce(np.array([*changes, terms]))
-        return rounding_filter(totals[:-1], totals[-1])
+        laws = np.linalg.qr((self._laws * sizes).T).Q.T
+        return np.asarray((laws / sizes).T @ (laws * sizes))
 
     def _apply(self, b: State) -> State:
         assert self._lu is not None

@@ -2,13 +2,40 @@
 
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from petsc4py import PETSc
 
-from femturing.fem.nodal_system import NodalSystem
-from femturing.fem.system import System
+from femturing.fem.laplacian import EdgeStiffness
+from femturing.fem.system import State, System
 from femturing.solvers.options import PREFIX, blaming_options
+
+SWEEPS_PER_ROOT = 1.7  # Chebyshev sweeps, over the square root of the condition number
+LARGEST_FOR_PETSC_LU = 20_000  # unknowns
+
+
+@runtime_checkable
+class Smoothable(Protocol):
+    """What the polynomial and multigrid need of a system, and the nodal kernels have."""
+
+    graph: EdgeStiffness
+    shape: tuple[int, int]
+    shift: float
+    cost: float
+
+    def stiffness(self) -> float: ...
+
+    def smooth(
+        self, b: State, x: State, sweeps: int, lowest: float, *, from_zero: bool
+    ) -> None: ...
+
+    def defect(self, b: State, x: State, out: State) -> None: ...
+
+    def matrix(self) -> PETSc.Mat: ...
+
+    def vector(self) -> PETSc.Vec: ...
+
+    def view(self, vector: PETSc.Vec, *, readonly: bool = False) -> State: ...
 
 
 class Preconditioner(Protocol):
@@ -24,20 +51,24 @@ class Preconditioner(Protocol):
 
 
 class Polynomial:
-    """Chebyshev sweeps alone: the cheapest choice while steps are short."""
+    """Chebyshev-Jacobi sweeps alone (Saad 2003, section 12.3): the cheapest for short steps."""
 
     refresh_cost = 0.0
 
-    def __init__(self, system: NodalSystem) -> None:
+    def __init__(self, system: Smoothable) -> None:
         self._system = system
         self._condition = 1.0
 
+    def stiffness_ratio(self) -> float:
+        shift = self._system.shift
+        return abs(self._system.stiffness()) / shift if shift > 0 else math.inf
+
     def refresh(self) -> None:
-        self._condition = 1 + abs(self._system.stiffness()) / self._system.shift
+        self._condition = 1 + self.stiffness_ratio()
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         system = self._system
-        sweeps = math.ceil(1.7 * math.sqrt(self._condition))
+        sweeps = math.ceil(SWEEPS_PER_ROOT * math.sqrt(self._condition))
         given, answer = system.view(b, readonly=True), system.view(x)
         system.smooth(given, answer, sweeps, 1 / self._condition, from_zero=True)
 
@@ -53,7 +84,7 @@ class Assembled:
     ) -> None:
         self.refresh_cost = refresh_cost
         self._system = system
-        self._effort = 10 * system.space.domain.dim**3
+        self._cost = 10 * system.space.domain.dim**3
         self._pc = PETSc.PC().create(system.comm)
         self._pc.setOptionsPrefix(PREFIX)
         self._pc.setOperators(system.matrix())
@@ -62,14 +93,14 @@ class Assembled:
             self._pc.setFromOptions()
 
     def refresh(self) -> None:
-        self._system.cost += self.refresh_cost * self._effort
+        self._system.cost += self.refresh_cost * self._cost
         self._system.matrix()
         self._pc.setReusePreconditioner(False)
         self._pc.setUp()
         self._pc.setReusePreconditioner(True)
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._system.cost += self._effort
+        self._system.cost += self._cost
         if self._pc.getFailedReason():
             x.set(math.nan)
         else:
@@ -82,7 +113,7 @@ class Assembled:
 def use_lu(pc: PETSc.PC) -> None:
     """PETSc's own LU has the least overhead; MUMPS factors large matrices much faster."""
     pc.setType(PETSc.PC.Type.LU)
-    small = pc.getOperators()[0].getSize()[0] < 20_000
+    small = pc.getOperators()[0].getSize()[0] < LARGEST_FOR_PETSC_LU
     if (small and pc.comm.size == 1) or not PETSc.Sys.hasExternalPackage("mumps"):
         return
     pc.setFactorSolverType("mumps")

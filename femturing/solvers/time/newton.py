@@ -2,11 +2,13 @@
 
 import math
 
+import femturing.core.backend  # noqa: F401
+
 import numpy as np
 from petsc4py import PETSc
 
 from femturing.fem.system import State, System, aligned_zeros
-from femturing.solvers.linear.adaptive import Ladder
+from femturing.solvers.linear.adaptive import AdaptivePreconditioner
 from femturing.solvers.options import PREFIX, blaming_options
 from femturing.solvers.time.scheme import StepFailed, Work
 
@@ -15,10 +17,14 @@ from femturing.solvers.time.scheme import StepFailed, Work
 LINEAR_TOLERANCE = 0.1
 NEWTON_TOLERANCE = 0.15
 LINEAR_RETRIES = 4  # each with a fresher or stronger preconditioner
+LINEAR_ITERATIONS = 60
+LINEAR_FLOOR = 1e-8  # of the tolerance: a residual that needs no solve
+# Newton's error is held to a share of its correction, taken within these numbers of tolerances.
+LEAST_CORRECTION, LARGEST_CORRECTION = 0.01, 4
 
 
 class Newton:
-    """Solves M (shift (u - guess) + slope) = F(t, u).
+    """Solves M (shift (u - guess) + du_dt) = F(t, u) by an inexact Newton-Krylov method.
 
     The unknown is (u - guess)/scale and GMRES is preconditioned on the left. So every norm that
     PETSc takes estimates an error relative to its tolerance, whatever the species' units.
@@ -28,10 +34,10 @@ class Newton:
         self._system, self._work = system, work
         self._snes = snes = PETSc.SNES().create(system.comm)
         snes.setOptionsPrefix(PREFIX)
-        self._ladder = Ladder(system)
+        self._preconditioner = AdaptivePreconditioner(system)
         self._unknown, self._residual, self._estimate = (system.vector() for _ in range(3))
         self._t = self._shift = self._last_error = 0.0
-        self._guess, self._slope, self._scale, self._scratch, self._state = (
+        self._guess, self._du_dt, self._scale, self._scratch, self._state = (
             aligned_zeros(*system.shape) for _ in range(5)
         )
         sizes = self._unknown.getSizes()
@@ -46,7 +52,8 @@ class Newton:
             snes.setConvergenceTest(self._converged)
         ksp = snes.getKSP()
         ksp.setType(PETSc.KSP.Type.GMRES)
-        ksp.setTolerances(rtol=LINEAR_TOLERANCE, atol=1e-8 * math.sqrt(system.size), max_it=60)
+        floor = LINEAR_FLOOR * math.sqrt(system.size)
+        ksp.setTolerances(rtol=LINEAR_TOLERANCE, atol=floor, max_it=LINEAR_ITERATIONS)
         # The user's -pc_ options are for the preconditioner that this one wraps.
         pc = ksp.getPC()
         pc.setOptionsPrefix(f"{PREFIX}scaled_")
@@ -55,10 +62,10 @@ class Newton:
         with blaming_options():
             snes.setFromOptions()
 
-    def solve(self, t: float, shift: float, guess: State, slope: State, scale: State) -> State:
+    def solve(self, t: float, shift: float, guess: State, du_dt: State, scale: State) -> State:
         """The new state, in an array that the next solve reuses. Raises StepFailed."""
         self._t, self._shift = t, shift
-        self._guess, self._slope, self._scale = guess, slope, scale
+        self._guess, self._du_dt, self._scale = guess, du_dt, scale
         for _ in range(LINEAR_RETRIES):
             self._unknown.zeroEntries()
             self._snes.solve(None, self._unknown)
@@ -67,19 +74,19 @@ class Newton:
             self._work.newton += self._snes.getIterationNumber() + linear
             self._work.linear += self._snes.getLinearSolveIterations()
             if reason > 0:
-                if self._own_test and self._ladder.contracts:
+                if self._own_test and self._preconditioner.contracts:
                     self._unknown.axpy(-1, self._estimate)
                 return self._state_at(self._unknown)
             if not math.isfinite(self._residual.norm()):
                 raise StepFailed("the equations gave a value that is not finite")
             if not linear:
                 raise StepFailed("Newton's method did not converge")
-            if not self._ladder.strengthen():
+            if not self._preconditioner.strengthen():
                 break
         raise StepFailed("the linear solver did not converge")
 
     def close(self) -> None:
-        self._ladder.close()
+        self._preconditioner.close()
         for item in (self._snes, self._operator, self._unknown, self._residual, self._estimate):
             item.destroy()
 
@@ -89,7 +96,7 @@ class Newton:
         self._system.apply(self._scratch, self._system.view(y))
 
     def precondition(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._ladder.apply(b, x)
+        self._preconditioner.apply(b, x)
         self._system.view(x)[:] /= self._scale
 
     def _state_at(self, unknown: PETSc.Vec) -> State:
@@ -100,12 +107,12 @@ class Newton:
         out = self._system.view(residual)
         self._system.rhs(self._t, self._state_at(unknown), out)
         self._scratch *= self._shift
-        self._scratch += self._slope
+        self._scratch += self._du_dt
         np.subtract(self._system.mass_times(self._scratch), out, out=out)
 
     def _linearise(self, _: PETSc.SNES, unknown: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self._system.linearise(self._t, self._state_at(unknown), self._shift)
-        self._ladder.prepare()
+        self._preconditioner.prepare()
 
     def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
         reasons = PETSc.SNES.ConvergedReason
@@ -113,11 +120,11 @@ class Newton:
             # Never accept the guess: a small residual may be a small mode that should grow.
             self._last_error = math.inf
             return int(reasons.ITERATING)
-        self._ladder.observe(snes.getKSP().getIterationNumber())
+        self._preconditioner.observe(snes.getKSP().getIterationNumber())
         root = math.sqrt(self._system.size)
         self.precondition(self._residual, self._estimate)
         error, correction = self._estimate.norm() / root, self._unknown.norm() / root
-        if error <= NEWTON_TOLERANCE * min(max(correction, 0.01), 4):
+        if error <= NEWTON_TOLERANCE * min(max(correction, LEAST_CORRECTION), LARGEST_CORRECTION):
             return int(reasons.CONVERGED_SNORM_RELATIVE)
         if not error < 2 * self._last_error or iteration >= snes.getTolerances()[3]:
             return int(reasons.DIVERGED_MAX_IT)

@@ -1,6 +1,9 @@
-"""Take one good step after another, on a PETSc TS."""
+"""The step loop: an integrator proposes each state, and the projections correct it."""
 
 import math
+from dataclasses import asdict
+
+import femturing.core.backend  # noqa: F401
 
 import numpy as np
 from petsc4py import PETSc
@@ -8,23 +11,31 @@ from petsc4py import PETSc
 from femturing.core.errors import ComputationError, InputError
 from femturing.fem.summary import root_mean_square, summarise
 from femturing.fem.system import State, System
-from femturing.solvers.options import PREFIX, blaming_options
-from femturing.solvers.time.arrivals import Arrivals
-from femturing.solvers.time.growth import Growth
-from femturing.solvers.time.invariants import Invariants
-from femturing.solvers.time.memory import Memory
-from femturing.solvers.time.methods import make_scheme
-from femturing.solvers.time.petsc_scheme import PetscScheme
-from femturing.solvers.time.positivity import Positivity
-from femturing.solvers.time.scheme import Scheme, StepFailed, Work
+from femturing.solvers.options import PREFIX
+from femturing.solvers.time.absent_species import AbsentSpecies
+from femturing.solvers.time.checkpoint import Checkpoint, Stateful
+from femturing.solvers.time.growth import GrowthRateLimiter
+from femturing.solvers.time.history import History
+from femturing.solvers.time.integrators import make_integrator
+from femturing.solvers.time.methods import DEFAULT_METHOD
+from femturing.solvers.time.projections import (
+    ConservedTotals,
+    DirichletValues,
+    Positivity,
+    Projection,
+)
+from femturing.solvers.time.scheme import StepContext, StepFailed, Work
 from femturing.solvers.time.tolerance import Tolerance
 
-SHORTEST_STEP = 1e-13  # relative to the time
-MOST_TRIES = 60
+DEFAULT_TOLERANCE = 1e-4
+# With fixed steps the tolerance serves Newton alone, whose error must not show.
+FIXED_STEP_TIGHTENING = 1e-3
+LONGEST_FIRST_STEP = 1e-3
+SLACK = 1e-6  # of a step: it stretches by so much to reach a stop
 BLOW_UP = 1e6  # relative to the start
 
 
-class Stepper:
+class Stepper(Stateful):
     """`t`, `state` and `summary` always describe the last good step. All methods are collective."""
 
     def __init__(
@@ -33,41 +44,41 @@ class Stepper:
         state: State,
         *,
         t: float = 0.0,
-        method: str = "implicit",
-        tolerance: float = 1e-4,
+        method: str = DEFAULT_METHOD,
+        tolerance: float = DEFAULT_TOLERANCE,
         step: float | None = None,
         allow_negative: bool = False,
     ) -> None:
         self.system, self.t, self.dt = system, t, 0.0
         self.state = np.array(state, order="C")
         system.constrain(t, self.state)
-        self.summary = self._start = summarise(system, self.state)
+        self.summary = self._first_summary = summarise(system, self.state)
         self.change = np.zeros(system.shape[1])
         """The root mean square change of each species in the last step."""
         self.work = Work()
-        self.growth = Growth(system)
-        self.positivity = Positivity(system, self.summary, allow_negative)
-        # With fixed steps the tolerance serves Newton alone, whose error must not show.
-        relative = tolerance if step is None else tolerance * 1e-3
+        self.growth = GrowthRateLimiter(system)
+        relative = tolerance if step is None else tolerance * FIXED_STEP_TIGHTENING
         self.tolerance = Tolerance(system, relative, controls_steps=step is None)
-        self._arrivals = Arrivals(system, t, self.summary.mean)
-        self._invariants = Invariants(system, self.state)
-        self._fixed, self._origin, self._end = step, t, math.inf
+        self._projections: list[Projection] = [
+            DirichletValues(system),
+            Positivity(system, self.summary, self.tolerance, allow_negative),
+            ConservedTotals(system, self.state, self.tolerance),
+        ]
+        self._absent = AbsentSpecies(system, t, self.summary.mean)
+        self._fixed_step, self._origin, self._end = step, t, math.inf
         self._first_state, self._previous = self.state.copy(), self.state.copy()
-        self._failure: str | None = None
-        self._follow()
+        self._update_tolerance()
 
+        first_step = step or self._first_step()
         self._solution = system.vector()
-        system.view(self._solution)[:] = self.state
         self._ts = ts = PETSc.TS().create(system.comm)
         ts.setOptionsPrefix(PREFIX)
         ts.setSolution(self._solution)
-        ts.setTime(t)
-        ts.setTimeStep(step or self._first_step())
         ts.setMaxTime(PETSc.INFINITY)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
-        self._scheme = self._make_scheme(method)
-        self._wanted = ts.getTimeStep()
+        self._reset_ts(first_step)
+        context = StepContext(system, History(t, self.state), self.tolerance, self.work)
+        self._integrator = make_integrator(method, ts, context, self)
 
     def advance(self, end: float = math.inf) -> None:
         """Take one step, not beyond `end`. Raises ComputationError if none can be taken."""
@@ -76,174 +87,131 @@ class Stepper:
             ts.monitor(0, self.t, self._solution)
         if self.work.steps >= ts.getMaxSteps():
             raise self._stopped("it reached -ts_max_steps")
-        with np.errstate(all="ignore"):
-            self._foresee(end, self.state)
-            if isinstance(self._scheme, PetscScheme):
-                self._step_with_petsc(self._scheme)
-            else:
-                ts.step()
-            if self._failure is not None:
-                raise self._stopped(self._failure)
-            self.work.steps += 1
-            self.dt, self.t = ts.getTime() - self.t, ts.getTime()
-            self._previous, self.state = self.state, self._previous
-            self.state[:] = self.system.view(self._solution, readonly=True)
-            self.summary = summarise(self.system, self.state)
-            self.change = root_mean_square(self.system, self.state - self._previous)
-            self._follow()
-        self.growth.observe(self.dt, float((self.change / (self.tolerance.peaks + 1e-300)).max()))
-        ts.monitor(self.work.steps, self.t, self._solution)
-        if cause := self.positivity.follow(self.t, self.summary, self.tolerance):
-            raise self._stopped(cause)
+        try:
+            with np.errstate(all="ignore"):
+                self._scale_arrivals(end, self.state)
+                self._integrator.advance(end)
+                self._take_step()
+            relative_change = self.change / (self.tolerance.peaks + 1e-300)
+            self.growth.observe(self.dt, float(relative_change.max()))
+            ts.monitor(self.work.steps, self.t, self._solution)
+            for projection in self._projections:
+                projection.after_step(self.t, self.summary)
+        except StepFailed as failure:
+            raise self._stopped(str(failure)) from None
 
     def interpolate(self, t: float) -> State:
         """The state at a time within the last step."""
-        if not isinstance(self._scheme, PetscScheme):
-            return self.positivity.lift(self._scheme.interpolate(t))
-        return self.state + (t - self.t) / self.dt * (self.state - self._previous)
+        state = self._integrator.interpolate(t)
+        for projection in self._projections:
+            projection.apply_between_steps(state)
+        return state
 
-    def persist(self, memory: Memory) -> None:
-        """Restore only into a stepper that was made from the field "start" and has not stepped."""
-        if isinstance(self._scheme, PetscScheme):
-            self._wanted = self._ts.getTimeStep()
-        memory.attributes("stepper", self, "t", "dt", "change", "_wanted")
-        memory.attributes("work", self.work, *vars(self.work))
-        memory.attributes("tolerance", self.tolerance, "peaks", "foreseen")
-        memory.nodal("start", self._first_state)
-        memory.nodal("state", self.state)
-        for part in (self.growth, self.positivity, self._scheme):
-            part.persist(memory)
-        if memory.restoring:
-            self.system.view(self._solution)[:] = self.state
-            self._ts.setTime(self.t)
-            self._ts.setTimeStep(self._wanted)
-            self.summary = summarise(self.system, self.state)
-            self._follow()
+    def notes(self) -> list[str]:
+        """What the user should know about the projections' corrections."""
+        return [note for projection in self._projections for note in projection.notes()]
+
+    def state_dict(self) -> Checkpoint:
+        own = {"t": self.t, "dt": self.dt, "change": self.change, "wanted": self._ts.getTimeStep()}
+        saved = Checkpoint(
+            {"stepper": own, "work": asdict(self.work)},
+            fields={"start": self._first_state, "state": self.state},
+        )
+        for part in self._parts():
+            saved |= part.state_dict()
+        return saved
+
+    def load_state_dict(self, saved: Checkpoint) -> None:
+        """Only for a stepper that was made from the field "start", and has not stepped."""
+        own, counts, work = saved.values["stepper"], saved.values["work"], self.work
+        self.t, self.dt, self.change = own["t"], own["dt"], own["change"]
+        work.steps, work.rejected = counts["steps"], counts["rejected"]
+        work.newton, work.linear, work.stages = counts["newton"], counts["linear"], counts["stages"]
+        self.state[:] = saved.fields["state"]
+        self._reset_ts(own["wanted"])
+        for part in self._parts():
+            part.load_state_dict(saved)
+        self.summary = summarise(self.system, self.state)
+        self._update_tolerance()
 
     def close(self) -> None:
         self._ts.viewFromOptions("-ts_view")
         self._ts.destroy()
-        self._scheme.close()
+        self._integrator.close()
         self._solution.destroy()
+        del self._integrator  # It refers back here, and the cycle would keep the mesh.
 
-    def _make_scheme(self, method: str) -> Scheme | PetscScheme:
-        ts = self._ts
-        if PETSc.Options(PREFIX).hasName("ts_type"):
-            if method != "implicit":
-                raise InputError(f"-ts_type picks the scheme, so the method cannot be {method}.")
-            return PetscScheme(self.system, ts, self.t, self.state, self.tolerance)
-        ts.setType(PETSc.TS.Type.PYTHON)
-        ts.setPythonContext(_OwnScheme(self))
-        with blaming_options():
-            ts.setFromOptions()
-        return make_scheme(method, self.system, self.t, self.state, self.tolerance, self.work)
+    # The integrator's `StepControl`.
 
-    def _step_with_retries(self) -> None:
-        scheme, tolerance = self._scheme, self.tolerance
-        assert not isinstance(scheme, PetscScheme)
-        dt, cause = min(self._wanted, scheme.longest_step()), "the step became too short"
-        for _ in range(MOST_TRIES):
-            t = self._target(dt)
-            dt = t - self.t
-            if dt <= SHORTEST_STEP * abs(self.t) and t != self._end:
-                break
-            try:
-                state = scheme.attempt(t)
-                self._arrivals.keep_out(t, state, tolerance.absent)
-                if self._foresee(t, state):
-                    continue  # A species has appeared, and the step had no measure for it.
-                shrinkage = scheme.shrinkage() if tolerance.controls_steps else None
-                if shrinkage is None:
-                    self.system.constrain(t, state)
-                    self.positivity.enforce(t, state, tolerance)
-                    self._invariants.restore(state)
-                    factor = scheme.accept(t, state)
-                    self._wanted = dt * (factor if tolerance.controls_steps else 2)
-                    self.system.view(self._solution)[:] = state
-                    self._ts.setTime(t)
-                    self._ts.setTimeStep(self._wanted)
-                    return
-                cause = "the error could not be kept within the tolerance"
-            except StepFailed as failure:
-                scheme.retreat()
-                shrinkage, cause = 0.25, str(failure)
-            self.work.rejected += 1
-            dt *= shrinkage
-        self._failure = cause
-
-    def _step_with_petsc(self, scheme: PetscScheme) -> None:
-        ts = self._ts
-        t = self._target(self._fixed or ts.getTimeStep())
-        ts.setTimeStep(t - self.t)
-        try:
-            scheme.step(self.work)
-            if abs(ts.getTime() - t) <= SHORTEST_STEP * abs(t):
-                ts.setTime(t)
-            if ts.getTime() - self.t <= SHORTEST_STEP * abs(self.t):
-                raise StepFailed("the step became too short")
-            self.positivity.enforce(ts.getTime(), self.system.view(self._solution), self.tolerance)
-        except StepFailed as failure:
-            self._failure = str(failure)
-
-    def _target(self, dt: float) -> float:
-        """Where a step of about dt should end."""
-        if self._fixed is None:
-            dt = min(dt, self.growth.longest_step, self._ts.getStepLimits()[1])
+    def target(self, dt: float) -> float:
+        if (fixed := self._fixed_step) is None:
+            dt = min(dt, self.growth.max_step, self._ts.getStepLimits()[1])
             stop = self._end
         else:
             # After a failure, shorter steps lead back to the regular grid of times.
-            taken = math.floor((self.t - self._origin) / self._fixed + 1e-6)
-            stop = self._origin + (taken + 1) * self._fixed
-            stop = self._end if stop > self._end - 1e-6 * self._fixed else stop
+            taken = math.floor((self.t - self._origin) / fixed + SLACK)
+            stop = self._origin + (taken + 1) * fixed
+            stop = self._end if stop > self._end - SLACK * fixed else stop
         left = stop - self.t
-        if left <= dt * (1 + 1e-6):
-            return stop
-        return self.t + min(dt, left / 2)
+        return stop if left <= dt * (1 + SLACK) else self.t + min(dt, left / 2)
 
-    def _foresee(self, end: float, state: State) -> bool:
-        """Whether an absent species arrives by `end`, with the others in this state."""
+    def screen(self, t: float, state: State) -> bool:
+        self._absent.keep_out(t, state, self.tolerance.absent)
+        return not self._scale_arrivals(t, state)
+
+    def project(self, t: float, state: State) -> None:
+        for projection in self._projections:
+            projection.apply(t, state)
+
+    def _parts(self) -> list[Stateful]:
+        return [self.tolerance, self.growth, *self._projections, self._integrator]
+
+    def _reset_ts(self, dt_next: float) -> None:
+        self.system.view(self._solution)[:] = self.state
+        self._ts.setTime(self.t)
+        self._ts.setTimeStep(dt_next)
+
+    def _take_step(self) -> None:
+        """Catch up with the TS."""
+        self.work.steps += 1
+        self.dt, self.t = self._ts.getTime() - self.t, self._ts.getTime()
+        self._previous, self.state = self.state, self._previous
+        self.state[:] = self.system.view(self._solution, readonly=True)
+        self.summary = summarise(self.system, self.state)
+        self.change = root_mean_square(self.system, self.state - self._previous)
+        self._update_tolerance()
+
+    def _scale_arrivals(self, end: float, state: State) -> bool:
+        """Give a scale to each absent species that arrives by `end`, and say if there is one."""
         absent = self.tolerance.absent
         if not absent.any():
             return False
-        sizes = self._arrivals.sizes(self.t, end, state, absent)
+        sizes = self._absent.estimate_scale(self.t, end, state, absent)
         if sizes.any():
-            self.tolerance.foreseen += sizes
-            self._follow()
+            self.tolerance.reference_scale += sizes
+            self._update_tolerance()
         return bool(sizes.any())
 
-    def _follow(self) -> None:
-        self.growth.follow(self.t, self.summary)
+    def _update_tolerance(self) -> None:
+        self.growth.update(self.t, self.summary)
         perturbation = None
         if self.growth.predicted and self.tolerance.controls_steps:
             # The distance from the uniform state, or from rest if the mean is still moving.
-            drift = self.change / (self.dt * self.growth.predicted) if self.dt else np.inf
-            perturbation = self.summary.std + drift
-        self.tolerance.follow(self.state, self.summary, perturbation)
+            from_rest = self.change / (self.dt * self.growth.predicted) if self.dt else np.inf
+            perturbation = self.summary.std + from_rest
+        self.tolerance.update(self.state, self.summary, perturbation)
 
     def _first_step(self) -> float:
         """A step that changes the state by about half the tolerance."""
         speed = self.tolerance.norm(self.system.du_dt(self.t, self.state))
         if not math.isfinite(speed):
             raise InputError("The equations have no finite value at the initial state.")
-        return min(0.5 / speed if speed else math.inf, 1e-3)
+        return min(0.5 / speed if speed else math.inf, LONGEST_FIRST_STEP)
 
     def _stopped(self, cause: str) -> ComputationError:
-        start = self._start.size
-        grown = self.summary.size / np.where(start > 0, start, start.max() or 1.0)
-        if grown.max() > BLOW_UP:
-            name, size = (
-                self.system.model.species[grown.argmax()],
-                self.summary.size[grown.argmax()],
-            )
-            cause = f"{name} blows up (it has reached {size:.3g})"
+        start, size = self._first_summary.size, self.summary.size
+        grown = size / np.where(start > 0, start, start.max() or 1.0)
+        if grown[worst := grown.argmax()] > BLOW_UP:
+            name = self.system.model.species[worst]
+            cause = f"{name} blows up (it has reached {size[worst]:.3g})"
         return ComputationError(f"The run stopped at t = {self.t:.8g}: {cause}.")
-
-
-class _OwnScheme:
-    """What PETSc asks of a TS of type python."""
-
-    def __init__(self, stepper: Stepper) -> None:
-        self._stepper = stepper
-
-    def step(self, _: PETSc.TS) -> None:
-        self._stepper._step_with_retries()

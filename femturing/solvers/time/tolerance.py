@@ -5,17 +5,20 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from femturing.core.arrays import Floats
 from femturing.fem.summary import Summary
 from femturing.fem.system import State, System
+from femturing.solvers.time.checkpoint import Checkpoint, Stateful
 
 LOW_DENSITY = 0.01  # of a species' largest value; below it the tolerance is absolute
 EXTINCT = 1e-9  # of a species' largest value ever; below it nothing more is resolved
 PERTURBATION = 30.0  # tolerances: the error allowed relative to a growing perturbation
+ABSENT = 1e-3  # of the largest species: the size given to one that has never been present
 SMALLEST = 1e-100  # the size of a species; squares of much smaller ones underflow
 FINEST = 1e-12  # relative; rounding lies not far below
 
 
-class Tolerance:
+class Tolerance(Stateful):
     """Relative to each species' own size, so that units do not matter."""
 
     def __init__(self, system: System, relative: float, *, controls_steps: bool) -> None:
@@ -24,26 +27,24 @@ class Tolerance:
         self.controls_steps = controls_steps
         self.scale = np.ones(system.shape)
         self.peaks = np.zeros(system.shape[1])
-        self.foreseen = np.zeros(system.shape[1])
+        self.reference_scale = np.zeros(system.shape[1])
         """The size of a species that started at zero, until it has grown to that."""
         self.absolute = np.ones(system.shape[1])
         self.exempt: NDArray[np.bool_] | None = None
-        """Values that the mesh drains below zero. Their lifting is no error of the step."""
+        """Values that the mesh drains below zero. Clipping them is no error of the step."""
 
     @property
     def absent(self) -> NDArray[np.bool_]:
-        """The species that have never been present, and are not foreseen."""
-        return np.asarray((self.peaks == 0) & (self.foreseen == 0))
+        """The species that have never been present, and are not about to arrive."""
+        return np.asarray((self.peaks == 0) & (self.reference_scale == 0))
 
-    def follow(
-        self, state: State, summary: Summary, perturbation: NDArray[np.float64] | None
-    ) -> None:
+    def update(self, state: State, summary: Summary, perturbation: Floats | None) -> None:
         """Fit the scale to this state, and to the size of a perturbation that may grow."""
         self.peaks = np.maximum(self.peaks, summary.size)
-        # A species that has never been present has no size of its own.
-        absent = 1e-3 * (self.peaks.max() or 1.0)
+        absent = ABSENT * (self.peaks.max() or 1.0)
         sizes = np.where(self.peaks > 0, np.maximum(summary.size, EXTINCT * self.peaks), absent)
-        sizes = np.maximum(np.where(self.peaks < self.foreseen, self.foreseen, sizes), SMALLEST)
+        arriving = self.peaks < self.reference_scale
+        sizes = np.maximum(np.where(arriving, self.reference_scale, sizes), SMALLEST)
         self.absolute = self.relative * LOW_DENSITY * sizes
         np.abs(state, out=self.scale)
         self.scale *= self.relative
@@ -61,3 +62,10 @@ class Tolerance:
             scaled[self.exempt.ravel()] = 0
         total = self._system.reduce(np.array([scaled @ scaled]))[0]
         return math.sqrt(total / self._system.size) if math.isfinite(total) else math.inf
+
+    def state_dict(self) -> Checkpoint:
+        return Checkpoint({"tolerance": {"peaks": self.peaks, "foreseen": self.reference_scale}})
+
+    def load_state_dict(self, saved: Checkpoint) -> None:
+        own = saved.values["tolerance"]
+        self.peaks, self.reference_scale = own["peaks"], own["foreseen"]

@@ -11,8 +11,8 @@ from femturing.domain import domain_from_mesh
 from femturing.fem.space import Space
 from femturing.studies.patterns.geometry import Floats, Geometry
 from femturing.studies.patterns.pattern import Pattern
+from femturing.studies.patterns.probes import Probes
 from femturing.studies.patterns.shape import shape_of
-from femturing.studies.patterns.watch import Watch
 
 STANDING = 0.5  # of the last state's variation: what the average over time keeps of a pattern
 
@@ -52,15 +52,15 @@ def measure_pattern(f: Function, *, periodic: str = "") -> Pattern:
     return from_root(space.comm, measure)
 
 
-def measure_state(space: Space, field: Floats, watch: Watch | None = None) -> Pattern:
-    """The pattern of these owned values, and of the motion that led to them if it was watched."""
-    motion = None if watch is None else watch.motion()
+def measure_state(space: Space, field: Floats, probes: Probes | None = None) -> Pattern:
+    """The pattern of these owned values, and of the motion that led to them if it was probed."""
+    motion = None if probes is None else probes.motion()
     settled = None if motion is None else motion.settled
     if motion is not None and motion.extinct:
         return Pattern("extinct", settled=settled)
     if motion is not None and motion.flat:
         return Pattern("oscillating" if motion.recurrent else "uniform", settled=settled)
-    average = field if watch is None else watch.average()
+    average = field if probes is None else probes.average()
     submesh, whole = space.submesh(), space.gather(np.column_stack([field, average]))
 
     def measure() -> Pattern:

@@ -1,11 +1,8 @@
-"""What a run stores, and reading it back."""
+"""Simulation in time: set a run up, step it under its monitors, store it and read it back."""
 
 import femturing.core.backend  # noqa: F401
 
-from femturing.studies.run.folder import claim_folder
 from femturing.studies.run.load import load_run
-from femturing.studies.run.recorder import Recorder
-from femturing.studies.run.result import Run, space_of, state_of
-from femturing.studies.run.series import Statistics
+from femturing.studies.run.result import Run, problem_of, space_of, state_of
 
-__all__ = ["Recorder", "Run", "Statistics", "claim_folder", "load_run", "space_of", "state_of"]
+__all__ = ["Run", "load_run", "problem_of", "space_of", "state_of"]

@@ -1,52 +1,106 @@
-"""The files of a run folder, and the rules for writing and replacing them."""
+"""A run folder: its files, and the schema of run.json."""
 
-import json
-import os
+import math
 import re
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, nullcontext
+from itertools import pairwise
 from pathlib import Path
+from typing import Any, NotRequired, TypedDict
 
 from mpi4py import MPI
 
-from femturing.core.errors import FemturingError, InputError
-from femturing.core.files import PARTIAL, PathLike, check_writable, locked, named_folder
-from femturing.core.parallel import from_root, on_root
-from femturing.model.fields import NODAL_FILE
+from femturing.core.errors import InputError
+from femturing.core.files import PARTIAL, PathLike
+from femturing.core.store import Folder, Kind, holds
+from femturing.core.store import reading as reading
+from femturing.studies.model_file import MODEL as MODEL
+from femturing.studies.stored_problem import MESH as MESH
+from femturing.studies.stored_problem import PROBLEM_FILES
 
-KIND = "femturing run"
-MANIFEST = "run.json"
-MODEL = "model.toml"
-MESH = "mesh.h5"
 SERIES = "series.csv"
 INDEX = "solution.xdmf"
 PICTURE = "pattern.png"
 REPORT = "report.html"
 SNAPSHOTS = "snapshots"
 CHECKPOINT = "checkpoint"
-# The manifest goes last, so that a half-cleared folder is still known for a run.
-OWN_FILES = (CHECKPOINT, INDEX, PICTURE, REPORT, SERIES, MESH, NODAL_FILE, MODEL, MANIFEST)
+
+UNFINISHED = "unfinished"
+STATUSES = ("finished", "steady", "failed", "interrupted", UNFINISHED)
+
+
+class StoredDomain(TypedDict):
+    description: str
+    periodic: str | None
+
+
+class Results(TypedDict):
+    """A run that has not ended lacks the entries that are not required."""
+
+    t: NotRequired[float]
+    status: str
+    message: str
+    notes: list[str]
+    work: dict[str, int]
+    seconds: dict[str, float]
+    species: dict[str, dict[str, float | None]]
+    rows: NotRequired[int]
+    pattern: NotRequired[dict[str, Any]]
+
+
+class Manifest(TypedDict):
+    id: str
+    model_sha256: str
+    versions: NotRequired[dict[str, str]]
+    ranks: NotRequired[int]
+    domain: StoredDomain
+    degree: int
+    settings: dict[str, Any]
+    results: Results
+    times: list[float]
+
+
+def _check(manifest: Manifest) -> None:
+    if (status := manifest["results"]["status"]) not in STATUSES:
+        raise ValueError(f"there is no status {status!r}")
+    if not all(a < b for a, b in pairwise([-math.inf, *manifest["times"], math.inf])):
+        raise ValueError("its times should be finite and rise")
+
+
+RUN = Kind(
+    "run",
+    1,
+    Manifest,
+    # The checkpoint goes first, as it must not outlast its snapshots.
+    files=(CHECKPOINT, f"{SNAPSHOTS}/######.h5", INDEX, PICTURE, REPORT, SERIES, *PROBLEM_FILES),
+    check=_check,
+    activity="simulation",
+)
+MANIFEST = RUN.manifest
+
+
+def claiming(
+    path: PathLike | None, comm: MPI.Comm, overwrite: bool
+) -> AbstractContextManager[object]:
+    """Check that a run may be stored at `path`, if there is one, and keep other writers out.
+
+    An old run stays until a `Recorder` has something to put in its place. Collective.
+    """
+    return nullcontext() if path is None else Folder(RUN, path, comm).claim(overwrite)
+
+
+def read_manifest(folder: Path) -> Manifest:
+    """In this process alone."""
+    for other in ("sweep", "diagram"):
+        if holds(folder, other) and not holds(folder, RUN.name):
+            raise InputError(
+                f"{folder} holds a {other}, not a run. To go on with it, repeat the command "
+                "that made it."
+            )
+    return Folder(RUN, folder).read()
 
 
 def snapshot_name(index: int) -> str:
     return f"{SNAPSHOTS}/{index:06d}.h5"
-
-
-def claim_folder(path: PathLike, comm: MPI.Comm, overwrite: bool = False) -> Path:
-    """Check that a run may be stored at `path`, and return it as an absolute path. Collective.
-
-    Nothing on disk changes: an old run stays until a `Recorder` has something to put in its place.
-    """
-    return from_root(comm, lambda: _check(path, overwrite))
-
-
-@contextmanager
-def holding(folder: Path | None, comm: MPI.Comm) -> Iterator[None]:
-    """Keep other writers out of the folder, if there is one. Collective."""
-    with ExitStack() as stack:
-        if folder is not None:
-            on_root(comm, lambda: stack.enter_context(locked(folder, "simulation")))
-        yield
 
 
 def drop_snapshots(folder: Path, keep: int = 0) -> None:
@@ -55,62 +109,3 @@ def drop_snapshots(folder: Path, keep: int = 0) -> None:
         found = re.fullmatch(rf"(\d{{6,}})\.h5({re.escape(PARTIAL)})?", file.name)
         if found and (found[2] or int(found[1]) >= keep):
             file.unlink()
-
-
-def clear_folder(folder: Path, overwrite: bool) -> None:
-    """Make `folder` ready for a new run. Files that are not a run's own stay."""
-    _check(folder, overwrite)  # Another run may have taken it since it was claimed.
-    if _holds_run(folder):
-        (folder / CHECKPOINT).unlink(missing_ok=True)  # It must not outlast its snapshots.
-        drop_snapshots(folder)
-        with suppress(OSError):
-            (folder / SNAPSHOTS).rmdir()
-        for name in OWN_FILES:
-            (folder / (name + PARTIAL)).unlink(missing_ok=True)
-            (folder / name).unlink(missing_ok=True)
-    folder.mkdir(parents=True, exist_ok=True)
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn whatever goes wrong in reading a stored file into an error that names it."""
-    try:
-        yield
-    except FemturingError:
-        raise
-    except FileNotFoundError as error:
-        raise InputError(f"{path} is missing.") from error
-    except PermissionError as error:
-        raise InputError(f"Cannot read {path}: permission denied.") from error
-    except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError) as error:
-        cause = f"an entry is missing: {error}" if isinstance(error, KeyError) else error
-        raise InputError(f"{path} is damaged: {cause}.") from error
-
-
-def _check(path: PathLike, overwrite: bool) -> Path:
-    folder = named_folder(path)
-    check_writable(folder, "run")
-    if folder.exists() and any(folder.iterdir()):
-        _check_occupied(folder, os.fspath(path), overwrite)
-    return folder
-
-
-def _check_occupied(folder: Path, shown: str, overwrite: bool) -> None:
-    advice = "Choose another folder, or pass --overwrite (overwrite=True in Python)"
-    if _holds_run(folder):
-        if not overwrite:
-            raise InputError(f"{shown} already holds a run. {advice} to replace it.")
-    elif clashes := [name for name in (*OWN_FILES, SNAPSHOTS) if os.path.lexists(folder / name)]:
-        raise InputError(
-            f"{shown} is not a femturing run, and a run would replace its {', '.join(clashes)}. "
-            "Choose another folder."
-        )
-    elif not overwrite:
-        raise InputError(f"{shown} is not empty. {advice} to store the run beside its files.")
-
-
-def _holds_run(folder: Path) -> bool:
-    try:
-        return bool(json.loads((folder / MANIFEST).read_bytes())["kind"] == KIND)
-    except (OSError, ValueError, KeyError, TypeError):
-        return False

@@ -9,20 +9,19 @@ from mpi4py import MPI
 
 from femturing.core.errors import InputError
 from femturing.core.files import PathLike, expanded
-from femturing.core.parallel import collectively, from_root, on_root
-from femturing.domain import domain_from_mesh_data
-from femturing.fem.space import Space
+from femturing.core.parallel import collectively, from_root
+from femturing.core.store import reading
+from femturing.fem.problem import Problem
 from femturing.model import Model
+from femturing.model.conditions import BoundaryConditions
 from femturing.model.habitat import field_or_formula
-from femturing.studies.mesh_file import read_mesh_data
-from femturing.studies.model_file import stored_model
 from femturing.studies.patterns.measure import measure_state
 from femturing.studies.patterns.pattern import read_pattern
 from femturing.studies.run import folder as files
-from femturing.studies.run.manifest import read_manifest
 from femturing.studies.run.result import Run
 from femturing.studies.run.series import MEASURES, Series, Statistics, read_series, statistics_at
 from femturing.studies.run.snapshots import FileSnapshots
+from femturing.studies.stored_problem import read_problem
 
 
 def load_run(path: PathLike, *, comm: MPI.Comm | None = None) -> Run:
@@ -32,22 +31,23 @@ def load_run(path: PathLike, *, comm: MPI.Comm | None = None) -> Run:
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     folder = run_folder(path)
-    manifest = from_root(comm, lambda: read_manifest(folder))
+    manifest = from_root(comm, lambda: files.read_manifest(folder))
     results, times = manifest["results"], manifest["times"]
     if not times:
         raise InputError(f"The run in {folder} has not stored a snapshot.")
-    model, space = read_problem(folder, manifest, comm)
+    problem = stored_problem(folder, manifest, comm)
+    model, space = problem.model, problem.space
     series = from_root(
         comm, lambda: read_series(folder / files.SERIES, model.species, results.get("rows"))
     )
-    with files.reading(folder / files.MANIFEST):
+    with reading(folder / files.MANIFEST):
         species = _last_statistics(results["species"], series, model, times[-1])
         pattern = read_pattern(results["pattern"]) if "pattern" in results else None
     snapshots = FileSnapshots(folder, space, model.species, manifest["id"])
     state = snapshots.read(len(times) - 1)
     return Run(
         model=model,
-        _space=space,
+        _problem=problem,
         settings=manifest["settings"],
         t=times[-1],
         species=species,
@@ -57,7 +57,11 @@ def load_run(path: PathLike, *, comm: MPI.Comm | None = None) -> Run:
         series=series,
         times=np.array(times),
         _read_state=snapshots.read,
-        **{name: results[name] for name in ("status", "message", "notes", "work", "seconds")},
+        status=results["status"],
+        message=results["message"],
+        notes=results["notes"],
+        work=results["work"],
+        seconds=results["seconds"],
     )
 
 
@@ -68,18 +72,24 @@ def run_folder(path: PathLike) -> Path:
     return folder.parent if named_file and not folder.is_dir() else folder
 
 
-def read_problem(folder: Path, manifest: dict[str, Any], comm: MPI.Comm) -> tuple[Model, Space]:
+def stored_problem(folder: Path, manifest: files.Manifest, comm: MPI.Comm) -> Problem:
     """Also reads the fields that the manifest's settings name into them. Collective."""
-    model = stored_model(folder, manifest, comm)
-    with collectively(comm), files.reading(folder / files.MANIFEST):
-        description, periodic = (manifest["domain"][key] for key in ("description", "periodic"))
-        starts = manifest["settings"].get("initial") or {}
+    settings = manifest["settings"]
+    with collectively(comm), reading(folder / files.MANIFEST):
+        boundaries = BoundaryConditions.from_dict(settings)
+        starts = settings.get("initial") or {}
         for name, start in starts.items():
             if isinstance(start, dict):
                 starts[name] = field_or_formula(start, folder)
-    grid = on_root(comm, lambda: read_mesh_data(folder / files.MESH))
-    domain = domain_from_mesh_data(grid, comm, description).with_periodic(periodic)
-    return model, Space(domain, manifest["degree"])
+    return read_problem(
+        folder,
+        comm,
+        model_sha256=manifest["model_sha256"],
+        **manifest["domain"],
+        degree=manifest["degree"],
+        boundaries=boundaries,
+        assembly=settings.get("assembly"),
+    )
 
 
 def _last_statistics(

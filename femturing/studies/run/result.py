@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from femturing.core.errors import InputError
 from femturing.core.files import PathLike, expanded
 from femturing.core.parallel import from_root
-from femturing.studies.run.folder import holding
-from femturing.studies.run.manifest import plain
+from femturing.core.store import plain
+from femturing.studies.run.folder import claiming
 from femturing.studies.run.series import MEASURES, Series, Statistics, statistics_at
 
 if TYPE_CHECKING:
@@ -25,11 +25,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from femturing.domain import Domain
+    from femturing.fem.problem import Problem
     from femturing.fem.space import Space
+    from femturing.fem.system import State
     from femturing.model import Model
     from femturing.studies.patterns import Pattern
-    from femturing.studies.run.recorder import Recorder
-    from femturing.studies.run.snapshots import State
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -55,7 +55,7 @@ class Run:
     series: Series
     times: NDArray[np.float64]
     fields: dict[str, Function] = field(init=False)
-    _space: Space
+    _problem: Problem
     _state: State
     _read_state: Callable[[int], State]
 
@@ -74,34 +74,24 @@ class Run:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Store the run as a run folder, and return that. Collective."""
-        from femturing.studies.run.recorder import Recorder  # It imports this module.
+        from femturing.studies.run.recorder import Outcome, Recorder  # It imports this module.
 
         own, target = self.folder, expanded(path)
         if own and from_root(self._space.comm, lambda: own.resolve() == target.resolve()):
             return own
-        recorder = Recorder(path, self.model, self._space, self.settings, overwrite)
-        with holding(recorder.folder, self._space.comm):
-            return self._replay(recorder)
-
-    def _replay(self, recorder: Recorder) -> Path:
-        for row, (t, dt) in enumerate(zip(self.series["t"], self.series["dt"], strict=True)):
-            recorder.row(t, dt, statistics_at(self.series, self.model.species, row))
-        for index, t in enumerate(self.times[:-1]):
-            recorder.snapshot(t, self._read_state(index))
-        saved = recorder.finish(
-            self.t,
-            self._state,
-            self.species,
-            status=self.status,
-            message=self.message,
-            work=self.work,
-            seconds=self.seconds,
-            notes=self.notes,
-            pattern=self.pattern,
-        )
-        assert saved.folder is not None
-        self.folder = self.folder or saved.folder
-        return saved.folder
+        with claiming(path, self._space.comm, overwrite):
+            recorder = Recorder(path, self._problem, self.settings, overwrite)
+            for row, (t, dt) in enumerate(zip(self.series["t"], self.series["dt"], strict=True)):
+                recorder.row(t, dt, statistics_at(self.series, self.model.species, row))
+            for index, t in enumerate(self.times[:-1]):
+                recorder.snapshot(t, self._read_state(index))
+            outcome = Outcome(
+                self.status, self.message, self.notes, self.work, self.seconds, self.pattern
+            )
+            recorder.finish(self.t, self._state, self.species, outcome)
+        assert recorder.folder is not None
+        self.folder = self.folder or recorder.folder
+        return recorder.folder
 
     def plot(self, path: PathLike | None = None) -> Figure | None:
         """Draw the last state, a panel for each species. Collective; rank 0 gets the figure.
@@ -191,11 +181,19 @@ class Run:
 
         return result_html(self)
 
+    @property
+    def _space(self) -> Space:
+        return self._problem.space
+
     def _functions(self, state: State) -> dict[str, Function]:
         return {
             name: self._space.function(values, name)
             for name, values in zip(self.model.species, state.T, strict=True)
         }
+
+
+def problem_of(run: Run) -> Problem:
+    return run._problem
 
 
 def space_of(run: Run) -> Space:

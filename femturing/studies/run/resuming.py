@@ -9,17 +9,15 @@ from typing import Any, Literal
 from mpi4py import MPI
 
 from femturing.core.errors import InputError
-from femturing.core.interrupts import Interrupts
 from femturing.core.parallel import from_root, single_threaded, warn_once
-from femturing.studies.run import Recorder, Run, load_run
+from femturing.core.store import Folder, plain
 from femturing.studies.run import folder as files
 from femturing.studies.run.checkpoint import check_checkpoint, read_checkpoint
-from femturing.studies.run.checkpoints import check_interval
-from femturing.studies.run.driver import Driver, Progress
-from femturing.studies.run.load import read_problem, run_folder
-from femturing.studies.run.manifest import plain, read_manifest
-from femturing.studies.run.running import conclude, stepping
-from femturing.studies.run.settings import check_settings, check_until
+from femturing.studies.run.load import load_run, run_folder, stored_problem
+from femturing.studies.run.monitor import Controls, Progress
+from femturing.studies.run.result import Run
+from femturing.studies.run.running import active_run, conclude, drive
+from femturing.studies.run.settings import RunOptions, check_interval, check_until
 
 
 @single_threaded()
@@ -53,9 +51,9 @@ def resume(
     path = run_folder(folder)
     until = None if until is None else check_until(until)
     interval = None if checkpoint_seconds is None else check_interval(checkpoint_seconds)
-    from_root(comm, lambda: read_manifest(path))  # Or the lock would make a missing folder.
-    with files.holding(path, comm):
-        manifest = from_root(comm, lambda: read_manifest(path))
+    from_root(comm, lambda: files.read_manifest(path))  # Or the lock would make a missing folder.
+    with Folder(files.RUN, path, comm).lock():
+        manifest = from_root(comm, lambda: files.read_manifest(path))
         values = from_root(comm, lambda: _checkpoint_values(path, manifest))
         own = check_until(manifest["settings"]["until"])
         until = own if until is None else until
@@ -72,22 +70,20 @@ def resume(
             warn_once(
                 comm, f"This run failed, and may fail again. {manifest['results']['message']}"
             )
-        model, space = read_problem(path, manifest, comm)
-        settings = check_settings(model, manifest["settings"] | {"until": until})
-        memory = read_checkpoint(path / files.CHECKPOINT, space)
+        problem = stored_problem(path, manifest, comm)
+        stored = {name: manifest["settings"][name] for name in values["settings"]}
+        settings = RunOptions.from_keywords(stored | {"until": until}).settings(problem.model)
         interval = values["driver"]["checkpoint_seconds"] if interval is None else interval
-        with (
-            stepping(model, space, settings, memory.fields["start"]) as stepper,
-            Interrupts(comm) as interrupts,
-        ):
-            recorder = Recorder(path, model, space, vars(settings), overwrite=True)
-            driver = Driver(stepper, recorder, settings, progress, interval)
-            driver.restore(memory)
-            run = driver.run(interrupts, began)
+        controls = Controls(out=path, checkpoint_seconds=interval, progress=progress, began=began)
+        saved = read_checkpoint(path / files.CHECKPOINT, problem.space)
+        with active_run(problem, settings, controls, saved.fields["start"]) as active:
+            active.load_state_dict(saved)
+            del saved  # It is as large as a dozen states.
+            run = drive(active)
         return conclude(run)
 
 
-def _checkpoint_values(folder: Path, manifest: dict[str, Any]) -> dict[str, dict[str, Any]]:
+def _checkpoint_values(folder: Path, manifest: files.Manifest) -> dict[str, dict[str, Any]]:
     path = folder / files.CHECKPOINT
     if not path.exists():
         raise InputError(

@@ -1,43 +1,102 @@
-"""What a new run and a resumed one share. All is collective."""
+"""Run a problem: step it under its monitors, and store what came of it. All is collective."""
 
 import gc
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import asdict, replace
 from pathlib import Path
 
+from femturing.core.discovery import discover
 from femturing.core.errors import ComputationError
-from femturing.core.parallel import closing_together, warn_once
-from femturing.fem.assembly import build_system
-from femturing.fem.space import Space
+from femturing.core.parallel import closing_together, from_root, single_threaded, warn_once
+from femturing.fem.habitat import mean_model
+from femturing.fem.problem import Problem
+from femturing.fem.resolution import warn_if_coarse
+from femturing.fem.start import initial_state, needs_equilibrium
 from femturing.fem.system import State
-from femturing.model import Model
-from femturing.model.conditions import parse_conditions
-from femturing.solvers.options import options_in_force
+from femturing.model import diffusive_part
+from femturing.solvers.options import blaming_options, options_in_force
 from femturing.solvers.time.stepper import Stepper
-from femturing.studies.run import Run
-from femturing.studies.run.folder import PICTURE
+from femturing.studies.run import monitors
+from femturing.studies.run.folder import PICTURE, claiming
+from femturing.studies.run.monitor import ActiveRun, Controls, Monitor, Stop
+from femturing.studies.run.recorder import Outcome, Recorder
+from femturing.studies.run.result import Run
+from femturing.studies.run.series import statistics_of
 from femturing.studies.run.settings import Settings
+from femturing.studies.setup import fastest_wavelength, with_nodal_fields
+from femturing.theory import select_equilibrium
+
+
+@single_threaded()
+def run_problem(problem: Problem, settings: Settings, controls: Controls) -> Run:
+    """`simulate`, for a caller that has the problem and the settings already."""
+    with claiming(controls.out, problem.comm, controls.overwrite):
+        return conclude(run_from_start(problem, settings, controls))
+
+
+@single_threaded()
+def try_first_step(problem: Problem, settings: Settings) -> None:
+    """Raise any InputError that a run would, at the cost of one step. Nothing is stored."""
+    run_from_start(problem, replace(settings, snapshots=0), Controls(monitors=[_OneStep]))
+
+
+def run_from_start(problem: Problem, settings: Settings, controls: Controls) -> Run:
+    """In a folder that the caller has claimed. A failure is only the result's status."""
+    problem, initial = with_nodal_fields(problem, settings.initial)
+    settings = replace(settings, initial=initial)
+    with active_run(problem, settings, controls, _first_state(problem, settings)) as run:
+        for monitor in run.monitors:
+            monitor.start()
+        return drive(run)
 
 
 @contextmanager
-def stepping(model: Model, space: Space, settings: Settings, start: State) -> Iterator[Stepper]:
-    conditions = parse_conditions(model, settings.dirichlet, settings.flux, settings.robin)
-    with options_in_force(settings.petsc_options, space.comm):
-        system = build_system(model, space, settings.assembly, conditions=conditions)
-        with closing_together(space.comm, system):
-            stepper = Stepper(
-                system,
-                start,
-                method=settings.method,
-                tolerance=settings.tolerance,
-                step=settings.step,
-                allow_negative=settings.allow_negative,
-            )
-            with closing_together(space.comm, stepper):
-                yield stepper
+def active_run(
+    problem: Problem, settings: Settings, controls: Controls, start: State
+) -> Iterator[ActiveRun]:
+    """A run at time zero, which has recorded nothing yet."""
+    comm = problem.comm
+    with ExitStack() as stack:
+        stack.enter_context(options_in_force(settings.petsc_options, comm))
+        stepper = Stepper(
+            stack.enter_context(closing_together(comm, problem.system())),
+            start,
+            method=settings.method,
+            tolerance=settings.tolerance,
+            step=settings.step,
+            allow_negative=settings.allow_negative,
+        )
+        stack.enter_context(closing_together(comm, stepper))
+        recorder = Recorder(controls.out, problem, vars(settings), controls.overwrite)
+        run = ActiveRun(problem, settings, controls, stepper, recorder, stack)
+        stack.callback(run.monitors.clear)  # The cycle would keep the mesh until a collection.
+        kinds = [
+            kind for kind in discover(monitors.__name__, "MONITOR").values() if kind.applies(run)
+        ]
+        run.monitors += [make(run) for make in (*kinds, *controls.monitors)]
+        run.monitors.sort(key=lambda monitor: monitor.order)
+        yield run
+
+
+def drive(run: ActiveRun) -> Run:
+    """Step to the end, or as far as possible. The result's status says which."""
+    stepper = run.stepper
+    run.ready = time.perf_counter()
+    try:
+        stop = _step_until_stopped(run)
+    except ComputationError as error:
+        stop = Stop("failed", str(error))
+    outcome = Outcome(*stop, stepper.notes(), asdict(stepper.work), run.seconds())
+    for monitor in run.monitors:
+        monitor.finish(outcome)
+    statistics = statistics_of(stepper.summary, run.problem.model.species)
+    return run.recorder.finish(stepper.t, stepper.state, statistics, outcome)
 
 
 def conclude(run: Run) -> Run:
+    """Warn of the run's notes, draw its picture, and raise ComputationError if it failed."""
     for note in run.notes:
         warn_once(run.domain.comm, note)
     if run.folder is not None:
@@ -51,3 +110,38 @@ def conclude(run: Run) -> Run:
 def save_picture(run: Run, folder: Path) -> None:
     run.plot(folder / PICTURE)
     gc.collect()  # Figures are cycles, and a dozen would pile up before Python freed them.
+
+
+def _step_until_stopped(run: ActiveRun) -> Stop:
+    stepper, end = run.stepper, run.settings.end
+    while stepper.t < end:
+        for monitor in run.monitors:
+            if stop := monitor.before_step():
+                return stop
+        # PETSc finds some options at fault only when it first solves with them.
+        on_trial = run.settings.petsc_options and stepper.work.steps == 0
+        with blaming_options() if on_trial else nullcontext():
+            stepper.advance(min(end, *[monitor.next_stop(stepper.t) for monitor in run.monitors]))
+        # Each monitor sees each step, even if an earlier one stops the run.
+        if stops := [stop for monitor in run.monitors if (stop := monitor.after_step())]:
+            return stops[0]
+    return Stop("finished")
+
+
+def _first_state(problem: Problem, settings: Settings) -> State:
+    """Also warns of a mesh that is too coarse for what will grow from it."""
+    model, space, near = problem.model, problem.space, settings.near
+    mean, equilibrium = diffusive_part(mean_model(model, space)), None
+    if needs_equilibrium(model, settings.initial):
+        at = (*problem.domain.bounds.mean(axis=0), 0.0)  # for coefficients that vary
+        equilibrium = from_root(space.comm, lambda: dict(select_equilibrium(mean, near, at).state))
+    state = initial_state(
+        model, space, settings.initial, equilibrium, settings.noise, settings.seed
+    )
+    warn_if_coarse(space, fastest_wavelength(mean, near))
+    return state
+
+
+class _OneStep(Monitor):
+    def after_step(self) -> Stop:
+        return Stop("finished")

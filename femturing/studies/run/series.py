@@ -7,12 +7,13 @@ from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
+from femturing.core.arrays import Floats
 from femturing.core.files import replacing, writing
-from femturing.studies.run.folder import reading
+from femturing.core.store import reading
+from femturing.fem.summary import Summary
 
-type Series = dict[str, NDArray[np.float64]]
+type Series = dict[str, Floats]
 
 BUFFERED_ROWS = 256
 
@@ -34,6 +35,11 @@ def column_names(species: Iterable[str]) -> list[str]:
     return ["t", "dt", *(f"{name}_{measure}" for name in species for measure in MEASURES)]
 
 
+def statistics_of(summary: Summary, species: Iterable[str]) -> dict[str, Statistics]:
+    rows = zip(summary.mean, summary.std, summary.min, summary.max, strict=True)
+    return {name: Statistics(*map(float, row)) for name, row in zip(species, rows, strict=True)}
+
+
 def statistics_at(series: Series, species: Iterable[str], row: int) -> dict[str, Statistics]:
     return {
         name: Statistics(*(float(series[f"{name}_{measure}"][row]) for measure in MEASURES))
@@ -41,7 +47,7 @@ def statistics_at(series: Series, species: Iterable[str], row: int) -> dict[str,
     }
 
 
-def sizes_over_time(series: Series, name: str) -> NDArray[np.float64]:
+def sizes_over_time(series: Series, name: str) -> Floats:
     """A species' largest absolute value in each row."""
     return np.maximum(np.abs(series[f"{name}_min"]), np.abs(series[f"{name}_max"]))
 
@@ -84,11 +90,11 @@ class SeriesBuffer:
     def clear(self) -> None:
         del self._numbers[:]
 
-    def _table(self) -> NDArray[np.float64]:
+    def _table(self) -> Floats:
         return np.array(self._numbers).reshape(-1, len(self._columns))
 
 
-def _lines(table: NDArray[np.float64]) -> Iterator[bytes]:
+def _lines(table: Floats) -> Iterator[bytes]:
     return (",".join(map(repr, row.tolist())).encode() + b"\n" for row in table)
 
 
@@ -117,7 +123,7 @@ def _with_commas(line: str) -> str:
     return line.replace(",", ".").replace(";", ",") if ";" in line else line
 
 
-def _parse(lines: Iterator[str], width: int) -> NDArray[np.float64]:
+def _parse(lines: Iterator[str], width: int) -> Floats:
     first = next(lines, None)
     if first is None:
         return np.empty((0, width))

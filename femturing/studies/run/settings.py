@@ -1,19 +1,27 @@
-"""A run's options, checked before any long work."""
+"""A run's options as they were given, and its settings once they are checked."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Literal
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any, Literal, Self
 
 from femturing.core.arguments import POSITIVE, check_flag, check_real, check_whole
 from femturing.core.errors import InputError, unknown
+from femturing.domain import Domain
 from femturing.fem.assembly import choose_assembly
-from femturing.model import Model, parse_formula
-from femturing.model.conditions import as_text, parse_conditions
+from femturing.fem.elements import check_degree
+from femturing.fem.nodal_system import NodalSystem
+from femturing.fem.problem import Problem
+from femturing.fem.space import Space
+from femturing.model import Model, normal_form, parse_formula
+from femturing.model.conditions import BoundaryConditions, Given
 from femturing.model.fields import Field
 from femturing.model.habitat import field_or_formula
 from femturing.model.validation import table_of
 from femturing.solvers.options import Options, parse_options
-from femturing.solvers.time.methods import METHODS
+from femturing.solvers.time.methods import DEFAULT_METHOD, method_names
+from femturing.solvers.time.stepper import DEFAULT_TOLERANCE
 
 DEFAULT_NOISE = 0.02
 MOST_SNAPSHOTS = 100_000
@@ -21,7 +29,10 @@ MOST_SNAPSHOTS = 100_000
 
 @dataclass(frozen=True)
 class Settings:
-    """With every default filled in, so that they repeat the run in any later version."""
+    """With every default filled in, so that they repeat the run in any later version.
+
+    The fields are the keys of `Run.settings`.
+    """
 
     until: float | Literal["steady"]
     degree: int
@@ -40,46 +51,112 @@ class Settings:
     snapshots: int
     petsc_options: Options
 
+    @property
+    def end(self) -> float:
+        return math.inf if self.until == "steady" else self.until
+
+    @property
+    def boundaries(self) -> BoundaryConditions:
+        return BoundaryConditions(self.dirichlet, self.flux, self.robin)
+
+    def problem(self, model: Model, domain: Domain) -> Problem:
+        """On a domain that is meshed already. Collective."""
+        return Problem(model, Space(domain, self.degree), self.boundaries, self.assembly)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """The options that `simulate` shares with `sweep`, unchecked. These are their defaults."""
+
+    until: float | Literal["steady"] | None = None
+    degree: int = 1
+    assembly: Literal["nodal", "form"] | None = None
+    method: str = DEFAULT_METHOD
+    initial: Any = None
+    near: Mapping[str, float] | None = None
+    periodic: str | None = None
+    dirichlet: Given | None = None
+    flux: Given | None = None
+    robin: Given | None = None
+    noise: float | None = None
+    seed: int | None = None
+    tolerance: float = DEFAULT_TOLERANCE
+    step: float | None = None
+    allow_negative: bool = False
+    snapshots: int = 50
+    petsc_options: str | Mapping[str, object] | None = None
+    checkpoint_seconds: float = 300.0
+
+    @classmethod
+    def from_keywords(
+        cls, given: Mapping[str, Any], beside: Sequence[str] = (), without: Collection[str] = ()
+    ) -> Self:
+        """For a caller that has the options `beside` of its own, and withholds those `without`."""
+        known = [field.name for field in fields(cls) if field.name not in without]
+        for name in given:
+            if name not in known:
+                raise unknown("option", name, [*beside, *known])
+        return cls(**given)
+
+    def settings(self, model: Model) -> Settings:
+        """Check them, before any long work. `initial` must have been through `starts_from`."""
+        until = self.until if self.until is not None else model.defaults.until or "steady"
+        initial = _starts(model, self.initial)
+        near = _by_species(model, "guess", self.near)
+        seed = self.seed if self.seed is not None else model.defaults.seed or 0
+        noise = self.noise if self.noise is not None else 0.0 if initial else DEFAULT_NOISE
+        if self.method not in method_names():
+            raise unknown("method", str(self.method), method_names())
+        degree = check_degree(self.degree)
+        boundaries = BoundaryConditions.given(self.dirichlet, self.flux, self.robin)
+        boundaries.parse(model)
+        has_kernels = normal_form(model).needs in NodalSystem.handles
+        assembly = "form" if self.assembly is None and not has_kernels else self.assembly
+        return Settings(
+            until=check_until(until),
+            degree=degree,
+            assembly=choose_assembly(assembly, degree),
+            method=self.method,
+            initial=initial,
+            near={name: check_real(f"guess for {name}", x) for name, x in near.items()} or None,
+            **boundaries.to_dict(),
+            noise=check_real("noise", noise, 0, 1),
+            seed=check_whole("seed", seed, 0, 2**63),
+            tolerance=check_real("tolerance", self.tolerance, 1e-12, 0.1),
+            step=None if self.step is None else check_real("step", self.step, POSITIVE),
+            allow_negative=check_flag("allow_negative", self.allow_negative),
+            snapshots=check_whole("number of snapshots", self.snapshots, 0, MOST_SNAPSHOTS),
+            petsc_options=parse_options(self.petsc_options),
+        )
+
 
 def check_settings(model: Model, given: Mapping[str, Any]) -> Settings:
-    until = given["until"] if given["until"] is not None else model.defaults.until or "steady"
-    initial = {**model.initial, **_by_species(model, "initial state", given["initial"])}
-    for name, value in initial.items():
-        try:
-            initial[name] = start = field_or_formula(value)
-            if isinstance(start, str):
-                parse_formula(model, start)
-        except InputError as error:
-            raise InputError(f"The initial state of {name}: {error}") from error
-    near = _by_species(model, "guess", given["near"])
-    seed = given["seed"] if given["seed"] is not None else model.defaults.seed or 0
-    noise = given["noise"] if given["noise"] is not None else 0.0 if initial else DEFAULT_NOISE
-    if given["method"] not in METHODS:
-        raise unknown("method", str(given["method"]), METHODS)
-    degree = check_whole("degree", given["degree"], 1, 2)
-    parse_conditions(model, given["dirichlet"], given["flux"], given["robin"])
-    return Settings(
-        until=check_until(until),
-        degree=degree,
-        assembly=choose_assembly(given["assembly"], degree),
-        method=given["method"],
-        initial=initial,
-        near={name: check_real(f"guess for {name}", value) for name, value in near.items()} or None,
-        dirichlet=as_text(given["dirichlet"]),
-        flux=as_text(given["flux"]),
-        robin=as_text(given["robin"]),
-        noise=check_real("noise", noise, 0, 1),
-        seed=check_whole("seed", seed, 0, 2**63),
-        tolerance=check_real("tolerance", given["tolerance"], 1e-12, 0.1),
-        step=None if given["step"] is None else check_real("step", given["step"], POSITIVE),
-        allow_negative=check_flag("allow_negative", given["allow_negative"]),
-        snapshots=check_whole("number of snapshots", given["snapshots"], 0, MOST_SNAPSHOTS),
-        petsc_options=parse_options(given["petsc_options"]),
-    )
+    return RunOptions.from_keywords(given).settings(model)
 
 
 def check_until(until: object) -> float | Literal["steady"]:
     return "steady" if until == "steady" else check_real("end time (or 'steady')", until, 0)
+
+
+def check_interval(seconds: object) -> float:
+    """Infinity is allowed, and means no checkpoint but the first and the last."""
+    if isinstance(seconds, bool) or not isinstance(seconds, Real) or not float(seconds) >= 0:
+        raise InputError(
+            f"The time between checkpoints must be zero or more seconds, not {seconds!r}."
+        )
+    return float(seconds)
+
+
+def _starts(model: Model, given: Any) -> dict[str, str | Field]:
+    starts = {**model.initial, **_by_species(model, "initial state", given)}
+    for name, value in starts.items():
+        try:
+            starts[name] = start = field_or_formula(value)
+            if isinstance(start, str):
+                parse_formula(model, start)
+        except InputError as error:
+            raise InputError(f"The initial state of {name}: {error}") from error
+    return starts
 
 
 def _by_species(model: Model, what: str, values: Any) -> dict[str, Any]:

@@ -11,26 +11,16 @@ from mpi4py import MPI
 
 from femturing.core.arguments import check_flag
 from femturing.core.errors import InputError
-from femturing.core.interrupts import Interrupts
-from femturing.core.parallel import from_root, single_threaded
-from femturing.domain import Domain
-from femturing.fem.habitat import mean_model
-from femturing.fem.resolution import warn_if_coarse
-from femturing.fem.space import Space
-from femturing.fem.start import initial_state, needs_equilibrium
-from femturing.fem.system import State
+from femturing.core.parallel import single_threaded
 from femturing.model import Model, load_model
 from femturing.model.conditions import Given
-from femturing.studies.run import Recorder, Run, claim_folder
-from femturing.studies.run.checkpoints import DEFAULT_SECONDS, check_interval
-from femturing.studies.run.driver import Driver, Progress
-from femturing.studies.run.folder import holding
-from femturing.studies.run.habitats import at_nodes
-from femturing.studies.run.running import conclude, stepping
-from femturing.studies.run.settings import Settings, check_settings
+from femturing.studies.run.folder import claiming
+from femturing.studies.run.monitor import Controls, Progress
+from femturing.studies.run.result import Run
+from femturing.studies.run.running import conclude, run_from_start
+from femturing.studies.run.settings import RunOptions, check_interval
 from femturing.studies.run.starts import earlier_run, starts_from
-from femturing.studies.setup import DomainSource, fastest_wavelength, suited_domain
-from femturing.theory import select_equilibrium
+from femturing.studies.setup import DomainSource, ProblemOptions
 
 
 @single_threaded()
@@ -40,9 +30,9 @@ def simulate(
     *,
     until: float | Literal["steady"] | None = None,
     mesh_size: float | None = None,
-    degree: int = 1,
+    degree: int = RunOptions.degree,
     assembly: Literal["nodal", "form"] | None = None,
-    method: str = "implicit",
+    method: str = RunOptions.method,
     initial: Mapping[str, Any] | Run | str | os.PathLike[str] | None = None,
     near: Mapping[str, float] | None = None,
     periodic: str | None = None,
@@ -51,14 +41,14 @@ def simulate(
     robin: Given | None = None,
     noise: float | None = None,
     seed: int | None = None,
-    tolerance: float = 1e-4,
+    tolerance: float = RunOptions.tolerance,
     step: float | None = None,
-    allow_negative: bool = False,
-    snapshots: int = 50,
+    allow_negative: bool = RunOptions.allow_negative,
+    snapshots: int = RunOptions.snapshots,
     petsc_options: str | Mapping[str, object] | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-    checkpoint_seconds: float = DEFAULT_SECONDS,
+    checkpoint_seconds: float = RunOptions.checkpoint_seconds,
     progress: Progress | None = None,
     comm: MPI.Comm | None = None,
 ) -> Run:
@@ -108,37 +98,40 @@ def simulate(
         if mesh_size is not None:
             raise InputError("To start from a run on another mesh size, give the domain too.")
         domain = earlier.domain
-    settings = check_settings(model, locals())
-    interval, overwrite = check_interval(checkpoint_seconds), check_flag("overwrite", overwrite)
-    ranks = comm or getattr(domain, "comm", MPI.COMM_WORLD)
-    folder = None if out is None else claim_folder(out, ranks, overwrite)
-    with holding(folder, ranks):
-        domain = suited_domain(model, domain, mesh_size, settings.near, comm)
-        domain = domain if periodic is None else domain.with_periodic(periodic)
-        space = Space(domain, settings.degree)
-        model, settings = at_nodes(model, settings, space)
-        mean = mean_model(model, space)
-        state = _start(model, mean, space, settings)
-        warn_if_coarse(space, fastest_wavelength(mean, settings.near))
-        with (
-            stepping(model, space, settings, state) as stepper,
-            Interrupts(space.comm) as interrupts,
-        ):
-            recorder = Recorder(out, model, space, vars(settings), overwrite)
-            run = Driver(stepper, recorder, settings, progress, interval).run(interrupts, began)
-        return conclude(run)
-
-
-def _start(model: Model, mean: Model, space: Space, settings: Settings) -> State:
-    equilibrium = None
-    if needs_equilibrium(model, settings.initial):
-        equilibrium = _equilibrium(mean, space.domain, settings.near)
-    return initial_state(model, space, settings.initial, equilibrium, settings.noise, settings.seed)
-
-
-def _equilibrium(
-    model: Model, domain: Domain, near: Mapping[str, float] | None
-) -> dict[str, float]:
-    """Coefficients that vary are taken at the domain's centre, at time zero."""
-    at = (*domain.bounds.mean(axis=0), 0.0)
-    return from_root(domain.comm, lambda: dict(select_equilibrium(model, near, at).state))
+    settings = RunOptions(
+        until=until,
+        degree=degree,
+        assembly=assembly,
+        method=method,
+        initial=initial,
+        near=near,
+        dirichlet=dirichlet,
+        flux=flux,
+        robin=robin,
+        noise=noise,
+        seed=seed,
+        tolerance=tolerance,
+        step=step,
+        allow_negative=allow_negative,
+        snapshots=snapshots,
+        petsc_options=petsc_options,
+    ).settings(model)
+    controls = Controls(
+        out=out,
+        checkpoint_seconds=check_interval(checkpoint_seconds),
+        overwrite=check_flag("overwrite", overwrite),
+        progress=progress,
+        began=began,
+    )
+    place = ProblemOptions(
+        domain=domain,
+        mesh_size=mesh_size,
+        degree=settings.degree,
+        assembly=settings.assembly,
+        near=settings.near,
+        periodic=periodic,
+        boundaries=settings.boundaries,
+        comm=comm,
+    )
+    with claiming(out, place.ranks, controls.overwrite):
+        return conclude(run_from_start(place.problem(model), settings, controls))

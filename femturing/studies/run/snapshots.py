@@ -6,16 +6,15 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
 
 from femturing.core.errors import InputError
 from femturing.core.files import writing
 from femturing.core.parallel import on_root
+from femturing.core.store import reading
 from femturing.fem.space import Space
+from femturing.fem.system import State
 from femturing.studies.mesh_file import creating_hdf5
-from femturing.studies.run.folder import reading, snapshot_name
-
-type State = NDArray[np.float64]
+from femturing.studies.run.folder import snapshot_name
 
 CHUNK_NODES = 1 << 13
 

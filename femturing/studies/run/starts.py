@@ -8,6 +8,7 @@ from dolfinx.fem import Function
 from mpi4py import MPI
 
 from femturing.core.errors import InputError
+from femturing.core.store import holds
 from femturing.fem.transfer import from_function, whole_fields
 from femturing.model import Model
 from femturing.studies.run import Run, load_run, space_of, state_of
@@ -19,7 +20,7 @@ def earlier_run(initial: object, comm: MPI.Comm) -> Run | None:
             f"The initial state must map species' names to values, not be {initial!r}."
         )
     if isinstance(initial, str | os.PathLike):
-        if os.path.isfile(os.path.join(os.path.expanduser(initial), "diagram.json")):
+        if holds(initial, "diagram"):
             raise InputError(
                 f"{initial} holds a diagram. Choose one of its points with --point N, or in "
                 "Python with load_diagram(folder).simulate(N)."

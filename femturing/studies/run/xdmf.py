@@ -6,8 +6,9 @@ from xml.sax.saxutils import escape, quoteattr
 
 from femturing.core.files import write_text
 from femturing.core.submesh import LinearSubmesh
-from femturing.studies.run.folder import MESH, snapshot_name
+from femturing.studies.run.folder import snapshot_name
 from femturing.studies.run.snapshots import dataset_name
+from femturing.studies.stored_problem import MESH
 
 _TOPOLOGIES = {2: "Polyline", 3: "Triangle", 4: "Tetrahedron"}
 _HEAD = """<?xml version="1.0" encoding="UTF-8"?>

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import femturing as ft
-from femturing.fem.assembly import build_system
+from femturing.fem.problem import Problem
 from femturing.fem.space import Space
 from femturing.solvers.time.stepper import Stepper
 
@@ -17,7 +17,7 @@ def stepper_for():
         def make(reaction, start, **options):
             model = ft.Model(["u"], reaction={"u": reaction}, diffusion={"u": 1})
             space = Space(ft.load_domain("interval:1", mesh_size=0.25))
-            system = stack.enter_context(closing(build_system(model, space)))
+            system = stack.enter_context(closing(Problem(model, space).system()))
             state = np.full(system.shape, float(start))
             return stack.enter_context(closing(Stepper(system, state, **options)))
 

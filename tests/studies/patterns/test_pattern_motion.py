@@ -8,7 +8,7 @@ import pytest
 
 import femturing as ft
 from femturing.fem.space import Space
-from femturing.studies.patterns import watch as watching
+from femturing.studies.patterns import probes as probing
 from femturing.studies.patterns.measure import measure_state
 
 TAU = 2 * np.pi
@@ -22,11 +22,11 @@ def square():
 def watched(formula, steps=300, clock=1.0, unit=1.0):
     """The pattern of formula(x, y, t), for t from 0 to 1."""
     space = square()
-    watch = watching.Watch(space)
+    probes = probing.Probes(space)
     for t in np.linspace(0, 1, steps + 1):
         field = unit * (formula(*space.points.T[:2], t) + np.zeros(space.owned))
-        watch.see(clock * t, field, field.std(), np.abs(field).max())
-    return measure_state(space, field, watch)
+        probes.sample(clock * t, field, field.std(), np.abs(field).max())
+    return measure_state(space, field, probes)
 
 
 def cos(turns):
@@ -68,7 +68,7 @@ def test_histories_in_any_units(name):
 
 @pytest.mark.parametrize("cycles", [6, 150])
 def test_many_steps_fit_in_bounded_memory(monkeypatch, cycles):
-    monkeypatch.setattr(watching, "MOST_SAMPLES", 256)
+    monkeypatch.setattr(probing, "MOST_SAMPLES", 256)
     found = watched(lambda x, y, t: 2 + cos(x - cycles * t), steps=3000)
     assert (found.kind, found.wavelength) == ("waves", pytest.approx(1, rel=0.05))
 

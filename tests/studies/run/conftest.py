@@ -3,10 +3,10 @@ from functools import partial
 import pytest
 
 import femturing as ft
-from femturing.studies.run.settings import METHODS
+from femturing.solvers.time.methods import method_names
 
 
-@pytest.fixture(params=METHODS)
+@pytest.fixture(params=method_names())
 def method(request):
     return request.param
 
@@ -30,7 +30,7 @@ def brusselator():
 
 @pytest.fixture(
     params=[
-        *({"method": method} for method in METHODS),
+        *({"method": method} for method in method_names()),
         {"assembly": "form"},
         {"assembly": "form", "method": "rkc"},
         {"degree": 2},

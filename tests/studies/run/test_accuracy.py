@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 
 import femturing as ft
-from femturing.studies.run.settings import METHODS
+from femturing.solvers.time.methods import method_names
 from femturing.theory import select_equilibrium
 
 x, y, t, u, v = sympy.symbols("x y t u v")
@@ -68,7 +68,7 @@ def fitted_order(sizes, errors):
 @pytest.mark.parametrize(
     ("method", "assembly", "degree", "bound"),
     [
-        *((method, "nodal", 1, 5e-3) for method in METHODS),
+        *((method, "nodal", 1, 5e-3) for method in method_names()),
         ("rkc", "form", 1, 5e-3),
         ("implicit", "form", 1, 5e-3),
         ("implicit", "form", 2, 1e-4),

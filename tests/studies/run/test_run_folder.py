@@ -13,13 +13,17 @@ from mpi4py import MPI
 
 from femturing.core.errors import ComputationError, InputError
 from femturing.domain import domain_from_mesh_data, load_domain, mesh_data_of
+from femturing.fem.problem import Problem
 from femturing.fem.space import Space
 from femturing.model import Model
-from femturing.studies.run import Recorder, Statistics, claim_folder, load_run
+from femturing.studies.run import load_run
+from femturing.studies.run.folder import claiming
+from femturing.studies.run.recorder import Outcome, Recorder
+from femturing.studies.run.series import Statistics
 
 MODEL = Model(["u", "β"], {"a": 0.1}, {"u": "a*u", "β": "-β"}, name="<toy>", preset="first")
 SETTINGS = {"until": 2.0, "initial": {"u": "x"}, "max_step": math.inf, "seed": np.int64(3)}
-ENDING = {"status": "finished", "message": "", "work": {"steps": 600}, "seconds": {"solve": 0.5}}
+OUTCOME = Outcome("finished", "", ["A note."], {"steps": 600}, {"solve": 0.5})
 
 
 def exact(points, t):
@@ -35,7 +39,7 @@ def make_space(shape="rectangle:3x2", degree=2):
 
 
 def begin(folder, space, overwrite=False):
-    recorder = Recorder(folder, MODEL, space, SETTINGS, overwrite)
+    recorder = Recorder(folder, Problem(MODEL, space), SETTINGS, overwrite)
     for step in range(601):
         recorder.row(step / 300, 1 / 300, stats(step / 300))
         if step in (0, 300):
@@ -46,7 +50,7 @@ def begin(folder, space, overwrite=False):
 def record(folder, space=None, overwrite=False):
     space = space or make_space()
     recorder = begin(folder, space, overwrite)
-    return recorder.finish(2, exact(space.points, 2), stats(2), notes=["A note."], **ENDING)
+    return recorder.finish(2, exact(space.points, 2), stats(2), OUTCOME)
 
 
 def contents(folder):
@@ -171,12 +175,12 @@ def test_results_stay_until_a_new_run_replaces_them(tmp_path):
     (tmp_path / "snapshots/notes.txt").write_text("mine")
     before = contents(tmp_path)
     with pytest.raises(InputError, match="already holds a run") as refusal:
-        claim_folder(tmp_path, MPI.COMM_WORLD, False)
+        claiming(tmp_path, MPI.COMM_WORLD, False).__enter__()
     assert str(tmp_path) in str(refusal.value)
     space = make_space()
-    recorder = Recorder(tmp_path, MODEL, space, {}, overwrite=True)
+    recorder = Recorder(tmp_path, Problem(MODEL, space), {}, overwrite=True)
     assert contents(tmp_path) == before
-    recorder.finish(5, exact(space.points, 5), stats(5), **ENDING)
+    recorder.finish(5, exact(space.points, 5), stats(5), OUTCOME)
     assert {path.name for path in (tmp_path / "snapshots").iterdir()} == {"000000.h5", "notes.txt"}
     assert list(load_run(tmp_path).times) == [5]
     with pytest.raises(InputError, match="another run"):
@@ -193,7 +197,7 @@ def test_other_files_are_never_replaced(tmp_path):
 
 
 def test_a_run_refused_before_it_starts_leaves_nothing(tmp_path):
-    Recorder(tmp_path / "a" / "b", MODEL, make_space(), {})
+    Recorder(tmp_path / "a" / "b", Problem(MODEL, make_space()), {})
     assert not list(tmp_path.iterdir())
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from femturing.core.parallel import from_root
 from femturing.fem.space import Space
-from femturing.solvers.time.memory import Memory
+from femturing.solvers.time.checkpoint import Checkpoint, Stateful
 from femturing.studies.patterns.geometry import Floats
 from femturing.studies.patterns.motion import Motion, Record, judge
 
@@ -14,7 +14,7 @@ SMOOTH = 0.97  # of the probes' path: what every fourth sample must keep to allo
 RESTART = 1.5  # the average over time covers the last third of the run, or somewhat more
 
 
-class Watch:
+class Probes(Stateful):
     """Keeps the values at a few nodes, the same on any number of ranks, and a running average.
 
     Every rank makes every call.
@@ -30,7 +30,7 @@ class Watch:
         self._t = self._older_start = self._newer_start = 0.0
         self._older, self._newer = np.zeros(space.owned), np.zeros(space.owned)
 
-    def see(self, t: float, field: Floats, deviation: float, size: float) -> None:
+    def sample(self, t: float, field: Floats, deviation: float, size: float) -> None:
         """Take the owned values after a step, with the whole field's deviation and largest size."""
         if not self._rows:
             self._t = self._older_start = self._newer_start = t
@@ -63,20 +63,33 @@ class Watch:
             lambda: judge(Record(times, deviations, sizes, np.hstack(parts or []), self._peak)),
         )
 
-    def persist(self, memory: Memory) -> None:
+    def state_dict(self) -> Checkpoint:
         """The stored samples have the probes in the order of their nodes' numbers."""
-        names = ("_calls", "_stride", "_peak", "_t", "_older_start", "_newer_start")
-        memory.attributes("watch", self, *names)
-        memory.nodal("watch older", self._older)
-        memory.nodal("watch newer", self._newer)
-        ids = np.concatenate(self._comm.allgather(self._probe_ids))
-        if memory.restoring:
-            mine = 3 + np.searchsorted(np.sort(ids), self._probe_ids)
-            self._rows = [row[np.r_[:3, mine]] for row in memory.tables.pop("watch")]
-        else:
-            table = np.array(self._rows)
-            probes = np.hstack(self._comm.allgather(table[:, 3:]))
-            memory.tables["watch"] = np.hstack([table[:, :3], probes[:, np.argsort(ids)]])
+        own = {
+            "calls": self._calls,
+            "stride": self._stride,
+            "peak": self._peak,
+            "t": self._t,
+            "older_start": self._older_start,
+            "newer_start": self._newer_start,
+        }
+        table = np.array(self._rows)
+        probes = np.hstack(self._comm.allgather(table[:, 3:]))
+        table = np.hstack([table[:, :3], probes[:, np.argsort(self._all_ids())]])
+        sums = {"watch older": self._older, "watch newer": self._newer}
+        return Checkpoint({"watch": own}, {"watch": table}, sums)
+
+    def load_state_dict(self, saved: Checkpoint) -> None:
+        own = saved.values["watch"]
+        self._calls, self._stride, self._peak = own["calls"], own["stride"], own["peak"]
+        self._t = own["t"]
+        self._older_start, self._newer_start = own["older_start"], own["newer_start"]
+        self._older[:], self._newer[:] = saved.fields["watch older"], saved.fields["watch newer"]
+        mine = 3 + np.searchsorted(np.sort(self._all_ids()), self._probe_ids)
+        self._rows = [row[np.r_[:3, mine]] for row in saved.tables["watch"]]
+
+    def _all_ids(self) -> np.ndarray:
+        return np.concatenate(self._comm.allgather(self._probe_ids))
 
     def _make_room(self) -> None:
         """Halve the samples: by thinning if they are dense, else by forgetting the older ones."""

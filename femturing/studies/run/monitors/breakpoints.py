@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_right
-from itertools import chain, pairwise
+from itertools import pairwise
 
 import numpy as np
 import sympy
@@ -11,6 +11,7 @@ from sympy.core.relational import Relational
 from femturing.fem.system import System
 from femturing.model import TIME, evaluator, symbol
 from femturing.model.formula.evaluation import with_values
+from femturing.studies.run.monitor import ActiveRun, Monitor
 
 FEWEST_STEPS = 100  # in a run whose equations depend on time
 STEPS_PER_PERIOD = 4  # of a sine in a condition
@@ -18,21 +19,17 @@ SAMPLES = 256  # in a search for a switch
 APART = 1e-9  # of the time: closer switches are one
 
 
-class Forcing:
+class Breakpoints(Monitor):
     """Error control sees the equations only where steps end, and at rest steps grow very long."""
 
-    def __init__(self, system: System, end: float) -> None:
-        equations, conditions = system.equations, system.boundaries.conditions
-        rows = (equations.reaction, equations.potential, *equations.diffusion)
-        terms = sympy.Tuple(*chain(*rows), *(each.formula for each in conditions))
-        constants = system.parameters.keys() - system.habitat.keys()
-        values = {symbol(name): system.parameters[name] for name in constants}
-        levels = [with_values(each, values) for each in _levels(terms) if each.has(TIME)]
+    def __init__(self, run: ActiveRun) -> None:
+        super().__init__(run)
+        levels, end = _levels(self.stepper.system), run.settings.end
         switches = _switch_times(levels)
         # At its two ends a pulse may be off.
         middles = [(first + second) / 2 for first, second in pairwise(switches)]
         self._stops = [*sorted(switches + middles), math.inf]
-        self._longest = end / FEWEST_STEPS if system.depends_on_time else math.inf
+        self._longest = end / FEWEST_STEPS
         curved = [e for e in levels if e.free_symbols == {TIME} and not _switch_times([e])]
         self._curved = evaluator(curved, [TIME]) if curved else None
         waves = sympy.Tuple(*levels).atoms(sympy.sin, sympy.cos)
@@ -40,7 +37,10 @@ class Forcing:
         if fastest := max((float(pace) for pace in paces if pace.is_number), default=0.0):
             self._longest = min(self._longest, 2 * math.pi / fastest / STEPS_PER_PERIOD)
         self._end = end
-        self.last_switch = max(switches, default=0.0)
+
+    @classmethod
+    def applies(cls, run: ActiveRun) -> bool:
+        return run.stepper.system.depends_on_time and run.settings.step is None
 
     def next_stop(self, t: float) -> float:
         stop = min(self._stops[bisect_right(self._stops, t)], self._end)
@@ -62,10 +62,23 @@ class Forcing:
         return float(last) if stop - last > APART * stop else stop
 
 
-def _levels(terms: sympy.Tuple) -> list[sympy.Expr]:
-    """What changes its sign where the equations switch."""
+MONITOR = Breakpoints
+
+
+def last_switch(system: System) -> float:
+    """The last time at which the equations are known to switch, or else 0."""
+    return max(_switch_times(_levels(system)), default=0.0)
+
+
+def _levels(system: System) -> list[sympy.Expr]:
+    """What changes its sign where the equations switch in time."""
+    formulas = [each.formula for each in system.boundaries.conditions]
+    terms = sympy.Tuple(*system.form.expressions(), *formulas)
     levels = [each.lhs - each.rhs for each in terms.atoms(Relational)]
-    return levels + [each.args[0] for each in terms.atoms(sympy.sign, sympy.Abs)]
+    levels += [each.args[0] for each in terms.atoms(sympy.sign, sympy.Abs)]
+    constants = system.parameters.keys() - system.habitat.keys()
+    values = {symbol(name): system.parameters[name] for name in constants}
+    return [with_values(each, values) for each in levels if each.has(TIME)]
 
 
 def _switch_times(levels: list[sympy.Expr]) -> list[float]:

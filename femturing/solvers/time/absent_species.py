@@ -3,24 +3,27 @@
 import math
 from functools import cached_property
 
+import femturing.core.backend  # noqa: F401
+
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from femturing.core.arrays import Floats
 from femturing.fem.boundary_values import pull
 from femturing.fem.system import State, System
 from femturing.solvers.time.scheme import INSIDE
 
 
-class Arrivals:
-    """Foresees what sources and boundaries bring in. All is collective."""
+class AbsentSpecies:
+    """Estimates what sources and boundaries bring in. All is collective."""
 
-    def __init__(self, system: System, t: float, mean: NDArray[np.float64]) -> None:
+    def __init__(self, system: System, t: float, mean: Floats) -> None:
         self._system, self._start = system, (t, mean)
 
-    def sizes(
+    def estimate_scale(
         self, t: float, end: float, state: State, absent: NDArray[np.bool_]
-    ) -> NDArray[np.float64]:
+    ) -> Floats:
         """What arrives within the fastest time of the problem: now, or else at `end`."""
         span = min(self._fastest_time, end - t)
         sizes = self._brought(t + span, span, state, absent)
@@ -41,9 +44,7 @@ class Arrivals:
     def _fastest_time(self) -> float:
         return 1 / pull(self._system.model, self._system.boundaries, *self._start)
 
-    def _brought(
-        self, t: float, span: float, state: State, absent: NDArray[np.bool_]
-    ) -> NDArray[np.float64]:
+    def _brought(self, t: float, span: float, state: State, absent: NDArray[np.bool_]) -> Floats:
         system, t = self._system, t * (1 - INSIDE)
         trial, sizes = np.where(absent, 0.0, state), np.zeros(len(absent))
         # One absent species may be made from another.

@@ -1,0 +1,102 @@
+"""What watches a run between its steps, and what it is shown."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple
+
+from femturing.core.files import PathLike
+from femturing.fem.problem import Problem
+from femturing.solvers.time.checkpoint import Checkpoint, Stateful
+from femturing.solvers.time.stepper import Stepper
+from femturing.studies.run.recorder import Outcome, Recorder
+from femturing.studies.run.settings import RunOptions, Settings
+
+type Progress = Callable[[float, float | None], None]
+
+
+class Stop(NamedTuple):
+    status: str
+    """One of "finished", "steady", "failed" and "interrupted"."""
+    message: str = ""
+
+
+class Monitor(Stateful):
+    """Every hook is optional and collective, and all ranks must give the same answer.
+
+    A hook that raises ComputationError while the run steps makes it end as "failed".
+    """
+
+    order: ClassVar[int] = 50
+    """Monitors are called in this order: the records first, and the checkpoint last."""
+
+    def __init__(self, run: "ActiveRun") -> None:
+        self.run, self.stepper = run, run.stepper
+
+    @classmethod
+    def applies(cls, run: "ActiveRun") -> bool:
+        return True
+
+    def start(self) -> None:
+        """At the first state. A resumed run calls `load_state_dict` instead."""
+
+    def before_step(self) -> Stop | None:
+        return None
+
+    def next_stop(self, t: float) -> float:
+        """A time after t that the next step must not pass."""
+        return math.inf
+
+    def after_step(self) -> Stop | None:
+        return None
+
+    def finish(self, outcome: Outcome) -> None:
+        """Add to the outcome before it is stored, however the run ended."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Controls:
+    """How a run is stored and followed. Unlike its settings, these do not decide the solution."""
+
+    out: PathLike | None = None
+    overwrite: bool = False
+    checkpoint_seconds: float = RunOptions.checkpoint_seconds
+    progress: Progress | None = None
+    monitors: Sequence[Callable[["ActiveRun"], Monitor]] = ()
+    """For this run alone, beside those in monitors/."""
+    began: float = field(default_factory=time.perf_counter)
+    """The wall time from which the set-up is counted."""
+
+
+@dataclass(eq=False)
+class ActiveRun(Stateful):
+    problem: Problem
+    settings: Settings
+    controls: Controls
+    stepper: Stepper
+    recorder: Recorder
+    resources: ExitStack
+    """What a monitor enters here is left once the run is stored."""
+    monitors: list[Monitor] = field(default_factory=list)
+    ready: float = 0.0
+    """The wall time at which the set-up ended."""
+    _earlier_seconds: dict[str, float] = field(default_factory=dict)
+
+    def seconds(self) -> dict[str, float]:
+        own = {"setup": self.ready - self.controls.began, "solve": time.perf_counter() - self.ready}
+        return {name: spent + self._earlier_seconds.get(name, 0.0) for name, spent in own.items()}
+
+    def state_dict(self) -> Checkpoint:
+        own = {"seconds": self.seconds(), "checkpoint_seconds": self.controls.checkpoint_seconds}
+        saved = Checkpoint({"driver": own})
+        for part in (self.stepper, *self.monitors, self.recorder):
+            saved |= part.state_dict()
+        return saved
+
+    def load_state_dict(self, saved: Checkpoint) -> None:
+        """The end time may have changed since."""
+        self._earlier_seconds = saved.values["driver"]["seconds"]
+        for part in (self.stepper, self.recorder, *self.monitors):
+            part.load_state_dict(saved)

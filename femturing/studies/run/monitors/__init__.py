@@ -1,0 +1,1 @@
+"""One file for each thing that watches a run, with its `Monitor` subclass named MONITOR."""

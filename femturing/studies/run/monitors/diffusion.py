@@ -1,0 +1,24 @@
+"""Notice diffusion that depends on the state, and has turned backward on the way."""
+
+from femturing.core.errors import InputError
+from femturing.core.parallel import collectively
+from femturing.model import diffusive_part
+from femturing.studies.run.monitor import Monitor
+from femturing.studies.run.recorder import Outcome
+from femturing.theory import check_diffusion
+
+
+class BackwardDiffusion(Monitor):
+    order = 70
+
+    def finish(self, outcome: Outcome) -> None:
+        problem, stepper = self.run.problem, self.stepper
+        model = diffusive_part(problem.model)
+        try:
+            with collectively(problem.comm):
+                check_diffusion(model, stepper.state, problem.space.points, stepper.t)
+        except InputError as error:
+            outcome.notes.append(f"Do not trust the last state. {error}")
+
+
+MONITOR = BackwardDiffusion
