@@ -11,10 +11,10 @@ from itertools import batched, pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import ComputationError
 from femturing.core.parallel import collectively
 
@@ -47,9 +47,9 @@ _AMF = 2
 
 
 class Eigenpairs(NamedTuple):
-    values: NDArray[np.float64]
+    values: Floats
     """Ascending, with repeats."""
-    vectors: NDArray[np.float64]
+    vectors: Floats
     """A row for each value, with this rank's entries. They are orthonormal under M."""
 
 

@@ -7,6 +7,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import ComputationError, InputError
 from femturing.fem.system import State, System
 from femturing.solvers.linear.preconditioners import use_lu
@@ -61,7 +62,6 @@ class CoupledPencil:
         growth = np.linalg.eigvals(coupling).real.max()
         frequency = np.abs(np.linalg.eigvals(coupling - np.diag(np.diag(coupling)))).max()
         self.spectral_scale = float(max(abs(growth), frequency, slowest_diffusion)) or 1.0
-        self.rate = self.spectral_scale
         self.rounding = SCALE_ROUNDING * self.spectral_scale + STIFFNESS_ROUNDING * stiffness
 
     def pack(self, values: NDArray[Any]) -> NDArray[Any]:
@@ -74,7 +74,7 @@ class CoupledPencil:
         values[..., self._free] = rows / self.weights
         return values
 
-    def residuals(self, values: NDArray[Any], states: NDArray[Any]) -> NDArray[np.float64]:
+    def residuals(self, values: NDArray[Any], states: NDArray[Any]) -> Floats:
         """|J x - λ M x| / |x| for each eigenvalue and its complex state."""
         rows = self.pack(states)
         jacobian, mass = (
@@ -85,7 +85,7 @@ class CoupledPencil:
         residuals, lengths = self.comm.allreduce((np.abs(parts) ** 2).sum(axis=2))
         return np.asarray(np.sqrt(residuals / lengths))
 
-    def times(self, matrix: PETSc.Mat, rows: NDArray[np.float64]) -> NDArray[np.float64]:
+    def times(self, matrix: PETSc.Mat, rows: Floats) -> Floats:
         """The matrix times each row."""
         products = np.empty_like(rows)
         for row, product in zip(rows, products, strict=True):
@@ -137,7 +137,7 @@ class Resolvent:
         if not self._is_accurate():
             raise ComputationError(f"The linearisation cannot be factored at the shift {shift:g}.")
 
-    def solve(self, b: NDArray[np.float64]) -> NDArray[np.float64]:
+    def solve(self, b: Floats) -> Floats:
         """The solution for a real b, or its imaginary part if the unknowns are paired."""
         self._b.zeroEntries()
         self._b.array[:: self._parts] = b
@@ -188,7 +188,7 @@ def restricted(matrix: PETSc.Mat, kept: NDArray[np.bool_]) -> PETSc.Mat:
     return part
 
 
-def _units(couplings: NDArray[np.float64]) -> NDArray[np.float64]:
+def _units(couplings: Floats) -> Floats:
     """For each species, raised from 1 until none acts on another faster than the system's rates.
 
     Balancing would leave a one-way coupling as it is, and blow up one that is nearly so.
@@ -202,7 +202,7 @@ def _units(couplings: NDArray[np.float64]) -> NDArray[np.float64]:
     return units
 
 
-def _slowest_transport(system: System) -> NDArray[np.float64]:
+def _slowest_transport(system: System) -> Floats:
     """Roughly how fast each species moves each other one, in the domain's longest wave."""
     space, species = system.space, system.shape[1]
     rough = np.cos(space.ids.astype(float) ** 2)  # the same on any number of ranks
@@ -213,7 +213,7 @@ def _slowest_transport(system: System) -> NDArray[np.float64]:
     return np.nan_to_num(system.reduce(rates), posinf=0) / space.size ** (1 + 2 / space.domain.dim)
 
 
-def _largest_couplings(system: System) -> NDArray[np.float64]:
+def _largest_couplings(system: System) -> Floats:
     """The pointwise Jacobians' largest entries: signed on the diagonal, in size off it."""
     species = system.shape[1]
     # Some basis functions of degree 2 have no volume.

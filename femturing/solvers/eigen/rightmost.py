@@ -12,9 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from femturing.core.arrays import Floats
 from femturing.fem.system import State, System
+from femturing.model import Needs
 from femturing.solvers.eigen.pencil import CoupledPencil, Resolvent
-from femturing.solvers.eigen.subspace import Complex, Real, Subspace, krylov_schur
+from femturing.solvers.eigen.subspace import Complex, Subspace, krylov_schur
 
 DENSE_UNKNOWNS = 300  # Up to here a dense solver is the first choice,
 DENSE_FALLBACK_UNKNOWNS = 1500  # and up to here it follows a search that gave up.
@@ -51,7 +53,7 @@ class Eigenpairs:
     values: Complex
     vectors: Complex
     """(eigenvalues, owned nodes, species)."""
-    residuals: Real
+    residuals: Floats
     """|J x - λ M x| for a scaled x of unit length: a rate, like λ."""
     rounding: float
     """A real part no larger than this is neutral."""
@@ -68,12 +70,19 @@ class Eigenpairs:
 
 
 class Rightmost:
-    """Solves about one state after another, and keeps what they share. Collective."""
+    """Solves about one state after another, and keeps what they share. Collective.
+
+    The survey reaches as high as the spectral scale, which knows the kinetics' frequencies but not
+    the |velocity| k of advection. It also needs an invertible M.
+    """
+
+    handles = Needs.ANISOTROPY
 
     def __init__(self, system: System) -> None:
+        system.form.require(self.handles, "The search for the rightmost eigenvalues")
         self._system = system
         self._resolvents: dict[bool, Resolvent] = {}
-        self._previous: Real | None = None
+        self._previous: Floats | None = None
 
     def solve(self, t: float, state: State, *, count: int = 1, spare: int = 2) -> Eigenpairs:
         """All growing eigenvalues and `spare` more, and at least `count` in all.
@@ -106,7 +115,7 @@ class _Search:
         self._factored: dict[bool, complex] = {}
         self._random = np.random.default_rng(pencil.comm.rank)
 
-    def run(self, guess: Real | None) -> bool:
+    def run(self, guess: Floats | None) -> bool:
         """Whether the search came to its end."""
         size = self._pencil.size
         if size > DENSE_UNKNOWNS and self._count < self._limit:
@@ -138,7 +147,7 @@ class _Search:
         last = float(values[needed - 1].real)
         return min(last + rounding + CLUSTER * abs(last), rounding)
 
-    def _sparse(self, guess: Real | None) -> bool:
+    def _sparse(self, guess: Floats | None) -> bool:
         height = self._pencil.spectral_scale
         converged = self._clear(complex(OFFSET * height), self._count + self._spare, guess)
         for _ in range(MOST_SURVEYS):
@@ -158,7 +167,7 @@ class _Search:
                     return converged
         return False
 
-    def _clear(self, shift: complex, count: int, guess: Real | None = None) -> bool:
+    def _clear(self, shift: complex, count: int, guess: Floats | None = None) -> bool:
         """Take the eigenvalues nearest the shift, until a fresh start finds no wanted one."""
         moves = 0
         while len(self.known.values) <= self._limit:
@@ -242,5 +251,5 @@ class _Search:
             self._factored[paired] = shift
         return self._resolvents[paired]
 
-    def _noise(self) -> Real:
+    def _noise(self) -> Floats:
         return self._random.standard_normal(len(self._pencil.weights)) / self._pencil.size**0.5

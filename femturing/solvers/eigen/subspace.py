@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from femturing.core.arrays import Floats
 from femturing.core.parallel import from_root
 from femturing.solvers.eigen.pencil import CoupledPencil, Resolvent
 
-type Real = NDArray[np.float64]
 type Complex = NDArray[np.complex128]
 
 TOLERANCE = 1e-10  # of a Ritz pair's relative residual
@@ -37,7 +37,7 @@ class Subspace:
         self._rows = self._jacobian_rows = self._mass_rows = self._rows[:0]
         self._append(np.eye(self.pencil.size, last - first, -first))
 
-    def add(self, rows: Real) -> Complex:
+    def add(self, rows: Floats) -> Complex:
         """Extend by Schur vectors of the deflated operator. Returns their eigenvalues."""
         if not len(rows):
             return self.values[:0]
@@ -46,21 +46,21 @@ class Subspace:
         values = from_root(self.pencil.comm, lambda: np.linalg.eigvals(reduced[old:, old:]))
         return np.asarray(values, complex)
 
-    def deflate(self, rows: Real) -> Real:
+    def deflate(self, rows: Floats) -> Floats:
         return np.asarray(rows - self._inner(rows, self._rows) @ self._rows)
 
-    def eigenvectors(self, count: int) -> tuple[Complex, Real]:
+    def eigenvectors(self, count: int) -> tuple[Complex, Floats]:
         """The first eigenvectors as rows of unit length, and their residuals' lengths."""
         mixes = self._coordinates[:, :count].T
 
-        def mix(rows: Real) -> Complex:
+        def mix(rows: Floats) -> Complex:
             return np.asarray(mixes.real @ rows + 1j * (mixes.imag @ rows))
 
         residuals = mix(self._jacobian_rows) - self.values[:count, None] * mix(self._mass_rows)
         squares = self.pencil.comm.allreduce((np.abs(residuals) ** 2).sum(axis=1))
         return mix(self._rows), np.sqrt(squares)
 
-    def _append(self, rows: Real) -> Real:
+    def _append(self, rows: Floats) -> Floats:
         pencil = self.pencil
         self._rows = np.vstack([self._rows, rows])
         self._jacobian_rows = np.vstack([self._jacobian_rows, pencil.times(pencil.jacobian, rows)])
@@ -68,7 +68,7 @@ class Subspace:
         jacobian = self._inner(self._rows, self._jacobian_rows)
         mass = self._inner(self._rows, self._mass_rows)
 
-        def decompose() -> tuple[Real, Complex, Complex]:
+        def decompose() -> tuple[Floats, Complex, Complex]:
             reduced = np.linalg.solve(mass, jacobian)
             return reduced, *_sorted_eigenpairs(reduced, pencil.rounding)
 
@@ -76,7 +76,7 @@ class Subspace:
         reduced, self.values, self._coordinates = from_root(pencil.comm, decompose)
         return reduced
 
-    def _inner(self, left: Real, right: Real) -> Real:
+    def _inner(self, left: Floats, right: Floats) -> Floats:
         products = left @ right.T
         if self.pencil.comm.size == 1:
             return products
@@ -85,7 +85,7 @@ class Subspace:
         return total
 
 
-def _sorted_eigenpairs(matrix: Real, rounding: float) -> tuple[Complex, Complex]:
+def _sorted_eigenpairs(matrix: Floats, rounding: float) -> tuple[Complex, Complex]:
     values, vectors = (part.astype(complex) for part in np.linalg.eig(matrix))
     # Rounding can split a repeated real eigenvalue into a complex pair.
     for index in np.flatnonzero((values.imag > 0) & (values.imag <= rounding)):
@@ -111,13 +111,13 @@ class _Deflated:
 def krylov_schur(
     known: Subspace,
     resolvent: Resolvent,
-    start: Real,
+    start: Floats,
     *,
     count: int,
     width: int,
     restarts: int,
     centre: float = 0.0,
-) -> tuple[Real, Complex, Real]:
+) -> tuple[Floats, Complex, Floats]:
     """Seek the deflated resolvent's eigenvalues that lie furthest from `centre`. Collective.
 
     This is SLEPc's Krylov-Schur method (Stewart 2001), with `width` vectors. Returns the converged

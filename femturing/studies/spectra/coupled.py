@@ -1,221 +1,50 @@
 """The stability of any state, from the full coupled linearisation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from femturing.core.arguments import check_flag, check_whole
+from femturing.core.arrays import Floats
 from femturing.core.errors import ComputationError, InputError
 from femturing.core.files import PathLike
 from femturing.core.parallel import collectively, from_root, single_threaded, warn_once
-from femturing.fem.assembly import build_system
-from femturing.fem.space import Space
+from femturing.fem.problem import Problem
 from femturing.fem.summary import root_mean_square, summarise
 from femturing.fem.system import State, System
-from femturing.model import Model, reduced_equations
-from femturing.model.conditions import Condition, Given, parse_conditions, varies_in_time
-from femturing.solvers.continuation.endings import NEGATIVE
-from femturing.solvers.continuation.polish import polish
+from femturing.model import Model, Needs, normal_form
+from femturing.model.conditions import BoundaryConditions, Given, varies_in_time
+from femturing.solvers.continuation.refine import newton_refine
+from femturing.solvers.continuation.sizes import NEGATIVE
 from femturing.solvers.eigen.rightmost import Eigenpairs, Rightmost
-from femturing.studies.run import Run, space_of, state_of
+from femturing.studies.run import Run, problem_of, state_of
 from femturing.studies.run.series import sizes_over_time
 from femturing.studies.run.simulation import simulate
-from femturing.studies.setup import DomainSource
-from femturing.studies.source import Boundaries, Setup, boundaries_of, names_run
+from femturing.studies.setup import DomainSource, ProblemOptions
+from femturing.studies.source import load_source, ranks_of
 from femturing.studies.spectra.description import boundary_record
-from femturing.studies.spectra.folder import claim_folder
+from femturing.studies.spectra.folder import STABILITY, check_folder
 from femturing.studies.spectra.separation import Laplacian, separated_eigenpairs, uses_habitat
-from femturing.studies.spectra.stability_result import Polishing, Stability, coupled_mode
+from femturing.studies.spectra.stability_result import (
+    Polishing,
+    Stability,
+    coupled_mode,
+    species_functions,
+)
 from femturing.theory import check_diffusion, select_equilibrium
 
-FAR = 0.1  # of a species' size
+__all__ = ["Stability", "stability"]
 
-
-def drift(system: System, t: float, state: State, scales: NDArray[np.float64]) -> float:
-    """The fastest rate of change of a species, relative to its scale. Collective."""
-    rate = np.empty(system.shape)
-    system.rhs(t, state, rate)
-    return _relative_size(system, rate / system.mass_diagonal, scales)
-
-
-def polished_state(
-    system: System, state: State, scales: NDArray[np.float64]
-) -> tuple[State, Polishing]:
-    """Collective."""
-    steady, steps = polish(system, state, scales)
-    before, after = (drift(system, 0.0, each, scales) for each in (state, steady))
-    return steady, Polishing(steps, _relative_size(system, steady - state, scales), before, after)
-
-
-def polishing_doubts(
-    system: System, steady: State, scales: NDArray[np.float64], polishing: Polishing
-) -> list[str]:
-    """Collective."""
-    notes = []
-    if polishing.moved > FAR:
-        notes.append(
-            f"Polishing moved the state by {polishing.moved:.0%} of its size. This steady state "
-            "may not be the one that the run was heading for."
-        )
-    negative = system.nonnegative & (summarise(system, steady).min < -NEGATIVE * scales)
-    if names := [name for name, low in zip(system.model.species, negative, strict=True) if low]:
-        notes.append(f"The steady state has a negative density of {' and '.join(names)}.")
-    return notes
-
-
-def _relative_size(system: System, values: State, scales: NDArray[np.float64]) -> float:
-    return float((root_mean_square(system, values) / scales).max())
-
-
-DOUBTFUL_DRIFT = 0.05  # of the slowest eigenvalue
-
-
-def about_model(model: Model, setup: Setup, count: int) -> Stability:
-    conditions = parse_conditions(model, setup.dirichlet, setup.flux, setup.robin)
-    if varies_in_time(reduced_equations(model), conditions):
-        raise InputError(
-            "The model's coefficients or boundaries vary in time, so it has no steady state. "
-            "Simulate it, and give the run instead."
-        )
-    space = setup.space(model)
-    uniform = _about_equilibrium(model, space, conditions, setup, count)
-    return uniform or _about_steady_state(model, space, setup, count)
-
-
-def about_run(run: Run, count: int, polished: bool) -> Stability:
-    boundaries, assembly = boundaries_of(run), run.settings.get("assembly")
-    conditions = parse_conditions(run.model, **boundaries)
-    if polished and varies_in_time(reduced_equations(run.model), conditions):
-        raise InputError(
-            "The run's coefficients or boundaries vary in time, so it has no steady state to "
-            "polish it into."
-        )
-    with closing(build_system(run.model, space_of(run), assembly, conditions=conditions)) as system:
-        state, about = np.ascontiguousarray(state_of(run)), f"the state at t = {run.t:g}"
-        peaks = [sizes_over_time(run.series, name).max(initial=0) for name in run.model.species]
-        scales = _scales(system, state, np.array(peaks))
-        if not polished:
-            return _analyse(system, run.t, state, scales, about, boundaries, count)
-        steady, polishing = polished_state(system, state, scales)
-        result = _analyse(system, run.t, steady, scales, "the steady state", boundaries, count)
-        notes = (*result.notes, *polishing_doubts(system, steady, scales, polishing))
-        return replace(result, polishing=polishing, notes=notes)
-
-
-def _about_equilibrium(
-    model: Model, space: Space, conditions: Sequence[Condition], setup: Setup, count: int
-) -> Stability | None:
-    """None if the habitat or the boundaries allow no uniform state."""
-    if reduced_equations(model).depends_on_space or uses_habitat(model, conditions):
-        return None
-    with closing(build_system(model, space, conditions=conditions)) as system:
-        try:
-            equilibrium = from_root(space.comm, lambda: select_equilibrium(model, setup.near))
-        except InputError:
-            if conditions:  # They can set a steady state where the kinetics have none.
-                return None
-            raise
-        laplacian = Laplacian(model, space, conditions, equilibrium)
-        if not laplacian.satisfied:
-            return None
-        values = {name: float(equilibrium.state[name]) for name in model.species}
-        check_diffusion(model, list(values.values()))
-        state = np.tile(list(values.values()), (system.shape[0], 1))
-        about = "the equilibrium " + ", ".join(f"{k} = {v:.6g}" for k, v in values.items())
-        known = separated_eigenpairs(system, state, equilibrium, laplacian, count)
-        scales = _scales(system, state, 0.0)
-        return _analyse(system, 0.0, state, scales, about, setup.boundaries, count, known)
-
-
-def _about_steady_state(model: Model, space: Space, setup: Setup, count: int) -> Stability:
-    options: dict[str, Any] = {"degree": space.degree, "near": setup.near}
-    options |= boundary_record(space.domain, setup.boundaries)
-    run = simulate(model, space.domain, until="steady", noise=0, snapshots=1, **options)
-    if run.status == "interrupted":
-        raise KeyboardInterrupt
-    if run.status == "steady":
-        with suppress(ComputationError):
-            return about_run(run, count, polished=True)
-    return about_run(run, count, polished=False)
-
-
-def _scales(
-    system: System, state: State, peaks: NDArray[np.float64] | float
-) -> NDArray[np.float64]:
-    """A species that has died out is measured against the size that it once had."""
-    sizes = root_mean_square(system, state)
-    sizes = np.where(sizes < 1e-4 * peaks, peaks, sizes)
-    return np.where(sizes > 0, sizes, 1.0)
-
-
-def _analyse(
-    system: System,
-    t: float,
-    state: State,
-    scales: NDArray[np.float64],
-    about: str,
-    boundaries: Boundaries,
-    count: int,
-    known: tuple[Eigenpairs, int] | None = None,
-) -> Stability:
-    """`known` holds the eigenpairs and the number that grow, if they need no search."""
-    model, space = system.model, system.space
-    with collectively(space.comm):
-        check_diffusion(model, state, space.points, t)
-    if known is None:
-        with closing(Rightmost(system)) as solver:
-            pairs = solver.solve(t, state, count=count, spare=1)
-        unstable = pairs.unstable
-    else:
-        pairs, unstable = known
-    rate = drift(system, t, state, scales)
-    return Stability(
-        model=model,
-        about=about,
-        boundaries=boundary_record(space.domain, boundaries),
-        fields={name: space.function(state[:, i], name) for i, name in enumerate(model.species)},
-        modes=tuple(
-            coupled_mode(space, model.species, *each)
-            for each in zip(pairs.values, pairs.residuals, pairs.vectors, strict=True)
-        ),
-        unstable=unstable,
-        neutral=pairs.neutral,
-        complete=pairs.complete,
-        drift=rate,
-        notes=tuple(_doubts(system, pairs, rate)),
-        _space=space,
-    )
-
-
-def _doubts(system: System, pairs: Eigenpairs, rate: float) -> list[str]:
-    notes = []
-    sizes = np.abs(pairs.values)
-    slowest = min(sizes[sizes > pairs.rounding], default=0.0)
-    if not rate <= max(DOUBTFUL_DRIFT * slowest, pairs.rounding):
-        notes.append(
-            f"The state is not steady: it changes at a relative rate of {rate:.2g}, against "
-            f"{slowest:.2g} for the slowest mode. The eigenvalues may not tell its fate. "
-            "Run it for longer, or polish it."
-        )
-    if varies_in_time(reduced_equations(system.model), system.boundaries.conditions):
-        notes.append("The coefficients vary in time. They are frozen at the run's last instant.")
-    if not pairs.complete:
-        notes.append(
-            f"The search stopped with {pairs.unstable} growing eigenvalues, and may have missed "
-            "the rightmost. There are too many, or they lie too close together, as when a species "
-            "does not move. A larger count lets it go further."
-        )
-    return notes
-
-
-__all__ = ["Stability", "names_run", "stability"]
+# The search itself would take anisotropy, but `check_diffusion` could not tell if it is well posed.
+HANDLES = Needs.NOTHING
 
 MAX_COUNT = 500
+UNSTEADY = 0.05  # of the slowest eigenvalue: a larger residual norm draws a warning
+FAR = 0.1  # of a species' scale: polishing that moves the state further draws a warning
+DIED_OUT = 1e-4  # of a species' peak over the run
 
 
 @single_threaded()
@@ -257,26 +86,186 @@ def stability(
     """
     count = check_whole("count", count, 1, MAX_COUNT)
     polish = check_flag("polish", polish)
-    setup = Setup(
+    options = ProblemOptions(
         domain=domain,
         mesh_size=mesh_size,
         degree=degree,
         near=near,
         periodic=periodic,
-        dirichlet=dirichlet,
-        flux=flux,
-        robin=robin,
+        boundaries=BoundaryConditions.given(dirichlet, flux, robin),
         comm=comm,
     )
-    if out is not None:
-        claim_folder("stability", out, setup.ranks(source), overwrite)
-    loaded = setup.load(source)
+    check_folder(STABILITY, out, overwrite, ranks_of(source, options))
+    loaded = load_source(source, options)
+    normal_form(loaded.model if isinstance(loaded, Run) else loaded).require(HANDLES, "`stability`")
     if isinstance(loaded, Run):
-        result = about_run(loaded, count, polished=polish)
+        result = _about_run(loaded, count, polished=polish)
     else:
-        result = about_model(loaded, setup, count)
+        result = _about_model(loaded, options, count)
     for note in result.notes:
         warn_once(result.domain.comm, note)
     if out is not None:
         result.save(out, overwrite=overwrite)
     return result
+
+
+def _about_model(model: Model, options: ProblemOptions, count: int) -> Stability:
+    if varies_in_time(normal_form(model), options.boundaries.parse(model)):
+        raise InputError(
+            "The model's coefficients or boundaries vary in time, so it has no steady state. "
+            "Simulate it, and give the run instead."
+        )
+    problem, near = options.problem(model), options.near
+    return _about_equilibrium(problem, near, count) or _about_steady_state(problem, near, count)
+
+
+def _about_equilibrium(
+    problem: Problem, near: Mapping[str, float] | None, count: int
+) -> Stability | None:
+    """None if the habitat or the boundaries allow no uniform state."""
+    model = problem.model
+    if normal_form(model).depends_on_space or uses_habitat(model, problem.conditions):
+        return None
+    with closing(problem.system()) as system:
+        try:
+            equilibrium = from_root(problem.comm, lambda: select_equilibrium(model, near))
+        except InputError:
+            if problem.conditions:  # They can set a steady state where the kinetics have none.
+                return None
+            raise
+        laplacian = Laplacian(problem, equilibrium)
+        if not laplacian.satisfied:
+            return None
+        values = {name: float(equilibrium.state[name]) for name in model.species}
+        check_diffusion(model, list(values.values()))
+        state = np.tile(list(values.values()), (system.shape[0], 1))
+        about = "the equilibrium " + ", ".join(f"{k} = {v:.6g}" for k, v in values.items())
+        known = separated_eigenpairs(system, state, equilibrium, laplacian, count)
+        scales = _species_scales(system, state, 0.0)
+        return _analyse(problem, system, 0.0, state, scales, about, count, known)
+
+
+def _about_steady_state(
+    problem: Problem, near: Mapping[str, float] | None, count: int
+) -> Stability:
+    """About the state that a run without noise ends in."""
+    options = boundary_record(problem.domain, problem.boundaries.to_dict())
+    options |= {"degree": problem.space.degree, "near": near}
+    run = simulate(problem.model, problem.domain, until="steady", noise=0, snapshots=1, **options)
+    if run.status == "interrupted":
+        raise KeyboardInterrupt
+    if run.status == "steady":
+        with suppress(ComputationError):
+            return _about_run(run, count, polished=True)
+    return _about_run(run, count, polished=False)
+
+
+def _about_run(run: Run, count: int, polished: bool) -> Stability:
+    problem = problem_of(run)
+    if polished and problem.depends_on_time:
+        raise InputError(
+            "The run's coefficients or boundaries vary in time, so it has no steady state to "
+            "polish it into."
+        )
+    with closing(problem.system()) as system:
+        state = np.ascontiguousarray(state_of(run))
+        peaks = [sizes_over_time(run.series, name).max(initial=0) for name in run.model.species]
+        scales = _species_scales(system, state, np.array(peaks))
+        if not polished:
+            about = f"the state at t = {run.t:g}"
+            return _analyse(problem, system, run.t, state, scales, about, count)
+        steady, steps = newton_refine(system, state, scales)
+        moved = _relative_norm(system, steady - state, scales)
+        before, after = (_residual_norm(system, 0.0, each, scales) for each in (state, steady))
+        result = _analyse(problem, system, run.t, steady, scales, "the steady state", count)
+        notes = (*result.notes, *_polishing_warnings(system, steady, scales, moved))
+        return replace(result, polishing=Polishing(steps, moved, before, after), notes=notes)
+
+
+def _analyse(
+    problem: Problem,
+    system: System,
+    t: float,
+    state: State,
+    scales: Floats,
+    about: str,
+    count: int,
+    known: tuple[Eigenpairs, int] | None = None,
+) -> Stability:
+    """`known` holds the eigenpairs and the number that grow, if they need no search."""
+    with collectively(problem.comm):
+        check_diffusion(problem.model, state, problem.space.points, t)
+    if known is None:
+        with closing(Rightmost(system)) as solver:
+            pairs = solver.solve(t, state, count=count, spare=1)
+        unstable = pairs.unstable
+    else:
+        pairs, unstable = known
+    residual = _residual_norm(system, t, state, scales)
+    return Stability(
+        about=about,
+        fields=species_functions(problem, state),
+        modes=tuple(
+            coupled_mode(problem, *each)
+            for each in zip(pairs.values, pairs.residuals, pairs.vectors, strict=True)
+        ),
+        unstable=unstable,
+        neutral=pairs.neutral,
+        complete=pairs.complete,
+        drift=residual,
+        notes=tuple(_warnings(problem, pairs, residual)),
+        _problem=problem,
+    )
+
+
+def _species_scales(system: System, state: State, peaks: Floats | float) -> Floats:
+    """Each species' own size, however small, so that a rare invader's growth is seen.
+
+    One that has died out is measured against the size that it once had.
+    """
+    sizes = root_mean_square(system, state)
+    sizes = np.where(sizes < DIED_OUT * peaks, peaks, sizes)
+    return np.where(sizes > 0, sizes, 1.0)
+
+
+def _relative_norm(system: System, values: State, scales: Floats) -> float:
+    return float((root_mean_square(system, values) / scales).max())
+
+
+def _residual_norm(system: System, t: float, state: State, scales: Floats) -> float:
+    """The fastest rate of change of a species, relative to its scale."""
+    rhs = np.empty(system.shape)
+    system.rhs(t, state, rhs)
+    return _relative_norm(system, rhs / system.mass_diagonal, scales)
+
+
+def _warnings(problem: Problem, pairs: Eigenpairs, residual: float) -> Iterator[str]:
+    sizes = np.abs(pairs.values)
+    slowest = min(sizes[sizes > pairs.rounding], default=0.0)
+    if not residual <= max(UNSTEADY * slowest, pairs.rounding):
+        yield (
+            f"The state is not steady: it changes at a relative rate of {residual:.2g}, against "
+            f"{slowest:.2g} for the slowest mode. The eigenvalues may not tell its fate. "
+            "Run it for longer, or polish it."
+        )
+    if problem.depends_on_time:
+        yield "The coefficients vary in time. They are frozen at the run's last instant."
+    if not pairs.complete:
+        yield (
+            f"The search stopped with {pairs.unstable} growing eigenvalues, and may have missed "
+            "the rightmost. There are too many, or they lie too close together, as when a species "
+            "does not move. A larger count lets it go further."
+        )
+
+
+def _polishing_warnings(
+    system: System, steady: State, scales: Floats, moved: float
+) -> Iterator[str]:
+    if moved > FAR:
+        yield (
+            f"Polishing moved the state by {moved:.0%} of its size. This steady state "
+            "may not be the one that the run was heading for."
+        )
+    negative = system.nonnegative & (summarise(system, steady).min < -NEGATIVE * scales)
+    if names := [name for name, low in zip(system.model.species, negative, strict=True) if low]:
+        yield f"The steady state has a negative density of {' and '.join(names)}."

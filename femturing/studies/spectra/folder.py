@@ -1,97 +1,115 @@
-"""The folder that stores a spectrum or a stability analysis."""
+"""The folders of a spectrum and of a stability analysis: their manifests, and the modes' files."""
 
-import json
-import os
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 import h5py
-import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from femturing.core.arguments import check_flag
-from femturing.core.errors import InputError
-from femturing.core.files import PathLike, check_writable, locked, named_folder, write_text, writing
-from femturing.core.parallel import from_root, on_root
+from femturing.core.arrays import Floats
+from femturing.core.files import PathLike, writing
+from femturing.core.parallel import on_root
+from femturing.core.store import Folder, Kind, versions
+from femturing.fem.problem import Problem
 from femturing.fem.space import Space
-from femturing.model import Model
 from femturing.studies.mesh_file import creating_hdf5, right_handed, write_array
 from femturing.studies.run import xdmf
-from femturing.studies.run.manifest import versions
 from femturing.studies.run.snapshots import dataset_name
 
-type Frame = Mapping[str, NDArray[np.float64]]
+type Frame = Mapping[str, Floats]
 """Named values at this rank's nodes."""
 
-FORMAT = 1
 STATE = -1  # the number of the frame that holds the state, before mode 0
 INDEX, SHAPES = "modes.xdmf", "modes.h5"
 TABLE, GALLERY = "modes.csv", "modes.png"
-_EXTRAS = {"spectrum": (TABLE, GALLERY), "stability": ()}
 
 
-def summary_name(kind: str) -> str:
-    return f"{kind}.json"
+class _Manifest(TypedDict):
+    """The result's `to_dict`, with two more entries. A number that is not finite is None."""
+
+    versions: dict[str, str]
+    model_file: str
+    model: dict[str, Any]
+    domain: dict[str, Any]
+    degree: int
+    boundaries: dict[str, Any]
+    modes: list[dict[str, float | None]]
+    unstable: int
+    notes: list[str]
+
+
+class SpectrumManifest(_Manifest):
+    equilibrium: dict[str, Any]
+    pieces: int
+    exact: bool
+    growing: list[tuple[int, int]]
+    fastest: int | None
+    leray_schauder: dict[str, Any]
+    smallest_scale: float | None
+    vary: str | None
+    range: tuple[float, float] | None
+    thresholds: list[dict[str, Any]]
+
+
+class StabilityManifest(_Manifest):
+    verdict: Literal["unstable", "neutral", "stable", "undecided"]
+    neutral: int
+    complete: bool
+    drift: float | None
+    about: str
+    polishing: dict[str, int | float | None] | None
 
 
 def picture_name(kind: str) -> str:
     return f"{kind}.png"
 
 
-def claim_folder(kind: str, path: PathLike, comm: MPI.Comm, overwrite: bool) -> Path:
-    """Refuse a folder that cannot take this kind of result, without changing it. Collective."""
-    check_flag("overwrite", overwrite)
-    return from_root(comm, lambda: _check(kind, path, overwrite))
+def _kind[M](name: str, schema: type[M], *extras: str, excludes: str) -> Kind[M]:
+    return Kind(
+        name,
+        1,
+        schema,
+        files=(picture_name(name), INDEX, SHAPES, *extras),
+        foreign_files="allow",
+        excludes=(excludes,),
+        activity="computation",
+    )
+
+
+SPECTRUM = _kind("spectrum", SpectrumManifest, TABLE, GALLERY, excludes="stability")
+STABILITY = _kind("stability", StabilityManifest, excludes="spectrum")
+
+
+def check_folder(kind: Kind[Any], path: PathLike | None, overwrite: bool, comm: MPI.Comm) -> None:
+    """Refuse a folder before the computation, without changing it. Collective."""
+    if path is not None:
+        check_flag("overwrite", overwrite)
+        Folder(kind, path, comm).check(overwrite)
 
 
 def write_folder(
-    kind: str,
+    kind: Kind[Any],
     path: PathLike,
     overwrite: bool,
     *,
-    model: Model,
-    space: Space,
+    problem: Problem,
     summary: Mapping[str, Any],
     frames: Iterable[tuple[int, Frame]],
     write_others: Callable[[Path], object],
 ) -> Path:
-    """Collective, as is `write_others`. The summary comes last, so a folder with one is whole."""
-    comm, folder = space.comm, claim_folder(kind, path, space.comm, overwrite)
-    entries = {"kind": f"femturing {kind}", "format": FORMAT, "versions": versions()}
-    entries |= {**summary, "model_file": model.to_toml()}
-    text = json.dumps(entries, indent=2, allow_nan=False) + "\n"
-
-    def begin() -> None:
-        stack.enter_context(locked(folder, "computation"))
-        _check(kind, path, overwrite)  # Another writer may have finished while this one waited.
-        with writing(folder):
-            (folder / summary_name(kind)).unlink(missing_ok=True)
-
-    with ExitStack() as stack:
-        on_root(comm, begin)
-        _write_frames(folder, space, frames)
-        write_others(folder)
-        on_root(comm, lambda: write_text(folder / summary_name(kind), text))
-    return folder
-
-
-def _check(kind: str, path: PathLike, overwrite: bool) -> Path:
-    folder = named_folder(path)
-    check_writable(folder, kind)
-    for other in _EXTRAS:
-        if other != kind and os.path.lexists(folder / summary_name(other)):
-            raise InputError(f"{path} holds the results of `{other}`. Choose another folder.")
-    own = (summary_name(kind), picture_name(kind), INDEX, SHAPES, *_EXTRAS[kind])
-    if not overwrite and (clashes := [name for name in own if os.path.lexists(folder / name)]):
-        raise InputError(
-            f"{path} already holds {', '.join(clashes)}. Choose another folder, or pass "
-            "--overwrite (overwrite=True in Python)."
-        )
-    return folder
+    """Collective, as is `write_others`. The manifest comes last, so a folder with one is whole."""
+    overwrite, folder = check_flag("overwrite", overwrite), Folder(kind, path, problem.comm)
+    manifest = {"versions": versions(), **summary, "model_file": problem.model.to_toml()}
+    with folder.claim(overwrite):
+        folder.withdraw()
+        _write_frames(folder.path, problem.space, frames)
+        write_others(folder.path)
+        folder.commit(manifest)
+    return folder.path
 
 
 def _write_frames(folder: Path, space: Space, frames: Iterable[tuple[int, Frame]]) -> None:

@@ -1,23 +1,26 @@
 """The modes of a domain, and what a model's uniform state does in each."""
 
+import sys
 from collections.abc import Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
+from dataclasses import replace
 from functools import partial
 from math import inf, sqrt
-from numbers import Integral
 
 from mpi4py import MPI
 
+from femturing.core.arguments import check_whole
 from femturing.core.errors import InputError
 from femturing.core.files import PathLike
 from femturing.core.parallel import from_root, single_threaded, warn_once
 from femturing.domain.sizing import memory_bytes
+from femturing.fem.problem import Problem
 from femturing.fem.resolution import warn_if_coarse
 from femturing.fem.space import Space
-from femturing.model import Model, load_model, reduced_equations
-from femturing.model.conditions import Condition, Given, parse_conditions
-from femturing.studies.setup import DomainSource
-from femturing.studies.source import Setup
+from femturing.model import Model, Needs, load_model, normal_form
+from femturing.model.conditions import BoundaryConditions, Given
+from femturing.solvers.eigen.laplacian import Pencil
+from femturing.studies.setup import DomainSource, ProblemOptions
 from femturing.studies.spectra.criteria import (
     Onset,
     leray_schauder,
@@ -25,12 +28,13 @@ from femturing.studies.spectra.criteria import (
     smallest_scale,
     undefined_index,
 )
-from femturing.studies.spectra.description import boundary_record
-from femturing.studies.spectra.folder import claim_folder
+from femturing.studies.spectra.folder import SPECTRUM, check_folder
 from femturing.studies.spectra.separation import Laplacian, uses_habitat
 from femturing.studies.spectra.spectrum_result import Spectrum
 from femturing.theory import Equilibrium, check_diffusion, find_equilibria, select_equilibrium
-from femturing.theory.thresholds import threshold
+from femturing.theory.thresholds import Thresholds, threshold
+
+HANDLES = Needs.NOTHING  # Under any other term, a mode's growth is not that of J - k² D.
 
 # When no count is given.
 FEWEST_MODES = 12
@@ -78,46 +82,54 @@ def spectrum(
         comm: The ranks to run on. The default is the domain's, else all.
     """
     model = load_model(model)
-    _check(model, count, vary, range)
-    conditions = parse_conditions(model, dirichlet, flux, robin)
-    if uses_habitat(model, conditions):
-        raise InputError("A boundary condition uses a habitat's parameter. Use `stability`.")
-    setup = Setup(
+    normal_form(model).require(HANDLES, "`spectrum`")
+    count = None if count is None else _check_count(count)
+    if (vary is None) != (range is None):
+        raise InputError(
+            "A threshold needs both a parameter and its range: --vary P --range LO HI."
+        )
+    options = ProblemOptions(
         domain=domain,
         mesh_size=mesh_size,
         degree=degree,
         near=near,
         periodic=periodic,
-        dirichlet=dirichlet,
-        flux=flux,
-        robin=robin,
+        boundaries=BoundaryConditions.given(dirichlet, flux, robin),
         comm=comm,
     )
-    ranks = setup.ranks(model)
-    if out is not None:
-        claim_folder("spectrum", out, ranks, overwrite)
-    equilibrium, coexistence = from_root(ranks, lambda: _uniform_state(model, near))
+    _require_uniform(model, options.boundaries)
+    check_folder(SPECTRUM, out, overwrite, options.ranks)
+    equilibrium, coexistence = from_root(options.ranks, lambda: _uniform_state(model, near))
     infinite = None
     if vary is not None and range is not None:
-        infinite = from_root(ranks, lambda: threshold(model, vary, range, near=near))
-    space = setup.space(model)
-    laplacian = Laplacian(model, space, conditions, equilibrium)
+        infinite = from_root(options.ranks, lambda: threshold(model, vary, range, near=near))
+    result = _solve(options.problem(model), equilibrium, coexistence, count, vary, infinite, near)
+    if out is not None:
+        result.save(out, overwrite=overwrite)
+    return result
+
+
+def _solve(
+    problem: Problem,
+    equilibrium: Equilibrium,
+    coexistence: int,
+    count: int | None,
+    vary: str | None,
+    infinite: Thresholds | None,
+    near: Mapping[str, float] | None,
+) -> Spectrum:
+    """`infinite` holds the thresholds in `vary` on an infinite domain. Collective."""
+    space, laplacian = problem.space, Laplacian(problem, equilibrium)
     coarse = warn_if_coarse(space, equilibrium.fastest.wavelength if equilibrium.fastest else None)
 
     with closing(laplacian.pencil()) as pencil:
         constant = pencil.count_zeros()
-        # Under a conserved total a band begins at zero, but the constant modes do not grow.
-        first = constant if equilibrium.kinetic_regime == "stable" else 0
-        growing = tuple(
-            (
-                max(pencil.count_below(low), constant) if low else first,
-                max(pencil.count_below(high), constant),
-            )
-            for low, high in equilibrium.bands
-        )
+        growing = _growing_modes(equilibrium, pencil, constant)
         count, notes = _mode_count(count, space, laplacian.size, equilibrium, growing)
         turns = onsets(infinite, near, pencil, constant, space.comm) if infinite else ()
-        notes += _separation_warnings(model, laplacian, conditions, near, vary, turns)
+        notes += _separation_warnings(laplacian)
+        if vary is not None and laplacian.separates and problem.conditions:
+            notes += _threshold_warnings(problem, laplacian, vary, turns, near)
         for note in notes:
             warn_once(space.comm, note)
         values, vectors = pencil.eigenpairs(0, count)
@@ -129,43 +141,38 @@ def spectrum(
             index = leray_schauder(equilibrium, coexistence, pencil, constant, space)
     vectors *= sqrt(space.domain.measure)
     scale = smallest_scale(equilibrium, laplacian, constant, lowest[0]) if len(lowest) else None
-    result = Spectrum(
-        model=model,
+    return Spectrum(
         equilibrium=equilibrium,
-        boundaries=boundary_record(space.domain, setup.boundaries),
         exact=laplacian.separates,
         modes=tuple(equilibrium.mode(k2) for k2 in values),
         growing=tuple(numbers for numbers in growing if numbers[0] < numbers[1]),
-        pieces=_pieces(model, space, equilibrium) if conditions else constant,
+        pieces=_pieces(problem, equilibrium) if problem.conditions else constant,
         leray_schauder=index,
         smallest_scale=scale,
         vary=vary,
         range=None if infinite is None else infinite.range,
         thresholds=turns,
         notes=(coarse, *notes) if coarse else notes,
-        _space=space,
+        _problem=problem,
         _vectors=laplacian.on_all_nodes(vectors),
     )
-    if out is not None:
-        result.save(out, overwrite=overwrite)
-    return result
 
 
-def _check(model: Model, count: object, vary: str | None, range: object) -> None:
-    if count is not None and (
-        isinstance(count, bool) or not isinstance(count, Integral) or count < 1
-    ):
-        raise InputError(f"The count of modes must be a whole number from 1 up, not {count!r}.")
-    if (vary is None) != (range is None):
-        raise InputError(
-            "A threshold needs both a parameter and its range: --vary P --range LO HI."
-        )
-    equations = reduced_equations(model)
-    if equations.depends_on_space or equations.depends_on_time:
+def _check_count(count: object) -> int:
+    with suppress(InputError):
+        return check_whole("count", count, 1, sys.maxsize)
+    raise InputError(f"The count of modes must be a whole number from 1 up, not {count!r}.")
+
+
+def _require_uniform(model: Model, boundaries: BoundaryConditions) -> None:
+    form = normal_form(model)
+    if form.depends_on_space or form.depends_on_time:
         raise InputError(
             "The model's coefficients vary in space or time, so it has no uniform state whose "
             "modes could grow. For a habitat that varies in space, use `stability`."
         )
+    if uses_habitat(model, boundaries.parse(model)):
+        raise InputError("A boundary condition uses a habitat's parameter. Use `stability`.")
 
 
 def _uniform_state(model: Model, near: Mapping[str, float] | None) -> tuple[Equilibrium, int]:
@@ -175,9 +182,24 @@ def _uniform_state(model: Model, near: Mapping[str, float] | None) -> tuple[Equi
     return equilibrium, sum(each.positive for each in find_equilibria(model))
 
 
-def _pieces(model: Model, space: Space, equilibrium: Equilibrium) -> int:
-    with closing(Laplacian(model, space, (), equilibrium).pencil()) as zero_flux:
-        return zero_flux.count_zeros()
+def _growing_modes(
+    equilibrium: Equilibrium, pencil: Pencil, constant: int
+) -> list[tuple[int, int]]:
+    """The numbers of the modes in each unstable band, as a range (start, stop)."""
+
+    def below(k2: float) -> int:
+        return max(pencil.count_below(k2), constant)
+
+    # Under a conserved total a band begins at zero, but the constant modes do not grow.
+    first = constant if equilibrium.kinetic_regime == "stable" else 0
+    return [(below(low) if low else first, below(high)) for low, high in equilibrium.bands]
+
+
+def _pieces(problem: Problem, equilibrium: Equilibrium) -> int:
+    """With zero flux, each connected piece of the domain has one constant mode."""
+    zero_flux = replace(problem, boundaries=BoundaryConditions())
+    with closing(Laplacian(zero_flux, equilibrium).pencil()) as pencil:
+        return pencil.count_zeros()
 
 
 def _mode_count(
@@ -199,7 +221,7 @@ def _mode_count(
     if asked is not None:
         if asked > size:
             notes.append(f"This mesh has only {size} modes, not {asked}.")
-        count = min(int(asked), size)
+        count = min(asked, size)
         _require_room(count, space)
         return count, tuple(notes)
     count = max(through + 1, FEWEST_MODES)
@@ -225,15 +247,8 @@ def _require_room(count: int, space: Space) -> None:
 __all__ = ["Spectrum", "spectrum"]
 
 
-def _separation_warnings(
-    model: Model,
-    laplacian: Laplacian,
-    conditions: Sequence[Condition],
-    near: Mapping[str, float] | None,
-    vary: str | None,
-    onsets: Sequence[Onset],
-) -> tuple[str, ...]:
-    """No notes if the dispersion relation gives growth exactly. Collective."""
+def _separation_warnings(laplacian: Laplacian) -> tuple[str, ...]:
+    """Empty if the dispersion relation gives growth exactly."""
     causes = []
     if not laplacian.satisfied:
         causes.append("the equilibrium does not satisfy the boundary conditions")
@@ -245,12 +260,23 @@ def _separation_warnings(
             f"{laplacian.species}; their growth rates, and all that follows from them, are only a "
             "guide. `stability` is exact.",
         )
-    for onset in onsets if conditions else ():
-        if vary is None or onset.value is None:
+    return ()
+
+
+def _threshold_warnings(
+    problem: Problem,
+    laplacian: Laplacian,
+    vary: str,
+    turns: Sequence[Onset],
+    near: Mapping[str, float] | None,
+) -> tuple[str, ...]:
+    """Empty if the modes are the same at each threshold as they are here. Collective."""
+    for onset in turns:
+        if onset.value is None:
             continue
-        changed = model.with_parameters({vary: onset.value})
-        equilibrium = from_root(laplacian.space.comm, partial(select_equilibrium, changed, near))
-        there = Laplacian(changed, laplacian.space, conditions, equilibrium)
+        changed = problem.model.with_parameters({vary: onset.value})
+        equilibrium = from_root(problem.comm, partial(select_equilibrium, changed, near))
+        there = Laplacian(replace(problem, model=changed), equilibrium)
         if not (there.separates and there.has_modes_of(laplacian)):
             return (
                 f"The modes change with {vary}, or stop separating, through the boundary "

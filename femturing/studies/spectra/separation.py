@@ -18,14 +18,15 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy.optimize import minimize_scalar
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
 from femturing.core.parallel import from_root
 from femturing.fem.boundaries import Boundaries
 from femturing.fem.compiler import compile_form
 from femturing.fem.laplacian import mass_matrix, stiffness_matrix
-from femturing.fem.space import Space
+from femturing.fem.problem import Problem
 from femturing.fem.system import State, System
-from femturing.model import COORDINATES, TIME, Model, derivative, evaluator, symbol
+from femturing.model import COORDINATES, TIME, Model, derivative, evaluator, normal_form, symbol
 from femturing.model.conditions import Condition
 from femturing.solvers.eigen.laplacian import Pencil
 from femturing.solvers.eigen.pencil import CoupledPencil, restricted
@@ -33,13 +34,13 @@ from femturing.solvers.eigen.rightmost import Eigenpairs
 from femturing.theory import Equilibrium
 from femturing.theory.crossings import crossings
 
-type Floats = NDArray[np.float64]
-
 TOLERANCE = 1e-8  # relative: a condition is met, or two conditions agree
 ROUNDING = 1e-14  # of the largest density: a condition's value that counts as zero
 NEGLIGIBLE_BETA = 1e-12  # per length: a negative β that counts as zero
 MOST_LISTED = 100  # growing eigenvalues; with more, the coupled search is slow
 MOST_PEAKS = 4  # of the dispersion curve, beside which the fastest modes are sought
+PEAK_GRID, PEAK_TOLERANCE = 1025, 1e-8  # points in a band, and the relative error of a peak's k²
+OPEN_BELOW, OPEN_ABOVE = 1e-12, 1e8  # where an open band is cut, relative to its other edge
 
 
 class Laplacian:
@@ -48,9 +49,8 @@ class Laplacian:
     An inflow g(u) becomes du/dn = -β u, with β = -g'(u) over the species' diffusion.
     """
 
-    def __init__(
-        self, model: Model, space: Space, conditions: Sequence[Condition], equilibrium: Equilibrium
-    ) -> None:
+    def __init__(self, problem: Problem, equilibrium: Equilibrium) -> None:
+        model, space, conditions = problem.model, problem.space, problem.conditions
         self.space = space
         self._boundaries = boundaries = Boundaries(space, len(model.species), conditions)
         first = min((each.species for each in conditions), default=0)
@@ -139,7 +139,7 @@ class Laplacian:
 
     def _boundary_mass(self, facets: NDArray[np.int32], beta: Floats) -> PETSc.Mat:
         space = self.space
-        measure = self._boundaries.measure([facets], lumped=space.degree == 1)
+        measure = self._boundaries.measure([facets], lumped=space.element.lumped)
         trial, test = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
         form = space.function(beta) * trial * test * measure(0)
         matrix = petsc.assemble_matrix(compile_form(form))
@@ -159,7 +159,7 @@ def _linearised(
     model: Model, condition: Condition, state: Mapping[str, float], points: Floats
 ) -> tuple[Floats, Floats]:
     """A formula at each point at time zero, and its derivatives, (points, species)."""
-    species, formula = model.equations.species, condition.formula
+    species, formula = normal_form(model).species, condition.formula
     symbols = [*species, *map(symbol, model.parameters), *COORDINATES, TIME]
     evaluate = evaluator([formula, *(derivative(formula, each) for each in species)], symbols)
     with np.errstate(all="ignore"):
@@ -216,18 +216,23 @@ def _count_growing(equilibrium: Equilibrium, modes: Pencil, rounding: float) -> 
 
 
 def _peaks(equilibrium: Equilibrium) -> list[float]:
-    """The k² of the highest local maxima of growth. The fastest modes lie beside them."""
+    """The k² of the highest local maxima of growth. The fastest modes lie beside them.
+
+    `equilibrium.fastest` would not do: it is one peak, and never that of unstable kinetics.
+    """
     peaks = []
     for low, high in equilibrium.bands:
-        top = 1e8 * (low or 1.0) if high == inf else high
-        grid = np.geomspace(low or 1e-12 * top, top, 1025)
+        top = OPEN_ABOVE * (low or 1.0) if high == inf else high
+        grid = np.geomspace(low or OPEN_BELOW * top, top, PEAK_GRID)
         growth = np.concatenate([[-inf], equilibrium.growth(grid), [-inf]])
         tops = (growth[1:-1] > growth[:-2]) & (growth[1:-1] >= growth[2:])
         for place in np.flatnonzero(tops).tolist():
-            peaks.append((growth[place + 1], grid[max(place - 1, 0)], grid[min(place + 1, 1024)]))
+            peaks.append((growth[place + 1], *grid.take([place - 1, place + 1], mode="clip")))
     return [
         minimize_scalar(
-            lambda k2: -equilibrium.growth(k2), bounds=(low, high), options={"xatol": 1e-8 * high}
+            lambda k2: -equilibrium.growth(k2),
+            bounds=(low, high),
+            options={"xatol": PEAK_TOLERANCE * high},
         ).x
         for _, low, high in sorted(peaks, reverse=True)[:MOST_PEAKS]
     ]

@@ -4,32 +4,31 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from femturing.core.arguments import check_whole
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
 from femturing.core.files import PathLike, write_text
 from femturing.core.parallel import on_root
-from femturing.studies.run.manifest import plain
+from femturing.core.store import plain
 from femturing.studies.spectra import folder
 from femturing.studies.spectra.description import (
+    ProblemResult,
     boundary_lines,
     heading,
     problem_entries,
-    problem_title,
 )
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
     from matplotlib.figure import Figure
 
-    from femturing.domain import Domain
-    from femturing.fem.space import Space
-    from femturing.model import Model
     from femturing.studies.spectra.criteria import Index, Onset
     from femturing.theory import Equilibrium, Mode
 
@@ -38,11 +37,9 @@ GALLERY_SHAPES, PICTURE_SHAPES = 12, 4
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Spectrum:
+class Spectrum(ProblemResult):
     """The lowest modes of a domain, and which of its modes grow."""
 
-    model: Model
-    boundaries: dict[str, Any]
     equilibrium: Equilibrium
     """The uniform state that the modes perturb."""
     exact: bool
@@ -59,18 +56,8 @@ class Spectrum:
     vary: str | None
     range: tuple[float, float] | None
     thresholds: tuple[Onset, ...]
-    notes: tuple[str, ...]
-    _space: Space
-    _vectors: NDArray[np.float64]
+    _vectors: Floats
     """A row for each mode, with its values at this rank's nodes."""
-
-    @property
-    def domain(self) -> Domain:
-        return self._space.domain
-
-    @property
-    def degree(self) -> int:
-        return self._space.degree
 
     @property
     def unstable(self) -> int:
@@ -91,7 +78,7 @@ class Spectrum:
     def shape(self, number: int) -> Function:
         """A mode's shape, with a root mean square of one. Collective."""
         number = self._position(number)
-        return self._space.function(self._vectors[number], f"mode_{number}")
+        return self._problem.space.function(self._vectors[number], f"mode_{number}")
 
     def to_dict(self) -> dict[str, Any]:
         """The outcome in JSON's types."""
@@ -138,20 +125,14 @@ class Spectrum:
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Store JSON, CSV, pictures and ParaView files in a folder, and return it. Collective."""
         return folder.write_folder(
-            "spectrum",
+            folder.SPECTRUM,
             path,
             overwrite,
-            model=self.model,
-            space=self._space,
+            problem=self._problem,
             summary=self.to_dict(),
             frames=enumerate({"shape": vector} for vector in self._vectors),
             write_others=self._write_table_and_pictures,
         )
-
-    def _repr_html_(self) -> str:
-        from femturing.plots.notebook import result_html
-
-        return result_html(self)
 
     def __str__(self) -> str:
         state = ", ".join(f"{name} = {value:.6g}" for name, value in self.equilibrium.state.items())
@@ -173,24 +154,22 @@ class Spectrum:
         )
 
     def __repr__(self) -> str:
-        title = problem_title(self.model, self.domain)
-        return f"<Spectrum of {title}: {len(self.modes)} modes, {self.unstable} unstable>"
+        return f"<Spectrum of {self._title}: {len(self.modes)} modes, {self.unstable} unstable>"
 
     def _write_table_and_pictures(self, place: Path) -> None:
         table = "mode,k2,growth,frequency,grows\n" + "".join(
             f"{n},{mode.k2!r},{mode.growth!r},{mode.frequency!r},{int(self.grows(n))}\n"
             for n, mode in enumerate(self.modes)
         )
-        on_root(self._space.comm, lambda: write_text(place / folder.TABLE, table))
+        on_root(self._problem.comm, lambda: write_text(place / folder.TABLE, table))
         self.plot(place / folder.picture_name("spectrum"))
         self.plot_shapes(place / folder.GALLERY)
 
     def _position(self, number: int) -> int:
         count = len(self.modes)
-        whole = isinstance(number, int | np.integer) and not isinstance(number, bool)
-        if not (whole and -count <= number < count):
-            raise InputError(f"There is no mode {number!r}: give a number from 0 to {count - 1}.")
-        return int(number) % count
+        with suppress(InputError):
+            return check_whole("mode", number, -count, count - 1) % count
+        raise InputError(f"There is no mode {number!r}: give a number from 0 to {count - 1}.")
 
     def _leading(self, count: int) -> list[int]:
         """The numbers of the non-constant modes that grow fastest or decay slowest, ascending."""
@@ -203,15 +182,16 @@ class Spectrum:
         from femturing.studies.spectra.figures import plot_modes
 
         if title is None:
-            title = f"Modes of {problem_title(self.model, self.domain)}"
-        submesh, shapes = self._space.submesh(), self._space.gather(self._vectors[numbers].T)
+            title = f"Modes of {self._title}"
+        space = self._problem.space
+        submesh, shapes = space.submesh(), space.gather(self._vectors[numbers].T)
 
         def draw() -> Figure:
             assert submesh is not None and shapes is not None
             numbered = dict(zip(numbers, shapes.T, strict=True))
             return plot_modes(self, submesh, numbered, with_curve, path, title)
 
-        return on_root(self._space.comm, draw)
+        return on_root(self._problem.comm, draw)
 
 
 def _mode_table(spectrum: Spectrum) -> list[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,24 +10,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from femturing.core.arrays import Floats
 from femturing.core.files import PathLike
 from femturing.core.parallel import on_root
-from femturing.studies.run.manifest import plain
+from femturing.core.store import plain
 from femturing.studies.spectra.description import (
+    ProblemResult,
     boundary_lines,
     heading,
     problem_entries,
-    problem_title,
 )
-from femturing.studies.spectra.folder import STATE, Frame, picture_name, write_folder
+from femturing.studies.spectra.folder import STABILITY, STATE, Frame, picture_name, write_folder
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
     from matplotlib.figure import Figure
 
-    from femturing.domain import Domain
-    from femturing.fem.space import Space
-    from femturing.model import Model
+    from femturing.fem.problem import Problem
 
 MOST_ROWS = 30
 MOST_SHAPES = 6
@@ -46,33 +45,6 @@ class CoupledMode:
     fields: dict[str, Function] = field(repr=False)
     imaginary: dict[str, Function] | None = field(repr=False)
     """None for a real eigenvalue."""
-
-
-def coupled_mode(
-    space: Space,
-    species: Sequence[str],
-    value: complex,
-    residual: float,
-    vector: NDArray[np.complex128],
-) -> CoupledMode:
-    """Collective."""
-    peaks = space.comm.allgather(_largest(vector.ravel()))
-    vector = vector / _largest(np.array(peaks))
-
-    def functions(part: NDArray[np.float64]) -> dict[str, Function]:
-        return {name: space.function(part[:, i], name) for i, name in enumerate(species)}
-
-    return CoupledMode(
-        growth=float(value.real),
-        frequency=float(value.imag),
-        residual=float(residual),
-        fields=functions(vector.real),
-        imaginary=functions(vector.imag) if value.imag else None,
-    )
-
-
-def _largest(values: NDArray[np.complex128]) -> complex:
-    return complex(values[np.abs(values).argmax()]) if len(values) else 0j
 
 
 @dataclass(frozen=True)
@@ -95,7 +67,7 @@ class Polishing:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Stability:
+class Stability(ProblemResult):
     """The rightmost eigenvalues about the state in `fields`.
 
     `modes` runs from right to left, with repeats and both members of each complex pair. Of them,
@@ -104,26 +76,14 @@ class Stability:
     rate of change, which is zero for a steady one.
     """
 
-    model: Model
     about: str
-    boundaries: dict[str, Any]
     fields: dict[str, Function]
     modes: tuple[CoupledMode, ...]
     unstable: int
     neutral: int
     complete: bool
     drift: float
-    notes: tuple[str, ...]
-    _space: Space
     polishing: Polishing | None = None
-
-    @property
-    def domain(self) -> Domain:
-        return self._space.domain
-
-    @property
-    def degree(self) -> int:
-        return self._space.degree
 
     @property
     def eigenvalues(self) -> NDArray[np.complex128]:
@@ -143,7 +103,7 @@ class Stability:
         """Draw the eigenvalues and the leading modes. Collective; rank 0 gets the figure."""
         from femturing.studies.spectra.figures import plot_eigenvalues
 
-        submesh = self._space.submesh()
+        submesh = self._problem.space.submesh()
         leading = [i for i, mode in enumerate(self.modes) if mode.frequency >= 0][:MOST_SHAPES]
         shapes = {index: self._shape(self.modes[index]) for index in leading}
         unlisted = f", {self.unstable} growing in all" if self.unstable > len(self.modes) else ""
@@ -155,20 +115,19 @@ class Stability:
                 self.unstable,
                 submesh,
                 shapes,
-                title=f"{self._title()}: {self.verdict}{unlisted}" if title is None else title,
+                title=f"{self._title}: {self.verdict}{unlisted}" if title is None else title,
                 path=path,
             )
 
-        return on_root(self._space.comm, draw)
+        return on_root(self._problem.comm, draw)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Store the numbers, the picture, and the modes for ParaView in a folder. Collective."""
         return write_folder(
-            "stability",
+            STABILITY,
             path,
             overwrite,
-            model=self.model,
-            space=self._space,
+            problem=self._problem,
             summary=self.to_dict(),
             frames=self._frames(),
             write_others=lambda folder: self.plot(folder / picture_name("stability")),
@@ -187,11 +146,6 @@ class Stability:
             ],
         }
         return dict(plain(summary))
-
-    def _repr_html_(self) -> str:
-        from femturing.plots.notebook import result_html
-
-        return result_html(self)
 
     def __str__(self) -> str:
         least = "" if self.complete else "at least "
@@ -216,16 +170,13 @@ class Stability:
         return "\n".join(lines + [f"Note: {note}" for note in self.notes])
 
     def __repr__(self) -> str:
-        return f"<Stability of {self._title()}: {self.verdict}, {self.unstable} growing>"
-
-    def _title(self) -> str:
-        return problem_title(self.model, self.domain)
+        return f"<Stability of {self._title}: {self.verdict}, {self.unstable} growing>"
 
     def _owned(self, fields: dict[str, Function]) -> Frame:
         """Functions have values on both sides of a periodic domain, but only one is owned."""
-        apart, joined = self._space.plain.dofmap.list, self._space.scalar.dofmap.list
-        nodes = np.empty(self._space.owned, dtype=np.intp)
-        mine = joined < self._space.owned
+        space = self._problem.space
+        apart, joined = space.plain.dofmap.list, space.scalar.dofmap.list
+        nodes, mine = np.empty(space.owned, dtype=np.intp), joined < space.owned
         nodes[joined[mine]] = apart[mine]
         return {name: part.x.array[nodes] for name, part in fields.items()}
 
@@ -239,6 +190,31 @@ class Stability:
     def _shape(self, mode: CoupledMode) -> tuple[str, Any]:
         """The species that the mode moves most, and its values on rank 0. Collective."""
         owned = self._owned(mode.fields)
-        peaks = self._space.comm.allgather([np.abs(v).max(initial=0) for v in owned.values()])
+        peaks = self._problem.comm.allgather([np.abs(v).max(initial=0) for v in owned.values()])
         name = self.model.species[int(np.max(peaks, axis=0).argmax())]
-        return name, self._space.gather(owned[name])
+        return name, self._problem.space.gather(owned[name])
+
+
+def coupled_mode(
+    problem: Problem, value: complex, residual: float, vector: NDArray[np.complex128]
+) -> CoupledMode:
+    """Collective."""
+    peaks = problem.comm.allgather(_largest(vector.ravel()))
+    vector = vector / _largest(np.array(peaks))
+    return CoupledMode(
+        growth=float(value.real),
+        frequency=float(value.imag),
+        residual=float(residual),
+        fields=species_functions(problem, vector.real),
+        imaginary=species_functions(problem, vector.imag) if value.imag else None,
+    )
+
+
+def species_functions(problem: Problem, values: Floats) -> dict[str, Function]:
+    """A function for each column of nodal values. Collective."""
+    columns = zip(problem.model.species, values.T, strict=True)
+    return {name: problem.space.function(column, name) for name, column in columns}
+
+
+def _largest(values: NDArray[np.complex128]) -> complex:
+    return complex(values[np.abs(values).argmax()]) if len(values) else 0j

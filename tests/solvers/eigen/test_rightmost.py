@@ -7,10 +7,14 @@ import pytest
 from scipy import linalg, optimize, sparse
 
 import femturing as ft
-from femturing.fem.assembly import build_system
+from femturing.fem.problem import Problem
 from femturing.fem.space import Space
+from femturing.model import Needs, symbol
+from femturing.model.normal_form import Balance, UnsupportedModel, gradient
+from femturing.model.terms.potential import TERM as Potential
 from femturing.solvers.eigen import rightmost
 from femturing.solvers.eigen.rightmost import Rightmost
+from femturing.studies.run import problem_of, state_of
 
 SPECIES = ["u", "v", "w"]
 TURING = [[1, -2], [2, -3]], [0.05, 2]
@@ -44,14 +48,14 @@ def dense_pencil(system, state):
 
 
 def dispersion_values(jacobian, diffusion, space):
-    with closing(build_system(linear_model([[0]], [1]), space)) as heat:
+    with closing(Problem(linear_model([[0]], [1]), space).system()) as heat:
         laplacian, mass = dense_pencil(heat, np.ones(heat.shape))
     k2 = linalg.eigvalsh(-laplacian, mass)
     return np.linalg.eigvals(np.array(jacobian) - k2[:, None, None] * np.diag(diffusion)).ravel()
 
 
 def solve(model, space, state=None, **options):
-    with closing(build_system(model, space)) as system, closing(Rightmost(system)) as solver:
+    with closing(Problem(model, space).system()) as system, closing(Rightmost(system)) as solver:
         return solver.solve(0, np.ones(system.shape) if state is None else state, **options)
 
 
@@ -104,9 +108,10 @@ def test_units_do_not_matter():
 def test_a_pattern_has_the_dense_eigenpairs(name, domain, until):
     run = ft.simulate(name, domain, mesh_size=0.25, until=until)
     assert run.species["u"].std > 0.02 * run.species["u"].mean
-    pairs = solve(run.model, run._space, run._state, count=12)
-    with closing(build_system(run.model, run._space)) as system:
-        jacobian, mass = dense_pencil(system, run._state)
+    problem, state = problem_of(run), state_of(run)
+    pairs = solve(run.model, problem.space, state, count=12)
+    with closing(problem.system()) as system:
+        jacobian, mass = dense_pencil(system, state)
     assert_rightmost(pairs, np.linalg.eigvals(np.linalg.solve(mass, jacobian)))
     vectors = pairs.vectors.reshape(len(pairs.values), -1).T
     assert jacobian @ vectors == pytest.approx(mass @ vectors * pairs.values, abs=1e-7)
@@ -135,9 +140,31 @@ def test_countless_growing_modes_are_reported_as_incomplete():
 def test_one_solver_follows_a_parameter():
     model = ft.Model(["u"], {"r": 1}, {"u": "r*u"}, diffusion={"u": 1})
     space = Space(ft.load_domain(f"interval:{np.pi}", mesh_size=0.005))
-    with closing(build_system(model, space)) as system:
+    with closing(Problem(model, space).system()) as system:
         state, solver = np.ones(system.shape), Rightmost(system)
         for r, growing in [(-1, 0), (0.5, 1), (5, 3), (30, 6), (2, 2)]:
             system.set_parameter("r", r)
             assert solver.solve(0, state).unstable == growing
         solver.close()
+
+
+def test_anisotropic_diffusion_has_the_dense_eigenvalues(monkeypatch):
+    def along_x(term, species, parse):
+        flux = -parse(term.entries[species]) * gradient(symbol(species))[0]
+        return Balance(flux=(flux, *Balance().flux[1:]))
+
+    monkeypatch.setattr(Potential, "balance", along_x)
+    reaction, diffusion = {"u": "u - 2*v", "v": "2*u - 3*v"}, {"u": 0.05, "v": 2}
+    model = ft.Model(["u", "v"], {}, reaction, diffusion=diffusion, potential={"v": 5.5})
+    space = Space(ft.load_domain("rectangle:4x4", mesh_size=0.25))
+    with closing(Problem(model, space).system()) as system:
+        assert system.form.needs == Needs.ANISOTROPY
+        jacobian, mass = dense_pencil(system, np.ones(system.shape))
+    assert_rightmost(solve(model, space), np.linalg.eigvals(np.linalg.solve(mass, jacobian)))
+
+
+def test_advection_is_refused(drop_in):
+    drop_in("model.terms", "advection")
+    model = ft.Model(["u"], reaction={"u": "-u"}, diffusion={"u": 1}, advection={"u": [1, 0, 0]})
+    with pytest.raises(UnsupportedModel, match=r"rightmost.*advection"):
+        solve(model, Space(ft.load_domain("interval:1", mesh_size=0.5)))

@@ -6,7 +6,10 @@ import pytest
 from scipy.optimize import brentq
 
 import femturing as ft
-from femturing.studies.spectra import separation
+from femturing.core.store import Folder
+from femturing.model.normal_form import UnsupportedModel
+from femturing.studies.run import problem_of, state_of
+from femturing.studies.spectra import folder, separation
 
 pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 
@@ -124,7 +127,7 @@ def test_fixed_nodes_add_no_eigenvalue():
 def test_a_run_brings_its_boundaries():
     options = {"mesh_size": 0.1, "dirichlet": {"u": 0}}
     run = ft.simulate(LOGISTIC, "interval:5", until="steady", **options)
-    u = run._state[np.argsort(run._space.points[:, 0]), 0][1:-1]
+    u = state_of(run)[np.argsort(problem_of(run).space.points[:, 0]), 0][1:-1]
     jacobian = 200 * (np.eye(49, k=1) + np.eye(49, k=-1)) + np.diag(3 - 6 * u - 400)
     expected = np.linalg.eigvalsh(jacobian)[::-1][:6]
     assert ft.stability(run).eigenvalues == pytest.approx(expected)
@@ -204,3 +207,20 @@ def test_a_hostile_boundary_raises_the_growth_rate_needed_to_persist():
     options = EMPTY | {"dirichlet": {"u": 0}, "vary": "r", "range": (-1, 30)}
     (onset,) = ft.spectrum(LOGISTIC, "interval:1", **options).thresholds
     assert (onset.value, onset.mode) == (pytest.approx(2 * np.pi**2, rel=1e-3), 0)
+
+
+@pytest.mark.parametrize("study", ["spectrum", "stability"])
+def test_another_term_is_refused_by_name(study, drop_in):
+    drop_in("model.terms", "advection")
+    model = ft.Model(["u"], reaction={"u": "1 - u"}, diffusion={"u": 1}, advection={"u": [1, 0, 0]})
+    with pytest.raises(UnsupportedModel, match=f"`{study}` cannot handle.*advection"):
+        getattr(ft, study)(model, "interval:1")
+
+
+@pytest.mark.parametrize("kind", [folder.SPECTRUM, folder.STABILITY], ids=lambda kind: kind.name)
+def test_a_folder_meets_its_schema_and_spares_other_files(kind, tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    getattr(ft, kind.name)(LOGISTIC, "interval:1", mesh_size=0.25, count=2, out=tmp_path)
+    stored = json.loads((tmp_path / kind.manifest).read_text())
+    assert set(Folder(kind, tmp_path).read()) == set(stored) - {"kind", "format"}
+    assert {file.name for file in tmp_path.iterdir()} == {"notes.txt", kind.manifest, *kind.files}

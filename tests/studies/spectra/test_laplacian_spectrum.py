@@ -166,7 +166,8 @@ def test_two_ranks_find_the_cosines_of_an_interval(on_ranks):
         answers = []
         for laplacian.REPLICATED_SIZE, count in [(10**6, 100), (0, 4)]:
             found = ft.spectrum("weak-allee", "interval:30", mesh_size=0.1, count=count)
-            shapes, x = map(found._space.gather, (found._vectors.T, found._space.points[:, 0]))
+            space = found._problem.space
+            shapes, x = map(space.gather, (found._vectors.T, space.points[:, 0]))
             if x is not None:
                 cosines = np.sqrt(2) * np.cos(np.outer(x, np.arange(count)) * np.pi / 30)
                 error = np.abs(np.abs(shapes) - np.abs(cosines))[:, 1:].max()

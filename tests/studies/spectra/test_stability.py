@@ -4,6 +4,7 @@ import pytest
 
 import femturing as ft
 from femturing.app.cli.commands.stability import command
+from femturing.studies.run import problem_of
 
 HABITAT = {"species": ["u"], "reaction": {"u": "u*(1 + 0.8*cos(x) - u)"}, "diffusion": {"u": 0.3}}
 
@@ -66,7 +67,7 @@ def test_the_command_stores_the_modes_of_a_run(pattern, tmp_path):
     result = ft.stability(pattern, count=3)
     assert [mode["growth"] for mode in answer["modes"]] == pytest.approx(result.eigenvalues.real)
     with h5py.File(tmp_path / "modes/modes.h5") as file:
-        expected = pattern._space.gather(result.modes[0].fields["u"].x.array)
+        expected = problem_of(pattern).space.gather(result.modes[0].fields["u"].x.array)
         assert np.abs(file["modes/0/u"][()]) == pytest.approx(np.abs(expected), abs=1e-6)
     assert (tmp_path / "modes/modes.xdmf").read_text().count("<Time") == len(result.modes) + 1
     with pytest.raises(ft.InputError, match="already holds"):
