@@ -6,6 +6,7 @@ from typing import Any
 
 from femturing.domain import Domain
 from femturing.fem.problem import Problem
+from femturing.fem.space import Space
 from femturing.model import Model
 from femturing.model.conditions import BoundaryConditions
 
@@ -27,11 +28,15 @@ class ProblemResult:
 
     @property
     def degree(self) -> int:
-        return self._problem.space.degree
+        return self._space.degree
 
     @property
     def boundaries(self) -> dict[str, Any]:
         return boundary_record(self.domain, self._problem.boundaries.to_dict())
+
+    @property
+    def _space(self) -> Space:
+        return self._problem.space
 
     @property
     def _title(self) -> str:

@@ -78,7 +78,7 @@ class Spectrum(ProblemResult):
     def shape(self, number: int) -> Function:
         """A mode's shape, with a root mean square of one. Collective."""
         number = self._position(number)
-        return self._problem.space.function(self._vectors[number], f"mode_{number}")
+        return self._space.function(self._vectors[number], f"mode_{number}")
 
     def to_dict(self) -> dict[str, Any]:
         """The outcome in JSON's types."""
@@ -183,8 +183,7 @@ class Spectrum(ProblemResult):
 
         if title is None:
             title = f"Modes of {self._title}"
-        space = self._problem.space
-        submesh, shapes = space.submesh(), space.gather(self._vectors[numbers].T)
+        submesh, shapes = self._space.submesh(), self._space.gather(self._vectors[numbers].T)
 
         def draw() -> Figure:
             assert submesh is not None and shapes is not None

@@ -103,7 +103,7 @@ class Stability(ProblemResult):
         """Draw the eigenvalues and the leading modes. Collective; rank 0 gets the figure."""
         from femturing.studies.spectra.figures import plot_eigenvalues
 
-        submesh = self._problem.space.submesh()
+        submesh = self._space.submesh()
         leading = [i for i, mode in enumerate(self.modes) if mode.frequency >= 0][:MOST_SHAPES]
         shapes = {index: self._shape(self.modes[index]) for index in leading}
         unlisted = f", {self.unstable} growing in all" if self.unstable > len(self.modes) else ""
@@ -174,7 +174,7 @@ class Stability(ProblemResult):
 
     def _owned(self, fields: dict[str, Function]) -> Frame:
         """Functions have values on both sides of a periodic domain, but only one is owned."""
-        space = self._problem.space
+        space = self._space
         apart, joined = space.plain.dofmap.list, space.scalar.dofmap.list
         nodes, mine = np.empty(space.owned, dtype=np.intp), joined < space.owned
         nodes[joined[mine]] = apart[mine]
@@ -192,7 +192,7 @@ class Stability(ProblemResult):
         owned = self._owned(mode.fields)
         peaks = self._problem.comm.allgather([np.abs(v).max(initial=0) for v in owned.values()])
         name = self.model.species[int(np.max(peaks, axis=0).argmax())]
-        return name, self._problem.space.gather(owned[name])
+        return name, self._space.gather(owned[name])
 
 
 def coupled_mode(
