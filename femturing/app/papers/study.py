@@ -19,7 +19,7 @@ from femturing.core.store import versions
 from femturing.model import Model, load_model
 from femturing.plots.figures import save_figure
 from femturing.studies.run import Run, load_run
-from femturing.studies.run.manifest import read_manifest
+from femturing.studies.run.folder import read_manifest
 from femturing.studies.run.simulation import simulate
 
 if TYPE_CHECKING:

@@ -1,10 +1,9 @@
 """All that a sweep settles before its first case: the grid, the meshes and the checks."""
 
 import hashlib
-import inspect
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
-from femturing.core.errors import ComputationError, InputError, unknown
+from femturing.core.errors import InputError
 from femturing.core.parallel import collectively, from_root, on_root, warn_once
 from femturing.core.store import plain, versions
 from femturing.domain import Domain, domain_from_mesh_data, load_domain, root_mesh_data
@@ -21,17 +20,18 @@ from femturing.domain.mesh_data import MeshData
 from femturing.fem.problem import Problem
 from femturing.fem.space import Space
 from femturing.model import Model
-from femturing.model.conditions import BoundaryConditions
 from femturing.model.fields import Nodal
-from femturing.studies.run.habitats import at_nodes
-from femturing.studies.run.settings import Settings, check_settings
-from femturing.studies.run.simulation import simulate
+from femturing.studies.run.running import try_first_step
+from femturing.studies.run.settings import RunOptions, Settings, check_interval
 from femturing.studies.run.starts import earlier_run, starts_from
-from femturing.studies.setup import DomainSource, fastest_wavelength, suited_domain
+from femturing.studies.setup import (
+    DomainSource,
+    fastest_wavelength,
+    suited_domain,
+    with_nodal_fields,
+)
 from femturing.studies.sweep.folder import Identity
 from femturing.studies.sweep.grid import Seeds, Values, check_size, points, read_seeds, read_vary
-
-_OWN_OPTIONS = ("model", "domain", "mesh_size", "seed", "out", "overwrite", "progress", "comm")
 
 
 @dataclass(eq=False)
@@ -43,9 +43,9 @@ class Plan:
     seeds: list[int]
     grids: dict[str, tuple[MeshData, str]]
     """Each domain's mesh and periodic axes, by its description."""
-    options: dict[str, Any]
-    """For `simulate`."""
     settings: Settings
+    """Of every case, but for the seed."""
+    checkpoint_seconds: float
     _current: Domain | None = field(default=None, init=False)
 
     def domain(self, name: str) -> Domain:
@@ -61,9 +61,10 @@ class Plan:
         # The first domain comes last: the stored model has its fields, and its cases run first.
         for name, (grid, periodic) in reversed(self.grids.items()):
             domain = self.domain(name)
-            space = Space(domain)
-            model, settings = at_nodes(self.model, self.settings, space)
-            tables = (model.habitat, model.initial, settings.initial)
+            # The digests are of the values at the vertices, whatever the degree of the runs.
+            problem = Problem(self.model, Space(domain), self.settings.boundaries)
+            problem, initial = with_nodal_fields(problem, self.settings.initial)
+            tables = (problem.model.habitat, problem.model.initial, initial)
             fields = [each for t in tables for each in t.values() if isinstance(each, Nodal)]
             digests.append({each.key: _digest([each.values]) for each in fields})
             named = [*grid.regions.values(), *grid.boundaries.values()]
@@ -72,16 +73,15 @@ class Plan:
             domains.append(facts | {"mesh_size": domain.mesh_size, "digest": digest})
         entries = {
             "versions": versions(),
-            "model": model.to_toml(),
+            "model": problem.model.to_toml(),
             "vary": [{"name": name, "values": values} for name, values in self.vary.items()],
             "seeds": self.seeds,
             "domains": domains[::-1],
             "fields": digests[::-1],
-            "settings": _shared(settings),
+            "settings": _shared(replace(self.settings, initial=initial)),
             "keep_runs": keep_runs,
         }
-        defaults = check_settings(model, _with_defaults({}) | {"seed": None})
-        problem = Problem(model, space, BoundaryConditions.from_dict(vars(settings)))
+        defaults = RunOptions().settings(problem.model)
         return Identity(plain(entries), problem, fields, _shared(defaults))
 
 
@@ -91,7 +91,7 @@ def make_plan(
     seeds: Seeds | None,
     sources: Sequence[DomainSource | None],
     mesh_size: float | None,
-    options: dict[str, Any],
+    options: RunOptions,
     comm: MPI.Comm,
 ) -> Plan:
     """Collective."""
@@ -100,13 +100,12 @@ def make_plan(
     if not sources:
         raise InputError("The list of domains is empty.")
     check_size(*values.values(), seeds, sources)
-    options = _with_defaults(options)
-    periodic = options.pop("periodic")
-    earlier = earlier_run(options["initial"], comm)
-    options["initial"] = starts_from(model, options["initial"] if earlier is None else earlier)
+    earlier = earlier_run(options.initial, comm)
+    initial = starts_from(model, options.initial if earlier is None else earlier)
     if earlier is not None and sources[0] is None:
         sources = [earlier.domain]
-    settings = check_settings(model, options | {"seed": seeds[0]})
+    settings = replace(options, initial=initial, seed=seeds[0]).settings(model)
+    interval = check_interval(options.checkpoint_seconds)
     if len(seeds) > 1 and not settings.noise:
         warn_once(comm, "The start has no noise, so every seed gives the same run. Give --noise.")
 
@@ -115,22 +114,14 @@ def make_plan(
     finest = model if sized and placed else _finest(model, values, settings.near, comm)
     grids: dict[str, tuple[MeshData, str]] = {}
     for index, source in enumerate(sources):
-        name, grid, axes = _mesh(finest, source, mesh_size, settings.near, periodic, comm)
+        name, grid, axes = _mesh(finest, source, mesh_size, settings.near, options.periodic, comm)
         if name in grids and isinstance(source, str):
             raise InputError(f"The domain {name} comes twice.")
         grids[f"{name} ({index + 1})" if name in grids else name] = grid, axes
-    plan = Plan(model, values, seeds, grids, options, settings)
+    plan = Plan(model, values, seeds, grids, settings, interval)
     for name in grids:
-        on_root(comm, partial(_rehearse, plan, name))
+        on_root(comm, partial(_try_a_case, plan, name))
     return plan
-
-
-def _with_defaults(options: dict[str, Any]) -> dict[str, Any]:
-    parameters = inspect.signature(simulate).parameters
-    defaults = {name: p.default for name, p in parameters.items() if name not in _OWN_OPTIONS}
-    for name in options.keys() - defaults:
-        raise unknown("option", name, ["domains", "seeds", "mesh_size", *defaults])
-    return defaults | options
 
 
 def _finest(
@@ -169,20 +160,14 @@ def _mesh(
     return from_root(comm, make)
 
 
-def _rehearse(plan: Plan, name: str) -> None:
+def _try_a_case(plan: Plan, name: str) -> None:
     """Take one step of some case. Input that every case refuses is the sweep's fault."""
-
-    def stop(t: float, _end: float | None) -> None:
-        if t > 0:
-            raise ComputationError("One step is enough.")
-
-    options: dict[str, Any] = {**plan.options, "snapshots": 0}
     domain, refusal = plan.domain(name), None
     for point in points(plan.vary):
         try:
             with warnings.catch_warnings(action="ignore"):
                 model = plan.model.with_parameters(point)
-                simulate(model, domain, progress=stop, **options)
+                try_first_step(plan.settings.problem(model, domain), plan.settings)
         except InputError as error:
             refusal = refusal or error
             continue
@@ -195,7 +180,7 @@ def _rehearse(plan: Plan, name: str) -> None:
 
 def _shared(settings: Settings) -> dict[str, Any]:
     shared = {name: value for name, value in vars(settings).items() if name != "seed"}
-    return dict(plain(shared, keep_infinite=True))
+    return dict(plain(shared))
 
 
 def _digest(arrays: Iterable[np.ndarray]) -> str:

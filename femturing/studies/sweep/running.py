@@ -24,7 +24,9 @@ from femturing.core.store import Folder
 from femturing.model import Model, load_model, normal_form
 from femturing.plots.thumbnail import save_thumbnail
 from femturing.studies.run import Run, space_of, state_of
-from femturing.studies.run.simulation import simulate
+from femturing.studies.run.monitor import Controls
+from femturing.studies.run.running import run_problem
+from femturing.studies.run.settings import RunOptions
 from femturing.studies.setup import DomainSource
 from femturing.studies.sweep import folder as files
 from femturing.studies.sweep.case import FAILED, PENDING, Case, csv_text
@@ -81,7 +83,8 @@ def sweep(
         raise InputError(f"The time limit must be a positive number, not {time_limit!r}.")
     folder = comm.bcast(named_folder(out))
     sources = list(domains) if isinstance(domains, list | tuple) else [domains]
-    plan = make_plan(load_model(model), vary, seeds, sources, mesh_size, options, comm)
+    shared = RunOptions.from_keywords(options, ["domains", "seeds", "mesh_size"], without=["seed"])
+    plan = make_plan(load_model(model), vary, seeds, sources, mesh_size, shared, comm)
 
     with Folder(files.SWEEP, folder, comm).lock():
         cases = from_root(comm, lambda: _open(folder, plan, bool(keep_runs), overwrite))
@@ -181,15 +184,14 @@ class _Worker:
         try:
             model = plan.model.with_parameters(case.parameters)
             found |= _prediction(model, plan.settings.near)
-            run = simulate(
-                model,
-                plan.domain(case.domain),
-                seed=case.seed,
+            problem = plan.settings.problem(model, plan.domain(case.domain))
+            controls = Controls(
                 out=files.run_folder(self.folder, case.number) if self.keep_runs else None,
                 overwrite=True,
+                checkpoint_seconds=plan.checkpoint_seconds,
                 progress=watch,
-                **plan.options,
             )
+            run = run_problem(problem, replace(plan.settings, seed=case.seed), controls)
             return found | _outcome(run), run
         except Exception as error:
             if isinstance(error, ComputationError) and error.run is not None:
