@@ -93,21 +93,21 @@ import numpy as np
 import femturing.backend
 from dolfinx import mesh
 from mpi4py import MPI
-from femturing.domain import Grid, domain_from_grid, grid_of, load_domain
+from femturing.domain import MeshData, domain_from_mesh_data, mesh_data_of, load_domain
 from femturing.fem.space import Space
 world = MPI.COMM_WORLD
 boxes = load_domain(mesh.create_unit_cube(world, 3, 2, 2, mesh.CellType.hexahedron))
 squares = load_domain(mesh.create_unit_square(world, 4, 3, mesh.CellType.quadrilateral))
 flat = Space(load_domain("rectangle:4x3", mesh_size=1, comm=MPI.COMM_SELF), 2)
 points = flat.points[:, :2] + 0.1 * np.sin(flat.points[:, 1::-1])
-curved = domain_from_grid(Grid(points, flat.scalar.dofmap.list, "triangle", 2), world)
+curved = domain_from_mesh_data(MeshData(points, flat.scalar.dofmap.list, "triangle", 2), world)
 errors = []
 for domain in (boxes, squares, curved):
     for degree in (1, 2):
         shared = Space(domain, degree)
         found = shared.gather(shared.points)
         if world.rank == 0:
-            alone = Space(domain_from_grid(grid_of(domain), MPI.COMM_SELF), degree)
+            alone = Space(domain_from_mesh_data(mesh_data_of(domain), MPI.COMM_SELF), degree)
             errors.append(np.abs(found[alone.ids] - alone.scalar.tabulate_dof_coordinates()).max())
 print(max(errors, default=0))
 """

@@ -11,8 +11,7 @@ from femturing.app.cli.output import Answer, Output
 from femturing.app.cli.supervisor import run_on_ranks
 from femturing.core.errors import unknown
 
-# Each is a module in `commands` that defines `command`. The summaries are here so that --help
-# imports none of them.
+# The summaries are here so that --help imports no command.
 COMMANDS = {
     "models": "List the built-in models, or show one.",
     "simulate": "Simulate a model on a domain.",
@@ -30,7 +29,13 @@ COMMANDS = {
     "report": "Write one HTML page for a run or a sweep.",
     "reproduce": "Redo the five papers, and compare with their claims.",
 }
-_MODULES = {"simulate": "run", "continue": "continue_"}
+# The module in `commands` that defines each, where that has another name than the command.
+_MODULES = {
+    **dict.fromkeys(("simulate", "resume"), "run"),
+    **dict.fromkeys(("analyze", "threshold", "map", "amplitude"), "theory"),
+    **dict.fromkeys(("spectrum", "stability"), "spectra"),
+    "continue": "continue_",
+}
 
 
 class LazyCommands(click.Group):
@@ -40,9 +45,10 @@ class LazyCommands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
         if cmd_name not in COMMANDS:
             raise unknown("command", cmd_name, COMMANDS)
-        module = _MODULES.get(cmd_name, cmd_name)
-        command: click.Command = import_module(f"femturing.app.cli.commands.{module}").command
-        return command
+        name = "simulate" if cmd_name == "run" else cmd_name
+        module = import_module(f"femturing.app.cli.commands.{_MODULES.get(name, name)}")
+        commands = (each for each in vars(module).values() if isinstance(each, click.Command))
+        return next(each for each in commands if each.name == name)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):

@@ -1,7 +1,6 @@
 """What goes where: the answer to standard output, all else to standard error."""
 
 import json
-import math
 import os
 import sys
 import warnings
@@ -72,7 +71,9 @@ class Output:
             self.write_json({"error": {"kind": kind, "message": message}})
 
     def write_json(self, data: Mapping[str, Any]) -> None:
-        print(json.dumps(_plain(data)), file=self._json, flush=True)
+        from femturing.core.store import plain
+
+        print(json.dumps(plain(data)), file=self._json, flush=True)
 
 
 @contextmanager
@@ -98,22 +99,6 @@ def terminal_width() -> int | None:
     if os.isatty(2) and os.environ.get("TERM") != "dumb":
         return os.get_terminal_size(2).columns or 80
     return None
-
-
-def _plain(value: Any) -> Any:
-    """Strict JSON has no arrays of NumPy's, no paths, and no NaN or infinity."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    match value:
-        case Mapping():
-            return {key: _plain(item) for key, item in value.items()}
-        case list() | tuple():
-            return [_plain(item) for item in value]
-        case float() if not math.isfinite(value):
-            return None
-        case os.PathLike():
-            return os.fspath(value)
-    return value
 
 
 def _show_warnings_plainly() -> None:

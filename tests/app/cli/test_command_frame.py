@@ -33,7 +33,7 @@ def command(action, mesh_size, degree):
     if action == "fail":
         raise ComputationError("it diverged")
     if action in ("crash", "exhaust"):
-        from femturing import aborting
+        from femturing.core import aborting
         aborting.PATIENCE = 0  # No other rank will fail.
     if action == "exhaust" and comm.rank == 0:
         raise MemoryError

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import femturing as ft
-from femturing.app.cli.commands.stability import command
+from femturing.app.cli.commands.spectra import stability_command as command
 
 POLARITY = {
     "species": ["u", "v"],

@@ -9,7 +9,7 @@ import pytest
 from scipy.special import jnp_zeros
 
 import femturing as ft
-from femturing.app.cli.commands.spectrum import command
+from femturing.app.cli.commands.spectra import spectrum_command as command
 from femturing.domain import MeshData, domain_from_mesh_data
 from femturing.fem.resolution import warn_if_coarse
 from femturing.fem.space import Space

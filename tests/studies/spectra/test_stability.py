@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import femturing as ft
-from femturing.app.cli.commands.stability import command
+from femturing.app.cli.commands.spectra import stability_command as command
 from femturing.studies.run import problem_of
 
 HABITAT = {"species": ["u"], "reaction": {"u": "u*(1 + 0.8*cos(x) - u)"}, "diffusion": {"u": 0.3}}

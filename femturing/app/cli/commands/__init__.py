@@ -1,1 +1,1 @@
-"""One module for each command, named after it."""
+"""Each command is a thin call of one public function."""

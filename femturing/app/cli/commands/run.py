@@ -1,4 +1,4 @@
-"""femturing run"""
+"""The commands simulate and resume."""
 
 import shlex
 from collections.abc import Iterator
@@ -16,10 +16,12 @@ from femturing.app.cli.options import (
     model_options,
     out_option,
     overwrite_option,
+    ranks_option,
 )
 from femturing.app.cli.output import Answer
 from femturing.app.cli.progress import showing_progress
 from femturing.app.cli.run_options import checkpoint_option, run_options
+from femturing.app.cli.values import end_time, path
 from femturing.core.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
     from femturing.studies.run import Run
 
 
-@click.command("run")
+@click.command("simulate")
 @model_options
 @mesh_options
 @boundary_options
@@ -45,7 +47,7 @@ if TYPE_CHECKING:
 @overwrite_option("the results that --out holds")
 @checkpoint_option("300")
 @json_option
-def command(model: "Model", out: Path | None = None, **options: Any) -> Answer:
+def simulate_command(model: "Model", out: Path | None = None, **options: Any) -> Answer:
     """Simulate MODEL, and leave a picture, ParaView files and a time series in a folder.
 
     MODEL is a built-in name, name:preset, or a model file.
@@ -55,14 +57,14 @@ def command(model: "Model", out: Path | None = None, **options: Any) -> Answer:
 
         with (
             nullcontext(out) if out else fresh_folder(model.name) as folder,
-            offering_resume(folder),
+            _offering_resume(folder),
         ):
             run = _simulate(model, out=folder, progress=progress, **options)
-    return answer(run, folder)
+    return _answer(run, folder)
 
 
 @contextmanager
-def offering_resume(folder: Path) -> Iterator[None]:
+def _offering_resume(folder: Path) -> Iterator[None]:
     from femturing.studies.run.folder import CHECKPOINT
 
     try:
@@ -73,7 +75,7 @@ def offering_resume(folder: Path) -> Iterator[None]:
         raise
 
 
-def answer(run: "Run", folder: Path) -> Answer:
+def _answer(run: "Run", folder: Path) -> Answer:
     from femturing.studies.run.folder import INDEX, PICTURE
 
     return Answer.of(run, picture=folder / PICTURE, paraview=folder / INDEX)
@@ -101,3 +103,24 @@ def _simulate(model: "Model", point: int | None = None, **options: Any) -> "Run"
     if differing:
         warn(f"The point is not steady in this model: the diagram has {'; '.join(differing)}.")
     return diagram.simulate(point, model=model, **options)
+
+
+@click.command("resume")
+@click.argument("folder", metavar="DIR", type=path)
+@click.option(
+    "--until",
+    type=end_time,
+    metavar="T|steady",
+    help="A new end time, which may extend a finished run. Default: the run's own.",
+)
+@checkpoint_option("the run's own")
+@ranks_option
+@json_option
+def resume_command(folder: Path, **options: Any) -> Answer:
+    """Go on with the run in DIR from its checkpoint, on any number of ranks."""
+    with showing_progress("t") as progress, _offering_resume(folder):
+        from femturing.studies.run.resuming import resume
+
+        run = resume(folder, progress=progress, **options)
+    assert run.folder is not None
+    return _answer(run, run.folder)
