@@ -1,18 +1,11 @@
 """All that needs no mesh: equilibria, their stability and the dispersion relation."""
 
-from femturing.theory.dispersion import Dispersion, Mode
-from femturing.theory.equilibria import Equilibria, Equilibrium, find_equilibria
-from femturing.theory.selection import NoPositiveEquilibrium, select_equilibrium
-from femturing.theory.wellposed import check_diffusion, nonnegative_species
-
-__all__ = [
-    "Dispersion",
-    "Equilibria",
-    "Equilibrium",
-    "Mode",
-    "NoPositiveEquilibrium",
-    "check_diffusion",
-    "find_equilibria",
-    "nonnegative_species",
-    "select_equilibrium",
-]
+from femturing.theory.dispersion import Dispersion as Dispersion
+from femturing.theory.dispersion import Mode as Mode
+from femturing.theory.equilibria import Equilibria as Equilibria
+from femturing.theory.equilibria import Equilibrium as Equilibrium
+from femturing.theory.equilibria import find_equilibria as find_equilibria
+from femturing.theory.selection import NoPositiveEquilibrium as NoPositiveEquilibrium
+from femturing.theory.selection import select_equilibrium as select_equilibrium
+from femturing.theory.wellposed import check_diffusion as check_diffusion
+from femturing.theory.wellposed import nonnegative_species as nonnegative_species

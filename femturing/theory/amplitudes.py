@@ -1,6 +1,5 @@
 """The amplitude equations of stripes and hexagons at a Turing onset."""
 
-import os
 import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
@@ -8,32 +7,23 @@ from dataclasses import asdict, dataclass, field, replace
 from math import inf, pi, sqrt
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from femturing.core.errors import InputError
-from femturing.model import Model, ModelSource, Needs, load_model, normal_form
+from femturing.core.files import PathLike
+from femturing.model import Model, ModelSource, load_model, normal_form
 from femturing.model.validation import real, within
+from femturing.theory import weakly_nonlinear
 from femturing.theory.dispersion import Dispersion
 from femturing.theory.family import parameter_axis
+from femturing.theory.kinetics import HANDLES
 from femturing.theory.selection import select_equilibrium
 from femturing.theory.thresholds import Threshold, threshold
-from femturing.theory.verdict import describe
-from femturing.theory.weakly_nonlinear import (
-    NEGLIGIBLE,
-    Expansion,
-    Kind,
-    SteadyPattern,
-    coefficients,
-    steady_patterns,
-)
+from femturing.theory.verdict import as_html, describe
+from femturing.theory.weakly_nonlinear import NEGLIGIBLE, Expansion, Kind, SteadyPattern
 from femturing.theory.wellposed import runs_backward
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-HANDLES = Needs.NOTHING
-
-FAR = 0.2  # the |mu| beyond which a prediction carries a warning
 SLIVER = 0.02  # of k²: the half-width of a band that rounding can open at an onset
 
 
@@ -113,7 +103,8 @@ class Amplitudes:
 
     def states_at(self, value: float) -> tuple[SteadyPattern, ...]:
         """The steady states of the cubic equations at a value of the parameter."""
-        found = steady_patterns(self.slope * (value - self.critical), self.h, self.g1, self.g2)
+        growth = self.slope * (value - self.critical)
+        found = weakly_nonlinear.steady_patterns(growth, self.h, self.g1, self.g2)
         return found if self.first_instability else tuple(replace(s, stable=False) for s in found)
 
     @property
@@ -144,7 +135,7 @@ class Amplitudes:
         text = f"{where} the cubic equations predict {outcome}."
         if self.pattern == "uniform" and sum(each.stable for each in self.states) > 1:
             text += f" A large disturbance can still leave {spots}, which are stable too."
-        if self.papers and abs(self.papers.mu) > FAR:
+        if self.papers and abs(self.papers.mu) > 0.2:
             text += f" This is far from the onset (mu = {self.papers.mu:.3g}): check it by a run."
         return text
 
@@ -172,16 +163,13 @@ class Amplitudes:
             "verdict": self.verdict,
         }
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+    def plot(self, path: PathLike | None = None) -> "Figure":
         """The bifurcation diagram of the cubic equations."""
-        from femturing.theory.amplitudes_plot import plot_amplitudes
+        from femturing.theory.regimes_plot import plot_amplitudes
 
         return plot_amplitudes(self, path)
 
-    def _repr_html_(self) -> str:
-        from femturing.plots.notebook import result_html
-
-        return result_html(self)
+    _repr_html_ = as_html
 
     def __str__(self) -> str:
         p, papers = self.vary, self.papers
@@ -268,7 +256,7 @@ def amplitude(
             f"There is no Turing onset for {vary} between {low:g} and {high:g}"
             f"{f' (only {others})' if others else ''}. Widen the range, or see what `analyze` says."
         )
-    candidates = [(each, _expand(model, vary, each)) for each in onsets]
+    candidates = [(each, Expansion(model, vary, each)) for each in onsets]
     onset, expansion = min(
         candidates, key=lambda pair: (not _is_first(*pair), abs(pair[0].value - value))
     )
@@ -277,7 +265,7 @@ def amplitude(
             f"The onset at {vary} = {onset.value:.6g} has no finite wavelength, as when mass is"
             " conserved or a species does not diffuse. These amplitude equations do not apply."
         )
-    slope, h, g1, g2, eigenvector = coefficients(expansion, onset.k2)
+    slope, h, g1, g2, eigenvector = weakly_nonlinear.coefficients(expansion, onset.k2)
     if not slope:
         raise InputError(f"The growth rate does not change with {vary} at the onset.")
     first = _is_first(onset, expansion)
@@ -299,11 +287,6 @@ def amplitude(
         first_instability=first,
         _obstacle=_obstacle(model, vary, value, onset, slope, found) if first else obstacle,
     )
-
-
-def _expand(model: Model, vary: str, onset: Threshold) -> Expansion:
-    state = np.array([onset.state[name] for name in model.species])
-    return Expansion(model.with_parameters({vary: onset.value}), vary, state)
 
 
 def _is_first(onset: Threshold, expansion: Expansion) -> bool:

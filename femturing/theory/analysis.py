@@ -1,6 +1,5 @@
 """The linear Turing analysis of a model."""
 
-import os
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
@@ -9,21 +8,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from femturing.core.errors import InputError
+from femturing.core.files import PathLike
 from femturing.core.store import plain
-from femturing.model import Model, ModelSource, Needs, load_model, normal_form
+from femturing.model import Model, ModelSource, load_model, normal_form
 from femturing.theory.dispersion import is_neutral
 from femturing.theory.equilibria import Equilibrium, find_equilibria
-from femturing.theory.kinetics import Kinetics, trajectory, typical_sizes
+from femturing.theory.kinetics import HANDLES, Kinetics, trajectory, typical_sizes
 from femturing.theory.selection import checked_guess, select_equilibrium
-from femturing.theory.verdict import Remedy, aligned, describe, find_remedies, verdict
+from femturing.theory.verdict import Remedy, aligned, as_html, describe, find_remedies, verdict
 from femturing.theory.wellposed import check_constant_diffusion, check_diffusion, runs_backward
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-HANDLES = Needs.NOTHING
-
-NUDGE = 1e-3  # from a neutral equilibrium, as a fraction of the way to the next one
 RETURNED, DEPARTED = 0.02, 100  # distances from it, in nudges
 FOREVER, MOST_STEPS = 1e30, 500  # a neutral state is approached slowly, so steps set the limit
 
@@ -75,16 +72,13 @@ class Analysis:
             "continuum": self.continuum,
         }
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+    def plot(self, path: PathLike | None = None) -> "Figure":
         """The phase portrait with nullclines, the kinetics in time and the dispersion curve."""
-        from femturing.theory.analysis_plot import plot_analysis
+        from femturing.theory.dispersion_plot import plot_analysis
 
         return plot_analysis(self, path)
 
-    def _repr_html_(self) -> str:
-        from femturing.plots.notebook import result_html
-
-        return result_html(self)
+    _repr_html_ = as_html
 
     def __str__(self) -> str:
         count = len(self.equilibria)
@@ -186,14 +180,15 @@ def analyze(
         check_diffusion(model, list(selected.state.values()), [point], time)
     else:
         check_constant_diffusion(model)
-    unjudged = f"No equilibrium is selected. {reason}", ()
-    text, remedies = _judge(selected) if selected else unjudged
+    remedies = find_remedies(selected) if selected else ()
     return Analysis(
         model=model,
         equilibria=tuple(equilibria),
         selected=selected,
         reason=reason,
-        verdict=text,
+        verdict=verdict(selected, remedies)
+        if selected
+        else f"No equilibrium is selected. {reason}",
         remedies=remedies,
         attractors=tuple(e for e in equilibria if _attracts(kinetics, e, equilibria)),
         heuristic=found.heuristic,
@@ -212,12 +207,6 @@ def _listed(chosen: Equilibrium, equilibria: list[Equilibrium]) -> Equilibrium:
     return chosen
 
 
-def _judge(selected: Equilibrium) -> tuple[str, tuple[Remedy, ...]]:
-    curable = selected.regime == "stable" and not is_neutral(selected)
-    remedies = find_remedies(selected, tuple(selected.state)) if curable else ()
-    return verdict(selected, remedies), remedies
-
-
 def _attracts(kinetics: Kinetics, equilibrium: Equilibrium, others: Sequence[Equilibrium]) -> bool:
     """By the eigenvalues; for a neutral state, by whether small nudges die away."""
     if not is_neutral(equilibrium):
@@ -226,7 +215,7 @@ def _attracts(kinetics: Kinetics, equilibrium: Equilibrium, others: Sequence[Equ
     states = np.array([state, *(list(other.state.values()) for other in others)])
     sizes = typical_sizes(states)
     gaps = np.abs((states - state) / sizes).max(axis=1)
-    nudge = NUDGE * gaps[gaps > 0].min(initial=1) * sizes
+    nudge = 1e-3 * gaps[gaps > 0].min(initial=1) * sizes  # of the way to the next equilibrium
     # Unequal shares, since the diagonal is often invariant.
     shares = np.linspace(1, 0.5, len(state))
     downwards = np.where((state == 0) & ~kinetics.signed, 1, -1)

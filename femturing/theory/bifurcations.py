@@ -18,9 +18,7 @@ NOISE = 1e-14  # a test function this small has no sign
 AT_ZERO = 1e-7  # a sign change that leaves more than this is a jump
 OSCILLATING = 1e-9  # the least frequency, relative to the fastest reaction
 TURING_DECADES = 8  # of k² beyond the species' own scales, sampled for a stationary mode
-WAVE_GRID = 2.5, 56  # the decades and the points, for an oscillating mode
-PEAK_GRID = 4, 64  # the same, to tell which of the two grows faster
-HALVINGS = 12  # of a dip's bracket, before a parabola is fitted
+PEAK_GRID = 4, 64  # the decades and the points, to tell which kind of mode grows faster
 
 
 class TestValues(NamedTuple):
@@ -99,11 +97,9 @@ class BifurcationTests:
             k2 = np.exp(logs)[..., None]
             sizes = self._rates[rows, None] + k2 * self._spreads[rows, None]
             values = np.linalg.det(-self._matrices(rows, logs) / sizes[..., None])
-            return (
-                values
-                * (1 + np.exp(grid[rows, :1] + TURING_DECADES * np.log(10) - logs))
-                ** self.conserved
-            )
+            # Each conservation law makes the determinant vanish like k² for long waves.
+            boost = 1 + np.exp(grid[rows, :1] + TURING_DECADES * np.log(10) - logs)
+            return values * boost**self.conserved
 
         grid = self._grid(TURING_DECADES, 48 + 16 * min(self._n, 6))
         sampled = determinant(np.arange(self._count), grid)
@@ -126,7 +122,7 @@ class BifurcationTests:
             rates = np.where(np.abs(values.imag) > OSCILLATING * size, -values.real / size, np.inf)
             return rates.min(axis=2)
 
-        grid = self._grid(*WAVE_GRID)
+        grid = self._grid(decades=2.5, points=56)
         value, k2 = _lowest_dip(decay, grid, decay(np.arange(self._count), grid))
         return TestValues(np.minimum(value, 1), k2, np.isfinite(value))
 
@@ -216,7 +212,7 @@ def _lowest_dip(
     each = np.arange(len(rows))[:, None]
     centre, width = grid[rows, columns + 1], grid[rows, 1] - grid[rows, 0]
     three = np.column_stack([left[dips], middle[dips], right[dips]])
-    for _ in range(HALVINGS):
+    for _ in range(12):  # of each dip's bracket, before a parabola is fitted
         width = width / 2
         halves = function(rows, centre[:, None] + width[:, None] * [-1, 1])
         five = np.column_stack([three[:, 0], halves[:, 0], three[:, 1], halves[:, 1], three[:, 2]])

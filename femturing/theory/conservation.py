@@ -8,8 +8,7 @@ neither a steep term nor a tiny leak can feign a law.
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from fractions import Fraction
-from functools import cache, reduce
-from itertools import count
+from functools import reduce
 from math import floor, isfinite, isqrt
 
 import numpy as np
@@ -19,8 +18,6 @@ from numpy.typing import ArrayLike, NDArray
 from femturing.core.arrays import Floats
 from femturing.model import evaluator
 
-PRIME_BOUND = 2**31  # so that a product of two residues fits in 64 bits
-SPARE_POINTS = 2  # beyond one for each species, in case a point tells nothing new
 SPARE_BITS = 16  # in a weight's numerator and denominator: a wrong one passes once in 2³² times
 SWITCHES = (sympy.Abs, sympy.Max, sympy.Min, sympy.sign, sympy.tanh, sympy.erf)
 
@@ -65,7 +62,7 @@ def without_idle_switches(
         values = evaluator([switch], samples)(*samples.values())[0]
         if np.isfinite(values).all() and np.ptp(values) == 0:
             level = values.flat[0]
-            return sympy.S(bool(level)) if switch.is_Relational else sympy.Rational(level)
+            return sympy.S(bool(level)) if switch.is_Relational else sympy.Rational(str(level))
         if isinstance(switch, sympy.Abs | sympy.Max | sympy.Min):
             for branch in (*switch.args, -switch.args[0]):
                 if (evaluator([branch], samples)(*samples.values()) == values).all():
@@ -82,8 +79,10 @@ def _relations(exprs: Sequence[sympy.Expr], fixed: Mapping[str, float]) -> list[
     """A basis of the linear relations among the expressions, in reduced echelon form."""
     # An unlucky prime gives other pivots, and so does not spoil what the others have found.
     known: dict[tuple[int, ...], tuple[np.ndarray, int]] = {}
-    for prime in map(_prime, count() if exprs else ()):
-        sample = _Sample(fixed, prime, len(exprs) + SPARE_POINTS)
+    prime = 2**31  # so that a product of two residues fits in 64 bits
+    while exprs:
+        prime = int(sympy.prevprime(prime))
+        sample = _Sample(fixed, prime, len(exprs) + 2)  # two spare, if a point tells nothing
         try:
             values = np.column_stack([sample.value(expr) for expr in exprs])
         except ZeroDivisionError:
@@ -96,11 +95,6 @@ def _relations(exprs: Sequence[sympy.Expr], fixed: Mapping[str, float]) -> list[
         if (rows := _reconstruct(*known[pivots])) is not None:
             return rows
     return []
-
-
-@cache
-def _prime(index: int) -> int:
-    return int(sympy.prevprime(_prime(index - 1) if index else PRIME_BOUND))
 
 
 def _null_space(matrix: Residues, prime: int) -> tuple[tuple[int, ...], Residues]:
@@ -125,10 +119,10 @@ def _null_space(matrix: Residues, prime: int) -> tuple[tuple[int, ...], Residues
 def _reconstruct(residues: np.ndarray, modulus: int) -> list[list[Fraction]] | None:
     """The short fractions that have these residues, or None if the modulus is still too small."""
     bound = isqrt(modulus) >> SPARE_BITS
+    if len(residues) and not bound:
+        return None
     rows: list[list[Fraction]] = []
     for row in residues:
-        if not bound:
-            return None
         rows.append([])
         for residue in row:
             near = Fraction(residue, modulus).limit_denominator(bound)
@@ -158,8 +152,6 @@ class _Sample:
         return self._values[expr]
 
     def _evaluate(self, expr: sympy.Basic) -> Residues:
-        if expr.is_Rational:
-            return self._constant(Fraction(expr.p, expr.q))
         if expr.is_Add:
             return reduce(np.add, map(self.value, expr.args))
         if expr.is_Mul:

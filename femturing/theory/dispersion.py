@@ -17,9 +17,7 @@ from femturing.core.errors import InputError
 from femturing.theory.crossings import crossings
 
 ROUNDING = 1e-14  # of an eigenvalue, relative to the matrix
-NEUTRAL = 1e-12  # a real part that counts as zero, relative to the largest eigenvalue
 FIRST_GRID, LATER_GRIDS = 129, 33  # points, in the search for a band's peak
-PEAK_WIDTH = 1e-8  # in log k²; nearer to the peak, growth is flat to rounding
 LONGEST_WAVES, SHORTEST_WAVES = 1e-8, 1e6  # k² over its natural scale, where an open band is cut
 
 Regime = Literal["stable", "turing", "hopf", "turing-hopf", "wave", "saddle", "unstable"]
@@ -136,7 +134,7 @@ class Dispersion:
         """By nested grids in log k², since the curve has corners where eigenvalues meet."""
         low, high = np.log(self._search_range(band))
         points = FIRST_GRID
-        while high - low > PEAK_WIDTH:
+        while high - low > 1e-8:  # nearer to the peak, growth is flat to rounding
             grid = np.linspace(low, high, points)
             best = int(np.argmax(self.growth(np.exp(grid))))
             low, high, points = grid[max(best - 1, 0)], grid[min(best + 1, points - 1)], LATER_GRIDS
@@ -163,7 +161,7 @@ class Dispersion:
 def is_neutral(dispersion: Dispersion) -> bool:
     """Whether the leading eigenvalue of the kinetics lies on the imaginary axis."""
     values = dispersion.eigenvalues(0.0)
-    return bool(abs(values[0].real) <= NEUTRAL * np.abs(values).max())
+    return bool(abs(values[0].real) <= 1e-12 * np.abs(values).max())  # zero, but for rounding
 
 
 def entry_sizes(matrices: np.ndarray) -> np.ndarray:

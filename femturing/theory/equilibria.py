@@ -13,16 +13,10 @@ from femturing.theory.elimination import exact_roots
 from femturing.theory.kinetics import Kinetics
 
 STARTS = 1500  # of the search
-DECADES = 12  # on each side of 1, over which the starts spread
-BALANCED = 1e-13  # the relative residual of a root
 SAME = 1e-6  # rounding leaves a double root this uncertain
 SINGULAR = 1e-9  # a singular value of the scaled Jacobian that counts as zero
-MOST_ITERATIONS = 80  # enough for a double root, whose error only halves in each
 LONGEST_STEP = 3  # in a density's logarithm
-CONVERGED = 1e-14  # a relative step
 ESCAPED = 1e30  # a density beyond this, or below its inverse, is on its way to no root
-NUDGE = 1e-3  # relative, to look for a continuum beside a root
-JUST_INSIDE = 1e-16  # stands in for a density of zero
 
 
 class Equilibrium(Dispersion):
@@ -31,11 +25,11 @@ class Equilibrium(Dispersion):
     It is `positive` when every species that cannot be negative is present.
     """
 
-    def __init__(self, kinetics: Kinetics, state: np.ndarray, signed: np.ndarray) -> None:
+    def __init__(self, kinetics: Kinetics, state: np.ndarray) -> None:
         self.state = dict(zip(kinetics.names, map(float, state), strict=True))
-        self.positive = bool(((state > 0) | signed).all())
+        self.positive = bool(kinetics.coexist(state))
         # Where a term such as sqrt(u) has no derivative at zero, look from just inside.
-        states = np.array([state, np.where(state == 0, JUST_INSIDE, state)])
+        states = np.array([state, np.where(state == 0, 1e-16, state)])
         jacobian, transport = (
             np.where(np.isfinite(here), here, inside)
             for here, inside in (kinetics.jacobian(states), kinetics.transport(states))
@@ -79,21 +73,20 @@ def find_equilibria(model: Model, at: Sequence[float] | None = None) -> Equilibr
     `at=(x, y, z, t)` freezes coefficients that vary in space or time.
     """
     kinetics = Kinetics(model, at)
-    roots, samples, complete = find_roots(kinetics, kinetics.signed)
-    isolated = tuple(Equilibrium(kinetics, root, kinetics.signed) for root in roots)
+    roots, samples, complete = find_roots(kinetics)
+    isolated = tuple(Equilibrium(kinetics, root) for root in roots)
     return Equilibria(isolated, heuristic=not complete, continuum=len(samples) > 0)
 
 
-def find_roots(kinetics: Kinetics, signed: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+def find_roots(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray, bool]:
     """The isolated roots, samples of any continuum, and whether none can have been missed."""
-    exact, complete = exact_roots(kinetics, signed.tolist())
-    roots = np.array(exact).reshape(-1, len(signed))
+    roots, complete = exact_roots(kinetics)
     if complete:
         return roots, roots[:0], True
-    found, samples = _search_roots(kinetics, signed)
+    found, samples = _search_roots(kinetics)
     roots = _distinct(np.vstack([roots, found]))
     if len(samples):
-        ends = np.array([_on_continuum(kinetics, root, samples, signed) for root in roots], bool)
+        ends = np.array([_on_continuum(kinetics, root, samples) for root in roots], bool)
         roots, samples = roots[~ends], np.vstack([samples, roots[ends]])
     if not len(roots) + len(samples):
         _require_defined(kinetics)
@@ -101,16 +94,15 @@ def find_roots(kinetics: Kinetics, signed: np.ndarray) -> tuple[np.ndarray, np.n
 
 
 def converge(
-    kinetics: Kinetics, starts: np.ndarray, signed: np.ndarray, per_capita: np.ndarray | None = None
+    kinetics: Kinetics, starts: np.ndarray, per_capita: np.ndarray | None = None
 ) -> np.ndarray:
     """Damped Gauss-Newton in relative steps from every start. A species at zero stays there.
 
     Dividing the rates by the densities (`per_capita`) keeps a start from sliding to zero.
     """
-    states = starts.copy()
+    states, signed = starts.copy(), kinetics.signed
     active = np.arange(len(states))
-    identity = np.eye(len(signed))
-    for _ in range(MOST_ITERATIONS):
+    for _ in range(80):  # enough for a double root, whose error only halves in each
         if not active.size:
             break
         current = states[active]
@@ -119,7 +111,7 @@ def converge(
             slopes = _relative_slopes(kinetics, current)
             if per_capita is not None:
                 divided = per_capita[active, None] & (current != 0) & ~signed
-                slopes -= np.where(divided, rates, 0)[:, :, None] * identity
+                slopes -= np.where(divided, rates, 0)[:, :, None] * np.eye(len(signed))
             scale = np.maximum(np.abs(slopes).max(axis=2), 1e-6 * np.abs(rates)) + 1e-300
             slopes, rates = slopes / scale[:, :, None], rates / scale
         usable = np.isfinite(slopes).all(axis=(1, 2)) & np.isfinite(rates).all(axis=1)
@@ -131,7 +123,7 @@ def converge(
         sizes = np.abs(states[active])
         escaped = ((sizes > ESCAPED) | ((sizes < 1 / ESCAPED) & (sizes > 0))).any(axis=1)
         states[active[escaped]] = np.nan
-        active = active[(lengths > CONVERGED) & ~escaped]
+        active = active[(lengths > 1e-14) & ~escaped]  # a smaller relative step has converged
     return states
 
 
@@ -144,37 +136,33 @@ def tangents(kinetics: Kinetics, root: np.ndarray) -> np.ndarray:
     return np.linalg.qr(np.diag(root)[:, present] @ vectors[values < SINGULAR].T)[0]
 
 
-def _search_roots(kinetics: Kinetics, signed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _search_roots(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
     """The isolated roots that a seeded multi-start search finds, and samples of any continuum."""
     random = np.random.default_rng(0)
-    shape = (STARTS, len(signed))
-    spread = random.choice([1, 3, DECADES / 2], (STARTS, 1))
+    shape = (STARTS, len(kinetics.names))
+    spread = random.choice([1, 3, 6], (STARTS, 1))  # in decades
     centre = random.uniform(-1, 1, (STARTS, 1)) * spread
     starts = 10 ** (centre + random.uniform(-1, 1, shape) * spread)
-    starts[signed & (random.random(shape) < 0.5)] *= -1
+    starts[kinetics.signed & (random.random(shape) < 0.5)] *= -1
     starts[random.random(shape) < random.choice([0, 0, 0.25, 0.6], (STARTS, 1))] = 0
-    roots = converge(kinetics, starts, signed, per_capita=random.random(STARTS) < 0.5)
-    roots = _distinct(roots[kinetics.relative_residual(roots) < BALANCED])
+    roots = converge(kinetics, starts, per_capita=random.random(STARTS) < 0.5)
+    roots = _distinct(roots[kinetics.is_root(roots)])
 
     # A root on a continuum does not come back after a nudge, and its Jacobian is singular.
-    nudged = converge(kinetics, roots * random.uniform(0.9, 1.1, roots.shape), signed)
+    nudged = converge(kinetics, roots * random.uniform(0.9, 1.1, roots.shape))
     moved = ~np.isclose(nudged, roots, rtol=1e-4, atol=0).all(axis=1)
-    moved &= (kinetics.relative_residual(nudged) < BALANCED) & np.isclose(
-        nudged, roots, rtol=0.5
-    ).all(1)
+    moved &= kinetics.is_root(nudged) & np.isclose(nudged, roots, rtol=0.5).all(axis=1)
     singular = _is_singular(kinetics, roots)
     loose = singular & (moved & singular).any()
     return roots[~loose], roots[loose]
 
 
-def _on_continuum(
-    kinetics: Kinetics, root: np.ndarray, samples: np.ndarray, signed: np.ndarray
-) -> bool:
+def _on_continuum(kinetics: Kinetics, root: np.ndarray, samples: np.ndarray) -> bool:
     """Whether a continuum ends or crosses at this root, which then looks like an isolated one."""
     typical = np.array([np.median(each[each > 0]) if each.any() else 1 for each in abs(samples.T)])
-    nudges = NUDGE * np.where(root == 0, typical, np.abs(root))
-    found = converge(kinetics, root + np.vstack([np.diag(nudges), nudges]), signed)
-    found = found[kinetics.relative_residual(found) < BALANCED]
+    nudges = 1e-3 * np.where(root == 0, typical, np.abs(root))
+    found = converge(kinetics, root + np.vstack([np.diag(nudges), nudges]))
+    found = found[kinetics.is_root(found)]
     gaps = np.abs((found - root) / nudges).max(axis=1)
     return bool((_is_singular(kinetics, found) & (gaps > 0.01) & (gaps < 10)).any())
 

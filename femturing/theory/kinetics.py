@@ -1,28 +1,20 @@
 """A model's reaction and transport as numerical functions of a uniform state."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
 import sympy
 
 from femturing.core.errors import InputError
-from femturing.model import (
-    COORDINATES,
-    Model,
-    Needs,
-    NormalForm,
-    derivative,
-    evaluator,
-    normal_form,
-)
-from femturing.model.formula.symbols import PLACE
+from femturing.model import Model, Needs, NormalForm, derivative, evaluator, normal_form
+from femturing.model.formula.symbols import COORDINATES, PLACE
 from femturing.theory.linearisation import Linearisation
 
-HANDLES = Needs.NOTHING
+HANDLES = Needs.NOTHING  # by all of the theory, but for the linearisation
 
-LEAST_EXPONENT = -200  # an exponential that underflows to zero would pass for a root
+_compiled = lru_cache(maxsize=128)(evaluator)
 
 
 class Kinetics:
@@ -47,7 +39,7 @@ class Kinetics:
         )
 
     def reaction(self, states: np.ndarray, place: Sequence | None = None) -> np.ndarray:
-        return self._evaluate(_reaction, states, place)
+        return self._evaluate(self.form.sources, states, place)
 
     def jacobian(self, states: np.ndarray) -> np.ndarray:
         return Linearisation(self.form, states, self._parameters, self.place).jacobian
@@ -57,25 +49,29 @@ class Kinetics:
 
     def potential_gradient(self, states: np.ndarray, place: Sequence | None = None) -> np.ndarray:
         """The gradient of each potential in space at a fixed state: shape (count, n, 3)."""
-        gradients = self._evaluate(_potential_gradient, states, place)
-        return gradients.reshape(*states.shape, len(COORDINATES))
+        parts = [derivative(each.potential, x) for each in self.form.balances for x in COORDINATES]
+        return self._evaluate(parts, states, place).reshape(*states.shape, len(COORDINATES))
 
-    def relative_residual(self, states: np.ndarray) -> np.ndarray:
-        """The largest rate, as a fraction of the terms that should cancel in it."""
-        rates, sizes = np.split(self._evaluate(_rates_and_sizes, states), 2, axis=-1)
+    def is_root(self, states: np.ndarray) -> np.ndarray:
+        """Whether every rate is only the rounding of the terms that should cancel in it."""
+        rates, sizes = np.split(self._evaluate(_rates_and_sizes(self.form), states), 2, axis=-1)
         with np.errstate(all="ignore"):
             shifts = np.abs(self.jacobian(states) * states[:, None, :])
             sizes = sizes + np.where(np.isfinite(shifts), shifts, 0).sum(axis=-1)
             ratios = np.where(rates == 0, 0, np.abs(rates) / sizes)
-        return np.where(np.isfinite(ratios) & np.isfinite(sizes), ratios, np.inf).max(axis=-1)
+        return np.all(np.isfinite(sizes) & (ratios < 1e-13), axis=-1)
+
+    def coexist(self, states: np.ndarray) -> np.ndarray:
+        """Whether every species that cannot be negative is present."""
+        return np.all((states > 0) | self.signed, axis=-1)
 
     def describe(self, state: np.ndarray) -> str:
         return ",".join(f"{n}={value:.6g}" for n, value in zip(self.names, state, strict=True))
 
     def _evaluate(
-        self, part: Callable, states: np.ndarray, place: Sequence | None = None
+        self, exprs: Sequence[sympy.Expr], states: np.ndarray, place: Sequence | None = None
     ) -> np.ndarray:
-        function = _compiled(part, self.form)
+        function = _compiled(tuple(exprs), (*self.form.species, *self.constants))
         values = function(*states.T, *self._parameters.values(), *(place or self.place))
         return np.moveaxis(values, 0, -1)
 
@@ -119,24 +115,11 @@ def _place(at: Sequence[float]) -> tuple[float, ...]:
     return place
 
 
-@lru_cache(maxsize=128)
-def _compiled(part: Callable, form: NormalForm) -> Callable:
-    return evaluator(part(form), (*form.species, *form.parameters, *PLACE))
-
-
-def _reaction(form: NormalForm) -> list[sympy.Expr]:
-    return list(form.sources)
-
-
-def _potential_gradient(form: NormalForm) -> list[sympy.Expr]:
-    return [derivative(each.potential, x) for each in form.balances for x in COORDINATES]
-
-
+@lru_cache(maxsize=32)
 def _rates_and_sizes(form: NormalForm) -> list[sympy.Expr]:
+    # An exponential that underflows to zero would pass for a root.
     rates = [
-        rate.replace(
-            sympy.exp, lambda power: sympy.exp(sympy.Max(power, LEAST_EXPONENT, evaluate=False))
-        )
+        rate.replace(sympy.exp, lambda power: sympy.exp(sympy.Max(power, -200, evaluate=False)))
         for rate in form.sources
     ]
     return rates + [_size(rate) for rate in rates]

@@ -1,6 +1,5 @@
 """The regime of the selected equilibrium over two parameters."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from numbers import Integral
@@ -9,16 +8,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from femturing.core.errors import InputError
+from femturing.core.files import PathLike
 from femturing.core.store import plain
-from femturing.model import Model, ModelSource, Needs, load_model, normal_form
+from femturing.model import Model, ModelSource, load_model, normal_form
 from femturing.theory.family import Axis, parameter_axis
+from femturing.theory.kinetics import HANDLES
 from femturing.theory.sheet import Boundary, Sheet, find_boundaries
+from femturing.theory.verdict import as_html
 from femturing.theory.wellposed import ILL_POSED, report_backward
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-HANDLES = Needs.NOTHING
 
 PIXELS = 600  # the least number along each side of the picture's raster
 FEWEST_NODES, MOST_NODES = 5, 500  # along each axis
@@ -34,7 +34,7 @@ class RegimeMap:
     regimes: np.ndarray = field(repr=False)
     """`regimes[j, i]` holds at `x_values[i]` and `y_values[j]`."""
     boundaries: tuple[Boundary, ...] = field(repr=False)
-    _fine: np.ndarray = field(repr=False)
+    _fine: np.ndarray = field(repr=False)  # the regimes on a grid that is refined for drawing
 
     @property
     def x_values(self) -> np.ndarray:
@@ -64,16 +64,13 @@ class RegimeMap:
             "boundaries": [plain(asdict(each)) for each in self.boundaries],
         }
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+    def plot(self, path: PathLike | None = None) -> "Figure":
         """The regions and the curves between them."""
         from femturing.theory.regimes_plot import plot_regime_map
 
         return plot_regime_map(self, path)
 
-    def _repr_html_(self) -> str:
-        from femturing.plots.notebook import result_html
-
-        return result_html(self)
+    _repr_html_ = as_html
 
     def __str__(self) -> str:
         lines = [f"Regimes of {self.model.title} for {self.x} and {self.y}"]
@@ -85,11 +82,6 @@ class RegimeMap:
             first, last = (f"({b.x[i]:.6g}, {b.y[i]:.6g})" for i in (0, -1))
             lines.append(f"  {b.kind:<10} from {first} to {last}")
         return "\n".join(lines)
-
-
-def fine_regimes(result: RegimeMap) -> np.ndarray:
-    """The regimes on a grid that is refined for drawing."""
-    return result._fine
 
 
 def regime_map(
@@ -118,20 +110,17 @@ def regime_map(
     normal_form(model, keep=[axis.name for axis in axes]).require(HANDLES, "`regime_map`")
     sheet = Sheet(model, axes, near, resolution)
     regimes = sheet.tests(sheet.coordinates, sheet.points).regimes().reshape(resolution, -1)
-    report_backward(regimes[regimes != "none"] == ILL_POSED, _backward_part(sheet, regimes))
+    if (values := sheet.values(sheet.points[regimes.ravel() == ILL_POSED])).size:
+        spans = (
+            f"{axis.name} from {column.min():.3g} to {column.max():.3g}"
+            for axis, column in zip(axes, values.T, strict=True)
+        )
+        everywhere = len(values) == (regimes != "none").sum()
+        report_backward(f"nodes with {' and '.join(spans)}", everywhere)
     raster, states = regimes, sheet.coordinates.reshape(resolution, resolution, -1)
     while len(raster) < PIXELS:
         raster, states = _doubled(sheet, raster, states)
     return RegimeMap(model, *axes, regimes, tuple(find_boundaries(sheet)), raster)
-
-
-def _backward_part(sheet: Sheet, regimes: np.ndarray) -> str:
-    values = sheet.values(sheet.points[regimes.ravel() == ILL_POSED])
-    spans = (
-        f"{axis.name} from {column.min(initial=np.inf):.3g} to {column.max(initial=-np.inf):.3g}"
-        for axis, column in zip(sheet.axes, values.T, strict=True)
-    )
-    return f"nodes with {' and '.join(spans)}"
 
 
 def _doubled(

@@ -1,14 +1,15 @@
-"""The figures that are coloured by regime: a map in two parameters, and a diagram in one."""
+"""The figures over parameters: the map of regimes, the thresholds and the amplitudes."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from femturing.core.files import PathLike
 from femturing.plots.figures import figure_for, finish
-from femturing.plots.style import VERBATIM
+from femturing.plots.style import BLUE, GREEN, INK, PINK, VERBATIM, VERMILION, open_frame, plain
 from femturing.theory.family import Axis
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from femturing.theory.amplitudes import Amplitudes
     from femturing.theory.regimes import RegimeMap
     from femturing.theory.thresholds import Thresholds
 
@@ -39,7 +41,13 @@ CURVES = {
     "existence": ("limit of existence", "#222222", "--"),
 }
 MARKERS = {"turing": "o", "hopf": "s", "wave": "D", "fold": "^", "branch": "X"}
-MOST_PANELS = 6
+PATTERNS = {
+    "uniform": INK,
+    "stripes": GREEN,
+    "hot-spots": VERMILION,
+    "cold-spots": BLUE,
+    "mixed": PINK,
+}
 
 
 def plot_regime_map(result: RegimeMap, path: PathLike | None = None) -> Figure:
@@ -59,9 +67,7 @@ def draw_regime_map(axes: Axes, result: RegimeMap) -> list[Artist]:
     from matplotlib.colors import ListedColormap
     from matplotlib.patches import Patch
 
-    from femturing.theory.regimes import fine_regimes
-
-    raster = fine_regimes(result)
+    raster = result._fine
     present = [name for name in REGIMES if (raster == name).any()]
     codes = sum(code * (raster == name) for code, name in enumerate(present))
     sides = np.linspace(0, 1, len(raster) + 1)
@@ -90,7 +96,7 @@ def draw_regime_map(axes: Axes, result: RegimeMap) -> list[Artist]:
 
 
 def plot_thresholds(result: Thresholds, path: PathLike | None = None) -> Figure:
-    species = result.model.species[:MOST_PANELS]
+    species = result.model.species[:6]  # the most panels that fit
     figure = figure_for(path, (8.5, 1.6 + 1.8 * len(species)))
     panels = figure.subplots(len(species), sharex=True, squeeze=False)[:, 0]
     for index, axes in enumerate(panels):
@@ -123,3 +129,71 @@ def plot_thresholds(result: Thresholds, path: PathLike | None = None) -> Figure:
     unique = dict(zip(labels, handles, strict=True))
     figure.legend(unique.values(), unique, loc="outside right center", frameon=False)
     return finish(figure, path)
+
+
+def plot_amplitudes(result: Amplitudes, path: PathLike | None = None) -> Figure:
+    figure = figure_for(path, (8.5, 5))
+    axes = figure.subplots()
+    low, high = _window(result)
+    values = np.unique([*np.linspace(low, high, 1200), result.critical])
+    _draw_branches(axes, result, values)
+    axes.plot([], [], color="0.5", label="stable")
+    axes.plot([], [], "--", color="0.5", linewidth=1, label="unstable")
+    name = plain(result.vary)
+    if low <= result.value <= high:
+        axes.axvline(result.value, color="0.3", linestyle=":", label=f"{name} = {result.value:.4g}")
+    if result.limits and result.first_instability:
+        _mark_limits(axes, result.limits, low, high)
+    title = f"Turing onset at {name} = {result.critical:.6g}"
+    if not (result.limits and result.first_instability):
+        title += ": the cubic equations cannot select a pattern"
+    first = plain(next(iter(result.state)))
+    axes.set(xlim=(low, high), xlabel=name, ylabel=f"largest amplitude $|A_j|$ of {first}")
+    axes.set_title(title)
+    open_frame(axes)
+    figure.legend(loc="outside right center", frameon=False)
+    return finish(figure, path)
+
+
+def _window(result: Amplitudes) -> tuple[float, float]:
+    """Both sides of the onset, out to the last change of stability if that is within reason."""
+    scale = abs(result.critical) or abs(result.value) or 1.0
+    distance = abs(result.value - result.critical)
+    if not result.limits:
+        reach = min(max(1.2 * distance, 0.02 * scale), 0.2 * scale)
+        return result.critical - reach, result.critical + reach
+    fold, *_, last = (abs(limit - result.critical) for limit in result.limits)
+    reach = 1.2 * max(min(last, 0.8 * scale), min(distance, 0.8 * scale)) or 0.1 * scale
+    behind = max(0.12 * reach, min(1.5 * fold, reach))
+    low, high = sorted(result.critical + np.sign(result.slope) * np.array([-behind, reach]))
+    return low, high
+
+
+def _draw_branches(axes: Axes, result: Amplitudes, values: np.ndarray) -> None:
+    # Below a fold two states share a kind; the larger keeps rank 0 throughout.
+    curves: dict[tuple[str, int, bool], np.ndarray]
+    curves = defaultdict(lambda: np.full(len(values), np.nan))
+    for index, value in enumerate(values):
+        seen: list[str] = []
+        for state in sorted(result.states_at(value), key=lambda each: -each.amplitude):
+            curves[state.kind, seen.count(state.kind), state.stable][index] = state.amplitude
+            seen.append(state.kind)
+    for (kind, _, stable), curve in curves.items():
+        style, width = ("-", 2.2) if stable else ("--", 1)
+        axes.plot(values, curve, style, color=PATTERNS[kind], linewidth=width)
+    for kind, colour in PATTERNS.items():
+        if any(key[0] == kind for key in curves):
+            axes.plot([], [], color=colour, linewidth=2.2, label=kind.replace("-", " "))
+
+
+def _mark_limits(axes: Axes, limits: tuple[float, ...], low: float, high: float) -> None:
+    groups: list[tuple[float, list[str]]] = []
+    for number, limit in enumerate(limits, 1):
+        if low <= limit <= high:
+            axes.axvline(limit, color="0.88", linewidth=0.8, zorder=0)
+            if not groups or abs(limit - groups[-1][0]) > 0.04 * (high - low):
+                groups.append((limit, []))
+            groups[-1][1].append(rf"$\mu_{number}$")
+    top = axes.secondary_xaxis("top")
+    top.set_xticks([limit for limit, _ in groups], [", ".join(names) for _, names in groups])
+    top.spines["top"].set_visible(False)

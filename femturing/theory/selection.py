@@ -5,19 +5,15 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from femturing.core.errors import InputError, warn
-from femturing.model import Model, Needs, normal_form
+from femturing.model import Model, normal_form
 from femturing.model.validation import reals, table_of, within
-from femturing.theory.equilibria import BALANCED, Equilibrium, converge, find_roots, tangents
-from femturing.theory.kinetics import Kinetics
+from femturing.theory.equilibria import Equilibrium, converge, find_roots, tangents
+from femturing.theory.kinetics import HANDLES, Kinetics
 from femturing.theory.wellposed import kept_nonnegative
-
-HANDLES = Needs.NOTHING
 
 ADVICE = "with --near or an [equilibrium] table, or start a run from --initial."
 MOST_LISTED = 12  # equilibria in a message
 MOST_FACES = 8  # sets of absent species in which a continuum is searched
-MOST_SLIDES = 50  # steps along a continuum
-HALVINGS = 12  # of each step, in its line search
 
 
 class NoPositiveEquilibrium(InputError):
@@ -36,29 +32,28 @@ def select_equilibrium(
     kinetics = Kinetics(model, at)
     named = checked_guess(model, near) or model.equilibrium
     guess = np.array([named.get(name, np.nan) for name in model.species])
-    signed = kinetics.signed
-    roots, samples, complete = find_roots(kinetics, signed)
+    roots, samples, complete = find_roots(kinetics)
 
     def coexists() -> bool:
-        return bool(((np.vstack([roots, samples]) > 0) | signed).all(axis=1).any())
+        return bool(kinetics.coexist(np.vstack([roots, samples])).any())
 
     if (guess < 0).any() or not coexists():
         # Reactions such as FitzHugh-Nagumo's take a species below zero, declared or not.
         crossing = ~kept_nonnegative(kinetics, with_transport=False)
-        if (crossing != signed).any():
-            signed = crossing
-            roots, samples, complete = find_roots(kinetics, signed)
+        if (crossing != kinetics.signed).any():
+            kinetics.signed = crossing
+            roots, samples, complete = find_roots(kinetics)
 
     if not coexists() and not (len(roots) + len(samples) and (near or (guess <= 0).any())):
-        raise _no_positive(kinetics, roots, signed, complete)
+        raise _no_positive(kinetics, roots, complete)
     if np.isnan(guess).all():
-        if ((samples > 0) | signed).all(axis=1).any():
+        if kinetics.coexist(samples).any():
             raise InputError(
                 "The equilibria form a continuum, as when mass is conserved or nothing reacts."
                 f" Pick one {ADVICE}"
             )
-        return _only_choice(kinetics, roots[((roots > 0) | signed).all(axis=1)], signed)
-    chosen = _nearest(kinetics, roots, samples, guess, signed)
+        return _only_choice(kinetics, roots[kinetics.coexist(roots)])
+    chosen = _nearest(kinetics, roots, samples, guess)
     if not chosen.positive and not (guess <= 0).any():
         state = kinetics.describe(np.array(list(chosen.state.values())))
         warn(f"The equilibrium nearest to the guess is {state}, where a species is absent.")
@@ -71,57 +66,49 @@ def checked_guess(model: Model, near: object) -> dict[str, float]:
 
 
 def _nearest(
-    kinetics: Kinetics,
-    roots: np.ndarray,
-    samples: np.ndarray,
-    guess: np.ndarray,
-    signed: np.ndarray,
+    kinetics: Kinetics, roots: np.ndarray, samples: np.ndarray, guess: np.ndarray
 ) -> Equilibrium:
     if len(samples):
-        point = _nearest_on_continuum(kinetics, samples, guess, signed)
+        point = _nearest_on_continuum(kinetics, samples, guess)
         if _distances(point, guess) < _distances(roots, guess).min(initial=np.inf):
             if not _is_determined(kinetics, point, guess):
                 raise InputError(
                     "The equilibria form a continuum, and the guess fits many of them."
                     f" Name more species {ADVICE}"
                 )
-            return Equilibrium(kinetics, point, signed)
+            return Equilibrium(kinetics, point)
     gaps = _distances(roots, guess)
     tied = roots[gaps <= gaps.min() * (1 + 1e-12)]
     if len(tied) == 1:
-        return Equilibrium(kinetics, tied[0], signed)
-    return _only_choice(kinetics, tied, signed, "are equally near the guess")
+        return Equilibrium(kinetics, tied[0])
+    return _only_choice(kinetics, tied, "are equally near the guess")
 
 
-def _only_choice(
-    kinetics: Kinetics, roots: np.ndarray, signed: np.ndarray, why: str = "could be meant"
-) -> Equilibrium:
-    choices = [Equilibrium(kinetics, root, signed) for root in roots]
+def _only_choice(kinetics: Kinetics, roots: np.ndarray, why: str = "could be meant") -> Equilibrium:
+    choices = [Equilibrium(kinetics, root) for root in roots]
     fit = [each for each in choices if each.positive and each.kinetic_regime != "saddle"]
     if len(fit) == 1:
         return fit[0]
     problem = f"Several equilibria {why}"
     if all(each.positive for each in choices) and not fit:
         problem = "Every equilibrium that could be meant is a saddle"
-    raise InputError(f"{problem}:{_listing(kinetics, roots, signed)}\nPick one {ADVICE}")
+    raise InputError(f"{problem}:{_listing(kinetics, roots)}\nPick one {ADVICE}")
 
 
-def _no_positive(
-    kinetics: Kinetics, roots: np.ndarray, signed: np.ndarray, complete: bool
-) -> NoPositiveEquilibrium:
+def _no_positive(kinetics: Kinetics, roots: np.ndarray, complete: bool) -> NoPositiveEquilibrium:
     verdict = "The model has no" if complete else "A numerical search found no"
     problem = f"{verdict} positive equilibrium at these parameter values."
     if not len(roots):
         return NoPositiveEquilibrium(f"{problem} Change them, or start a run from --initial.")
     return NoPositiveEquilibrium(
-        f"{problem} In these a species is absent:{_listing(kinetics, roots, signed)}\n"
+        f"{problem} In these a species is absent:{_listing(kinetics, roots)}\n"
         "Change the parameters, pick one of these with --near, or start a run from --initial."
     )
 
 
-def _listing(kinetics: Kinetics, roots: np.ndarray, signed: np.ndarray) -> str:
+def _listing(kinetics: Kinetics, roots: np.ndarray) -> str:
     lines = [
-        f"\n  {kinetics.describe(root)}  ({Equilibrium(kinetics, root, signed).regime})"
+        f"\n  {kinetics.describe(root)}  ({Equilibrium(kinetics, root).regime})"
         for root in roots[:MOST_LISTED]
     ]
     more = len(roots) - MOST_LISTED
@@ -133,15 +120,13 @@ def _distances(states: np.ndarray, guess: np.ndarray) -> np.ndarray:
     return np.linalg.norm((states - guess)[..., ~np.isnan(guess)], axis=-1)
 
 
-def _nearest_on_continuum(
-    kinetics: Kinetics, samples: np.ndarray, guess: np.ndarray, signed: np.ndarray
-) -> np.ndarray:
+def _nearest_on_continuum(kinetics: Kinetics, samples: np.ndarray, guess: np.ndarray) -> np.ndarray:
     starts = samples[np.argsort(_distances(samples, guess), kind="stable")]
     # The nearest sample of each face, since sliding never leaves a face.
     starts = starts[np.sort(np.unique(starts == 0, axis=0, return_index=True)[1])[:MOST_FACES]]
-    direct = converge(kinetics, np.where(np.isnan(guess), starts, guess), signed)
-    starts = np.vstack([direct[kinetics.relative_residual(direct) < BALANCED][:2], starts])
-    ends = np.array([_slide(kinetics, start, guess, signed) for start in starts])
+    direct = converge(kinetics, np.where(np.isnan(guess), starts, guess))
+    starts = np.vstack([direct[kinetics.is_root(direct)][:2], starts])
+    ends = np.array([_slide(kinetics, start, guess) for start in starts])
     gaps = _distances(ends, guess)
     tied = ends[gaps <= gaps.min() + 1e-14 * np.nanmax(np.abs(guess))]
     return tied[np.argmax(np.count_nonzero(tied, axis=1))]
@@ -149,25 +134,21 @@ def _nearest_on_continuum(
 
 def _is_determined(kinetics: Kinetics, state: np.ndarray, guess: np.ndarray) -> bool:
     """Whether every move along the continuum changes a species that the guess names."""
-    directions = tangents(kinetics, state)
-    if not directions.size:
-        return True
-    return bool(np.linalg.matrix_rank(directions[~np.isnan(guess)], 1e-12) == directions.shape[1])
+    moves = tangents(kinetics, state)
+    return not moves.size or np.linalg.matrix_rank(moves[~np.isnan(guess)], 1e-12) == moves.shape[1]
 
 
-def _slide(
-    kinetics: Kinetics, state: np.ndarray, guess: np.ndarray, signed: np.ndarray
-) -> np.ndarray:
+def _slide(kinetics: Kinetics, state: np.ndarray, guess: np.ndarray) -> np.ndarray:
     """Step along the tangents towards the guess, and fall back onto the continuum."""
     named = ~np.isnan(guess)
-    for _ in range(MOST_SLIDES):
+    for _ in range(50):  # at most; it stops once no step gains
         directions = tangents(kinetics, state)
         step = directions @ np.linalg.lstsq(directions[named], (guess - state)[named])[0]
         if (np.abs(step) <= 1e-14 * np.abs(state)).all():
             break
-        trials = state + 0.5 ** np.arange(HALVINGS)[:, None] * step
-        trials = converge(kinetics, trials[((trials >= 0) | signed).all(axis=1)], signed)
-        trials = trials[kinetics.relative_residual(trials) < BALANCED]
+        trials = state + 0.5 ** np.arange(12)[:, None] * step  # a line search
+        trials = converge(kinetics, trials[((trials >= 0) | kinetics.signed).all(axis=1)])
+        trials = trials[kinetics.is_root(trials)]
         gaps = _distances(trials, guess)
         if not len(trials) or gaps.min() >= _distances(state, guess):
             break

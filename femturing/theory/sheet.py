@@ -12,16 +12,13 @@ import numpy as np
 
 from femturing.model import Model
 from femturing.theory.bifurcations import AT_ZERO, NOISE, BifurcationTests
-from femturing.theory.branch import FAR, Branch
-from femturing.theory.family import Axis, Family, seeds
+from femturing.theory.family import FAR, Axis, Branch, Family, seeds
 
 RETRIES = 12  # random starts for each node that no neighbour leads to
 ON_FOLD = 1e-4  # as a test function, which goes as the square root of the distance
 VANISHED = 20  # the fall in a density's logarithm from one node to the next
 NEAR_FOLD = 0.01  # the same test function, where a walk along an edge has ended
 FIRST_NODES = 9  # the nearest to where the equilibrium is selected, which start from it
-RETRIED_NODES = 400  # in each round of random starts
-SHORTEST_STEP = 1e-9  # as a fraction of a walk
 SAME = 1e-5  # the difference in coordinates within which two equilibria are one
 
 
@@ -54,7 +51,7 @@ class Sheet:
         random = np.random.default_rng(0)
         for wanted in [side] * RETRIES + [-side] * (RETRIES // 3):
             # An equilibrium that is found spreads, so a sample of the empty nodes is enough.
-            empty = random.permutation(np.flatnonzero(~self.exists))[:RETRIED_NODES]
+            empty = random.permutation(np.flatnonzero(~self.exists))[:400]
             starts = origin + random.normal(0, 2, (len(empty), len(state))) * (state != 0)
             self._spread(empty, starts, wanted)
         self._reach_near_folds()
@@ -80,7 +77,7 @@ class Sheet:
         """The last point on each line that its equilibrium reaches, and the equilibrium there."""
         here, states, whole = lines[:, 0].copy(), states.copy(), lines[:, 1] - lines[:, 0]
         left, step = np.ones(len(lines)), np.full(len(lines), 0.5)
-        while (rows := np.flatnonzero(step > SHORTEST_STEP)).size:
+        while (rows := np.flatnonzero(step > 1e-9)).size:  # of the whole walk
             there = here[rows] + step[rows, None] * whole[rows]
             moved = self.follow(states[rows], here[rows], there)
             good = ~np.isnan(moved[:, 0])

@@ -3,7 +3,6 @@
 The equilibrium is followed by continuation, and each test function's zeros are found along it.
 """
 
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from math import pi, sqrt
@@ -12,22 +11,19 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 
 from femturing.core.errors import InputError
-from femturing.model import Model, ModelSource, Needs, load_model, normal_form
+from femturing.core.files import PathLike
+from femturing.model import Model, ModelSource, load_model, normal_form
 from femturing.model.validation import real, within
 from femturing.theory.bifurcations import AT_ZERO, NOISE, BifurcationTests, sign_changes
-from femturing.theory.branch import Branch, Ending
-from femturing.theory.family import Axis, Family, parameter_axis, seeds
-from femturing.theory.verdict import aligned
+from femturing.theory.family import Axis, Branch, Ending, Family, parameter_axis, seeds
+from femturing.theory.kinetics import HANDLES
+from femturing.theory.verdict import aligned, as_html
 from femturing.theory.wellposed import ILL_POSED, report_backward
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-HANDLES = Needs.NOTHING
-
 SAMPLES = 600  # across the range, before refinement
-REFINEMENTS = 10  # the most times that an interval between samples is halved
-BENT = 0.01  # an entry's relative second difference, above which its interval is halved
 BESIDE = 1e-3  # of a step along the branch: how far from a threshold its regimes are read
 COINCIDENT = 1e-7  # of a step: zeros this close have no regime between them
 
@@ -96,16 +92,13 @@ class Thresholds:
             "regimes": self._regimes(),
         }
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+    def plot(self, path: PathLike | None = None) -> "Figure":
         """The equilibrium against the parameter, coloured by regime, with the thresholds."""
         from femturing.theory.regimes_plot import plot_thresholds
 
         return plot_thresholds(self, path)
 
-    def _repr_html_(self) -> str:
-        from femturing.plots.notebook import result_html
-
-        return result_html(self)
+    _repr_html_ = as_html
 
     def __str__(self) -> str:
         mode = "" if self.k2 is None else f", for the mode k² = {self.k2:g}"
@@ -193,7 +186,7 @@ def _scan(branch: Branch, name: str, k2: float | None) -> tuple[list[Threshold],
         backward.append(tests.backward)
     bad = np.concatenate(backward)
     if (values := np.concatenate([part.values for part in profiles])[bad]).size:
-        report_backward(bad, f"{name} from about {values.min():.3g} to {values.max():.3g}")
+        report_backward(f"{name} from about {values.min():.3g} to {values.max():.3g}", bad.all())
     # Where a diffusion coefficient passes zero, short waves turn, but into no pattern.
     sound = [t for t in found if t.kind != "turing" or ILL_POSED not in (t.below, t.above)]
     return sound, profiles
@@ -228,12 +221,12 @@ def _refined(branch: Branch, samples: np.ndarray) -> np.ndarray:
     # The extra two let a dip in the first or last interval show.
     samples = np.union1d(samples, samples[[0, -1]] + 1e-3 * (samples[[1, -2]] - samples[[0, -1]]))
     left, right = samples[:-1], samples[1:]
-    for _ in range(REFINEMENTS):
+    for _ in range(10):  # the most times that an interval is halved
         middle = (left + right) / 2
         matrices = np.stack(branch.family.matrices(*branch.at(np.hstack([left, middle, right]))), 1)
         a, b, c = np.split(np.where(np.isfinite(matrices), matrices, 0), 3)
         size = np.abs(a) + np.abs(c) + 1e-8 * np.abs(b).max(axis=(2, 3), keepdims=True)
-        bent = (np.abs(a - 2 * b + c) > BENT * size).any(axis=(1, 2, 3))
+        bent = (np.abs(a - 2 * b + c) > 0.01 * size).any(axis=(1, 2, 3))  # by the second difference
         if not 0 < bent.sum() < 4 * SAMPLES:
             break
         samples = np.union1d(samples, middle[bent])
@@ -248,13 +241,11 @@ def _describe(branch: Branch, k2: float | None, kind: Kind, positions: np.ndarra
     states, values = branch.at(positions)
     before, value, after = values[:, 0]
     first, _, last = map(str, _regimes(tests))
-    below: str | None
-    above: str | None
-    below, above = (first, last) if before < after else (last, first)
+    sides: tuple[str | None, str | None] = (first, last) if before < after else (last, first)
     if kind == "fold":
         # Two equilibria meet here: name the one that is no saddle.
         regime = last if first == "saddle" else first
-        below, above = (regime, None) if before + after < 2 * value else (None, regime)
+        sides = (regime, None) if before + after < 2 * value else (None, regime)
     frequency = 0.0
     if kind in ("hopf", "wave"):
         modes = np.linalg.eigvals(tests.jacobian[1] - mode * tests.transport[1])
@@ -263,7 +254,7 @@ def _describe(branch: Branch, k2: float | None, kind: Kind, positions: np.ndarra
         kind = "wave" if k2 and "wave" in (first, last) else kind
     state = dict(zip(branch.family.species, map(float, states[1]), strict=True))
     critical = float(mode) if np.isfinite(mode) else None
-    return Threshold(kind, float(value), critical, state, below, above, frequency)
+    return Threshold(kind, float(value), critical, state, *sides, frequency)
 
 
 def _regimes(tests: BifurcationTests) -> np.ndarray:

@@ -10,12 +10,9 @@ import numpy as np
 from femturing.theory.dispersion import Dispersion, is_neutral
 from femturing.theory.equilibria import Equilibrium
 
-MOST_REMEDIES = 4  # in a verdict
 MOST_SPECIES_TO_GROUP = 12  # the search for activators tries every subset
 K2_MARGIN = 1e5  # the factor beyond the model's own scales of k², in the search for a remedy
 FIRST_GRID, LATER_GRIDS, REFINEMENTS = 400, 21, 4  # the nested grids of that search
-OVERSHOOT = 1e-4  # of a remedy's change, at which a mode must be seen to grow
-LARGEST_CHANGE = 1e12  # over the largest coefficient; more comes from rounding
 
 
 @dataclass(frozen=True)
@@ -41,30 +38,32 @@ def verdict(equilibrium: Equilibrium, remedies: tuple[Remedy, ...]) -> str:
     neutral = is_neutral(equilibrium)
     kinetics = "neutral (an eigenvalue has zero real part)" if neutral else "stable"
     if equilibrium.regime == "stable":
+        changes = "; or ".join(map(str, remedies[:4]))
+        advice = f" For a Turing instability at this equilibrium, {changes}." if remedies else ""
         return (
             f"No Turing instability. The equilibrium is {kinetics} without diffusion, and no mode"
-            f" grows with it. {_failed_condition(equilibrium)}{_advice(remedies)}"
+            f" grows with it. {_failed_condition(equilibrium)}{advice}"
         )
     name = "Turing instability" if equilibrium.regime == "turing" else "Wave instability"
     return f"{name}. The equilibrium is {kinetics} without diffusion. {_band(equilibrium)}"
 
 
-def find_remedies(dispersion: Dispersion, names: tuple[str, ...]) -> tuple[Remedy, ...]:
+def find_remedies(equilibrium: Equilibrium) -> tuple[Remedy, ...]:
     """Changes to the coefficients that the model has; failing those, new cross-diffusion."""
-    transport = dispersion.transport
-    if not transport.any():
+    transport, names = equilibrium.transport, list(equilibrium.state)
+    if equilibrium.regime != "stable" or is_neutral(equilibrium) or not transport.any():
         return ()
-    rates, spreads = (np.abs(m[m != 0]) for m in (dispersion.jacobian, transport))
+    rates, spreads = (np.abs(m[m != 0]) for m in (equilibrium.jacobian, transport))
     low, high = rates.min() / spreads.max(), rates.max() / spreads.min()
     k2 = np.geomspace(low / K2_MARGIN, high * K2_MARGIN, FIRST_GRID)
     present = (transport != 0) | np.eye(len(names), dtype=bool)
-    coarse = _sensitivity(dispersion, k2)
+    coarse = _sensitivity(equilibrium, k2)
     for entries in (present, ~present):
         found = [
             Remedy(names[i], names[j], float(transport[i, j]), needed)
             for i, j in np.argwhere(entries)
             for sign in (1, -1)
-            if (needed := _onset(dispersion, k2, coarse, (i, j), sign)) is not None
+            if (needed := _onset(equilibrium, k2, coarse, (i, j), sign)) is not None
         ]
         if found:
             return tuple(found)
@@ -79,6 +78,13 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     """The lines of a table whose columns are flush left."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def as_html(result: object) -> str:
+    """For a notebook. The drawing libraries load only when one asks."""
+    from femturing.plots.markup import result_html
+
+    return result_html(result)
 
 
 def _band(equilibrium: Equilibrium) -> str:
@@ -126,12 +132,6 @@ def _failed_condition(equilibrium: Equilibrium) -> str:
         return f"{lead} there must be at least two species."
     if not transport.any():
         return f"{lead} something must diffuse, and nothing does."
-    if np.array_equal(transport, transport[0, 0] * np.eye(len(names))):
-        unequal = (
-            f"the species must diffuse at different rates, but all have {transport[0, 0]:.6g}."
-        )
-    else:
-        unequal = ""
     if np.count_nonzero(transport - np.diag(np.diag(transport))):
         return (
             f"{lead} det(k² D - J) must turn negative for some k², but the self- and"
@@ -143,8 +143,10 @@ def _failed_condition(equilibrium: Equilibrium) -> str:
             f"{lead} a species or a group of species must promote its own growth, and none does."
             " No choice of self-diffusion alone gives a stationary pattern."
         )
-    if unequal or group is None:
-        return f"{lead} {unequal or 'det(k² D - J) must turn negative for some k².'}"
+    if np.ptp(rates := np.diag(transport)) == 0:
+        return f"{lead} the species must diffuse at different rates, but all have {rates[0]:.6g}."
+    if group is None:
+        return f"{lead} det(k² D - J) must turn negative for some k²."
     activators = " and ".join(names[i] for i in group)
     rest = ", ".join(name for i, name in enumerate(names) if i not in group)
     return (
@@ -166,13 +168,6 @@ def _activators(jacobian: np.ndarray) -> tuple[int, ...] | None:
             if np.linalg.det(-jacobian[np.ix_(group, group)]) < -1e-14 * rows:
                 return group
     return None
-
-
-def _advice(remedies: tuple[Remedy, ...]) -> str:
-    if not remedies:
-        return ""
-    changes = "; or ".join(map(str, remedies[:MOST_REMEDIES]))
-    return f" For a Turing instability at this equilibrium, {changes}."
 
 
 def _sensitivity(dispersion: Dispersion, k2: np.ndarray) -> np.ndarray:
@@ -200,8 +195,8 @@ def _onset(
     changed = dispersion.transport.copy()
     changed[entry] += sign / sensitivity[best]
     # Rounding can fake a sensitivity, so check that a band does open and diffusion stays forward.
-    beyond = changed + OVERSHOOT * (changed - dispersion.transport)
+    beyond = changed + 1e-4 * (changed - dispersion.transport)  # just past the onset
     opens = Dispersion(dispersion.jacobian, beyond).growth(k2[best]) > 0
-    plausible = np.abs(changed).max() < LARGEST_CHANGE * np.abs(dispersion.transport).max()
+    plausible = np.abs(changed).max() < 1e12 * np.abs(dispersion.transport).max()  # else rounding
     forward = np.linalg.eigvals(changed).real.min() >= 0
     return float(changed[entry]) if opens and plausible and forward else None

@@ -15,11 +15,11 @@ import sympy
 from femturing.core.errors import InputError
 from femturing.model import Model, derivative, evaluator, reduced_equations
 from femturing.model.formula.symbols import PLACE, symbol
+from femturing.theory.thresholds import Threshold
 
 # An onset is located to about this accuracy, so a smaller relative size means zero.
 NEGLIGIBLE = 1e-9
 ZERO = 1e-13  # an eigenvalue that counts as zero, relative to the largest
-DOUBLE_ZERO = 1e-12  # the same beside the critical one, which is rounded too
 
 Kind = Literal["uniform", "stripes", "hot-spots", "cold-spots", "mixed"]
 
@@ -34,7 +34,8 @@ class Wave(NamedTuple):
 class Expansion:
     """Derivatives of reaction(u) + div(D(u) grad u). D holds the potentials' derivatives too."""
 
-    def __init__(self, model: Model, vary: str, state: np.ndarray) -> None:
+    def __init__(self, model: Model, vary: str, onset: Threshold) -> None:
+        model, state = model.with_parameters({vary: onset.value}), onset.state.values()
         equations = reduced_equations(model, keep=[vary])
         self._variables = (*equations.species, symbol(vary))
         self._terms = (*equations.reaction, *(d for row in equations.transport for d in row))
@@ -74,16 +75,8 @@ class Expansion:
         return rate
 
 
-class Coefficients(NamedTuple):
-    slope: float
-    h: float
-    g1: float
-    g2: float
-    eigenvector: np.ndarray
-
-
-def coefficients(expansion: Expansion, k2: float) -> Coefficients:
-    """Project the second- and third-order terms onto the critical mode."""
+def coefficients(expansion: Expansion, k2: float) -> tuple[float, float, float, float, np.ndarray]:
+    """The slope, h, g1 and g2, by projection onto the critical mode, and that mode."""
     _require_regular(expansion, k2)
     right, left = _critical_vectors(expansion.linear(k2))
     k = sqrt(k2) * np.array([[1, 0], [-0.5, sqrt(0.75)], [-0.5, -sqrt(0.75)]])
@@ -108,7 +101,7 @@ def coefficients(expansion: Expansion, k2: float) -> Coefficients:
     slope = left @ (expansion.along(right, branch)[0] - k2 * expansion.along(branch)[1] @ right)
     if not np.isfinite([slope, h, g1, g2]).all():
         raise InputError("The model is not three times differentiable at the onset's equilibrium.")
-    return Coefficients(float(slope), float(h), float(g1), float(g2), right)
+    return float(slope), float(h), float(g1), float(g2), right
 
 
 @dataclass(frozen=True)
@@ -180,7 +173,7 @@ def _require_regular(expansion: Expansion, k2: float) -> None:
             "The kinetics' Jacobian is singular at the onset, as when mass is conserved or at a"
             " fold. The uniform mode is then slow too, and these amplitude equations do not apply."
         )
-    if _zero_eigenvalues(expansion.linear(k2), DOUBLE_ZERO) > 1:
+    if _zero_eigenvalues(expansion.linear(k2), 1e-12) > 1:  # the critical one is rounded too
         raise InputError(
             "Two eigenvalues vanish together at the onset, so one amplitude for each wave cannot"
             " describe it."

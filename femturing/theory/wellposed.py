@@ -15,8 +15,6 @@ CHUNK = 16384  # states at a time: small enough to stay in the cache
 ROUNDING = 1e-12  # of an eigenvalue, relative to the largest entry
 ILL_POSED = "ill-posed"  # the regime, in a scan, where diffusion runs backwards
 SAMPLES = 2000  # states at which positivity is tested
-ALMOST_ZERO = 1e-150  # stands in where a term such as u log(u) is undefined at zero
-NEGLIGIBLE = 1e-30  # a rate of loss at zero density that is only rounding
 
 
 def check_diffusion(
@@ -51,16 +49,18 @@ def check_diffusion(
                 " Look for a division by zero, or a root or logarithm of a negative number."
             )
         for group in _coupled_groups(matrices):
-            if found := _backward(matrices[:, group[:, None], group]):
+            blocks = matrices[:, group[:, None], group]
+            if (bad := np.flatnonzero(runs_backward(blocks))).size:
+                lowest = np.linalg.eigvals(blocks[bad[0]]).real.min()
                 names = ", ".join(model.species[member] for member in group)
                 cause = (
-                    f"The diffusion coefficient of {names} is negative ({found[1]:.4g})"
+                    f"The diffusion coefficient of {names} is negative ({lowest:.4g})"
                     if len(group) == 1
                     else f"The diffusion matrix of {names} has an eigenvalue with negative real"
-                    f" part ({found[1]:.4g})"
+                    f" part ({lowest:.4g})"
                 )
                 raise InputError(
-                    f"{cause} at {where(start + found[0])}. The problem is ill-posed:"
+                    f"{cause} at {where(start + bad[0])}. The problem is ill-posed:"
                     " the shorter a wave, the faster it grows."
                 )
 
@@ -80,12 +80,10 @@ def runs_backward(matrices: np.ndarray) -> np.ndarray:
     return backward
 
 
-def report_backward(backward: np.ndarray, where: str) -> None:
+def report_backward(where: str, everywhere: bool | np.bool_) -> None:
     """Refuse a scan whose equilibria are all ill-posed, and warn if only some are."""
-    if not backward.any():
-        return
     problem = f"Diffusion runs backwards for {where}, so the problem is ill-posed there"
-    if backward.all():
+    if everywhere:
         raise InputError(f"{problem}: a diffusion coefficient, or an eigenvalue, is negative.")
     warn(f"{problem}. That part is marked, and has no Turing or wave threshold.")
 
@@ -132,12 +130,6 @@ def _coupled_groups(matrices: np.ndarray) -> list[np.ndarray]:
     return [np.flatnonzero(row) for row in np.unique(reaches & reaches.T, axis=0)]
 
 
-def _backward(blocks: np.ndarray) -> tuple[int, float] | None:
-    """The index and real part of the first eigenvalue in the left half-plane."""
-    bad = np.flatnonzero(runs_backward(blocks))
-    return (int(bad[0]), float(np.linalg.eigvals(blocks[bad[0]]).real.min())) if bad.size else None
-
-
 def _surely_forward(blocks: np.ndarray) -> np.ndarray:
     """Routh's test, which is many times quicker than eigenvalues."""
     count, n, _ = blocks.shape
@@ -177,7 +169,7 @@ def _can_leave(
                 columns.append(np.abs(kinetics.potential_gradient(edge, place)[:, index]))
         return np.hstack(columns)
 
-    at_zero, nearby = losses(0.0), losses(ALMOST_ZERO)
+    at_zero, nearby = losses(0.0), losses(1e-150)  # u log(u) is undefined at zero
     # Only where the others are present: u v / (u + v) has no limit that matters at the origin.
     undefined = np.isnan(at_zero) & (np.delete(states, index, 1) != 0).all(axis=1, keepdims=True)
-    return bool((np.where(undefined, nearby, at_zero) > NEGLIGIBLE).any())
+    return bool((np.where(undefined, nearby, at_zero) > 1e-30).any())  # less is rounding

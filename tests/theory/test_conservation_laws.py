@@ -10,7 +10,7 @@ import sympy
 import femturing as ft
 from femturing.model import evaluator, reduced_equations, symbol
 from femturing.theory import NoPositiveEquilibrium, select_equilibrium
-from femturing.theory.conservation import conservation_laws
+from femturing.theory.conservation import conservation_laws, without_idle_switches
 
 
 def laws_of(*sources, varied=(), open_species=(), **parameters):
@@ -141,3 +141,10 @@ def test_a_distant_switch_leaves_the_thresholds_of_a_conserved_system_alone(loss
 
     first, second = onsets("u")
     assert onsets(loss) == pytest.approx([first, second])
+
+
+def test_a_settled_switch_keeps_the_decimal_that_was_typed():
+    u, v, a = map(symbol, "uva")
+    samples = {u: np.array([1.0, 2.0]), v: np.array([1.0, 3.0]), a: 0.1}
+    sources = [without_idle_switches(v - sympy.Min(u, a) * u, samples), a * u - v]
+    assert conservation_laws([u, v], sources, {"a": 0.1}).tolist() == [[1, 1]]
