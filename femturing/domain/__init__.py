@@ -1,6 +1,7 @@
 """Shapes, mesh files and geometry scripts, turned into a distributed mesh."""
 
-import femturing.core.backend  # noqa: F401
+# ruff: noqa: F401
+import femturing.core.backend
 
 # isort: split
 from femturing.domain.distributed import (
@@ -15,16 +16,3 @@ from femturing.domain.distributed import (
 )
 from femturing.domain.loading import load_domain
 from femturing.domain.mesh_data import MeshData
-
-__all__ = [
-    "Domain",
-    "MeshData",
-    "cell_ids_of",
-    "domain_from_mesh",
-    "domain_from_mesh_data",
-    "is_projected",
-    "load_domain",
-    "mesh_data_of",
-    "point_ids_of",
-    "root_mesh_data",
-]

@@ -48,9 +48,7 @@ class Block(NamedTuple):
 
     def is_complete(self) -> bool:
         """Whether the cells have every Lagrange node, which 8-node quadrilaterals do not."""
-        return bool(
-            self.cells.shape[1] == reference.geometry_element(self.cell_type, self.order).dim
-        )
+        return self.cells.shape[1] == reference.geometry_element(self.cell_type, self.order).dim
 
 
 def count_misshapen(block: Block, points: Floats) -> int:
@@ -60,16 +58,15 @@ def count_misshapen(block: Block, points: Floats) -> int:
         return int(np.count_nonzero((np.diff(np.sort(corners, axis=1)) == 0).any(axis=1)))
     if block.cell_type != "quadrilateral" or block.order > 1:
         return 0
-    ring = reference.in_space(points)[corners[:, [0, 1, 3, 2]]]
+    ring = reference.in_space(points)[reference.rings(corners)]
     sides = np.roll(ring, -1, axis=1) - ring
     turns = np.cross(sides, np.roll(sides, -1, axis=1))
     agreement = np.einsum("cij,ckj->cik", turns, turns)
     crossed = (agreement[:, 0, 2] < 0) & (agreement[:, 1, 3] < 0)
     if np.ptp(ring, axis=(0, 1)).min() == 0 and crossed.any():
         raise InputError(f"The quadrilateral at {ring[crossed][0, 0].tolist()} crosses itself.")
-    return int(
-        np.count_nonzero((agreement[:, [0, 1], [2, 3]] <= 0).any(axis=1) & turns.any(axis=(1, 2)))
-    )
+    concave = (agreement[:, [0, 1], [2, 3]] <= 0).any(axis=1)
+    return int(np.count_nonzero(concave & turns.any(axis=(1, 2))))
 
 
 def as_simplices(block: Block, points: Floats, mesh_dim: int) -> Block:

@@ -5,6 +5,8 @@ from collections.abc import Iterable, Sized
 import basix
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from femturing.core.arrays import Floats
 
@@ -109,3 +111,15 @@ def found_among(rows: Indices, others: Indices) -> NDArray[np.bool_]:
 def split_like(joined: NDArray, parts: Iterable[Sized]) -> list[NDArray]:
     """Undo the concatenation of `parts`, for an array with an entry for each of their rows."""
     return np.split(joined, np.cumsum([len(part) for part in parts])[:-1])
+
+
+def rings(faces: Indices) -> Indices:
+    """Triangles or quadrilaterals, with their vertices in turn around them."""
+    return faces[:, [0, 1, 3, 2]] if faces.shape[1] == 4 else faces
+
+
+def component_labels(rows: Indices, count: int) -> Indices:
+    """The connected component of each of `count` nodes, when the nodes of a row are joined."""
+    links = (rows[:, :-1].ravel(), rows[:, 1:].ravel())
+    graph = coo_array((np.ones(len(links[0]), dtype=bool), links), shape=(count, count))
+    return connected_components(graph, directed=False)[1]

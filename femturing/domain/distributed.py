@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import basix.ufl
 import dolfinx
@@ -11,12 +11,13 @@ import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError, unknown
 from femturing.core.parallel import from_root, on_root
-from femturing.domain.cells import CELL_TYPES, Floats, Indices, found_among, geometry_element
+from femturing.domain.cells import CELL_TYPES, Indices, found_among, geometry_element
 from femturing.domain.mesh_data import MeshData
 
-_MOST_CELLS_DISPLAYED = 200_000
+type Numbering = tuple[Indices, Indices]  # of the local points and cells, in the mesh data
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,8 +39,7 @@ class Domain:
     periodic: str = ""
     """The axes along which opposite sides are joined, such as "xy"."""
     _data: MeshData | None
-    _point_ids: Indices
-    _cell_ids: Indices
+    _ids: Numbering
     _is_projected: bool
 
     @property
@@ -70,7 +70,7 @@ class Domain:
         if name not in self.region_names:
             raise unknown("region", name, self.region_names)
         members = self.comm.bcast(self._data and self._data.regions[name])
-        return np.flatnonzero(np.isin(self._cell_ids, members)).astype(np.int32)
+        return np.flatnonzero(np.isin(cell_ids_of(self), members)).astype(np.int32)
 
     def boundary(self, name: str) -> NDArray[np.int32]:
         """The local facets of a named boundary, in ascending order. Collective."""
@@ -83,7 +83,7 @@ class Domain:
         facet_map = topology.index_map(dim)
         facets = np.arange(facet_map.size_local + facet_map.num_ghosts, dtype=np.int32)
         nodes = dolfinx.mesh.entities_to_geometry(self.mesh, dim, facets)
-        vertices = self._point_ids[nodes[:, : members.shape[1]]]
+        vertices = point_ids_of(self)[nodes[:, : members.shape[1]]]
         near = np.isin(vertices[:, 0], members)
         return facets[near][found_among(vertices[near], members)]
 
@@ -91,7 +91,7 @@ class Domain:
         from femturing.domain.report import describe_mesh
 
         # A display must be quick, and one rank alone may ask for it.
-        if self.comm.size > 1 or self.cells > _MOST_CELLS_DISPLAYED:
+        if self.comm.size > 1 or self.cells > 200_000:
             return None
         return describe_mesh(self)._repr_html_()
 
@@ -114,29 +114,16 @@ def domain_from_mesh_data(
     data = data if comm.rank == 0 else None
     facts = from_root(comm, lambda: _facts(data))
     mesh = _distribute(data, comm)
-    return Domain(
-        mesh=mesh,
-        comm=comm,
-        description=description,
-        _data=data,
-        _point_ids=np.array(mesh.geometry.input_global_indices),
-        _cell_ids=np.array(mesh.topology.original_cell_index),
-        **facts,
-    )
+    ids = np.array(mesh.geometry.input_global_indices), np.array(mesh.topology.original_cell_index)
+    return Domain(mesh=mesh, comm=comm, description=description, _data=data, _ids=ids, **facts)
 
 
 def domain_from_mesh(mesh: dolfinx.mesh.Mesh) -> Domain:
     """Wrap a DOLFINx mesh, keeping its partition and communicator. Collective."""
-    data, point_ids, cell_ids = _gather(mesh)
-    return Domain(
-        mesh=mesh,
-        comm=mesh.comm,
-        description="DOLFINx mesh",
-        _data=data,
-        _point_ids=point_ids,
-        _cell_ids=cell_ids,
-        **from_root(mesh.comm, lambda: _facts(data)),
-    )
+    comm = mesh.comm
+    data, ids = _gather(mesh)
+    facts = from_root(comm, lambda: _facts(data))
+    return Domain(mesh=mesh, comm=comm, description="DOLFINx mesh", _data=data, _ids=ids, **facts)
 
 
 def remeshed(domain: Domain, change: Callable[[MeshData], MeshData], description: str) -> Domain:
@@ -158,12 +145,12 @@ def root_mesh_data(domain: Domain) -> MeshData:
 
 def point_ids_of(domain: Domain) -> Indices:
     """The index in the mesh data of each row of `mesh.geometry.x`."""
-    return domain._point_ids
+    return domain._ids[0]
 
 
 def cell_ids_of(domain: Domain) -> Indices:
     """The index in the mesh data of each local cell, ghosts included if the mesh has any."""
-    return domain._cell_ids
+    return domain._ids[1]
 
 
 def is_projected(domain: Domain) -> bool:
@@ -195,9 +182,8 @@ def _distribute(data: MeshData | None, comm: MPI.Comm) -> dolfinx.mesh.Mesh:
     else:
         points, cells = data.points, data.cells
     owners = on_root(comm, lambda: _cell_owners(data, comm.size) if data else None)
-    destinations = dolfinx.cpp.graph.AdjacencyList_int32(
-        (np.empty(0, dtype=np.int32) if owners is None else owners).reshape(-1, 1)
-    )
+    owners = np.empty(0, dtype=np.int32) if owners is None else owners
+    destinations = dolfinx.cpp.graph.AdjacencyList_int32(owners.reshape(-1, 1))
     # On a network or a surface in space, more than two cells may meet at a facet.
     may_branch = gdim > element.cell.topological_dimension
     return dolfinx.mesh.create_mesh(
@@ -235,59 +221,39 @@ def _cell_owners(data: MeshData, ranks: int) -> NDArray[np.int32]:
     return owners
 
 
-class _Piece(NamedTuple):
-    """One rank's share, in the mesh's global numbering."""
-
-    points: Floats
-    input_ids: Indices
-    cells: Indices
-    local_points: Indices
-    local_cells: Indices
-
-
-def _gather(mesh: dolfinx.mesh.Mesh) -> tuple[MeshData | None, Indices, Indices]:
+def _gather(mesh: dolfinx.mesh.Mesh) -> tuple[MeshData | None, Numbering]:
     """The mesh data, and the index there of each local geometry node and cell. Collective."""
-    _require_supported(mesh)
-    geometry = mesh.geometry
-    point_map, cell_map = geometry.index_map(), mesh.topology.index_map(mesh.topology.dim)
-    local_points = np.concatenate([np.arange(*point_map.local_range), point_map.ghosts])
-    pieces = mesh.comm.gather(
-        _Piece(
-            geometry.x[: point_map.size_local, : geometry.dim],
-            geometry.input_global_indices[: point_map.size_local],
-            local_points[geometry.dofmaps[0][: cell_map.size_local]],
-            local_points,
-            np.concatenate([np.arange(*cell_map.local_range), cell_map.ghosts]),
-        )
-    )
-    data, ids = on_root(mesh.comm, lambda: _join(pieces, mesh)) or (None, None)
-    point_ids, cell_ids = mesh.comm.scatter(ids)
-    return data, point_ids, cell_ids
-
-
-def _require_supported(mesh: dolfinx.mesh.Mesh) -> None:
     if len(mesh.geometry.cmaps) > 1 or mesh.topology.cell_name() not in CELL_TYPES:
         raise InputError(f"A DOLFINx mesh must have one cell type among: {', '.join(CELL_TYPES)}.")
     if mesh.geometry.x.dtype != np.float64:
         raise InputError("The mesh has single-precision coordinates. Create it with dtype=float64.")
+    geometry = mesh.geometry
+    point_map, cell_map = geometry.index_map(), mesh.topology.index_map(mesh.topology.dim)
+    local_points = np.concatenate([np.arange(*point_map.local_range), point_map.ghosts])
+    local_cells = np.concatenate([np.arange(*cell_map.local_range), cell_map.ghosts])
+    points = geometry.x[: point_map.size_local, : geometry.dim]
+    input_ids = geometry.input_global_indices[: point_map.size_local]
+    cells = local_points[geometry.dofmaps[0][: cell_map.size_local]]
+    pieces = mesh.comm.gather((points, input_ids, cells, local_points, local_cells))
+    data, ids = on_root(mesh.comm, lambda: _join(pieces, mesh)) or (None, None)
+    return data, mesh.comm.scatter(ids)
 
 
-def _join(
-    pieces: list[_Piece], mesh: dolfinx.mesh.Mesh
-) -> tuple[MeshData, list[tuple[Indices, Indices]]]:
+def _join(pieces: list[Any], mesh: dolfinx.mesh.Mesh) -> tuple[MeshData, list[Numbering]]:
+    """From each rank's share, in the mesh's global numbering."""
+    *owned, local_points, local_cells = zip(*pieces, strict=True)
+    points, input_ids, cells = map(np.concatenate, owned)
     # Number by position: DOLFINx's input indices depend on the partition once a mesh is refined.
-    points = np.concatenate([piece.points for piece in pieces])
-    input_ids = np.concatenate([piece.input_ids for piece in pieces])
     point_order = np.lexsort([input_ids, *points.T])
     point_ids = np.argsort(point_order)
-    cells = point_ids[np.concatenate([piece.cells for piece in pieces])]
+    cells = point_ids[cells]
     cell_order = np.lexsort(np.sort(cells, axis=1).T)
     cell_ids = np.argsort(cell_order)
-    coordinate_map = mesh.geometry.cmaps[0]
-    cell_type, order = mesh.topology.cell_name(), coordinate_map.degree
+    cell_type, order = mesh.topology.cell_name(), mesh.geometry.cmaps[0].degree
     data = MeshData(points[point_order], cells[cell_order], cell_type, order)
     if order > 2:  # a MeshData's nodes are equally spaced, and the user's need not be
         nodes = np.asarray(geometry_element(cell_type, order).points)
         theirs = mesh.ufl_domain().ufl_coordinate_element().basix_element
         data.points[data.cells] = theirs.tabulate(0, nodes)[0, :, :, 0] @ data.points[data.cells]
-    return data, [(point_ids[piece.local_points], cell_ids[piece.local_cells]) for piece in pieces]
+    shares = zip(local_points, local_cells, strict=True)
+    return data, [(point_ids[its_points], cell_ids[its_cells]) for its_points, its_cells in shares]

@@ -14,31 +14,23 @@ from femturing.domain import cells as reference
 from femturing.domain.blocks import Block, name_arrays
 from femturing.domain.cells import Indices
 from femturing.domain.mesh_data import MeshData
+from femturing.plots.figures import writable
 
-_SUFFIXES = (".msh", ".vtu", ".xdmf")
-# By cell type, for orders 1, 2, ...
-_GMSH_TYPES = {
-    "point": (15,),
-    "interval": (1, 8, 26),
-    "triangle": (2, 9, 21),
-    "quadrilateral": (3, 10, 36),
-    "tetrahedron": (4, 11, 29),
-    "hexahedron": (5, 12, 92),
-}
-_MESHIO_TYPES = {
-    "point": ("vertex",),
-    "interval": ("line", "line3"),
-    "triangle": ("triangle", "triangle6"),
-    "quadrilateral": ("quad", "quad9"),
-    "tetrahedron": ("tetra", "tetra10"),
-    "hexahedron": ("hexahedron", "hexahedron27"),
+# Each cell type in Gmsh's numbers and in meshio's names, for orders 1, 2, ...
+_TYPES: dict[str, dict[str, tuple[int | str, ...]]] = {
+    "point": {"gmsh": (15,), "vtk": ("vertex",)},
+    "interval": {"gmsh": (1, 8, 26), "vtk": ("line", "line3")},
+    "triangle": {"gmsh": (2, 9, 21), "vtk": ("triangle", "triangle6")},
+    "quadrilateral": {"gmsh": (3, 10, 36), "vtk": ("quad", "quad9")},
+    "tetrahedron": {"gmsh": (4, 11, 29), "vtk": ("tetra", "tetra10")},
+    "hexahedron": {"gmsh": (5, 12, 92), "vtk": ("hexahedron", "hexahedron27")},
 }
 _LONGEST_GMSH_NAME = 127
 
 
 def check_target(path: PathLike, overwrite: bool) -> Path:
     file = expanded(path)
-    if file.suffix.lower() not in _SUFFIXES:
+    if file.suffix.lower() not in (".msh", ".vtu", ".xdmf"):
         raise InputError(f"Cannot save a mesh as {path}: end the name in .msh, .vtu or .xdmf.")
     if file.is_dir():
         raise InputError(f"{path} is a folder. Choose another name.")
@@ -50,15 +42,11 @@ def check_target(path: PathLike, overwrite: bool) -> Path:
 def save_mesh(mesh: MeshData, path: PathLike, overwrite: bool = False) -> Path:
     file = check_target(path, overwrite)
     kind = file.suffix.lower()[1:]
-    highest = len((_GMSH_TYPES if kind == "msh" else _MESHIO_TYPES)[mesh.cell_type])
+    highest = len(_TYPES[mesh.cell_type]["gmsh" if kind == "msh" else "vtk"])
     if mesh.order > highest:
         raise InputError(f"A .{kind} file takes cells up to order {highest}, not {mesh.order}.")
-    try:
-        file.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make a folder for {path}: {error.strerror}.") from error
     points = reference.in_space(mesh.points)
-    with replacing(file) as partial:
+    with replacing(writable(path)) as partial:
         if kind == "msh":
             _write_gmsh(partial, points, _blocks(mesh))
         else:
@@ -102,12 +90,14 @@ def _grouped(block: Block, parts: Mapping[str, Indices]) -> list[Block]:
     ]
 
 
-def _reordered(block: Block, convention: str) -> Indices:
+def _converted(block: Block, convention: str) -> tuple[int | str, Indices]:
+    """The type and the cells, as "gmsh" or "vtk" has them."""
+    kind = _TYPES[block.cell_type][convention][block.order - 1]
     if block.dim == 0:
-        return block.cells
+        return kind, block.cells
     order_of = dolfinx.cpp.io.perm_gmsh if convention == "gmsh" else dolfinx.cpp.io.perm_vtk
     order = order_of(dolfinx.mesh.to_type(block.cell_type), block.cells.shape[1])
-    return block.cells[:, np.argsort(order)]
+    return kind, block.cells[:, np.argsort(order)]
 
 
 def _write_gmsh(path: Path, points: Floats, blocks: list[Block]) -> None:
@@ -134,10 +124,9 @@ def _write_gmsh(path: Path, points: Floats, blocks: list[Block]) -> None:
         file.write(f"$EndNodes\n$Elements\n{len(blocks)} {cells} 1 {cells}\n")
         done = 0
         for tag, block in enumerate(blocks, 1):
-            count, kind = len(block.cells), _GMSH_TYPES[block.cell_type][block.order - 1]
+            count, (kind, rows) = len(block.cells), _converted(block, "gmsh")
             file.write(f"{block.dim} {tag} {kind} {count}\n")
-            rows = np.column_stack([done + np.arange(count), _reordered(block, "gmsh")])
-            np.savetxt(file, rows + 1, "%d")
+            np.savetxt(file, np.column_stack([done + np.arange(count), rows]) + 1, "%d")
             done += count
         file.write("$EndElements\n")
 
@@ -145,8 +134,7 @@ def _write_gmsh(path: Path, points: Floats, blocks: list[Block]) -> None:
 def _write_meshio(path: Path, kind: str, points: Floats, blocks: list[Block]) -> None:
     import meshio
 
-    cells = [(_MESHIO_TYPES[b.cell_type][b.order - 1], _reordered(b, "vtk")) for b in blocks]
+    cells = [_converted(block, "vtk") for block in blocks]
+    mesh = meshio.Mesh(points, cells, cell_data=name_arrays(blocks))
     options = {"data_format": "XML"} if kind == "xdmf" else {}  # one file, with no .h5 beside it
-    meshio.write(
-        path, meshio.Mesh(points, cells, cell_data=name_arrays(blocks)), file_format=kind, **options
-    )
+    meshio.write(path, mesh, file_format=kind, **options)

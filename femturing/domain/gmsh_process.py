@@ -34,16 +34,7 @@ from femturing.domain.sizing import (
 )
 
 _SECONDS, _SECONDS_PER_MB = 120, 2  # of processor time for Gmsh
-_MEMORY_SHARE = 0.75
 _WORKER = Path(__file__).with_name("gmsh_worker.py")
-_FAMILIES = {"Point": "point", "Line": "interval"} | {
-    name: name.lower()
-    for name in ("Triangle", "Quadrilateral", "Tetrahedron", "Hexahedron", "Prism", "Pyramid")
-}
-_APT_COMMAND = (
-    "sudo apt-get install -y libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 libxext6 "
-    "libxft2 libxinerama1 libfontconfig1 libgomp1"
-)
 
 
 def mesh_script(script: str, sizing: Sizing, source: str) -> MeshData:
@@ -62,41 +53,37 @@ def mesh_script(script: str, sizing: Sizing, source: str) -> MeshData:
 
 def ask_gmsh(content: bytes, suffix: str, source: str, request: dict[str, Any]) -> RawMesh:
     """The mesh of a .geo or .msh file with this content. `source` names it in messages."""
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder, f"domain{suffix}")
-        file.write_bytes(content)
-        return _run_gmsh(file, source, request)
-
-
-def _run_gmsh(file: Path, source: str, request: dict[str, Any]) -> RawMesh:
-    answer_file = file.with_name("answer.pickle")
     limits = {
         "parent": os.getpid(),
-        "most_bytes": _MEMORY_SHARE * memory_bytes(),
+        "most_bytes": 0.75 * memory_bytes(),  # the rest is for the caller and the system
         "seconds": _SECONDS,
         "seconds_per_mb": _SECONDS_PER_MB,
     }
-    arguments = [_WORKER, file, answer_file, json.dumps(request | {"limits": limits})]
-    answer_file.unlink(missing_ok=True)
-    done = subprocess.run(
-        [sys.executable, "-P", *map(str, arguments)],
-        cwd=file.parent,  # for the files that Gmsh leaves when it fails
-        env=dict(os.environ),
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        check=False,
-    )
-    if done.returncode or not answer_file.exists():
-        last_words = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise InputError(f"Gmsh crashed on it (status {done.returncode}). {last_words}".strip())
-    match pickle.loads(answer_file.read_bytes()):
+    with tempfile.TemporaryDirectory() as folder:
+        file, answer_file = Path(folder, f"domain{suffix}"), Path(folder, "answer.pickle")
+        file.write_bytes(content)
+        arguments = [_WORKER, file, answer_file, json.dumps(request | {"limits": limits})]
+        done = subprocess.run(
+            [sys.executable, "-P", *map(str, arguments)],
+            cwd=folder,  # for the files that Gmsh leaves when it fails
+            env=dict(os.environ),
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+        )
+        if done.returncode or not answer_file.exists():
+            last_words = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            raise InputError(f"Gmsh crashed on it (status {done.returncode}). {last_words}".strip())
+        answer = pickle.loads(answer_file.read_bytes())
+    match answer:
         case ("unavailable", reason):
             raise ComputationError(
                 f"Gmsh cannot start: {reason}. It needs the Python package gmsh and some system "
-                f"libraries. On Debian or Ubuntu, install these with: {_APT_COMMAND}"
+                "libraries. On Debian or Ubuntu, install these with: "
+                "sudo apt-get install -y libglu1-mesa libgl1 libxrender1 libxcursor1 libxfixes3 "
+                "libxext6 libxft2 libxinerama1 libfontconfig1 libgomp1"
             )
         case ("screened",):  # which took the script's constraints off
-            return _run_gmsh(file, source, request | {"screen": False})
+            return ask_gmsh(content, suffix, source, request | {"screen": False})
         case ("too large", cells, size):
             require_room(cells, size)
         case ("out of memory", most):
@@ -125,9 +112,9 @@ def _run_gmsh(file: Path, source: str, request: dict[str, Any]) -> RawMesh:
 
 def _block(family: str, order: int, nodes: Floats, cells: Indices, names: list[str]) -> Block:
     """Put Gmsh's elements, whose reference `nodes` are given, into DOLFINx's node order."""
-    if family not in _FAMILIES:
+    cell_type = "interval" if family == "Line" else family.lower()
+    if cell_type not in ("point", *reference.CELL_TYPES, "prism", "pyramid"):
         raise InputError(f"It has {family} elements, which are not supported.")
-    cell_type = _FAMILIES[family]
     corners = VTK_CORNERS.get(cell_type, slice(reference.corner_count(cell_type)))
     block = Block(cell_type, cells, tuple(names), max(order, 1))
     if order <= 1 or cell_type not in reference.CELL_TYPES or not block.is_complete():

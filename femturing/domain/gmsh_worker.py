@@ -22,8 +22,6 @@ from typing import Any
 import numpy as np
 
 _UNSET = 1e22  # Gmsh's "no size"
-_EDGES_PER_CIRCLE = 32
-_CURVATURE_RANGE = 10  # how much finer the cells may be at a tight bend
 # Cells along the longest side of a coarse mesh from which to estimate the fine one, by dimension.
 _SCREEN_ACROSS, _ESTIMATE_ACROSS = {1: 40, 2: 40, 3: 10}, {1: 150, 2: 150, 3: 20}
 _MARGIN = 10  # a box can hold far more than a thin shape does, or less than a folded one
@@ -159,7 +157,12 @@ def generate(gmsh: Any, request: dict[str, Any]) -> list[str]:
         model.mesh.clear()
     length, box = extent(gmsh, dim)
     if asked:
-        override_sizes(gmsh, asked, request["counts_cells"])
+        for field in model.mesh.field.list():
+            model.mesh.field.remove(field)
+        if request["counts_cells"]:
+            model.mesh.removeConstraints()
+        set_options(gmsh, MeshSizeFromPoints=0, MeshSizeFromCurvature=0)
+        set_options(gmsh, MeshSizeFactor=1, MeshSizeMin=0, MeshSizeMax=asked)
         size = asked
     else:
         fallback = box ** (1 / dim) / request["cells_across"][dim - 1]
@@ -177,16 +180,6 @@ def generate(gmsh: Any, request: dict[str, Any]) -> list[str]:
     return notes
 
 
-def override_sizes(gmsh: Any, size: float, counts_cells: bool) -> None:
-    for field in gmsh.model.mesh.field.list():
-        gmsh.model.mesh.field.remove(field)
-    if counts_cells:
-        gmsh.model.mesh.removeConstraints()
-    sizes = {"FromPoints": 0, "FromCurvature": 0, "Factor": 1, "Min": 0, "Max": size}
-    for name, value in sizes.items():
-        gmsh.option.setNumber(f"Mesh.MeshSize{name}", value)
-
-
 def limit_sizes(gmsh: Any, request: dict[str, Any], coarsest: float, fallback: float) -> float:
     """Keep the script's sizes up to the suggested one. Returns the largest size to expect."""
     mesh, option = gmsh.model.mesh, gmsh.option
@@ -198,8 +191,8 @@ def limit_sizes(gmsh: Any, request: dict[str, Any], coarsest: float, fallback: f
         option.setNumber("Mesh.MeshSizeMax", largest)
         option.setNumber("Mesh.MeshSizeMin", min(option.getNumber("Mesh.MeshSizeMin"), largest))
     if not has_sizes and not option.getNumber("Mesh.MeshSizeFromCurvature"):
-        option.setNumber("Mesh.MeshSizeFromCurvature", _EDGES_PER_CIRCLE)
-        option.setNumber("Mesh.MeshSizeMin", largest / _CURVATURE_RANGE)
+        # 32 edges to a circle, but no more than ten times finer at a tight bend.
+        set_options(gmsh, MeshSizeFromCurvature=32, MeshSizeMin=largest / 10)
     return float(factor * min(largest, max(at_points, default=_UNSET)))
 
 
@@ -207,17 +200,20 @@ def cells_in(measure: float, dim: int, size: float) -> float:
     return measure * _CELLS_PER_CUBE[dim] * math.prod([1 / size] * dim)
 
 
+def set_options(gmsh: Any, **values: float) -> None:
+    for name, value in values.items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+
+
 @contextmanager
 def options(gmsh: Any, **values: float) -> Iterator[None]:
     """With these of Gmsh's `Mesh` options, for a while."""
     before = {name: gmsh.option.getNumber(f"Mesh.{name}") for name in values}
-    for name, value in values.items():
-        gmsh.option.setNumber(f"Mesh.{name}", value)
+    set_options(gmsh, **values)
     try:
         yield
     finally:
-        for name, value in before.items():
-            gmsh.option.setNumber(f"Mesh.{name}", value)
+        set_options(gmsh, **before)
 
 
 def longest_edge(gmsh: Any) -> float:

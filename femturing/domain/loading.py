@@ -68,9 +68,8 @@ def load_domain(
     """
     _check_scale(scale)
     request = as_request(source)
-    request = replace(request, scale=scale * request.scale)
-    if lonlat is not None:
-        request = replace(request, lonlat=lonlat)
+    lonlat = request.lonlat if lonlat is None else lonlat
+    request = replace(request, lonlat=lonlat, scale=scale * request.scale)
     domain = load_request(request, mesh_size, comm)
     return domain if periodic is None else domain.with_periodic(periodic)
 
@@ -121,11 +120,7 @@ def _from_mesh(
     domain = source if isinstance(source, Domain) else domain_from_mesh(source)
     if scale == 1:
         return domain
-    return remeshed(domain, lambda data: _scaled(data, scale), _describe(domain, scale))
-
-
-def _scaled(data: MeshData, scale: float) -> MeshData:
-    return replace(data, points=scale * data.points)
+    return remeshed(domain, lambda data: data.scaled(scale), _describe(domain, scale))
 
 
 def _scaled_mesh(source: Any, sizing: Sizing, scale: float) -> MeshData:
@@ -133,7 +128,7 @@ def _scaled_mesh(source: Any, sizing: Sizing, scale: float) -> MeshData:
         return _make_mesh(source, sizing)
     asked, suggested = (size and size / scale for size in (sizing.asked, sizing.suggested))
     try:
-        return _scaled(_make_mesh(source, Sizing(asked, suggested, sizing.lonlat)), scale)
+        return _make_mesh(source, Sizing(asked, suggested, sizing.lonlat)).scaled(scale)
     except MeshSizeError as error:
         raise InputError(f"{error} (Lengths here are before scaling by {scale:g}.)") from None
 

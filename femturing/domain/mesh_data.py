@@ -1,6 +1,6 @@
 """A whole mesh in NumPy arrays: what shapes and readers make, and what is stored and drawn."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,8 +8,6 @@ from femturing.core.arrays import Floats
 from femturing.core.errors import InputError, unknown
 from femturing.domain import cells as reference
 from femturing.domain.cells import Indices
-
-_SAMPLED_CELLS = 100_000  # enough for a median
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,17 +64,18 @@ class MeshData:
         """The lowest and the highest x, y and z, as an array of shape (2, 3)."""
         return reference.in_space(np.array([self.points.min(axis=0), self.points.max(axis=0)]))
 
+    def scaled(self, factor: float) -> "MeshData":
+        return replace(self, points=factor * self.points)
+
     def entity_rows(self, dim: int) -> Indices:
-        """The vertices of every cell's edges (1) or faces (2), cell after cell."""
         return reference.entity_rows(self.cells, self.cell_type, dim)
 
     def cell_measures(self) -> Floats:
-        """The length, area or volume of each cell."""
         return reference.measures(self.points, self.cells, self.cell_type, self.order)
 
     def typical_edge(self) -> float:
         """The median over cells of the middle edge. On a lattice, that is its spacing."""
-        sample = self.corners[:: 1 + len(self.cells) // _SAMPLED_CELLS]
+        sample = self.corners[:: 1 + len(self.cells) // 100_000]  # enough for a median
         ends = self.points[sample[:, reference.entities(self.cell_type, 1)]]
         lengths = np.sort(np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2), axis=1)
         return float(np.median(lengths[:, (lengths.shape[1] - 1) // 2]))

@@ -131,9 +131,8 @@ def _facet_patterns(mesh: MeshData, fine: Floats, children: Indices) -> Indices:
 
 def _child_facets(mesh: MeshData, facets: Indices, nodes: Indices, patterns: Indices) -> Indices:
     near = np.flatnonzero(np.isin(mesh.corners, facets).any(axis=1))
-    local = reference.entities(mesh.cell_type, mesh.dim - 1)
-    sides = mesh.corners[near][:, local].reshape(-1, len(local[0]))
+    sides = reference.entity_rows(mesh.corners[near], mesh.cell_type, mesh.dim - 1)
     found = np.flatnonzero(reference.found_among(sides, facets))
     found = found[reference.distinct(sides[found])]  # An inner facet is found from both its sides.
-    cell, side = np.divmod(found, len(local))
-    return nodes[near[cell, None, None], patterns[side]].reshape(-1, len(local[0]))
+    cell, side = np.divmod(found, len(patterns))
+    return nodes[near[cell, None, None], patterns[side]].reshape(-1, sides.shape[1])

@@ -14,14 +14,12 @@ from femturing.core.arrays import Floats
 from femturing.core.errors import InputError, warn
 from femturing.domain import cells as reference
 from femturing.domain.blocks import Block, as_simplices, count_misshapen
-from femturing.domain.cells import Indices
+from femturing.domain.cells import Indices, component_labels
 from femturing.domain.mesh_data import MeshData
-from femturing.domain.topology import component_labels
 
 type Welding = Literal["nothing", "seams", "all"]
 """With "seams", a slit in a flat or solid mesh stays open: that is a cut with a tip."""
 type Report = Callable[[str], None]
-
 
 # Nodes are in one place if they are closer than both these shares.
 _OF_EXTENT = 1e-6  # what single precision or six printed digits lose
@@ -56,7 +54,11 @@ def repair(
     if unused:
         report(f"dropped {unused} node(s) that no cell uses")
     if weld != "nothing":
-        blocks = _welded(points, blocks, dim, weld, report)
+        keep_slits = weld == "seams" and len(_spanned_axes(points, dim)) == dim
+        numbers = _welded_numbers(points, [b for b in blocks if b.dim == dim], keep_slits)
+        if joined := np.count_nonzero(numbers != np.arange(len(points))):
+            report(f"welded seams by joining {joined} node(s) to others in the same place")
+        blocks = [block._replace(cells=numbers[block.cells]) for block in blocks]
     body, lower = _one_kind(points, blocks, dim, report)
     cells, regions = _distinct_cells(points, body, report)
     cell_type, order = body[0].cell_type, body[0].order
@@ -71,17 +73,6 @@ def repair(
     _check_joints(points, body[0]._replace(cells=cells), report)
     boundaries = {name: np.searchsorted(used, facets) for name, facets in boundaries.items()}
     return MeshData(points, cells, cell_type, order, regions, boundaries)
-
-
-def _welded(
-    points: Floats, blocks: list[Block], dim: int, weld: Welding, report: Report
-) -> list[Block]:
-    body = [block for block in blocks if block.dim == dim]
-    is_flat = len(_spanned_axes(points, dim)) == dim
-    numbers = _welded_numbers(points, body, keep_slits=weld == "seams" and is_flat)
-    if joined := np.count_nonzero(numbers != np.arange(len(points))):
-        report(f"welded seams by joining {joined} node(s) to others in the same place")
-    return [block._replace(cells=numbers[block.cells]) for block in blocks]
 
 
 def _one_kind(
@@ -247,10 +238,9 @@ def _twins(points: Floats, body: list[Block]) -> Indices:
 def _shortest_edges(points: Floats, body: list[Block]) -> Floats:
     shortest = np.full(len(points), np.inf)
     for block in body:
-        for edge in reference.entities(block.cell_type, 1):
-            ends = block.cells[:, edge]
-            lengths = np.linalg.norm(points[ends[:, 0]] - points[ends[:, 1]], axis=1)
-            np.minimum.at(shortest, ends, np.where(lengths > 0, lengths, np.inf)[:, None])
+        ends = reference.entity_rows(block.cells, block.cell_type, 1)
+        lengths = np.linalg.norm(points[ends[:, 0]] - points[ends[:, 1]], axis=1)
+        np.minimum.at(shortest, ends, np.where(lengths > 0, lengths, np.inf)[:, None])
     return shortest
 
 

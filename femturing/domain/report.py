@@ -17,14 +17,18 @@ from femturing.domain.distributed import Domain, remeshed, root_mesh_data
 from femturing.domain.export import save_mesh
 from femturing.domain.loading import Source, load_domain
 from femturing.domain.mesh_data import MeshData
-from femturing.domain.quality import cell_angles, cell_quality, edge_lengths, positivity_risk
 from femturing.domain.refine import check_levels, refined
-from femturing.domain.topology import topology
+from femturing.domain.survey import (
+    cell_angles,
+    cell_quality,
+    edge_lengths,
+    positivity_risk,
+    topology,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from mpi4py import MPI
-
 
 _MEASURES = ("", "length", "area", "volume")
 
@@ -133,7 +137,26 @@ class MeshReport:
         return result_html(self)
 
     def __str__(self) -> str:
-        return _text(self)
+        dim, curved = self.dim, f" of order {self.order}" if self.order > 1 else ""
+        spans = zip("xyz", self.bounds.T, strict=True)
+        rows = [
+            ("Cells", f"{self.cells:,} ({self.cell_type}{curved})"),
+            ("Vertices", f"{self.vertices:,}"),
+            (_MEASURES[dim].capitalize(), f"{self.measure:.6g}"),
+            ("Bounds", ", ".join(f"{x} {a:.6g} to {b:.6g}" for x, (a, b) in spans if a or b)),
+            ("Pieces", str(self.components)),
+            ("Holes", _holes(self)),
+            *_parts("Regions", self.regions, "cell", dim),
+            *_parts("Boundaries", self.boundaries, ("point", "edge", "face")[dim - 1], dim - 1),
+            ("Edges", _range(self.edge_lengths)),
+        ]
+        if self.angles:
+            rows.append(("Angles", _range(self.angles, "°") + " between faces" * (dim == 3)))
+            rows.append(("Quality", f"{_range(self.quality)}; a regular cell has 1"))
+        safe = "safe: the stiffness matrix has no positive entry off its diagonal"
+        rows.append(("Positivity", f"at risk in {_risk_text(self)}" if self.risk.pairs else safe))
+        lines = [f"  {label:<12}{text}" for label, text in rows]
+        return "\n".join([f"{self.domain.description} ({dim}D)", *lines])
 
     def __repr__(self) -> str:
         return f"<MeshReport of {self.domain.description}: {self.cells} {self.cell_type} cells>"
@@ -156,15 +179,11 @@ def describe_mesh(
     loaded = load_domain(domain, mesh_size=mesh_size, lonlat=lonlat, scale=scale, comm=comm)
     if refine:
         loaded = remeshed(loaded, lambda mesh: refined(mesh, refine), loaded.description)
+    shared = ("dim", "cells", "vertices", "measure", "mesh_size", "bounds")
     report = MeshReport(
         domain=loaded,
-        dim=loaded.dim,
-        cells=loaded.cells,
-        vertices=loaded.vertices,
-        measure=loaded.measure,
-        mesh_size=loaded.mesh_size,
-        bounds=loaded.bounds,
         **from_root(loaded.comm, lambda: _survey(root_mesh_data(loaded))),
+        **{key: getattr(loaded, key) for key in shared},
     )
     if report.risk.pairs:
         warn_once(
@@ -206,29 +225,6 @@ def _boundary(mesh: MeshData, facets: Indices) -> Part:
         return Part(len(facets), float(len(facets)))
     measures = reference.measures(mesh.points, facets, reference.facet_type(mesh.cell_type))
     return Part(len(facets), float(measures.sum()))
-
-
-def _text(report: MeshReport) -> str:
-    dim, curved = report.dim, f" of order {report.order}" if report.order > 1 else ""
-    spans = zip("xyz", report.bounds.T, strict=True)
-    rows = [
-        ("Cells", f"{report.cells:,} ({report.cell_type}{curved})"),
-        ("Vertices", f"{report.vertices:,}"),
-        (_MEASURES[dim].capitalize(), f"{report.measure:.6g}"),
-        ("Bounds", ", ".join(f"{x} {a:.6g} to {b:.6g}" for x, (a, b) in spans if a or b)),
-        ("Pieces", str(report.components)),
-        ("Holes", _holes(report)),
-        *_parts("Regions", report.regions, "cell", dim),
-        *_parts("Boundaries", report.boundaries, ("point", "edge", "face")[dim - 1], dim - 1),
-        ("Edges", _range(report.edge_lengths)),
-    ]
-    if report.angles:
-        rows.append(("Angles", _range(report.angles, "°") + " between faces" * (dim == 3)))
-        rows.append(("Quality", f"{_range(report.quality)}; a regular cell has 1"))
-    safe = "safe: the stiffness matrix has no positive entry off its diagonal"
-    rows.append(("Positivity", f"at risk in {_risk_text(report)}" if report.risk.pairs else safe))
-    lines = [f"  {label:<12}{text}" for label, text in rows]
-    return "\n".join([f"{report.domain.description} ({dim}D)", *lines])
 
 
 def _risk_text(report: MeshReport) -> str:

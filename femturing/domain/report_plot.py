@@ -1,40 +1,30 @@
 """A mesh with its named parts, and the cells that put positivity at risk."""
 
-from __future__ import annotations
-
 from itertools import cycle
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from femturing.core.files import PathLike
-from femturing.domain.cells import found_among, in_space, unshared
-from femturing.domain.topology import rings
+from femturing.domain.cells import found_among, in_space, rings, unshared
+from femturing.domain.mesh_data import MeshData
+from femturing.plots import style
 from femturing.plots.figures import figure_for, finish
 from femturing.plots.scene import Array, brightness, face_normals, page_view, spanned_axes
-from femturing.plots.style import (
-    DISTINCT,
-    INK,
-    VERBATIM,
-    VERMILION,
-    add_heading,
-    name_coordinates,
-    open_frame,
-    style_ticks,
-)
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-    from femturing.domain import MeshData
+type Parts = list[tuple[str, Array]]  # a colour, and the cells or facets that have it
 
 PLAIN, RISK = "#e9edf1", "#d7191c"
 REGIONS = ("#a6cee3", "#b2df8a", "#fdd49e", "#cab2d6", "#fff3a3", "#8dd3c7", "#d9b99b", "#fccde5")
-BOUNDARIES = tuple(colour for colour in DISTINCT if colour != VERMILION)  # too like RISK
+BOUNDARIES = tuple(
+    colour for colour in style.DISTINCT if colour != style.VERMILION
+)  # too like RISK
 MOST_NAMES = 16  # in the legend
-MOST_RINGED = 40  # risky cells: so few are hard to find without a ring
-MOST_VECTOR_FACES = 20_000  # more make a PDF or SVG too large
 
 
 def plot_mesh(mesh: MeshData, risky: Array, title: str, path: PathLike | None) -> Figure:
@@ -44,12 +34,12 @@ def plot_mesh(mesh: MeshData, risky: Array, title: str, path: PathLike | None) -
     extent = np.ptp(seen[:, :2], axis=0)
     height = float(np.clip(7.5 * extent[1] / extent[0], 0.5, 4.5 if mesh.dim == 3 else 7))
     figure = figure_for(path, (12 if mesh.dim == 3 else 10.5, max(height + 1.3, 2.4)))
-    add_heading(figure, title)
+    style.add_heading(figure, title)
     panels = figure.subplots(1, 2 if mesh.dim == 3 else 1, squeeze=False)[0]
-    colours = np.tile(_rgb(PLAIN if mesh.dim > 1 else "0.6"), (len(mesh.cells), 1))
+    colours = np.tile(to_rgb(PLAIN if mesh.dim > 1 else "0.6"), (len(mesh.cells), 1))
     for colour, cells in _coloured(mesh.regions, REGIONS):
-        colours[cells] = _rgb(colour)
-    colours[risky] = _rgb(RISK)
+        colours[cells] = to_rgb(colour)
+    colours[risky] = to_rgb(RISK)
     parts = _coloured(mesh.boundaries, BOUNDARIES)
     if mesh.dim == 3:
         _draw_volume(panels, mesh, seen, colours, parts)
@@ -57,7 +47,7 @@ def plot_mesh(mesh: MeshData, risky: Array, title: str, path: PathLike | None) -
         _draw_faces(panels[0], seen, mesh.corners, colours, parts, shaded=len(names) == 3)
     else:
         _draw_curve(panels[0], seen, mesh.corners, colours, parts)
-    if 0 < len(risky) <= MOST_RINGED:
+    if 0 < len(risky) <= 40:  # so few are hard to find without a ring
         centres = seen[mesh.corners[risky], :2].mean(axis=1)
         panels[-1].plot(*centres.T, "o", ms=13, mfc="none", mec=RISK, clip_on=False)
     for axes in panels:
@@ -66,39 +56,22 @@ def plot_mesh(mesh: MeshData, risky: Array, title: str, path: PathLike | None) -
     return finish(figure, path)
 
 
-def _rgb(colour: str) -> Array:
-    from matplotlib.colors import to_rgb
-
-    return np.array(to_rgb(colour))
-
-
-def _coloured(parts: dict[str, Array], palette: tuple[str, ...]) -> list[tuple[str, Array]]:
+def _coloured(parts: dict[str, Array], palette: tuple[str, ...]) -> Parts:
     """Small parts come last, so that a part within a part shows."""
     return sorted(zip(cycle(palette), parts.values()), key=lambda part: -len(part[1]))
 
 
-def _draw_curve(
-    axes: Axes, seen: Array, cells: Array, colours: Array, parts: list[tuple[str, Array]]
-) -> None:
-    from matplotlib.collections import LineCollection
-
+def _draw_curve(axes: Axes, seen: Array, cells: Array, colours: Array, parts: Parts) -> None:
     axes.add_collection(LineCollection(list(seen[cells, :2]), colors=colours, linewidths=5))
-    axes.plot(*seen[np.unique(cells), :2].T, ".", color=INK, ms=min(5, 400 / len(cells)))
+    axes.plot(*seen[np.unique(cells), :2].T, ".", color=style.INK, ms=min(5, 400 / len(cells)))
     for colour, ends in parts:
         axes.plot(*seen[ends.ravel(), :2].T, "o", color=colour, ms=9, clip_on=False)
 
 
 def _draw_faces(
-    axes: Axes,
-    seen: Array,
-    faces: Array,
-    colours: Array,
-    lines: list[tuple[str, Array]],
-    shaded: bool,
+    axes: Axes, seen: Array, faces: Array, colours: Array, lines: Parts, shaded: bool
 ) -> None:
     """Paint from back to front, so that the lines on the far side are hidden too."""
-    from matplotlib.collections import PolyCollection
-
     faces = rings(faces)
     if shaded:
         colours = colours * brightness(face_normals(seen, faces))[:, None]
@@ -107,7 +80,7 @@ def _draw_faces(
     depths = [seen[faces, 2].mean(axis=1)]
     for colour, ends in lines:
         shapes.append(seen[ends[:, [0, 1, 1, 0][: faces.shape[1]]]])
-        edges.append(np.tile(_rgb(colour), (len(ends), 1)))
+        edges.append(np.tile(to_rgb(colour), (len(ends), 1)))
         widths.append(np.full(len(ends), 2.2))
         lengths = np.linalg.norm(seen[ends[:, 0]] - seen[ends[:, 1]], axis=1)
         depths.append(seen[ends, 2].max(axis=1) + shaded * 2 * lengths)
@@ -118,14 +91,12 @@ def _draw_faces(
         edgecolors=np.concatenate(edges)[order],
         linewidths=np.concatenate(widths)[order],
         joinstyle="round",
-        rasterized=len(faces) > MOST_VECTOR_FACES,
+        rasterized=len(faces) > 20_000,  # more make a PDF or SVG too large
     )
     axes.add_collection(polygons, autolim=False)
 
 
-def _draw_volume(
-    panels: Array, mesh: MeshData, seen: Array, colours: Array, parts: list[tuple[str, Array]]
-) -> None:
+def _draw_volume(panels: Array, mesh: MeshData, seen: Array, colours: Array, parts: Parts) -> None:
     faces = mesh.entity_rows(2)
     owners = np.arange(len(faces)) // (len(faces) // len(mesh.cells))
     centres = mesh.points[mesh.corners].mean(axis=1)
@@ -135,12 +106,12 @@ def _draw_volume(
     for axes, shown in zip(panels, (unshared(faces), kept[unshared(faces[kept])]), strict=True):
         paint = colours[owners[shown]]
         if axes is panels[0] and parts:
-            paint[:] = _rgb(PLAIN)
+            paint[:] = to_rgb(PLAIN)
             for colour, facets in parts:
-                paint[found_among(faces[shown], facets)] = _rgb(colour)
+                paint[found_among(faces[shown], facets)] = to_rgb(colour)
         _draw_faces(axes, seen, faces[shown], paint, [], shaded=True)
-    panels[0].set_title("from outside", size=10, color=INK)
-    panels[1].set_title(f"cut across {'xyz'[across]}", size=10, color=INK)
+    panels[0].set_title("from outside", size=10, color=style.INK)
+    panels[1].set_title(f"cut across {'xyz'[across]}", size=10, color=style.INK)
 
 
 def _frame(axes: Axes, seen: Array, names: str) -> None:
@@ -149,9 +120,9 @@ def _frame(axes: Axes, seen: Array, names: str) -> None:
     axes.set_xlim(low[0] - margin, high[0] + margin)
     axes.set_ylim(low[1] - margin, high[1] + margin)
     axes.set_aspect("equal")
-    open_frame(axes)
-    style_ticks(axes)
-    name_coordinates(axes, names[:2])
+    style.open_frame(axes)
+    style.style_ticks(axes)
+    style.name_coordinates(axes, names[:2])
     if len(names) == 1:
         axes.spines["left"].set_visible(False)
         axes.set_yticks([])
@@ -160,9 +131,6 @@ def _frame(axes: Axes, seen: Array, names: str) -> None:
 
 
 def _add_legend(figure: Figure, mesh: MeshData, risky: int) -> None:
-    from matplotlib.lines import Line2D
-    from matplotlib.patches import Patch
-
     handles: list[Line2D | Patch] = []
     for name, colour in zip(mesh.regions, cycle(REGIONS)):
         handles.append(Patch(facecolor=colour, edgecolor="0.5", label=f"region {name}"))
@@ -175,4 +143,4 @@ def _add_legend(figure: Figure, mesh: MeshData, risky: int) -> None:
     if handles:
         legend = figure.legend(handles=handles, loc="outside right center", frameon=False)
         for text in legend.get_texts():
-            text.set(size=9, color=INK, **VERBATIM)
+            text.set(size=9, color=style.INK, **style.VERBATIM)

@@ -7,13 +7,13 @@ are centred on it, and have nearly equilateral triangles.
 import itertools
 import math
 import re
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError, unknown, warn
-from femturing.domain.cells import SIMPLICES, Floats, Indices
+from femturing.domain.cells import SIMPLICES, Indices
 from femturing.domain.mesh_data import MeshData
 from femturing.domain.sizing import (
     CELLS_ACROSS,
@@ -32,12 +32,6 @@ _SPHERE_EDGE = 1.2  # in radii: the length of the edges that one edge of the ico
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 
 
-class _Shape(NamedTuple):
-    form: str
-    example: str
-    build: Callable[[Sequence[float], Sizing], MeshData]
-
-
 def looks_like_shape(text: str) -> bool:
     """Whether text that names no file was more likely meant as a shape than as a path."""
     return re.fullmatch(r"\s*[A-Za-z]{2,}\s*(:[^/\\]*)?", text) is not None
@@ -49,17 +43,16 @@ def mesh_shape(text: str, sizing: Sizing) -> MeshData:
     if name not in _SHAPES:
         error = unknown("shape", written_name, [*_SHAPES, "lake"] if not arguments else _SHAPES)
         raise InputError(f"{error} No file is named {text!r} either.")
-    shape = _SHAPES[name]
+    form, example, build = _SHAPES[name]
     # Only the shape's own separator counts: rectangle:2,5 may be one number with a decimal comma.
-    separator = "," if "," in shape.form else "x"
+    separator = "," if "," in form else "x"
     try:
         lengths = [float(part) for part in arguments.lower().replace("×", "x").split(separator)]
     except ValueError:
         lengths = []
-    if len(lengths) != len(shape.form.split(separator)):
+    if len(lengths) != len(form.split(separator)):
         raise InputError(
-            f"Cannot read the domain {text!r}. Write {name}:{shape.form}, "
-            f"as in {name}:{shape.example}."
+            f"Cannot read the domain {text!r}. Write {name}:{form}, as in {name}:{example}."
         )
     if not all(SHORTEST <= length <= LONGEST for length in lengths):
         raise InputError(
@@ -68,7 +61,7 @@ def mesh_shape(text: str, sizing: Sizing) -> MeshData:
         )
     if sizing.asked and sizing.asked > max(lengths):
         warn(f"The mesh size {sizing.asked:g} exceeds the lengths of {text}: it gets few cells.")
-    return shape.build(lengths, sizing)
+    return build(lengths, sizing)
 
 
 def _lattice(lengths: Sequence[float], sizing: Sizing) -> MeshData:
@@ -210,11 +203,11 @@ def _subdivided_triangle(n: int) -> tuple[Indices, Indices]:
     return np.column_stack([n - i - j, i, j]), triangles
 
 
-_SHAPES = {
-    "interval": _Shape("L", "20", _lattice),
-    "rectangle": _Shape("WxH", "20x10", _lattice),
-    "box": _Shape("AxBxC", "20x10x5", _lattice),
-    "disk": _Shape("R", "10", _disk),
-    "annulus": _Shape("r,R", "5,10", _annulus),
-    "sphere": _Shape("R", "10", _sphere),
+_SHAPES = {  # how each is written, an example, and what builds it
+    "interval": ("L", "20", _lattice),
+    "rectangle": ("WxH", "20x10", _lattice),
+    "box": ("AxBxC", "20x10x5", _lattice),
+    "disk": ("R", "10", _disk),
+    "annulus": ("r,R", "5,10", _annulus),
+    "sphere": ("R", "10", _sphere),
 }

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from femturing.core.errors import InputError
+from femturing.core.submesh import LinearSubmesh
 from femturing.plots.scene import Array, Scene, make_scene, ordered_segments, outline, subdivide
 from femturing.plots.style import CURVE, INK, name_coordinates, open_frame, style_ticks
 
@@ -14,12 +15,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
 
-    from femturing.core.submesh import LinearSubmesh
-
 # Matplotlib blends colours, not values, so large triangles would show colours off the scale.
 FEWEST_TRIANGLES = 12_000
 FEWEST_SEGMENTS = 1000
-MOST_VECTOR_SEGMENTS = 5000
 VANISHED = 1e-10  # of the size that a field once had
 UNIFORM = 1e-8  # a field's range over its size
 
@@ -149,7 +147,7 @@ def _draw_segments(axes: Axes, scene: Scene, column: int, colours: ScalarMappabl
     pieces = np.stack([along[:, :-1], along[:, 1:]], axis=2).reshape(-1, 2, 3)
     rgba = colours.to_rgba(pieces[:, :, 2].mean(axis=1))
     lines = LineCollection(list(pieces[:, :, :2]), colors=rgba, linewidths=6, capstyle="round")
-    lines.set(clip_on=False, rasterized=len(pieces) > MOST_VECTOR_SEGMENTS)
+    lines.set(clip_on=False, rasterized=len(pieces) > 5000)  # more make a PDF or SVG too large
     axes.add_collection(lines)
 
 

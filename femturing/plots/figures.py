@@ -14,8 +14,6 @@ if TYPE_CHECKING:
 type Layout = Literal["constrained", "none"]
 
 FORMATS = ("png", "pdf", "svg")
-DOTS_PER_INCH = 160
-PRINT_DOTS_PER_INCH = 300  # of the images within a PDF or SVG
 
 
 def new_figure(
@@ -53,7 +51,7 @@ def save_figure(figure: Figure, path: PathLike) -> None:
     from matplotlib import rc_context
 
     kind = picture_format(path)
-    resolution = DOTS_PER_INCH if kind == "png" else PRINT_DOTS_PER_INCH
+    resolution = 160 if kind == "png" else 300  # dots per inch; a PDF or SVG is for print
     # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
     with replacing(writable(path)) as partial, rc_context({"pdf.fonttype": 42}):
         figure.savefig(partial, format=kind, dpi=resolution)

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from femturing.core.files import PathLike
+from femturing.core.submesh import LinearSubmesh
+from femturing.plots import style
 from femturing.plots.field import (
     draw_field,
     draw_scene,
@@ -20,31 +22,16 @@ from femturing.plots.field import (
 )
 from femturing.plots.figures import figure_for, finish, new_figure, picture_format, save_figure
 from femturing.plots.scene import Array, Scene, make_scene, ordered_segments
-from femturing.plots.style import (
-    INK,
-    add_heading,
-    name_coordinates,
-    name_panel,
-    species_map,
-    style_bar,
-    style_ticks,
-)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
-    from femturing.core.submesh import LinearSubmesh
-
-
 INCHES_PER_LETTER = 0.11
 # Room around a panel for its ticks, labels and colour bar, in inches.
 LEFT, RIGHT, BELOW, ABOVE, HEADING = 0.85, 1.0, 0.55, 0.4, 0.4
 
-HISTORY_COLUMNS = 1600
-
-THUMBNAIL_INCHES = 1.25
 LEAST_CONTRAST = 0.02  # of the field's size, so that a fading ripple does not look like a pattern
 
 
@@ -86,7 +73,7 @@ def empty_panels(
     size = max(columns * pitch_x, INCHES_PER_LETTER * len(title)), rows * pitch_y + HEADING
     indent = LEFT + (size[0] - columns * pitch_x) / 2
     figure = new_figure(size, shown=shown, layout="none")
-    add_heading(figure, title, y=1 - 0.15 / size[1])
+    style.add_heading(figure, title, y=1 - 0.15 / size[1])
     panels = []
     for index, (label, limits) in enumerate(headings):
         row, column = divmod(index, columns)
@@ -94,8 +81,8 @@ def empty_panels(
         axes = figure.add_axes(
             (left / size[0], bottom / size[1], width / size[0], height / size[1])
         )
-        colours = frame_scene(axes, scene, limits, species_map(index))
-        name_panel(axes, label)
+        colours = frame_scene(axes, scene, limits, style.species_map(index))
+        style.name_panel(axes, label)
         if colours is not None:
             _add_colour_bar(figure, axes, colours, width, height)
         panels.append((axes, colours))
@@ -131,10 +118,10 @@ def _add_colour_bar(
     inch = box.width / width
     place = (box.x1 + 0.14 * inch, box.y0 + (box.height - length) / 2, 0.13 * inch, length)
     bar = figure.colorbar(colours, cax=figure.add_axes(place))
-    style_bar(bar)
+    style.style_bar(bar)
     bar.ax.ticklabel_format(axis="y", scilimits=(-3, 5))
     bar.ax.yaxis.set_offset_position("left")
-    bar.ax.yaxis.get_offset_text().set(size=8, color=INK)
+    bar.ax.yaxis.get_offset_text().set(size=8, color=style.INK)
 
 
 def plot_history(
@@ -152,32 +139,32 @@ def plot_history(
     """
     figure = figure_for(path, (11, 2.9 * len(fields) + 0.4))
     figure.set_layout_engine("constrained", h_pad=0.1, w_pad=0.08)
-    add_heading(figure, title)
+    style.add_heading(figure, title)
     panels = figure.subplots(len(fields), 2, squeeze=False, width_ratios=(1.15, 1))
     # Each snapshot fills the time nearest to it: nothing is invented between two of them.
     steps = np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
     for index, (name, history) in enumerate(fields.items()):
         past, last = panels[index]
-        scale, cmap = (scales or {}).get(name, 0), species_map(index)
+        scale, cmap = (scales or {}).get(name, 0), style.species_map(index)
         scene = make_scene(submesh, without_rounding(history[-1], scale)[:, None])
         draw_scene(last, scene, 0, value_limits(history[-1], scale), cmap)
         edges, image = _sampled(scene, without_rounding(history, scale))
         low, high = value_limits(history, scale)
         colours = past.pcolormesh(edges, steps, image, cmap=cmap, vmin=low, vmax=high)
         colours.set_rasterized(True)
-        style_bar(figure.colorbar(colours, ax=past, pad=0.02))
-        name_coordinates(past, scene.axes + "t")
-        past.spines[:].set_color(INK)
-        style_ticks(past)
-        name_panel(past, name)
-        name_panel(last, f"{field_label(name, history[-1], scale)} at t = {times[-1]:g}")
+        style.style_bar(figure.colorbar(colours, ax=past, pad=0.02))
+        style.name_coordinates(past, scene.axes + "t")
+        past.spines[:].set_color(style.INK)
+        style.style_ticks(past)
+        style.name_panel(past, name)
+        style.name_panel(last, f"{field_label(name, history[-1], scale)} at t = {times[-1]:g}")
     return finish(figure, path)
 
 
 def _sampled(scene: Scene, history: Array) -> tuple[Array, Array]:
     """The edges of equal columns, and the history at their middles: NaN between pieces."""
     x = scene.points[:, 0]
-    edges = np.linspace(x.min(), x.max(), HISTORY_COLUMNS + 1)
+    edges = np.linspace(x.min(), x.max(), 1601)  # finer than the pixels of a panel
     middles = (edges[1:] + edges[:-1]) / 2
     segments = ordered_segments(scene)
     left, right = segments[np.searchsorted(x[segments[:, 0]], middles, side="right") - 1].T
@@ -191,7 +178,7 @@ def save_thumbnail(submesh: LinearSubmesh, values: Array, scale: float, path: Pa
     low, high = value_limits(values, scale)
     margin = max(0, LEAST_CONTRAST * max(abs(low), abs(high), scale) - (high - low)) / 2
     floor = 0 if np.all(values >= -1e-6 * scale) else -np.inf
-    figure = new_figure((THUMBNAIL_INCHES, THUMBNAIL_INCHES), layout="none")
+    figure = new_figure((1.25, 1.25), layout="none")  # inches
     axes = figure.add_axes((0, 0, 1, 1))
     draw_field(axes, submesh, values, limits=(max(low - margin, floor), high + margin))
     axes.set_axis_off()

@@ -1,18 +1,14 @@
 """A mesh flattened onto the page: as it lies, seen from an angle and lit, or cut into slices."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from femturing.core.submesh import LinearSubmesh
+from femturing.core.submesh import LinearSubmesh
 
 type Array = NDArray[Any]
-
 
 # Azimuth and elevation. The first is kept unless another sees clearly more.
 VIEWPOINTS = ((-58, 28), (32, 28), (-78, 68), (-80, 15), (-10, 15))

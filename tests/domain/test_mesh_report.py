@@ -15,10 +15,9 @@ from femturing.domain import (
     mesh_data_of,
 )
 from femturing.domain import cells as reference
-from femturing.domain.quality import positivity_risk
 from femturing.domain.refine import refined
 from femturing.domain.report import describe_mesh
-from femturing.domain.topology import topology
+from femturing.domain.survey import positivity_risk, topology
 from femturing.fem.laplacian import stiffness_matrix
 from femturing.fem.space import Space
 

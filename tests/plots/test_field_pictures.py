@@ -12,8 +12,8 @@ from femturing.core.errors import InputError
 from femturing.core.submesh import LinearSubmesh
 from femturing.domain import load_domain
 from femturing.fem.space import Space
-from femturing.plots import draw_field, plot_fields
-from femturing.plots.panels import plot_history
+from femturing.plots.field import draw_field
+from femturing.plots.panels import plot_fields, plot_history
 from femturing.plots.scene import make_scene
 
 
@@ -81,7 +81,7 @@ def test_another_format_is_refused(tmp_path):
 
 
 def test_importing_does_not_load_matplotlib():
-    code = "import sys, femturing.plots; sys.exit('matplotlib' in sys.modules)"
+    code = "import sys, femturing.plots.panels; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], env=dict(os.environ)).returncode == 0
 
 

@@ -6,6 +6,7 @@ across the gap, or back to a ring's first point. The right one adds short sides 
 
 from collections.abc import Mapping
 from itertools import pairwise
+from math import dist
 
 import numpy as np
 import shapely
@@ -26,15 +27,11 @@ def rings_in(
     plane = points.copy()
     if lonlat:
         plane[:, 0] = np.unwrap(points[:, 0], period=360)
-    steps = np.linalg.norm(np.diff(plane, axis=0), axis=1)
     cuts = _shortest_cuts(plane, [0, *sorted(gaps), len(points)])
     for at, (line, is_marked) in sorted(gaps.items()):
         start, end = max(c for c in cuts if c < at), min(c for c in cuts if c > at)
         before, after = plane[start:at], plane[at:end]
-        look_whole = _looks_whole(before, steps[start : at - 1]) and _looks_whole(
-            after, steps[at : end - 1]
-        )
-        parted = _are_two_rings(before, after, look_whole)
+        parted = _are_two_rings(before, after)
         if parted is None and not is_marked:
             raise InputError(
                 f"The gap at line {line} may start a new ring or be a slip: both give a "
@@ -81,17 +78,18 @@ def _shortest_cuts(points: Floats, places: list[int]) -> set[int]:
     return {places[index] for index in chosen}
 
 
-def _are_two_rings(before: Floats, after: Floats, look_whole: bool) -> bool | None:
+def _are_two_rings(before: Floats, after: Floats) -> bool | None:
     """None where nothing decides."""
     if min(len(before), len(after)) < 3:
         return False
-    closing = _length(before[-1], before[0]), _length(after[-1], after[0])
-    apart, together = sum(closing), _length(before[-1], after[0]) + _length(after[-1], before[0])
+    closing = dist(before[-1], before[0]), dist(after[-1], after[0])
+    apart, together = sum(closing), dist(before[-1], after[0]) + dist(after[-1], before[0])
     if 0 in closing or _CLEARLY * apart < together:
         return True
     one, other = shapely.Polygon(before), shapely.Polygon(after)
     can_part = one.is_valid and other.is_valid and not one.overlaps(other)
     is_island = can_part and (one.contains_properly(other) or other.contains_properly(one))
+    look_whole = _looks_whole(before) and _looks_whole(after)
     # Lengths never rule out an island of few points.
     may_be_slip = not look_whole and not (is_island and max(len(before), len(after)) <= _FEW)
     if may_be_slip and _BEYOND_DOUBT * together < apart:
@@ -106,17 +104,14 @@ def _are_two_rings(before: Floats, after: Floats, look_whole: bool) -> bool | No
 
 def _could_be_one(before: Floats, after: Floats) -> bool:
     """Whether two open rings also make a shore, and neither is well inside the other."""
-    if 0 in (_length(before[-1], before[0]), _length(after[-1], after[0])):
+    if 0 in (dist(before[-1], before[0]), dist(after[-1], after[0])):
         return False
     one, other = shapely.Polygon(before), shapely.Polygon(after)
     is_island = one.contains_properly(other) or other.contains_properly(one)
     return not is_island and bool(shapely.Polygon(np.vstack([before, after])).is_valid)
 
 
-def _looks_whole(run: Floats, steps: Floats) -> bool:
+def _looks_whole(run: Floats) -> bool:
     """Whether the side that would close it is like its other sides."""
-    return bool(_length(run[-1], run[0]) <= _CLEARLY * steps.max(initial=0))
-
-
-def _length(start: Floats, end: Floats) -> float:
-    return float(np.linalg.norm(end - start))
+    steps = np.linalg.norm(np.diff(run, axis=0), axis=1)
+    return bool(dist(run[-1], run[0]) <= _CLEARLY * steps.max(initial=0))

@@ -18,7 +18,6 @@ from femturing.domain.sizing import LONGEST
 type Shape = Any  # a Shapely geometry
 type Face = tuple[Shape, tuple[str, ...] | None]  # None marks a hole
 
-
 _ROUNDING = 1e-9  # relative to an area
 _COLLINEAR = 1e-12  # a ring's area over its extent squared
 

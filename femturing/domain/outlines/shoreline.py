@@ -15,7 +15,6 @@ from femturing.domain.outlines.polygons import Shape
 _LONGEST = 1.3  # a side that is left whole
 _NARROWEST, _SHORTEST = 1 / 8, 1 / 200  # sides that are not halved: in a narrows, and anywhere
 _GROWTH = 2.5  # from one side to the next
-_MOST_HALVINGS = 12
 
 _SHORT = 0.6  # a side that should collapse
 _LARGEST_SHIFT = 0.3  # of the shore, in one collapse
@@ -100,7 +99,7 @@ class Shoreline:
     def graded(self) -> Self:
         """With sides halved beside short ones and in narrows, so that cells there are not thin."""
         shore = self
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(12):  # more halvings than take a side of length 1 to the shortest
             sides, lengths = shore.sides, shore.lengths
             lines = shapely.linestrings(shore.points[sides])
             ours, theirs = shapely.STRtree(lines).query(lines, "dwithin", lengths / 2)

@@ -122,11 +122,6 @@ class Cursor:
     def line(self) -> bytes:
         return self._match(_LINE)
 
-    def next_words(self) -> list[bytes]:
-        """The words of the next line that has any. None are left at the end."""
-        first = self.word()
-        return [first, *self.line().split()] if first else []
-
     def count(self) -> int:
         return int(whole(self.text(1))[0])
 
@@ -147,6 +142,9 @@ class Cursor:
         if count < 0 or self.at > len(self.data):
             raise cut_short()
         return np.frombuffer(self.data, dtype, count, start)
+
+    def integer(self, dtype: DTypeLike) -> int:
+        return int(self.binary(1, dtype)[0])
 
     def _match(self, pattern: re.Pattern[bytes]) -> bytes:
         found = pattern.match(self.data, self.at)

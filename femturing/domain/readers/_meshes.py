@@ -45,7 +45,6 @@ POLYDATA_CODES = {"verts": 2, "lines": 4, "polys": 7, "strips": 6}  # in the ord
 _LABEL_NAME = re.compile(r"physical|ref$|region|domain|material|label|marker|tag|entity", re.I)
 _BOOKKEEPING = re.compile(r"^vtk|geometrical|partition|rank|global|original", re.I)
 _MOST_LABELS = 1000  # an array with more values is a field or a numbering
-_CURVED_ORDERS = range(2, 7)
 
 
 def mesh_format(
@@ -64,9 +63,7 @@ def mesh_format(
 
     def recognises(path: Path, _: bytes) -> bool:
         head = load(path, HEAD_BYTES)
-        return (
-            signature(path, head) if callable(signature) else re.match(signature, head) is not None
-        )
+        return signature(path, head) if callable(signature) else bool(re.match(signature, head))
 
     def read(path: Path, _: Sizing) -> MeshData:
         try:
@@ -77,16 +74,14 @@ def mesh_format(
         except (ValueError, LookupError, TypeError, OverflowError, SyntaxError) as error:
             cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
             raise InputError(f"As {name} it is cut short or damaged: {cause}.") from None
-        return repair(points, _with_names_decoded(blocks, path.name), path.name, weld)
+        # Readers leave the bytes of a name that is not UTF-8 escaped, or in XML replaced.
+        names = {name: with_strays_guessed(name) for block in blocks for name in block.names}
+        guessed = (new for old, new in names.items() if new != old or "\ufffd" in new)
+        warn_of_guess(path.name, guessed)
+        blocks = [block._replace(names=tuple(names[n] for n in block.names)) for block in blocks]
+        return repair(points, blocks, path.name, weld)
 
     return Format(name, recognises, read, priority, is_meshed=True)
-
-
-def _with_names_decoded(blocks: list[Block], source: str) -> list[Block]:
-    """Readers leave the bytes of a name that is not UTF-8 escaped, or in XML replaced."""
-    names = {name: with_strays_guessed(name) for block in blocks for name in block.names}
-    warn_of_guess(source, (new for old, new in names.items() if new != old or "\ufffd" in new))
-    return [block._replace(names=tuple(names[name] for name in block.names)) for block in blocks]
 
 
 def labelled(cell_type: str, cells: Indices, labels: Any = None, order: int = 1) -> list[Block]:
@@ -119,9 +114,8 @@ def blocks_of(kind: str, cells: Indices, points: Floats, labels: Any = None) -> 
         labels = None if labels is None else labels.repeat(runs.shape[1])
         return labelled(reference.SIMPLICES[size - 1], runs.reshape(-1, size), labels)
     if kind == "polygon" and width > 4:
-        return [
-            b._replace(cells=_cut(b.cells, points)) for b in labelled("triangle", cells, labels)
-        ]
+        blocks = labelled("triangle", cells, labels)
+        return [block._replace(cells=_cut(block.cells, points)) for block in blocks]
     if kind == "polygon":
         kind = "quadrilateral" if width == 4 else "triangle"
     corners = reference.corner_count(kind)
@@ -129,7 +123,7 @@ def blocks_of(kind: str, cells: Indices, points: Floats, labels: Any = None) -> 
         raise InputError(f"It is cut short or damaged: a {kind} has only {width} node(s).")
     if width == corners:
         return labelled(kind, cells[:, VTK_CORNERS.get(kind, slice(None))], labels)
-    for order in _CURVED_ORDERS if kind in reference.CELL_TYPES else ():
+    for order in range(2, 7) if kind in reference.CELL_TYPES else ():  # of curved cells
         if reference.geometry_element(kind, order).dim == width:
             return labelled(kind, cells[:, perm_vtk(CellType[kind], width)], labels, order)
     return labelled(kind, cells[:, VTK_CORNERS.get(kind, slice(corners))], labels, 2)  # incomplete

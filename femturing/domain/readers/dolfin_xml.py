@@ -10,47 +10,41 @@ from femturing.core.errors import InputError, unknown, warn
 from femturing.domain import cells as reference
 from femturing.domain.blocks import RawMesh
 from femturing.domain.cells import Indices
-from femturing.domain.readers._content import (
-    child,
-    floats,
-    load,
-    parse_xml,
-    positions,
-    whole,
-    xml_signature,
-)
+from femturing.domain.readers import _content as content
 from femturing.domain.readers._meshes import labelled, mesh_format
 
 _UNSET = 2.0**31 - 1  # and above: DOLFIN's mark for no label
 
 
 def read_dolfin(path: Path, data: bytes) -> RawMesh:
-    mesh = child(parse_xml(data), "mesh")
+    mesh = content.child(content.parse_xml(data), "mesh")
     kind = mesh.attrib["celltype"]
     if kind not in reference.CELL_TYPES:
         raise unknown("cell type", kind, reference.CELL_TYPES)
-    dim, vertices = reference.dimension(kind), child(mesh, "vertices")
+    dim, vertices = reference.dimension(kind), content.child(mesh, "vertices")
     nodes = _table(vertices, ["index", *(axis for axis in "xyz" if axis in vertices[0].attrib)])
     corners = [f"v{corner}" for corner in range(reference.corner_count(kind))]
-    table = whole(_table(child(mesh, "cells"), ["index", *corners]))
-    numbers, cells = whole(nodes[:, 0]), table[np.argsort(table[:, 0]), 1:]
+    table = content.whole(_table(content.child(mesh, "cells"), ["index", *corners]))
+    numbers, cells = content.whole(nodes[:, 0]), table[np.argsort(table[:, 0]), 1:]
     labels, blocks = np.full(len(cells), "", dtype="U20"), []
     for marks in _marks(path, mesh):
         facets = _facets(kind, cells)
         if marks.find("value") is not None:
             rows = _table(marks, ["cell_index", "local_entity", "value"])
-            cell, local, values = whole(rows[rows[:, 2] < _UNSET]).T
+            cell, local, values = content.whole(rows[rows[:, 2] < _UNSET]).T
             index, facets = cell, facets[cell, local]
         else:
             rows = _table(marks, ["index", "value"])
-            index, values = whole(rows[rows[:, 1] < _UNSET]).T
+            index, values = content.whole(rows[rows[:, 1] < _UNSET]).T
             if int(marks.attrib["dim"]) == dim - 1:
                 facets = _numbered(path, facets, index, values)
         if int(marks.attrib["dim"]) == dim:
             labels[index] = values
         elif int(marks.attrib["dim"]) == dim - 1 and len(facets):
-            blocks += labelled(reference.facet_type(kind), positions(numbers, facets), values)
-    return nodes[:, 1:], labelled(kind, positions(numbers, cells), labels) + blocks
+            blocks += labelled(
+                reference.facet_type(kind), content.positions(numbers, facets), values
+            )
+    return nodes[:, 1:], labelled(kind, content.positions(numbers, cells), labels) + blocks
 
 
 def _marks(path: Path, mesh: Element) -> list[Element]:
@@ -60,7 +54,7 @@ def _marks(path: Path, mesh: Element) -> list[Element]:
         for file in (path.with_name(f"{stem}_{ending}{zipped}") for zipped in ("", ".gz")):
             if file.is_file():
                 try:
-                    root = parse_xml(load(file))
+                    root = content.parse_xml(content.load(file))
                 except InputError as error:
                     raise InputError(f"{file.name}, beside it: {error}") from None
                 found += root.findall(".//mesh_value_collection") or root.findall("*[entity]")
@@ -95,7 +89,7 @@ def _table(parent: Element, keys: list[str]) -> Floats:
     if len(parent) != int(parent.get("size", len(parent))):
         raise InputError(f"It is damaged: <{parent.tag}> is not of the size that it announces.")
     words = [item.attrib[key].encode() for item in parent for key in keys]
-    return floats(words).reshape(-1, len(keys))
+    return content.floats(words).reshape(-1, len(keys))
 
 
-FORMATS = (mesh_format("DOLFIN XML", xml_signature("dolfin"), read_dolfin, priority=50),)
+FORMATS = (mesh_format("DOLFIN XML", content.xml_signature("dolfin"), read_dolfin, priority=50),)

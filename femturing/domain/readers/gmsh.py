@@ -64,7 +64,11 @@ def read_msh(path: Path, content: bytes) -> RawMesh:
 
 def read_geo(path: Path, sizing: Sizing) -> MeshData:
     with tempfile.TemporaryDirectory() as folder:
-        script = _without_final_meshing(checked_script(path, Path(folder)))
+        script = checked_script(path, Path(folder))
+        # Drop a closing `Mesh 2;` that makes the first mesh, so that its size can be estimated.
+        first = re.search(r"\bMerge\b|(?<!\w)Mesh\s+[123]\s*;", script)
+        if first and not script[first.end() :].strip():
+            script = script[: first.start()]
         return mesh_script(_with_loops_bounded(script), sizing, path.name)
 
 
@@ -90,12 +94,6 @@ def _with_loops_bounded(script: str) -> str:
         f'{_MOST_TURNS:,} times. Does one never end?"); Abort; EndIf'
     )
     return _TOKEN.sub(lambda t: f" {count} {t[0]}" if t[0] in ("EndFor", "Call") else t[0], script)
-
-
-def _without_final_meshing(script: str) -> str:
-    """Without a closing `Mesh 2;` that makes the first mesh, so that its size can be estimated."""
-    first = re.search(r"\bMerge\b|(?<!\w)Mesh\s+[123]\s*;", script)
-    return script[: first.start()] if first and not script[first.end() :].strip() else script
 
 
 def _expand(path: Path, folder: Path, opened: list[Path]) -> str:
@@ -143,24 +141,20 @@ def _blank_comment(match: re.Match[str]) -> str:
 
 def _check(text: str, path: Path) -> None:
     tokens = list(_TOKEN.finditer(text))
+    skips = any(t[0] in ("If", "ElseIf", "Else", "For", "Macro", "Function") for t in tokens)
     for index, token in enumerate(tokens):
         word = token[0]
         if word in _REFUSED:
-            raise _refusal(
-                token, path, f"{word} is refused, because it {_REFUSED[word]}. Remove it"
-            )
+            reason = f"{word} is refused, because it {_REFUSED[word]}. Remove it"
+            raise _refusal(token, path, reason)
         if word in ("Printf", "Warning", "Error") and _redirects(tokens[index + 1 :]):
             raise _refusal(token, path, f"{word} with > is refused, because it writes files")
         if word in ('"', "'") or len(word.encode()) > _LONGEST_STRING:
             raise _refusal(token, path, "a quotation is not closed, or is too long")
         if word[0] not in "\"'" and not (word.isascii() and word.isprintable()):
             raise _refusal(token, path, f"Gmsh cannot read the character {word!r}")
-        if word not in _BLOCK_WORDS and (end := _BLOCK_END.search(word)) and _skips(tokens):
+        if word not in _BLOCK_WORDS and (end := _BLOCK_END.search(word)) and skips:
             raise _refusal(token, path, f"Gmsh could take {word} for {end[0]}. Rename it")
-
-
-def _skips(tokens: list[re.Match[str]]) -> bool:
-    return any(token[0] in ("If", "ElseIf", "Else", "For", "Macro", "Function") for token in tokens)
 
 
 def _redirects(arguments: list[re.Match[str]]) -> bool:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy  # which loads ndimage on first use
 from numpy.typing import NDArray
 
 from femturing.core.arrays import Floats
@@ -23,9 +24,7 @@ _SPECK_PIXELS, _SPECK_SHARE = 4, 1e-3  # a speck is below both; the share is of 
 _SMOOTHING = 2.5  # in points along the edge
 _LARGEST_MOVES = (0.5, 0.3, 0.15, 0)  # in pixels; less is tried where more joins or cuts something
 _MID_GREY = 127
-_THRESHOLD_PASSES = 5
 _MANY_UNCLEAR = 0.02  # pixels that are neither dark nor light, as a share of the dark ones
-_FLAT = 24  # of 255: less contrast than this in a JPEG is noise
 
 
 def is_image(path: Path, head: bytes) -> bool:
@@ -33,8 +32,8 @@ def is_image(path: Path, head: bytes) -> bool:
 
 
 def read(path: Path, sizing: Sizing) -> MeshData:
+    from femturing.domain.outlines.features import mesh_patches
     from femturing.domain.outlines.polygons import Patch
-    from femturing.domain.outlines.triangulate import mesh_patches
 
     dark = _without_specks(_dark_pixels(_brightness(path), path.name), path.name)
     if not dark.all() and dark[[0, -1]].all() and dark[:, [0, -1]].all():
@@ -65,35 +64,31 @@ def _brightness(path: Path) -> NDArray[np.float32]:
     if not opaque.all() and grey[opaque].min() > _MID_GREY:
         warn(f"{path.name}: nothing in it is dark, so what is not transparent is the domain.")
         return np.where(opaque, 0, 255).astype(np.float32)
-    if is_lossy and np.ptp(grey) < _FLAT:
+    if is_lossy and np.ptp(grey) < 24:  # of 255: so little contrast is noise
         grey[:] = grey.mean()
     return 255 - (255 - grey) * alpha.T / alpha.max()
 
 
 def _dark_pixels(brightness: NDArray[np.float32], source: str) -> Mask:
     """By Ridler and Calvard's (1978) iterative threshold, with medians in place of means."""
-    from scipy import ndimage
-
     low, high = float(brightness.min()), float(brightness.max())
     if low == high:
         if low > _MID_GREY:
             raise InputError("The image is blank: it has no dark pixels.")
         return np.ones(brightness.shape, dtype=bool)
     level = (low + high) / 2
-    for _ in range(_THRESHOLD_PASSES):
+    for _ in range(5):  # enough for it to settle
         dark = brightness < level
         low, high = float(np.median(brightness[dark])), float(np.median(brightness[~dark]))
         level = (low + high) / 2
     dark = brightness < level
-    unclear = ndimage.binary_erosion(np.abs(brightness - level) < (high - low) / 4)
+    unclear = scipy.ndimage.binary_erosion(np.abs(brightness - level) < (high - low) / 4)
     if np.count_nonzero(unclear) > _MANY_UNCLEAR * np.count_nonzero(dark):
         warn(f"{source}: it is not black and white. Pixels darker than {level:.4g} are the domain.")
     return dark
 
 
 def _without_specks(dark: Mask, source: str) -> Mask:
-    from scipy import ndimage
-
     largest = min(_SPECK_PIXELS, _SPECK_SHARE * np.count_nonzero(dark))
     dark = np.pad(dark, 1)
     # Dark pixels that meet at a corner are joined, so light ones that do are not.
@@ -101,7 +96,7 @@ def _without_specks(dark: Mask, source: str) -> Mask:
         (True, np.ones((3, 3)), "dropped {} dark speck(s)"),
         (False, None, "filled {} light speck(s)"),
     ):
-        labels, _ = ndimage.label(dark == value, touching)
+        labels, _ = scipy.ndimage.label(dark == value, touching)
         small = np.bincount(labels.ravel()) <= largest
         small[0] = False
         if small.any():
@@ -135,10 +130,9 @@ def _traced(dark: Mask) -> Any:
 
 def _smoothed(ring: Floats, move: float, frame: tuple[int, ...]) -> Floats:
     """A ring without the pixels' steps that encloses their area, moved by about `move` at most."""
-    from scipy import ndimage
 
     def blurred(points: Floats) -> Floats:
-        return ndimage.gaussian_filter1d(points, _SMOOTHING, axis=0, mode="wrap")
+        return scipy.ndimage.gaussian_filter1d(points, _SMOOTHING, axis=0, mode="wrap")
 
     def area_and_normals(points: Floats) -> tuple[float, Floats]:
         chords = np.roll(points, -1, axis=0) - np.roll(points, 1, axis=0)

@@ -67,25 +67,24 @@ def _text(path: Path, data: bytes) -> tuple[Floats, list[tuple[str, np.ndarray]]
 
 def _binary(data: bytes) -> tuple[Floats, list[tuple[str, np.ndarray]]]:
     order, cursor = "<" if data[0] else ">", Cursor(data, 4)
-    version = cursor.binary(1, f"{order}i4")[0]
+    version = cursor.integer(f"{order}i4")
     real, place, integer = (
         f"{order}{kind}{8 if version >= wide_from else 4}"
         for kind, wide_from in (("f", 2), ("i", 3), ("i", 4))
     )
     keywords = {code: keyword for keyword, (code, _, _) in _CELLS.items()}
     points, tables, dim = np.empty((0, 3)), [], 3
-    while (code := int(cursor.binary(1, f"{order}i4")[0])) != _END:
-        following = int(cursor.binary(1, place)[0])
+    while (code := cursor.integer(f"{order}i4")) != _END:
+        following = cursor.integer(place)
         if code == _DIMENSION:
-            dim = int(cursor.binary(1, f"{order}i4")[0])
+            dim = cursor.integer(f"{order}i4")
         elif code == _VERTICES:
             vertex = np.dtype([("x", real, (dim,)), ("label", integer)])
-            points = cursor.binary(cursor.binary(1, integer)[0], vertex)["x"].astype(np.float64)
+            points = cursor.binary(cursor.integer(integer), vertex)["x"].astype(np.float64)
         elif code in keywords:
-            count, width = int(cursor.binary(1, integer)[0]), _CELLS[keywords[code]][2] + 1
-            tables.append(
-                (keywords[code], cursor.binary(count * width, integer).reshape(-1, width))
-            )
+            count, width = cursor.integer(integer), _CELLS[keywords[code]][2] + 1
+            table = cursor.binary(count * width, integer).reshape(-1, width)
+            tables.append((keywords[code], table))
         elif following < cursor.at:
             raise InputError("It is damaged: its sections are out of order.")
         else:

@@ -10,17 +10,7 @@ from femturing.core.errors import InputError
 from femturing.domain import cells as reference
 from femturing.domain.blocks import Block, RawMesh
 from femturing.domain.cells import Indices
-from femturing.domain.readers._content import (
-    cut_short,
-    doubt_open_end,
-    floats,
-    load,
-    overlong,
-    positions,
-    rows_of,
-    uncommented,
-    whole,
-)
+from femturing.domain.readers import _content as content
 from femturing.domain.readers._meshes import labelled, mesh_format, references
 
 _PAIR = re.compile(r"(?i)\.(node|ele)(\.gz)?$")
@@ -28,7 +18,7 @@ _PAIR = re.compile(r"(?i)\.(node|ele)(\.gz)?$")
 
 def is_freefem(path: Path, head: bytes) -> bool:
     """Three counts, then nodes with a label each. A list of points has rows of one length."""
-    rows = rows_of(head)[:-1]
+    rows = content.rows_of(head)[:-1]
     if len(rows) < 2 or len(rows[0]) != 3 or not all(word.isdigit() for word in rows[0]):
         return False
     nodes, cells, _ = map(int, rows[0])
@@ -36,58 +26,58 @@ def is_freefem(path: Path, head: bytes) -> bool:
         return False
     if ".msh" in path.name.lower():
         return True
-    rows = rows if len(rows) > nodes + 1 else rows_of(load(path))
+    rows = rows if len(rows) > nodes + 1 else content.rows_of(content.load(path))
     return len(rows) > nodes + 1 and len(rows[nodes + 1]) in (4, 5)
 
 
 def read_freefem(path: Path, data: bytes) -> RawMesh:
-    header, *rows = rows_of(data)
+    header, *rows = content.rows_of(data)
     nodes, cells, facets = map(int, header)
     if len(rows) < nodes + cells + facets:
-        raise cut_short()
+        raise content.cut_short()
     if len(rows) > nodes + cells + facets:
-        raise overlong("lines")
+        raise content.overlong("lines")
     blocks = []
     dim = len(rows[nodes]) - 2
     for part, part_dim in ((rows[nodes : nodes + cells], dim), (rows[nodes + cells :], dim - 1)):
         if any(len(row) != part_dim + 2 for row in part):
             raise InputError("A line is cut short, or has too many numbers.")
-        table = whole(floats(part)).reshape(-1, part_dim + 2)
+        table = content.whole(content.floats(part)).reshape(-1, part_dim + 2)
         kind = reference.SIMPLICES[part_dim]
         blocks += labelled(kind, table[:, :-1] - 1, references(table[:, -1]))
-    doubt_open_end(data, path)
-    return floats(rows[:nodes])[:, :-1], blocks
+    content.doubt_open_end(data, path)
+    return content.floats(rows[:nodes])[:, :-1], blocks
 
 
 def is_triangle(path: Path, head: bytes) -> bool:
     """The suffixes are part of this format: they are how one file finds the other."""
-    return bool(_PAIR.search(path.name) and re.match(rb"\s*\d+\s", uncommented(head)))
+    return bool(_PAIR.search(path.name) and re.match(rb"\s*\d+\s", content.uncommented(head)))
 
 
 def read_triangle(path: Path, data: bytes) -> RawMesh:
-    header, nodes = _table(_partner(path, "node"))
+    header, nodes = _table(path, "node")
     dim, attributes, marked = [*header[1:], *(2, 0, 0)[len(header) - 1 :]][:3]
-    numbers, points = whole(nodes[:, 0]), nodes[:, 1 : 1 + dim]
-    header, table = _table(_partner(path, "ele"))
+    numbers, points = content.whole(nodes[:, 0]), nodes[:, 1 : 1 + dim]
+    header, table = _table(path, "ele")
     width = header[1] if header[1:] else dim + 1
     if nodes.shape[1] < 1 + dim + attributes + marked or table.shape[1] < 1 + sum(header[1:3]):
-        raise cut_short()
+        raise content.cut_short()
     cell_dim = 2 if width in (3, 6) else 3
     # Further nodes are the midpoints of straight edges, and say nothing new.
-    cells = positions(numbers, whole(table[:, 1 : 2 + cell_dim]))
+    cells = content.positions(numbers, content.whole(table[:, 1 : 2 + cell_dim]))
     has_labels = table.shape[1] > 1 + width and table[:, -1].any()
     labels = np.char.mod("%.15g", table[:, -1]) if has_labels else None
     blocks = labelled(reference.SIMPLICES[cell_dim], cells, labels)
-    if listed := _beside(path, "edge" if cell_dim == 2 else "face"):
-        header, table = _table(listed)
+    if _beside(path, suffix := "edge" if cell_dim == 2 else "face"):
+        header, table = _table(path, suffix)
         if header[1:2] == [1]:
             column = 1 + cell_dim if width == cell_dim + 1 else -1
-            rows = whole(table[table[:, column] != 0])
-            facets = positions(numbers, rows[:, 1 : 1 + cell_dim])
+            rows = content.whole(table[table[:, column] != 0])
+            facets = content.positions(numbers, rows[:, 1 : 1 + cell_dim])
             blocks += labelled(reference.SIMPLICES[cell_dim - 1], facets, rows[:, column])
             return points, blocks
     if marked:
-        blocks += _marked_facets(points, cells, whole(nodes[:, 1 + dim + attributes]))
+        blocks += _marked_facets(points, cells, content.whole(nodes[:, 1 + dim + attributes]))
     return points, blocks
 
 
@@ -97,19 +87,15 @@ def _beside(path: Path, suffix: str) -> Path | None:
     return next((f for end in endings if (f := path.with_name(f"{stem}.{end}")).is_file()), None)
 
 
-def _partner(path: Path, suffix: str) -> Path:
-    if found := _beside(path, suffix):
-        return found
-    raise InputError(f"It needs the file {_PAIR.sub('', path.name)}.{suffix} beside it.")
-
-
-def _table(path: Path) -> tuple[list[int], Floats]:
-    data = load(path)
-    rows = rows_of(data.replace(b",", b" "))
+def _table(given: Path, suffix: str) -> tuple[list[int], Floats]:
+    if not (path := _beside(given, suffix)):
+        raise InputError(f"It needs the file {_PAIR.sub('', given.name)}.{suffix} beside it.")
+    data = content.load(path)
+    rows = content.rows_of(data.replace(b",", b" "))
     if len(rows) < 2 or len(rows) - 1 != int(rows[0][0]) or len(set(map(len, rows[1:]))) > 1:
         raise InputError(f"{path.name} is cut short, or its lines do not match its first line.")
-    doubt_open_end(data, path)
-    return [int(word) for word in rows[0]], floats(rows[1:])
+    content.doubt_open_end(data, path)
+    return [int(word) for word in rows[0]], content.floats(rows[1:])
 
 
 def _marked_facets(points: Floats, cells: Indices, markers: Indices) -> list[Block]:

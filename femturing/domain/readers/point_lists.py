@@ -24,7 +24,6 @@ _NUMBER = re.compile(r"[-+]?(\d+([.,' ]\d+)*\.?|[.,]\d+)([eE][-+]?\d+)?", re.ASC
 _PLAIN = str.maketrans({"−": "-", "\xa0": " ", "\u202f": " ", "’": "'", "°": None, "\u200b": None})
 _PLAIN |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width characters
 _QUOTED_CELL = re.compile(r'(?<![^\s,;|])"(?![\s,;|])(?:[^"]|"")*+"(?![^\s,;|])')
-_SEARCHED, _SAMPLED = 2000, 200  # lines, to find the separator
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 _DEGREES = (
@@ -137,13 +136,15 @@ def _header_and_body(rows: list[list[str]]) -> tuple[list[str], dict[int, list[s
     above = [row for row in reversed(above) if any(row)]
     width = len(rows[first])
     titles = [row for row in above if len(row) >= width - 1 and len(row) > 1]
-    header = next((row for row in titles if _names_coordinates(row)), titles[0] if titles else [])
+    named = (row for row in titles if _pair(row, _DEGREES) or _pair(row, _LENGTHS))
+    header = next(named, titles[0] if titles else [])
     if len(header) == width - 1 and rows[first][-1]:
         if not rows[first][0].isdecimal() and _is_number(rows[first][0]):
             raise InputError(f"Line {first + 1} has more columns than the header.")
         header = ["", *header]  # R gives its row names no title
     if len(header) > width and not any(len(rows[n]) == len(header) for n in numbered):
-        header = _units_joined(header)
+        # Spaces as separators cut "x (km)" in two.
+        header = [title for title in header if not title.startswith(("(", "["))]
     width = max(width, len(header))
     half_a_point = above and sum(map(_is_number, above[0])) == 1 and len(above[0]) == width
     if half_a_point and (above[1:] or _is_number(above[0][0]) or above[0][0].lower() in _MISSING):
@@ -169,11 +170,6 @@ def _is_comment(row: list[str]) -> bool:
 def _is_title(row: list[str], following: list[str]) -> bool:
     starts_with_words = not _is_number(row[0]) and _is_number(following[0])
     return row == ["", "0", "1"] or (starts_with_words and len(row) != len(following))
-
-
-def _units_joined(header: list[str]) -> list[str]:
-    """Spaces as separators cut "x (km)" in two."""
-    return [title for title in header if not title.startswith(("(", "["))]
 
 
 def _groups(
@@ -241,10 +237,6 @@ def _pair(header: list[str], names: tuple[set[str], set[str]]) -> tuple[int, int
     return found[0][0], found[1][0]
 
 
-def _names_coordinates(row: list[str]) -> bool:
-    return bool(_pair(row, _DEGREES) or _pair(row, _LENGTHS))
-
-
 def _find_columns(header: list[str], rows: list[list[str]], lonlat: bool | None) -> _Columns:
     """`header` and every row have the same length."""
     columns = list(zip(*rows, strict=True))
@@ -288,9 +280,7 @@ def _unnamed_pair(
 
 
 def _counts_rows(cells: tuple[str, ...]) -> bool:
-    if not all(cell.isdecimal() for cell in cells):
-        return False
-    return all(int(one) < int(other) for one, other in pairwise(cells))
+    return all(map(str.isdecimal, cells)) and all(a < b for a, b in pairwise(map(int, cells)))
 
 
 def _is_number(cell: str) -> bool:
@@ -305,8 +295,7 @@ def _rows_of(text: str) -> tuple[list[list[str]], str]:
     """The cells of each line, and the separator, which is the one that yields most numbers."""
     text = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", " "), text.translate(_PLAIN))
     lines = text.split("\n")
-    sample = [line for line in lines[:_SEARCHED] if line.strip() and not line.startswith("#")]
-    sample = sample[:_SAMPLED]
+    sample = [line for line in lines[:2000] if line.strip() and not line.startswith("#")][:200]
     # The comma comes last and so loses ties, since it may be the decimal mark.
     separator = max("\t;| ,", key=lambda mark: _fit([_cells(line, mark) for line in sample]))
     return [_cells(line, separator) for line in lines], separator

@@ -1,28 +1,30 @@
-"""STL, OBJ and OFF surfaces."""
+"""STL, OBJ, OFF and PLY surfaces."""
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from femturing.core.errors import InputError
 from femturing.domain.blocks import RawMesh
-from femturing.domain.readers._content import (
-    Cursor,
-    cut_short,
-    doubt_open_end,
-    floats,
-    load,
-    overlong,
-    rows_of,
-    uncommented,
-    whole,
+from femturing.domain.readers import _content as content
+from femturing.domain.readers._meshes import (
+    blocks_of,
+    chosen_labels,
+    labelled,
+    mesh_format,
+    polygon_blocks,
 )
-from femturing.domain.readers._meshes import blocks_of, labelled, mesh_format, polygon_blocks
 
 _OFF_SIGNATURE = rb"\s*(?:#[^\n]*\s+)*+(?:ST)?C?N?OFF(?![A-Za-z])"
 _STL_FACET = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("colour", "<u2")])
 _STL_HEADER_BYTES = 80
+_PLY_TYPES = {
+    "char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2",
+    "int": "i4", "uint": "u4", "float": "f4", "double": "f8",
+}  # fmt: skip
+_COLOUR = re.compile("red|green|blue|alpha|flags")
 
 
 def _is_text_stl(head: bytes) -> bool:
@@ -36,22 +38,21 @@ def is_stl(path: Path, head: bytes) -> bool:
     named = ".stl" in map(str.lower, path.suffixes[-2:])
     if b"\0" not in head or head.startswith((b"\x89PNG", b"\xff\xd8")):
         return _is_text_stl(head)
-    return named or len(load(path)) == length
+    return named or len(content.load(path)) == length
 
 
 def read_stl(path: Path, data: bytes) -> RawMesh:
-    corners, labels = _text_stl(data) if _is_text_stl(data) else (_binary_stl(data), None)
+    if _is_text_stl(data):
+        corners, labels = _text_stl(data)
+    else:
+        cursor = content.Cursor(data, _STL_HEADER_BYTES)
+        facets = cursor.binary(cursor.integer("<u4"), _STL_FACET)
+        if len(data[cursor.at :].strip(b"\0 \n")) >= _STL_FACET.itemsize:
+            raise content.overlong("triangles")
+        corners, labels = facets["corners"].reshape(-1, 3).astype(np.float64), None
     # STL has no node numbers, so joining equal corners is no repair.
     points, nodes = np.unique(corners + 0.0, axis=0, return_inverse=True)
     return points, labelled("triangle", nodes.reshape(-1, 3), labels)
-
-
-def _binary_stl(data: bytes) -> np.ndarray:
-    cursor = Cursor(data, _STL_HEADER_BYTES)
-    facets = cursor.binary(int(cursor.binary(1, "<u4")[0]), _STL_FACET)
-    if len(data[cursor.at :].strip(b"\0 \n")) >= _STL_FACET.itemsize:
-        raise overlong("triangles")
-    return facets["corners"].reshape(-1, 3).astype(np.float64)
 
 
 def _text_stl(data: bytes) -> tuple[np.ndarray, np.ndarray]:
@@ -61,14 +62,13 @@ def _text_stl(data: bytes) -> tuple[np.ndarray, np.ndarray]:
     corners, labels = [], []
     for name, solid in zip(parts[1::2], parts[2::2], strict=True):
         solid = solid.lower()
-        found = re.findall(
-            rb"(?<!\S)vertex\s+(\S+)\s+(\S+)\s+(\S+)", solid.partition(b"endsolid")[0]
-        )
+        facets = solid.partition(b"endsolid")[0]
+        found = re.findall(rb"(?<!\S)vertex\s+(\S+)\s+(\S+)\s+(\S+)", facets)
         if len(found) != 3 * solid.count(b"endfacet"):
             raise InputError("It is damaged: a facet does not have three vertices.")
         corners += [word for corner in found for word in corner]
         labels += [name.strip().decode(errors="surrogateescape")] * (len(found) // 3)
-    return floats(corners).reshape(-1, 3), np.array(labels)
+    return content.floats(corners).reshape(-1, 3), np.array(labels)
 
 
 def is_obj(path: Path, head: bytes) -> bool:
@@ -84,7 +84,7 @@ def read_obj(path: Path, data: bytes) -> RawMesh:
     current = {b"o": "", b"g": "", b"usemtl": ""}
     groups: dict[tuple[str, ...], int] = {(): 0}
     group = 0
-    for key, *words in rows_of(data.replace(b"\\\n", b" ")):
+    for key, *words in content.rows_of(data.replace(b"\\\n", b" ")):
         if key == b"v":
             vertices.append(words[:3])
         elif key in (b"f", b"l"):
@@ -102,35 +102,111 @@ def read_obj(path: Path, data: bytes) -> RawMesh:
             group = groups.setdefault(tuple(sorted(names)), len(groups))
         elif key in (b"surf", b"curv"):
             raise InputError("It has free-form geometry. Export it as a polygon mesh.")
-    points = floats(vertices)
+    points = content.floats(vertices)
     blocks = polygon_blocks(faces, points, np.array(face_groups))
     if segments:
         blocks += blocks_of("interval", np.array(segments), points, np.array(segment_groups))
-    doubt_open_end(data, path)
+    content.doubt_open_end(data, path)
     names_of = list(groups)
     return points, [block._replace(names=names_of[int(block.names[0])]) for block in blocks]
 
 
 def read_off(path: Path, data: bytes) -> RawMesh:
-    rows = rows_of(uncommented(data).partition(b"OFF")[2])
+    rows = content.rows_of(content.uncommented(data).partition(b"OFF")[2])
     if rows[0] == [b"BINARY"]:
         raise InputError("Binary OFF is not supported. Save it as text.")
     nodes, count = int(rows[0][0]), int(rows[0][1])
     if len(rows) < 1 + nodes + count:
-        raise cut_short()
+        raise content.cut_short()
     if len(rows) > 1 + nodes + count + int([*rows[0], b"0"][2]):
-        raise overlong("lines")
-    points = floats([row[:3] for row in rows[1 : 1 + nodes]])
+        raise content.overlong("lines")
+    points = content.floats([row[:3] for row in rows[1 : 1 + nodes]])
     faces = []
     for size, *words in rows[1 + nodes : 1 + nodes + count]:
         if len(words) < int(size):
-            raise cut_short()
-        faces.append(whole(floats(words[: int(size)])))  # a colour may follow
-    doubt_open_end(data, path)
+            raise content.cut_short()
+        faces.append(content.whole(content.floats(words[: int(size)])))  # a colour may follow
+    content.doubt_open_end(data, path)
     return points, polygon_blocks(faces, points)
 
 
+def read_ply(path: Path, data: bytes) -> RawMesh:
+    end = re.search(rb"(?m)^end_header *\r?\n", data)
+    if end is None:
+        raise InputError("It is cut short: it lacks end_header.")
+    elements: list[tuple[str, int, dict[str, list[str]]]] = []  # name, count, properties' types
+    encoding = "ascii"
+    for line in data[: end.start()].decode(errors="replace").splitlines():
+        match line.split():
+            case ["format", word, *_]:
+                encoding = word
+            case ["element", name, size]:
+                elements.append((name, int(size), {}))
+            case ["property", "list", *types, name] | ["property", *types, name]:
+                elements[-1][2][name] = [_PLY_TYPES.get(kind, kind) for kind in types]
+    body, order = data[end.end() :], ">" if "big" in encoding else "<"
+    is_text = encoding == "ascii"
+    cursor = content.Cursor(content.floats(body.split()).tobytes() if is_text else body)
+    found = {}
+    for name, count, properties in elements:
+        stored = {
+            key: [np.dtype("f8" if is_text else order + np.dtype(k).str[1:]) for k in kinds]
+            for key, kinds in properties.items()
+        }
+        found[name] = _ply_columns(cursor, count, stored) if count and stored else {}
+    if is_text:
+        if cursor.at < len(cursor.data):
+            raise content.overlong("numbers")
+        content.doubt_open_end(data, path)
+    if not found.get("face"):
+        raise InputError("It holds no faces. A point cloud must be meshed first.")
+    points = np.column_stack([found["vertex"][a] for a in "xyz" if a in found["vertex"]])
+    points = points.astype(np.float64)
+    faces = found["face"]
+    declared = next(properties for name, _, properties in elements if name == "face")
+    scalars = {
+        key: np.array(faces[key], dtype=kinds[0])
+        for key, kinds in declared.items()
+        if len(kinds) == 1 and not _COLOUR.search(key)
+    }
+    nodes = faces["vertex_indices" if "vertex_indices" in faces else "vertex_index"]
+    return points, polygon_blocks(nodes, points, chosen_labels(scalars))
+
+
+def _ply_columns(
+    cursor: content.Cursor, count: int, types: dict[str, list[np.dtype]]
+) -> dict[str, Any]:
+    start = cursor.at
+    first = _ply_record(cursor, types)
+    fields: list[Any] = []
+    lists = [key for key, kinds in types.items() if len(kinds) == 2]
+    for key, kinds in types.items():
+        if key in lists:
+            fields.append((f"{key} length", kinds[0]))
+        fields.append((key, kinds[-1], np.shape(first[key])))
+    # Where all records are as long as the first, they can be read at once.
+    if start + count * (cursor.at - start) <= len(cursor.data):
+        cursor.at = start
+        table = cursor.binary(count, np.dtype(fields))
+        if all((table[f"{key} length"] == len(first[key])).all() for key in lists):
+            return {key: table[key] for key in types}
+    if not lists:
+        raise content.cut_short()
+    cursor.at = start
+    records = [_ply_record(cursor, types) for _ in range(count)]
+    return {key: [record[key] for record in records] for key in types}
+
+
+def _ply_record(cursor: content.Cursor, types: dict[str, list[np.dtype]]) -> dict[str, Any]:
+    record = {}
+    for key, kinds in types.items():
+        value = cursor.binary(1, kinds[0])[0]
+        record[key] = cursor.binary(int(value), kinds[1]) if len(kinds) == 2 else value
+    return record
+
+
 FORMATS = (
+    mesh_format("PLY", rb"(?i)\s*ply\s", read_ply, priority=70, weld="all"),
     mesh_format("OFF", _OFF_SIGNATURE, read_off, priority=80, weld="all"),
     mesh_format("OBJ", is_obj, read_obj, priority=90, weld="all"),
     mesh_format("STL", is_stl, read_stl, priority=100, weld="all"),

@@ -12,16 +12,7 @@ import numpy as np
 from femturing.core.errors import InputError
 from femturing.domain.blocks import Block, RawMesh
 from femturing.domain.cells import Indices, in_space
-from femturing.domain.readers._content import (
-    Cursor,
-    child,
-    cut_short,
-    doubt_open_end,
-    floats,
-    parse_xml,
-    whole,
-    xml_signature,
-)
+from femturing.domain.readers import _content as content
 from femturing.domain.readers._meshes import POLYDATA_CODES, chosen_labels, mesh_format, vtk_blocks
 
 _TYPES = {
@@ -29,18 +20,16 @@ _TYPES = {
     "unsigned_int": "u4", "long": "i8", "unsigned_long": "u8", "float": "f4", "double": "f8",
     "idtype": "i4",
 }  # fmt: skip
-_POLYDATA = dict(
-    zip(("vertices", "lines", "polygons", "triangle_strips"), POLYDATA_CODES.values(), strict=True)
-)
+_POLYDATA = {"vertices": 2, "lines": 4, "polygons": 7, "triangle_strips": 6}  # and their cell types
 _COMPONENTS = {"vectors": 3, "normals": 3, "tensors": 9, "global_ids": 1, "pedigree_ids": 1}
 
 
-class _LegacyFile(Cursor):
+class _LegacyFile(content.Cursor):
     is_binary = False
 
     def words(self) -> list[str]:
         """The next heading."""
-        while (words := self.next_words()) == [b"METADATA"]:
+        while (words := self.word().split() + self.line().split()) == [b"METADATA"]:
             while self.line().strip():
                 pass
         return [word.decode(errors="replace").lower() for word in words]
@@ -50,22 +39,22 @@ class _LegacyFile(Cursor):
         dtype = np.dtype(_TYPES.get(kind, kind))
         if self.is_binary:
             return self.binary(count, dtype.newbyteorder(">"))
-        return self.text(count) if dtype.kind == "f" else whole(self.text(count))
+        return self.text(count) if dtype.kind == "f" else content.whole(self.text(count))
 
     def cells(self, count: int, length: int) -> tuple[Indices, Indices]:
         """The size of each cell, and all their nodes."""
         start = self.at
         if (heading := self.words())[:1] == ["offsets"]:
-            sizes = np.diff(whole(self.array(count, heading[1])))
-            return sizes, whole(self.array(length, self.words()[1]))
+            sizes = np.diff(content.whole(self.array(count, heading[1])))
+            return sizes, content.whole(self.array(length, self.words()[1]))
         self.at = start
-        stream = whole(self.array(length, "int"))
+        stream = content.whole(self.array(length, "int"))
         numbers, starts, at = stream.tolist(), [], 0
         while at < length:
             starts.append(at)
             at += 1 + abs(numbers[at])
         if len(starts) != count:
-            raise cut_short()
+            raise content.cut_short()
         return stream[starts], np.delete(stream, starts)
 
 
@@ -86,7 +75,7 @@ def read_vtk(path: Path, data: bytes) -> RawMesh:
             case [key, size, length] if key == "cells" or key in _POLYDATA:
                 lists[key] = file.cells(int(size), int(length))
             case ["cell_types", size]:
-                codes = whole(file.array(int(size), "int"))
+                codes = content.whole(file.array(int(size), "int"))
             case ["cell_data" | "point_data" as key, size]:
                 count, on_cells = int(size), key == "cell_data"
             case ["scalars", name, kind, *rest]:
@@ -123,7 +112,7 @@ def read_vtk(path: Path, data: bytes) -> RawMesh:
             [np.full(len(lists[key][0]), code) for key, code in _POLYDATA.items() if key in lists]
         )
     if not file.is_binary:
-        doubt_open_end(data, path)
+        content.doubt_open_end(data, path)
     sizes, nodes = map(np.concatenate, zip(*parts, strict=True))
     return points, vtk_blocks(codes, sizes, nodes, points, chosen_labels(arrays))
 
@@ -137,41 +126,42 @@ class _XmlFile:
             self.appended = data[start.end() : data.rindex(b"</AppendedData>")]
             self.is_raw = b"raw" in start[1]
             data = data[: start.start()] + b"</VTKFile>"
-        self.root = parse_xml(data)
+        self.root = content.parse_xml(data)
         self.order = ">" if self.root.get("byte_order") == "BigEndian" else "<"
-        self.offsets = {
-            int(a.get("offset", 0)) for a in self.root.iter() if a.tag.endswith("Array")
-        }
+        arrays = (item for item in self.root.iter() if item.tag.endswith("Array"))
+        self.offsets = {int(a.get("offset", 0)) for a in arrays}
 
     def array(self, item: Element) -> np.ndarray:
         dtype = self._dtype(item.attrib["type"])
         text = "".join([item.text or "", *(inner.tail or "" for inner in item)]).encode()
         if item.get("format", "ascii") == "ascii":
-            return floats(text.split()) if dtype.kind == "f" else whole(floats(text.split()))
+            return (
+                content.floats(text.split())
+                if dtype.kind == "f"
+                else content.whole(content.floats(text.split()))
+            )
         if item.get("format") == "appended":
             start = int(item.attrib["offset"])
             text = self.appended[start : min((o for o in self.offsets if o > start), default=None)]
         if not (self.is_raw and item.get("format") == "appended"):
             # The header and the data may be encoded one by one.
             text = b"".join(map(base64.b64decode, re.findall(rb"[^=]+=*", b"".join(text.split()))))
-        return np.frombuffer(self._unpacked(Cursor(text)), dtype)
+        return np.frombuffer(self._unpacked(content.Cursor(text)), dtype)
 
     def _dtype(self, name: str) -> np.dtype:
         return np.dtype(self.order + np.dtype(name.lower()).str[1:])
 
-    def _unpacked(self, cursor: Cursor) -> bytes:
+    def _unpacked(self, cursor: content.Cursor) -> bytes:
         header = self._dtype(self.root.get("header_type", "UInt32"))
         compressor = self.root.get("compressor")
         if not compressor:
-            return cursor.binary(int(cursor.binary(1, header)[0]), "u1").tobytes()
+            return cursor.binary(cursor.integer(header), "u1").tobytes()
         if "LZ4" in compressor:
             raise InputError("LZ4 compression is not supported. Save it with ZLib or none.")
         sizes = cursor.binary(int(cursor.binary(3, header)[0]), header)
         chunks = [cursor.binary(int(size), "u1").tobytes() for size in sizes]
         try:
-            return b"".join(
-                lzma.decompress(c) if "LZMA" in compressor else zlib.decompress(c) for c in chunks
-            )
+            return b"".join(map((lzma if "LZMA" in compressor else zlib).decompress, chunks))
         except (zlib.error, lzma.LZMAError):
             raise InputError("Its compressed data are damaged.") from None
 
@@ -184,7 +174,11 @@ def read_vtk_xml(path: Path, data: bytes) -> RawMesh:
     blocks: list[Block] = []
     for piece in file.root.iter("Piece"):
         if count := int(piece.attrib["NumberOfPoints"]):
-            more = file.array(child(piece, "Points/DataArray")).reshape(count, -1).astype(float)
+            more = (
+                file.array(content.child(piece, "Points/DataArray"))
+                .reshape(count, -1)
+                .astype(float)
+            )
             blocks += [b._replace(cells=b.cells + len(points)) for b in _cells(file, piece, more)]
             points = np.concatenate([points, in_space(more)])
     return points, blocks
@@ -194,7 +188,9 @@ def _cells(file: _XmlFile, piece: Element, points: np.ndarray) -> list[Block]:
     parts = []
     for section in ("Cells", *map(str.title, POLYDATA_CODES)):
         if count := int(piece.get(f"NumberOf{section}", 0)):
-            found = {a.get("Name"): whole(file.array(a)) for a in child(piece, section)}
+            found = {
+                a.get("Name"): content.whole(file.array(a)) for a in content.child(piece, section)
+            }
             sizes = np.diff(found["offsets"], prepend=0)
             if len(sizes) != count or found["connectivity"].max() >= len(points):
                 raise InputError("It is damaged: its cells do not match its counts.")
@@ -213,6 +209,6 @@ def _cells(file: _XmlFile, piece: Element, points: np.ndarray) -> list[Block]:
 
 
 FORMATS = (
-    mesh_format("VTU or VTP", xml_signature("VTKFile"), read_vtk_xml, priority=30),
+    mesh_format("VTU or VTP", content.xml_signature("VTKFile"), read_vtk_xml, priority=30),
     mesh_format("VTK", rb"(?i)\s*# *vtk DataFile", read_vtk, priority=40),
 )

@@ -137,10 +137,7 @@ def _array(path: Path, root: Element, item: Element) -> np.ndarray:
         values = floats(text.encode().split())
         return (values if kind == "f" else whole(values)).reshape(shape)
     name, _, dataset = text.rpartition(":") if storage == "HDF" else (text, "", "")
-    file = next(
-        (f for f in (path.parent / name, path.with_name(Path(name).name)) if os.path.isfile(f)),
-        None,
-    )
+    file = next(filter(os.path.isfile, (path.parent / name, path.with_name(Path(name).name))), None)
     if file is None:
         raise InputError(f"Its numbers are in {name}, which is missing.")
     if storage != "HDF":
