@@ -4,6 +4,8 @@ import shlex
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
+import femturing.core.backend  # noqa: F401
+
 from mpi4py import MPI
 from petsc4py import PETSc
 

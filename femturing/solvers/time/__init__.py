@@ -1,3 +1,4 @@
-"""Advance a discrete system in time."""
+"""Advance a discrete system in time.
 
-import femturing.core.backend  # noqa: F401
+Importing this package does not start MPI, so that `methods` can list the schemes cheaply.
+"""

@@ -131,7 +131,9 @@ def test_mass_is_conserved(simulate, exchange, options):
         diffusion={"v": {"u": "v/10", "v": "1 + u + x^2"}},
         initial={"u": "1 + sin(3*x)/2", "v": "1 + x/2"},
     )
-    series = simulate(model, "interval:2", mesh_size=0.05, until=20, **options).series
+    run = simulate(model, "interval:2", mesh_size=0.05, until=20, **options)
+    assert not run.notes  # A large rescaling has one. test_projections.py tests the operator.
+    series = run.series
     assert np.ptp(series["u_mean"] + series["v_mean"]) < 1e-11
     assert (np.ptp(series["u_mean"]) > 1e-11) == bool(exchange)
 

@@ -13,6 +13,10 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*lifted to zero")
 PATHS = [{}, {"assembly": "form"}, {"degree": 2}]
 
 
+def mass_added_by_clipping(run):
+    return sum(map(float, re.findall(r"added (\S+) of its largest total", " ".join(run.notes))))
+
+
 @pytest.mark.parametrize("noise", [1e-8, 1e-12])
 def test_tiny_noise_grows_into_the_pattern(simulate, brusselator, noise):
     run = simulate(brusselator, "interval:20", noise=noise, until=200)
@@ -45,6 +49,7 @@ def test_an_invasion_front_stays_non_negative(simulate, options):
     )
     assert run.series["u_min"].min() >= 0
     assert all(run.snapshot(i)["u"].x.array.min() >= 0 for i in range(len(run.times)))
+    assert mass_added_by_clipping(run) < 1e-6
     # Bramson's position of the front. Error ahead of it would grow and fill the domain.
     assert 100 * run.species["u"].mean == pytest.approx(5 + 40 - 1.5 * math.log(20), abs=3)
 
@@ -57,12 +62,13 @@ CHEMOTAXIS = ft.Model(
 )
 
 
-def test_chemotaxis_keeps_its_sign_and_its_mass(long_path):
+def test_chemotaxis_keeps_its_sign_and_its_mass(long_path, monkeypatch):
+    monkeypatch.setattr("femturing.solvers.time.projections.ConservedTotals.apply", lambda *_: None)
     mesh_size = 0.01 * long_path.get("degree", 1)  # as many nodes at either degree
     run = ft.simulate(CHEMOTAXIS, "interval:5", mesh_size=mesh_size, until=5, **long_path)
     assert run.species["u"].max > 10
     assert run.series["u_min"].min() >= 0
-    assert np.ptp(run.series["u_mean"]) < 1e-10
+    assert np.ptp(run.series["u_mean"]) < 1e-10  # with no rescaling, so clipping added no more
 
 
 def test_a_mesh_too_coarse_for_positivity_is_reported(simulate):

@@ -5,7 +5,7 @@ import json
 import os
 import sys
 from collections import Counter
-from contextlib import suppress
+from contextlib import nullcontext
 from pathlib import Path
 
 import femturing.backend
@@ -56,18 +56,18 @@ def test_the_count_sees_what_is_kept(holdings):
 
 
 @pytest.mark.parametrize(
-    "options",
+    ("options", "failure"),
     [
-        {},
-        {"method": "auto"},
-        {"petsc_options": "-ts_type cn"},
-        {"petsc_options": "-ts_max_steps 1"},
+        ({}, None),
+        ({"method": "auto"}, None),
+        ({"petsc_options": "-ts_type cn"}, None),
+        ({"petsc_options": "-ts_max_steps 1"}, "reached -ts_max_steps"),
     ],
     ids=["implicit", "auto", "petsc", "failing"],
 )
-def test_solves_leave_no_objects_files_or_communicators(brusselator, holdings, options):
+def test_solves_leave_no_objects_files_or_communicators(brusselator, holdings, options, failure):
     def solve():
-        with suppress(ft.ComputationError):
+        with pytest.raises(ft.ComputationError, match=failure) if failure else nullcontext():
             ft.simulate(brusselator, "interval:6", mesh_size=0.2, until=0.1, **options)
 
     solve()
