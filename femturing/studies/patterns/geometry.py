@@ -9,17 +9,17 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
 from femturing.core.submesh import LinearSubmesh
 
-type Floats = NDArray[np.float64]
 type Indices = NDArray[np.integer]
 
 CHUNK = 1 << 18  # cells at a time, to bound the memory
 
 
 class Geometry:
-    """A skeleton with its periodic sides joined. A field has a value for each point in `kept`."""
+    """A submesh with its periodic sides joined. A field has a value for each point in `kept`."""
 
     def __init__(self, submesh: LinearSubmesh, periodic: str = "") -> None:
         self.dim = submesh.dim
@@ -34,12 +34,12 @@ class Geometry:
         for rows in self._chunks():
             self.volumes[rows], products = self.gradient_products(rows)
             cells, corners = self.cells[rows], submesh.points[submesh.simplices[rows]]
-            links = products[:, first, second] * self.volumes[rows, None]
+            weights = products[:, first, second] * self.volumes[rows, None]
             places = (cells[:, first].ravel(), cells[:, second].ravel())
-            self.stiffness += sparse.csr_array((links.ravel(), places), shape=(size, size))
+            self.stiffness += sparse.csr_array((weights.ravel(), places), shape=(size, size))
             edges = corners[:, first] - corners[:, second]
             squares = np.einsum("cex,cex->ce", edges, edges)
-            moments += np.vdot(links, squares), np.vdot(links * squares, squares)
+            moments += np.vdot(weights, squares), np.vdot(weights * squares, squares)
         self.stiffness += self.stiffness.T
         self.stiffness -= sparse.diags_array(self.stiffness.sum(axis=1))
         shares = np.repeat(self.volumes / (self.dim + 1), self.dim + 1)

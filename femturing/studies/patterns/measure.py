@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 from dolfinx.fem import Function
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
 from femturing.core.parallel import from_root
 from femturing.domain import domain_from_mesh
 from femturing.fem.space import Space
-from femturing.studies.patterns.geometry import Floats, Geometry
+from femturing.studies.patterns.geometry import Geometry
 from femturing.studies.patterns.pattern import Pattern
 from femturing.studies.patterns.probes import Probes
 from femturing.studies.patterns.shape import shape_of

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from femturing.studies.patterns.geometry import Floats
+from femturing.core.arrays import Floats
 
 GONE = 1e-9  # of the largest value ever
 RARE = 1e-3  # likewise: extinct if it is still falling

@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from femturing.studies.patterns.geometry import Floats, Geometry, slopes
+from femturing.core.arrays import Floats
+from femturing.studies.patterns.geometry import Geometry, slopes
 
 UNIT_BALL = {1: 2.0, 2: math.pi, 3: 4 * math.pi / 3}
 # A disc has elongation 1, and a band with round ends has 1.35 when 2.7 times as long as wide.

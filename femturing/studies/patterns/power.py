@@ -13,7 +13,8 @@ from scipy import sparse
 from scipy.linalg import eigh_tridiagonal
 from scipy.sparse.linalg import splu
 
-from femturing.studies.patterns.geometry import Floats, Geometry
+from femturing.core.arrays import Floats
+from femturing.studies.patterns.geometry import Geometry
 
 FIRST_STEPS = 64
 MOST_STEPS = 2000

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from femturing.core.arrays import Floats
 from femturing.core.parallel import from_root
 from femturing.fem.space import Space
 from femturing.solvers.time.checkpoint import Checkpoint, Stateful
-from femturing.studies.patterns.geometry import Floats
 from femturing.studies.patterns.motion import Motion, Record, judge
 
 PROBES = 512

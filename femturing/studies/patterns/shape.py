@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from femturing.studies.patterns.geometry import Floats, Geometry
+from femturing.core.arrays import Floats
+from femturing.studies.patterns.geometry import Geometry
 from femturing.studies.patterns.patches import Patches, find_patches
 from femturing.studies.patterns.pattern import Pattern
 from femturing.studies.patterns.power import Power
@@ -38,7 +39,10 @@ def shape_of(geometry: Geometry, field: Floats) -> Pattern:
 
 
 def _middle(field: Floats, masses: Floats) -> tuple[float, float]:
-    """The level halfway between the means above and below it, and those means' difference."""
+    """The level halfway between the means above and below it, and those means' difference.
+
+    This is the iterative threshold of Ridler and Calvard (1978).
+    """
     level = float(np.average(field, weights=masses))
     for _ in range(30):
         above = field > level

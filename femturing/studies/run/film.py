@@ -9,7 +9,6 @@ from functools import partial
 from numbers import Real
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -18,19 +17,18 @@ from PIL import Image
 from femturing.core.errors import ComputationError, InputError
 from femturing.core.files import PathLike, replacing, writing
 from femturing.core.parallel import from_root, on_root
+from femturing.core.submesh import LinearSubmesh
 from femturing.plots.field import paint_scene, value_limits, without_rounding
 from femturing.plots.figures import writable
 from femturing.plots.panels import empty_panels
 from femturing.plots.pixels import Pixels
 from femturing.plots.scene import make_scene
 from femturing.plots.view import Array
-from femturing.studies.run import space_of, state_of
-
-if TYPE_CHECKING:
-    from femturing.core.submesh import LinearSubmesh
-    from femturing.studies.run import Run
+from femturing.studies.run import Run, space_of, state_of
 
 DOTS_PER_INCH = 100
+LAST_FRAME_MILLISECONDS = 1500  # A GIF rests on the pattern before it starts again.
+PALETTE_FRAMES = 8
 
 
 def film_run(run: Run, use: Callable[[float, Image.Image], None], most: int | None = None) -> None:
@@ -48,9 +46,9 @@ def film_run(run: Run, use: Callable[[float, Image.Image], None], most: int | No
     titles = [f"{run.model.title} at t = {t:g}" for t in run.times]
     submesh = space.submesh()
 
-    def start() -> Film:
+    def start() -> _Film:
         assert submesh is not None
-        return Film(submesh, limits, max(titles, key=len))
+        return _Film(submesh, limits, max(titles, key=len))
 
     def draw(index: int, values: Array | None) -> None:
         assert film is not None and values is not None
@@ -67,7 +65,7 @@ def _extremes(state: Array) -> Array:
     return np.array([low, state.max(axis=0, where=finite, initial=-np.inf)])
 
 
-class Film:
+class _Film:
     """Draws the axes and colour bars once, and only the fields for each frame."""
 
     def __init__(
@@ -110,13 +108,6 @@ class Film:
         self._title.set_text(title)
         self._canvas.figure.draw_artist(self._title)
         return Image.fromarray(np.asarray(self._canvas.buffer_rgba())).convert("RGB")
-
-
-if TYPE_CHECKING:
-    from femturing.studies.run import Run
-
-LAST_FRAME_MILLISECONDS = 1500  # A GIF rests on the pattern before it starts again.
-PALETTE_FRAMES = 8
 
 
 def animate_run(run: Run, path: PathLike, *, fps: float = 10) -> Path:

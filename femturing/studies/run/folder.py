@@ -12,9 +12,6 @@ from mpi4py import MPI
 from femturing.core.errors import InputError
 from femturing.core.files import PARTIAL, PathLike
 from femturing.core.store import Folder, Kind, holds
-from femturing.core.store import reading as reading
-from femturing.studies.model_file import MODEL as MODEL
-from femturing.studies.stored_problem import MESH as MESH
 from femturing.studies.stored_problem import PROBLEM_FILES
 
 SERIES = "series.csv"
@@ -103,7 +100,7 @@ def snapshot_name(index: int) -> str:
     return f"{SNAPSHOTS}/{index:06d}.h5"
 
 
-def drop_snapshots(folder: Path, keep: int = 0) -> None:
+def drop_snapshots(folder: Path, keep: int) -> None:
     """Remove all but the first `keep`, and any that is half written."""
     for file in (folder / SNAPSHOTS).glob("*"):
         found = re.fullmatch(rf"(\d{{6,}})\.h5({re.escape(PARTIAL)})?", file.name)

@@ -1,4 +1,4 @@
-"""A run's state: in a figure of its own, or in the user's axes."""
+"""Draw a run: its state, in a figure of its own or in the user's axes, and its time series."""
 
 from __future__ import annotations
 
@@ -94,12 +94,6 @@ def _is_range(limits: tuple[float, float]) -> bool:
 def _first_size(run: Run, species: str) -> float:
     first = [run.series[f"{species}_{end}"][:1] for end in ("min", "max")]
     return float(np.abs(first).max(initial=0))
-
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from femturing.studies.run import Run
 
 
 def plot_series(run: Run, path: PathLike | None = None) -> Figure:

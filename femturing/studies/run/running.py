@@ -45,7 +45,7 @@ def try_first_step(problem: Problem, settings: Settings) -> None:
 def run_from_start(problem: Problem, settings: Settings, controls: Controls) -> Run:
     """In a folder that the caller has claimed. A failure is only the result's status."""
     problem, initial = with_nodal_fields(problem, settings.initial)
-    settings = replace(settings, initial=initial)
+    settings = replace(settings, initial=initial, assembly=str(problem.assembly))
     with active_run(problem, settings, controls, _first_state(problem, settings)) as run:
         for monitor in run.monitors:
             monitor.start()

@@ -127,7 +127,7 @@ def simulate(
         domain=domain,
         mesh_size=mesh_size,
         degree=settings.degree,
-        assembly=settings.assembly,
+        assembly=assembly,
         near=settings.near,
         periodic=periodic,
         boundaries=settings.boundaries,

@@ -1,5 +1,7 @@
 from functools import partial
 
+import femturing.backend
+
 import pytest
 
 import femturing as ft

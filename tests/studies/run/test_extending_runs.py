@@ -74,7 +74,7 @@ def test_a_first_step_finds_bad_input_and_goes_no_further():
     try_first_step(problem, RunOptions(until=1e9, step=1e-3).settings(DECAY))
     with pytest.raises(ft.InputError, match="nonsense"):
         try_first_step(problem, RunOptions(petsc_options="-pc_type nonsense").settings(DECAY))
-    with pytest.raises(ft.InputError, match="option 'seed'. Did you mean 'seeds'"):
+    with pytest.raises(ft.InputError, match=r"option 'seed'\. Did you mean 'seeds'"):
         RunOptions.from_keywords({"seed": 1}, beside=["seeds"], without=["seed"])
 
 

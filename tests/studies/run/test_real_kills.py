@@ -16,18 +16,19 @@ KILLS = 20
 KILLER = f"""
 import os, random, signal, sys
 import femturing as ft
-from femturing.studies.run.simulation import running
+from femturing.studies.run import running
 
 os.fsync = running.save_picture = lambda *_: None  # Neither matters to a kill.
 running.gc.collect = lambda: None
 model = ft.load_model("model.toml")
-WRITERS = (os.path.join("femturing", "results"), os.path.join("femturing", "files"))
+WRITERS = "recorder checkpoint series snapshots xdmf folder stored_problem mesh_file files store"
+WRITERS = [os.sep + name + ".py" for name in WRITERS.split()]
 
 def run(folder, last_line=None):
     lines = 0
     def count(frame, event, _):
         nonlocal lines
-        if any(part in frame.f_code.co_filename for part in WRITERS):
+        if "femturing" in (file := frame.f_code.co_filename) and file.endswith(tuple(WRITERS)):
             lines += 1
             if lines == last_line:
                 os.kill(os.getpid(), signal.SIGKILL)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import femturing as ft
-from femturing import files
+from femturing.core import files
 
 SMALL = {"domain": "interval:6", "mesh_size": 0.2, "until": 8, "snapshots": 4}
 

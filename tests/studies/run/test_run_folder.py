@@ -223,7 +223,7 @@ def test_a_damaged_file_is_named(whole_run, tmp_path, name, damage):
 
 def test_every_key_of_the_manifest_is_documented(whole_run):
     stored = json.loads((whole_run / "run.json").read_text())
-    page = (Path(__file__).parents[3] / "docs/run-folders.md").read_text()
+    page = (Path(__file__).parents[3] / "docs/reference/run-folders.md").read_text()
     assert [key for key in (*stored, *stored["results"]) if f"`{key}`" not in page] == []
 
 

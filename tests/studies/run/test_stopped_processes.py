@@ -31,7 +31,7 @@ ft.simulate("model.toml", out="run", progress=progress, checkpoint_seconds=0, **
 FAILING_RANKS = """
 import sys
 import femturing.backend
-from femturing import aborting
+from femturing.core import aborting
 from mpi4py import MPI
 
 failing = sys.argv[1:]
