@@ -65,6 +65,7 @@ class Stepper(Stateful):
             ConservedTotals(system, self.state, self.tolerance),
         ]
         self._absent = AbsentSpecies(system, t, self.summary.mean)
+        self._all_present = False  # once true, for good
         self._fixed_step, self._origin, self._end = step, t, math.inf
         self._first_state, self._previous = self.state.copy(), self.state.copy()
         self._update_tolerance()
@@ -156,7 +157,8 @@ class Stepper(Stateful):
         return stop if left <= dt * (1 + SLACK) else self.t + min(dt, left / 2)
 
     def screen(self, t: float, state: State) -> bool:
-        self._absent.keep_out(t, state, self.tolerance.absent)
+        if not self._all_present:
+            self._absent.keep_out(t, state, self.tolerance.absent)
         return not self._scale_arrivals(t, state)
 
     def project(self, t: float, state: State) -> None:
@@ -183,10 +185,10 @@ class Stepper(Stateful):
 
     def _scale_arrivals(self, end: float, state: State) -> bool:
         """Give a scale to each absent species that arrives by `end`, and say if there is one."""
-        absent = self.tolerance.absent
-        if not absent.any():
+        self._all_present = self._all_present or not self.tolerance.absent.any()
+        if self._all_present:
             return False
-        sizes = self._absent.estimate_scale(self.t, end, state, absent)
+        sizes = self._absent.estimate_scale(self.t, end, state, self.tolerance.absent)
         if sizes.any():
             self.tolerance.reference_scale += sizes
             self._update_tolerance()

@@ -114,16 +114,20 @@ def save_picture(run: Run, folder: Path) -> None:
 
 def _step_until_stopped(run: ActiveRun) -> Stop:
     stepper, end = run.stepper, run.settings.end
+    # Small runs are bound by Python's overhead, so the hooks that do nothing are left out.
+    before = [m.before_step for m in run.monitors if type(m).before_step is not Monitor.before_step]
+    limits = [m.next_stop for m in run.monitors if type(m).next_stop is not Monitor.next_stop]
+    after = [m.after_step for m in run.monitors if type(m).after_step is not Monitor.after_step]
     while stepper.t < end:
-        for monitor in run.monitors:
-            if stop := monitor.before_step():
+        for hook in before:
+            if stop := hook():
                 return stop
         # PETSc finds some options at fault only when it first solves with them.
         on_trial = run.settings.petsc_options and stepper.work.steps == 0
         with blaming_options() if on_trial else nullcontext():
-            stepper.advance(min(end, *[monitor.next_stop(stepper.t) for monitor in run.monitors]))
+            stepper.advance(min([end, *[limit(stepper.t) for limit in limits]]))
         # Each monitor sees each step, even if an earlier one stops the run.
-        if stops := [stop for monitor in run.monitors if (stop := monitor.after_step())]:
+        if stops := [stop for hook in after if (stop := hook())]:
             return stops[0]
     return Stop("finished")
 

@@ -128,10 +128,6 @@ class RunOptions:
         )
 
 
-def check_settings(model: Model, given: Mapping[str, Any]) -> Settings:
-    return RunOptions.from_keywords(given).settings(model)
-
-
 def check_until(until: object) -> float | Literal["steady"]:
     return "steady" if until == "steady" else check_real("end time (or 'steady')", until, 0)
 
