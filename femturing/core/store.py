@@ -33,7 +33,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import KW_ONLY, dataclass
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
 import msgspec
 
@@ -75,7 +75,10 @@ class Kind[M]:
     """
     _: KW_ONLY
     files: tuple[str, ...] = ()
-    """All but the manifest, in the order of removal. ### is a number of at least three digits."""
+    """All but the manifest, in the order of removal. ### is a number of at least three digits.
+
+    Only a name that ends in a number may be a folder, which is removed with all that it holds.
+    """
     foreign_files: Literal["refuse", "with overwrite", "allow"] = "with overwrite"
     """Whether a new result may lie among other files.
 
@@ -93,11 +96,11 @@ class Kind[M]:
 
     @property
     def manifest(self) -> str:
-        return _manifest_name(self.name)
+        return f"{self.name}.json"
 
     def write(self, file: Path, manifest: M, durable: bool = False) -> None:
         """From this process alone. Put what a user gave, such as settings, through `plain`."""
-        entries = {"kind": _label(self.name), "format": self.format, **_builtins(manifest)}
+        entries = {"kind": f"femturing {self.name}", "format": self.format, **_builtins(manifest)}
         text = json.dumps(entries if self.allow_nan else plain(entries), indent=self.indent)
         write_text(file, text + "\n", durable)
 
@@ -195,9 +198,7 @@ class Folder[M]:
             raise InputError(f"{path} is a file. Give the folder of the {name}.")
         with reading(self.manifest):
             if not self.manifest.is_file():
-                raise InputError(
-                    f"{path} is not a {name} folder: it holds no {self.manifest.name}."
-                )
+                raise InputError(f"{path} is not a {name} folder: it has no {self.manifest.name}.")
         return self.kind.read(self.manifest)
 
     def _check(self, overwrite: bool, resume: bool) -> bool:
@@ -206,7 +207,7 @@ class Folder[M]:
         present = set(os.listdir(self.path) if self.path.exists() else ())
         present.discard(kind.manifest + PARTIAL)
         for other in kind.excludes:
-            if _manifest_name(other) in present:
+            if f"{other}.json" in present:
                 raise InputError(f"{shown} holds the results of `{other}`. Choose another folder.")
         if kind.manifest in present and resume and not overwrite:
             return True
@@ -224,12 +225,13 @@ class Folder[M]:
                 )
         elif present and kind.foreign_files == "refuse":
             raise InputError(
-                f"{shown} is not empty, and holds no {kind.name}. Choose another folder."
+                f"{shown} is not empty, and holds no {kind.name}: it has no {kind.manifest}. "
+                "Choose another folder."
             )
         elif clashes:
             raise InputError(
-                f"{shown} is not a femturing {kind.name}, and a {kind.name} would replace its "
-                f"{clashes}. Choose another folder."
+                f"{shown} is not a femturing {kind.name}: it has no {kind.manifest}, and a "
+                f"{kind.name} would replace its {clashes}. Choose another folder."
             )
         elif present and not overwrite:
             raise InputError(
@@ -241,12 +243,7 @@ class Folder[M]:
 
 def holds(folder: PathLike, kind: str) -> bool:
     """Whether the folder has a manifest of the kind with this name, sound or not."""
-    return os.path.isfile(expanded(folder) / _manifest_name(kind))
-
-
-def kinds_in(folder: PathLike) -> list[str]:
-    """The names of the kinds of result that femturing has stored in the folder."""
-    return sorted(file.stem for file in expanded(folder).glob("*.json") if _is_manifest(file))
+    return os.path.isfile(expanded(folder) / f"{kind}.json")
 
 
 @contextmanager
@@ -301,14 +298,15 @@ def checked[T](entries: Any, schema: type[T], check: Callable[[T], object] | Non
     return value
 
 
+def schema_of(entries: dict[str, Any]) -> Any:
+    """The schema of a table that has all these entries, each of the type given."""
+    return TypedDict("Table", entries)  # type: ignore[operator]
+
+
 def read_json[T](file: Path, schema: type[T], check: Callable[[T], object] | None = None) -> T:
     """A JSON file other than a manifest."""
     with reading(file):
         return checked(_parse(file), schema, check)
-
-
-def write_json(file: Path, value: Any) -> None:
-    write_text(file, json.dumps(plain(_builtins(value)), indent=2) + "\n")
 
 
 def plain(value: Any, keep_infinite: bool = False) -> Any:
@@ -357,23 +355,15 @@ def versions() -> dict[str, str]:
     return found
 
 
-def _manifest_name(kind: str) -> str:
-    return f"{kind}.json"
-
-
-def _label(kind: str) -> str:
-    return f"femturing {kind}"
-
-
 def _is_labelled(entries: Any, kind: str) -> bool:
-    return isinstance(entries, dict) and entries.get("kind") == _label(kind)
+    return isinstance(entries, dict) and entries.get("kind") == f"femturing {kind}"
 
 
 def _is_manifest(file: Path) -> bool:
     """Whether femturing wrote this NAME.json, even if the rest of it is damaged."""
     try:
         with file.open("rb") as stream:
-            if f'"kind": "{_label(file.stem)}"'.encode() in stream.read(_HEAD_BYTES):
+            if f'"kind": "femturing {file.stem}"'.encode() in stream.read(_HEAD_BYTES):
                 return True
         return _is_labelled(_parse(file, allow_nan=True), file.stem)
     except (OSError, InputError):
@@ -388,7 +378,7 @@ def _remove(folder: Path, names: tuple[str, ...]) -> None:
             for path in list(place.glob("*")):
                 if not re.fullmatch(own, str(path.relative_to(folder)).removesuffix(PARTIAL)):
                     continue
-                if "#" in name and path.is_dir() and not path.is_symlink():
+                if name.endswith("#") and path.is_dir() and not path.is_symlink():
                     shutil.rmtree(path)
                 else:
                     path.unlink()

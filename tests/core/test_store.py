@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from femturing.core import files
-from femturing.core.errors import InputError
-from femturing.core.store import DamagedError, Folder, Kind, holds, kinds_in, plain, reading
+from femturing.core.errors import ComputationError, InputError
+from femturing.core.store import DamagedError, Folder, Kind, holds, plain, reading
 
 
 class Site(TypedDict):
@@ -55,8 +55,6 @@ def test_a_result_is_read_back_and_says_what_it_is(folder):
     assert folder.manifest.read_text().startswith(
         '{\n  "kind": "femturing census",\n  "format": 1,'
     )
-    (folder.path / "notes.json").write_text("{}")
-    assert kinds_in(folder.path) == ["census"]
     assert holds(folder.path, "census") and not holds(folder.path, "run")
 
 
@@ -78,7 +76,7 @@ def test_any_editor_may_save_the_manifest(folder, encoding):
     text = json.dumps(entries, sort_keys=True, indent=8, ensure_ascii=False)
     folder.manifest.write_text(text, encoding=encoding, newline="\r\n")
     assert folder.read() == replace(HARES, counts={"lièvre": 7})
-    assert kinds_in(folder.path) == ["census"]
+    assert not folder.check(overwrite=True)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +106,7 @@ def test_what_is_not_a_result_of_this_release_is_named(folder, tmp_path):
     for path, cause in [
         (folder.path, "newer format 2"),
         (folder.manifest, "is a file"),
-        (tmp_path, "holds no census.json"),
+        (tmp_path, "has no census.json"),
         (tmp_path / "lynx", "no census folder"),
     ]:
         with pytest.raises(InputError, match=cause):
@@ -149,10 +147,15 @@ def test_an_earlier_result_is_refused_replaced_or_resumed(folder):
 @pytest.mark.parametrize(
     ("policy", "name", "without_overwrite", "with_overwrite"),
     [
-        ("refuse", "notes.txt", "holds no census", "holds no census"),
+        ("refuse", "notes.txt", "has no census.json", "holds no census"),
         ("refuse", "census.json.partial", None, None),
         ("with overwrite", "notes.txt", "not empty", None),
-        ("with overwrite", "visits", "would replace its visits", "would replace"),
+        (
+            "with overwrite",
+            "visits",
+            "has no census.json.*would replace its visits",
+            "would replace",
+        ),
         ("with overwrite", "census.json", "did not write", "did not write"),
         ("allow", "notes.txt", None, None),
         ("allow", "map.png", "already holds map.png", None),
@@ -181,6 +184,15 @@ def test_clearing_leaves_other_files(folder):
     (folder.path / "visits/01.csv").unlink()
     folder.clear()
     assert names_in(folder.path) == {"notes.txt"}
+
+
+def test_clearing_does_not_empty_a_folder_that_is_named_like_a_file(folder):
+    notes = folder.path / "visits/001.csv/notes.txt"
+    notes.parent.mkdir(parents=True)
+    notes.touch()
+    with pytest.raises(ComputationError, match="Cannot write"):
+        folder.clear()
+    assert notes.exists() and folder.read() == HARES
 
 
 def test_one_writer_at_a_time(tmp_path, monkeypatch):

@@ -10,12 +10,9 @@ import femturing.core.backend  # noqa: F401
 
 from mpi4py import MPI
 
-from femturing.app.papers.catalogue import choose_papers
-from femturing.app.papers.claims import Claim, Reproduction
+from femturing.app.papers.claims import Claim, Reproduction, choose_papers
 from femturing.core.files import PathLike
 from femturing.core.parallel import from_root, on_root
-
-__all__ = ["Claim", "Reproduction", "reproduce"]
 
 
 def reproduce(

@@ -1,13 +1,13 @@
 """Cai, Banerjee, Kang and Wang: a weak Allee effect, and a predator that limits itself."""
 
 from math import sqrt
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.figure import Figure
 from scipy.optimize import brentq
 
-from femturing.app.papers.figures import dispersion_panels, snapshot_panels
-from femturing.app.papers.study import Study
+from femturing.app.papers.study import Study, snapshot_panels
 from femturing.model import Model, load_model, parse_formula
 from femturing.studies.run import Run
 from femturing.studies.spectra.laplacian import spectrum
@@ -16,9 +16,6 @@ from femturing.theory.amplitudes import amplitude
 from femturing.theory.kinetics import Kinetics
 from femturing.theory.regimes import regime_map
 from femturing.theory.thresholds import threshold
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 class Printed(NamedTuple):
@@ -77,7 +74,7 @@ def equilibrium_claims(study: Study) -> None:
     study.finding("Fig. 1: delta at the other fold", first)
     study.figure("fig1-bifurcations", found)
 
-    def draw(figure: "Figure") -> None:
+    def draw(figure: Figure) -> None:
         axes = figure.subplots()
         u, v = np.meshgrid(np.linspace(1e-3, 10, 300), np.linspace(1e-3, 4.5, 300))
         grid = np.column_stack([u.ravel(), v.ravel()])
@@ -103,16 +100,13 @@ def linear_claims(study: Study) -> None:
         hopf = next(each for each in threshold(model, "s", (0.5, 4)) if each.kind == "hopf")
         determinant, (d1, d2) = np.linalg.det(state.jacobian), np.diag(state.transport)
         slope = d2 * state.jacobian[0, 0] + d1 * state.jacobian[1, 1]
+        discriminant = slope**2 - 4 * d1 * d2 * determinant
         for what, value, ours in (
             ("equilibrium u*", printed.u, state.state["u"]),
             ("equilibrium v*", printed.v, state.state["v"]),
             ("Hopf threshold of s", printed.hopf, hopf.value),
             ("det J", printed.determinant, determinant),
-            (
-                "discriminant of det(J - k² D)",
-                printed.discriminant,
-                slope**2 - 4 * d1 * d2 * determinant,
-            ),
+            ("discriminant of det(J - k² D)", printed.discriminant, discriminant),
         ):
             study.number(f"{name}: {what}", value, ours, LAST_DIGIT)
         study.statement(f"{name}: regime", "turing", state.regime, state.regime == "turing")
@@ -127,9 +121,7 @@ def linear_claims(study: Study) -> None:
         study.figure(f"fig{printed.figure}-amplitudes", onset)
 
     titled = {f"Fig. {PRINTED[preset].figure}: {preset}": each for preset, each in states.items()}
-    study.figure(
-        "dispersion", dispersion_panels(titled, fontsize=8, loc="lower center"), (12.5, 3.8)
-    )
+    study.dispersion(titled, (12.5, 3.8), fontsize=8, loc="lower center")
 
 
 def regime_claims(study: Study) -> None:
@@ -159,15 +151,12 @@ def allee_claims(study: Study) -> None:
     def gain_from_company(m: float) -> float:
         return float(np.diff(_per_head(model, m, np.array([1e-7, 2e-7])))[0])
 
+    begins = brentq(gain_from_company, 0.01, 4)
     rare = threshold(model, "m", (0.01, 4), near={"u": 0, "v": 0}, k2=0)
     alone = threshold(model, "m", (0.01, 4), near={"u": capacity, "v": 0}, k2=0)
     last = (r**2 * (capacity - b) ** 2 + 4 * b * r**2 * capacity) / (4 * r * capacity)
     for claim, printed, ours in (
-        (
-            "a weak Allee effect begins, b²r/K",
-            b**2 * r / capacity,
-            brentq(gain_from_company, 0.01, 4),
-        ),
+        ("a weak Allee effect begins, b²r/K", b**2 * r / capacity, begins),
         ("it turns strong, br", b * r, rare[0].value),
         ("the strong range ends", last, next(e.value for e in alone if e.kind == "fold")),
     ):
@@ -196,7 +185,7 @@ def allee_claims(study: Study) -> None:
         else:
             study.number(claim, limit, end, 1e-4, note)
 
-    def draw(figure: "Figure") -> None:
+    def draw(figure: Figure) -> None:
         left, right = figure.subplots(1, 2)
         density = np.linspace(1e-6, capacity, 400)
         for m, name in ((0.05, "none"), (WEAK, "weak"), (STRONG, "strong"), (FATAL, "fatal")):
@@ -263,7 +252,7 @@ def attractor_claims(study: Study) -> None:
         "Assumption 2a (J11 > 0) cannot hold with it; the proof does not need it.",
     )
 
-    def draw(figure: "Figure") -> None:
+    def draw(figure: Figure) -> None:
         upper = {"u": model.parameters["K"], "v": value_of(MOST_PREDATORS, model)}
         lower = {"u": value_of(ALPHA, model), "v": fewest}
         series = runs[-1].series

@@ -1,23 +1,55 @@
-"""The outcome of a reproduction: a table of claims, and its forms as text and as Markdown."""
+"""The papers, and the table of their claims as text and as Markdown."""
 
 import re
 import textwrap
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any, Literal
 
-from femturing.app.papers.catalogue import PAPERS
+from femturing.core.errors import InputError, unknown
 from femturing.core.store import plain
+
+
+@dataclass(frozen=True)
+class Paper:
+    name: str
+    """Also the module in this package that has its `reproduce(study)`."""
+    model: str
+    authors: str
+
+
+PAPERS = {
+    paper.name: paper
+    for paper in (
+        Paper("wei", "leslie-gower", "Wei, Wang and Yuan"),
+        Paper("sun", "quadratic-mortality", "Sun, Li, Jin, Zhang and Zhou"),
+        Paper("li", "double-allee", "Li and Li"),
+        Paper("cai", "weak-allee", "Cai, Banerjee, Kang and Wang"),
+        Paper("shao", "cross-diffusion", "Shao, Meng and Xu"),
+    )
+}
+
+
+def choose_papers(names: str | Iterable[str]) -> list[Paper]:
+    known = {name: [paper] for paper in PAPERS.values() for name in (paper.name, paper.model)}
+    known["all"] = list(PAPERS.values())
+    chosen = []
+    for name in names if isinstance(names, Iterable) and not isinstance(names, str) else [names]:
+        if str(name).lower() not in known:
+            raise unknown("paper", str(name), known)
+        chosen += known[name.lower()]
+    if not chosen:
+        raise InputError(f"Name at least one paper: {', '.join(known)}.")
+    return list(dict.fromkeys(chosen))
+
 
 type Verdict = Literal["agrees", "differs", "unpublished", "skipped", "failed"]
 
 HEADINGS = ("Claim", "Published", "Ours", "Verdict", "Note")
 WIDTHS = (40, 19, 22, 13)  # in plain text, where the note goes under its row
-
-
 CSV, MARKDOWN = "claims.csv", "claims.md"
 QUICK_NOTICE = (
     'Quick mode: rows marked "run smaller" come from smaller or shorter runs, and rows marked '

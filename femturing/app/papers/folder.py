@@ -1,7 +1,5 @@
 """The folder of a reproduction: each paper's rows, and the tables of them all."""
 
-import csv
-import io
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,30 +7,21 @@ from dataclasses import asdict, astuple, fields
 from pathlib import Path
 from typing import Any, TypedDict
 
-from femturing.app.papers.catalogue import PAPERS
-from femturing.app.papers.claims import CSV, MARKDOWN, Claim, Verdict, markdown_page
+from femturing.app.papers.claims import CSV, MARKDOWN, PAPERS, Claim, markdown_page
 from femturing.app.papers.study import Study
 from femturing.core.errors import InputError
 from femturing.core.files import PathLike, write_text, writing
-from femturing.core.store import DamagedError, Folder, Kind, plain, reading
-from femturing.studies.sweep.case import spreadsheet_cell
+from femturing.core.store import DamagedError, Folder, Kind, plain, reading, schema_of
+from femturing.studies.sweep.cases import spreadsheet
 
 
 class _Manifest(TypedDict):
     quick: bool
 
 
-class _Row(TypedDict):
-    """A `Claim` as it is stored. A number that is not finite is None."""
-
-    paper: str
-    claim: str
-    published: int | float | str | None
-    ours: int | float | str | None
-    verdict: Verdict
-    tolerance: int | float | None
-    smaller: bool
-    note: str
+# A `Claim` as it is stored: every entry is required, and a number that is not finite is None.
+_VALUES = ("published", "ours")
+_Row: Any = schema_of(Claim.__annotations__ | dict.fromkeys(_VALUES, int | float | str | None))
 
 
 class _Paper(TypedDict):
@@ -95,16 +84,11 @@ def read_papers(folder: Path) -> tuple[list[Claim], list[Path]]:
 
 
 def as_csv(claims: Sequence[Claim]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(column.name for column in fields(Claim))
-    writer.writerows(map(spreadsheet_cell, astuple(claim)) for claim in claims)
-    return text.getvalue()
+    return spreadsheet((column.name for column in fields(Claim)), map(astuple, claims))
 
 
-def _claim(row: _Row, paper: str) -> Claim:
+def _claim(row: dict[str, Any], paper: str) -> Claim:
     if row["paper"] != paper:
         raise ValueError(f"it has a row of {row['paper']!r}")
-    entries: dict[str, Any] = dict(row)
-    entries |= {name: math.nan for name in ("published", "ours") if entries[name] is None}
-    return Claim(**entries)
+    row |= {name: math.nan for name in _VALUES if row[name] is None}
+    return Claim(**row)

@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass
 from math import log2, sqrt
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.figure import Figure
 
-from femturing.app.papers.figures import dispersion_panels
 from femturing.app.papers.study import Study
 from femturing.model import Model, derivative, evaluator, load_model, reduced_equations
 from femturing.studies.run import Run
@@ -14,9 +13,6 @@ from femturing.theory import Dispersion, select_equilibrium
 from femturing.theory.amplitudes import amplitude
 from femturing.theory.analysis import analyze
 from femturing.theory.thresholds import threshold
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 RIPPLES = {"u": "u + sin(x*y)", "v": "v + cos(x*y)"}
 FLAT = 1e-3  # of the prey's standard deviation, over its mean
@@ -78,7 +74,7 @@ def linear_claims(study: Study) -> None:
             (state.regime == "stable") == case.stable,
             reading if name.startswith("6") else "",
         )
-    study.figure("dispersion", dispersion_panels(titled, 2, title_size=11, fontsize=8), (12.5, 7))
+    study.dispersion(titled, (12.5, 7), rows=2, title_size=11, fontsize=8)
 
 
 def bifurcation_claims(study: Study) -> None:
@@ -172,7 +168,7 @@ def hole_claims(study: Study) -> None:
     panels = {f"mesh size {h:g}, t = 200": run for h, run in zip(sizes, runs, strict=True)}
     study.series("fig6a-holes", panels, "Fig. 6a under mesh refinement")
 
-    def draw(figure: "Figure") -> None:
+    def draw(figure: Figure) -> None:
         for axes, measure in zip(figure.subplots(1, 2), ("mean", "std"), strict=True):
             for h, run in zip(sizes, runs, strict=True):
                 axes.plot(run.series["t"], run.series[f"u_{measure}"], label=f"mesh size {h:g}")
@@ -202,7 +198,7 @@ def second_order_claims(study: Study) -> None:
             "With the Jacobian, diffusion and start of Fig. 3.",
         )
 
-    def draw(figure: "Figure") -> None:
+    def draw(figure: Figure) -> None:
         axes = figure.subplots()
         for name in expanded.species:
             axes.semilogy(run.series["t"][1:], run.series[f"{name}_std"][1:], label=name)

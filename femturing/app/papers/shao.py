@@ -1,12 +1,11 @@
 """Shao, Meng and Xu: an Allee effect with nonlinear cross-diffusion."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.figure import Figure
 
-from femturing.app.papers.figures import dispersion_panels, snapshot_panels
-from femturing.app.papers.study import Study
+from femturing.app.papers.study import Study, snapshot_panels
 from femturing.model import Model, load_model
 from femturing.studies.run import Run
 from femturing.theory import select_equilibrium
@@ -14,9 +13,6 @@ from femturing.theory.amplitudes import amplitude
 from femturing.theory.analysis import analyze
 from femturing.theory.regimes import regime_map
 from femturing.theory.thresholds import threshold
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # The paper names no mode. We inferred this one, of wavelength 50, from Fig. 2's three onsets.
 ONE_MODE = 0.0158
@@ -113,7 +109,7 @@ def self_diffusion_claims(study: Study) -> None:
     for (name, state), printed in zip(states.items(), ("stable", "turing"), strict=True):
         study.statement(f"{name}: regime", printed, state.regime, state.regime == printed)
     titled = {f"{name}: {state.regime}": state for name, state in states.items()}
-    study.figure("dispersion", dispersion_panels(titled, fontsize=9), (10, 3.8))
+    study.dispersion(titled, (10, 3.8), fontsize=9)
     side = study.size(200, 40)
     run = study.run("fig4", models["Fig. 4"], f"rectangle:{side}x{side}", mesh_size=1, until=200)
     claim = f"Fig. 4: pattern at t = {run.t:g}"
@@ -150,7 +146,7 @@ def extinction_claims(study: Study) -> None:
     study.series("fig5-prey", moments, "Fig. 5: the prey")
     study.series("fig5-predator", moments, "Fig. 5: the predator", species="v")
 
-    def draw(figure: "Figure") -> None:
+    def draw(figure: Figure) -> None:
         runs = {f"side {side}, mesh size 1": whole}
         runs |= {f"side 16, mesh size {h:g}": run for h, run in refined.items()}
         for axes, name in zip(figure.subplots(1, 2), model.species, strict=True):
@@ -173,7 +169,7 @@ def lasting_claims(study: Study) -> None:
     study.figure("cold-spots", run)
 
 
-def _draw_growth(model: Model, number: int, figure: "Figure") -> None:
+def _draw_growth(model: Model, number: int, figure: Figure) -> None:
     vary, limits, fixed, onsets = ONSETS[number]
     values, modes = np.linspace(*limits, 60), np.append(0, np.geomspace(1e-4, 10, 400))
     one, every = figure.subplots(1, 2)

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from femturing.app.papers.figures import snapshot_panels
-from femturing.app.papers.study import Study
+from femturing.app.papers.study import Study, snapshot_panels
 from femturing.model import Model
 from femturing.studies.run import Run
 from femturing.theory.amplitudes import Amplitudes

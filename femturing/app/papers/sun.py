@@ -4,11 +4,10 @@ The printed epsilon = 0.15 allows no pattern, so the series is also run at 15, o
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.figure import Figure
 
-from femturing.app.papers.figures import draw_curves, regimes_with_runs
 from femturing.app.papers.squares import (
     Case,
     Square,
@@ -17,15 +16,12 @@ from femturing.app.papers.squares import (
     pattern_series,
     run_case,
 )
-from femturing.app.papers.study import Study
+from femturing.app.papers.study import Study, draw_curves
 from femturing.model import Model, load_model
 from femturing.theory import find_equilibria, select_equilibrium
 from femturing.theory.amplitudes import amplitude
 from femturing.theory.regimes import regime_map
 from femturing.theory.thresholds import threshold
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 PRINTED, READING = 0.15, 15
 DELTA_RANGE = (0.6, 2)
@@ -89,7 +85,7 @@ def dispersion(study: Study, model: Model) -> None:
     (least,) = threshold(model.with_parameters(delta=deltas[0]), "epsilon", (0.01, 100))
     study.finding("Least epsilon for a Turing instability at delta = 0.92", least.value)
 
-    def draw(figure: "Figure") -> None:
+    def draw(figure: Figure) -> None:
         left, right = figure.subplots(1, 2, sharey=True)
         for axes, epsilon, source in ((left, PRINTED, "as printed"), (right, READING, "ours")):
             draw_curves(axes, curves[epsilon], 0.25)
@@ -103,8 +99,7 @@ def dispersion(study: Study, model: Model) -> None:
 def diagram(study: Study, model: Model) -> None:
     regimes = regime_map(model, ("delta", 0.88, 1.25), ("epsilon", 0.1, 40), resolution=61)
     points = [(case.values["delta"], epsilon) for case in SERIES for epsilon in (PRINTED, READING)]
-    title = "Sun et al., Fig. 1, over delta and epsilon"
-    study.figure("fig1-regimes", regimes_with_runs(regimes, points, title), (8, 5))
+    study.regimes(regimes, points, "Sun et al., Fig. 1, over delta and epsilon")
 
 
 def amplitudes(study: Study, model: Model) -> None:

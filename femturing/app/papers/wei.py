@@ -1,21 +1,17 @@
 """Wei, Wang and Yuan: Leslie-Gower predation on prey with a strong Allee effect."""
 
 from math import sqrt
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.figure import Figure
 
-from femturing.app.papers.figures import draw_curves, regimes_with_runs
 from femturing.app.papers.squares import Case, Square, check_subcritical, evolution, pattern_series
-from femturing.app.papers.study import Study
+from femturing.app.papers.study import Study, draw_curves
 from femturing.model import Model, load_model
 from femturing.theory import find_equilibria, select_equilibrium
 from femturing.theory.amplitudes import amplitude
 from femturing.theory.regimes import regime_map
 from femturing.theory.thresholds import threshold
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 END = 30000  # a million of the paper's steps of 0.03
 SQUARES = Square(120, 1), Square(120, 2), Square(60, 0.5)
@@ -89,7 +85,7 @@ def dispersion(study: Study, model: Model) -> None:
     claim = "Which of d11 = 0.5, 0.6, 0.7, 0.78 have growing modes (Fig. 2)"
     study.statement(claim, "d11 = 0.5", ", ".join(growing) or "none", growing == ["d11 = 0.5"])
 
-    def draw(figure: "Figure") -> None:
+    def draw(figure: Figure) -> None:
         left, right = figure.subplots(1, 2)
         draw_curves(left, models, 0.04, determinant=True)
         draw_curves(right, models, 0.04)
@@ -131,7 +127,7 @@ def diagram(study: Study, model: Model) -> None:
     ours = f"{inside} of {len(models)}"
     study.statement("Simulated values in the Turing region", "all", ours, inside == len(models))
     points = [(each.parameters["S"], each.parameters["d11"]) for each in models]
-    study.figure("fig1-regimes", regimes_with_runs(regimes, points, "Wei et al., Fig. 1"), (8, 5))
+    study.regimes(regimes, points, "Wei et al., Fig. 1")
 
 
 def patterns(study: Study, model: Model) -> None:

@@ -7,9 +7,7 @@ import femturing.core.backend  # noqa: F401
 
 from mpi4py import MPI
 
-from femturing.app.reports.page import GENERATOR
-from femturing.app.reports.run_page import run_page
-from femturing.app.reports.sweep_page import sweep_page
+from femturing.app.reports.pages import GENERATOR, run_page, sweep_page
 from femturing.core.errors import InputError
 from femturing.core.files import PathLike, expanded, write_text
 from femturing.core.parallel import collectively, from_root, on_root
@@ -18,8 +16,6 @@ from femturing.plots.figures import writable
 from femturing.studies.run import Run, load_run
 from femturing.studies.run.folder import REPORT
 from femturing.studies.sweep import Sweep, load_sweep
-
-__all__ = ["report"]
 
 
 def report(
@@ -39,11 +35,10 @@ def report(
         comm = subject.domain.comm
     comm = MPI.COMM_WORLD if comm is None else comm
     file = from_root(comm, lambda: _page_file(path, subject.folder, overwrite))
-    text = (
-        run_page(subject)
-        if isinstance(subject, Run)
-        else on_root(comm, lambda: sweep_page(subject))
-    )
+    if isinstance(subject, Run):
+        text = run_page(subject)
+    else:
+        text = on_root(comm, lambda: sweep_page(subject))
     on_root(comm, lambda: write_text(file, text or ""))
     return file
 

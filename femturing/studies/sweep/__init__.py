@@ -1,7 +1,7 @@
 """Many serial runs over a grid of parameters, seeds and domains."""
 
-from femturing.studies.sweep.case import Case
-from femturing.studies.sweep.result import Sweep, load_sweep
+from femturing.studies.sweep.cases import Case
+from femturing.studies.sweep.folder import Sweep, load_sweep
 from femturing.studies.sweep.running import sweep
 
 __all__ = ["Case", "Sweep", "load_sweep", "sweep"]

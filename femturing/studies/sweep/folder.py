@@ -1,33 +1,160 @@
-"""The folder of a sweep: its manifest, a record for each case, and the rules for going on in it."""
+"""A sweep and its folder: the manifest, a record for each case, and the rules for going on."""
 
+import json
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NotRequired, TypedDict
+from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
 from femturing.core.errors import InputError, warn
-from femturing.core.files import replacing, write_text, writing
+from femturing.core.files import PathLike, replacing, write_text, writing
 from femturing.core.store import (
     OVERWRITE_ADVICE,
     DamagedError,
     Folder,
     Kind,
+    plain,
     read_json,
-    write_json,
+    schema_of,
 )
 from femturing.fem.problem import Problem
 from femturing.model import Model
 from femturing.model.conditions import BoundaryConditions
 from femturing.model.fields import NODAL_FILE, Nodal, read_nodal, write_nodal
 from femturing.model.files import model_from_toml
+from femturing.plots.markup import shown
 from femturing.studies.patterns.pattern import KINDS
 from femturing.studies.run.folder import REPORT
 from femturing.studies.run.series import MEASURES
-from femturing.studies.sweep.case import ENDED, FAILED, Case
-from femturing.studies.sweep.grid import check_size, read_seeds, read_values
+from femturing.studies.sweep.cases import (
+    ENDED,
+    FAILED,
+    PENDING,
+    Case,
+    check_size,
+    list_cases,
+    read_seeds,
+    read_values,
+    read_vary,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 MODEL, TABLE, DIAGRAM = "model.toml", "cases.csv", "phase-diagram.png"
 CASES, RUNS = "cases", "runs"
+MOST_ROWS, MOST_FAILURES = 40, 5
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Sweep:
+    """A case for each combination of the domains, the seeds and the values in `vary`."""
+
+    model: Model
+    vary: dict[str, list[float]]
+    seeds: list[int]
+    domains: list[str]
+    settings: dict[str, Any]
+    """What every run shares, as in `Run.settings`."""
+    cases: list[Case]
+    folder: Path
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """How many cases have each outcome; the commonest first."""
+        return dict(Counter(case.outcome for case in self.cases).most_common())
+
+    def plot(self, path: PathLike | None = None) -> "Figure":
+        """Draw the simulated patterns over the predicted regimes. Any one rank may call it.
+
+        With a path (.png, .pdf or .svg) the picture is saved. Without one, pyplot can show it.
+        """
+        from femturing.studies.sweep.plot import plot_phase_diagram
+
+        return plot_phase_diagram(self, path)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The outcome in JSON's types."""
+        return {
+            "model": self.model.to_dict(),
+            "vary": self.vary,
+            "seeds": self.seeds,
+            "domains": self.domains,
+            "counts": self.counts,
+            "cases": [case.to_dict() for case in self.cases],
+            "folder": str(self.folder),
+        }
+
+    def __str__(self) -> str:
+        return "\n".join([self._heading(), "", *self._table(), "", *self._remarks()])
+
+    def __repr__(self) -> str:
+        return f"<Sweep of {self.model.title}: {len(self.cases)} cases in {self.folder}>"
+
+    def _repr_html_(self) -> str:
+        from femturing.plots.notebook import result_html
+
+        return result_html(self)
+
+    def _heading(self) -> str:
+        where = self.domains[0] if len(self.domains) == 1 else f"{len(self.domains)} domains"
+        counts = ", ".join(f"{count} {outcome}" for outcome, count in self.counts.items())
+        size = f"{len(self.cases)} case{'s' * (len(self.cases) > 1)}"
+        return f"Sweep of {self.model.title} on {where}, {size}: {counts}"
+
+    def _table(self) -> list[str]:
+        columns = ["regime", "outcome", "wavelength", "spots", "settled"]
+        rows = [["case", *(name for name, _ in place(self, self.cases[0])), *columns]]
+        for case in self.cases[:MOST_ROWS]:
+            values = [*(v for _, v in place(self, case)), *(getattr(case, c) for c in columns)]
+            rows.append([shown(value) for value in (case.number, *values)])
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+    def _remarks(self) -> list[str]:
+        lines = []
+        if len(self.cases) > MOST_ROWS:
+            lines.append(f"These are the first {MOST_ROWS} cases; {TABLE} has them all.")
+        failed = [case for case in self.cases if case.status == FAILED]
+        for case in failed[:MOST_FAILURES]:
+            lines.append(f"Case {case.number} failed: {' '.join(case.message.split())}")
+        if len(failed) > MOST_FAILURES:
+            lines.append(f"{TABLE} has the cause of each of the {len(failed)} failures.")
+        if noted := [case for case in self.cases if case.notes]:
+            first = noted[0]
+            lines.append(f"Cases with notes: {len(noted)}. Case {first.number}: {first.notes[0]}")
+        if PENDING in self.counts:
+            lines.append("Start the same sweep again to run the pending cases.")
+        return [*lines, f"Folder: {self.folder}"]
+
+
+def place(sweep: Sweep, case: Case) -> list[tuple[str, object]]:
+    """What tells this case from the others."""
+    axes = (("seed", case.seed, sweep.seeds), ("domain", case.domain, sweep.domains))
+    return [*case.parameters.items(), *((name, own) for name, own, every in axes if len(every) > 1)]
+
+
+def load_sweep(path: PathLike) -> Sweep:
+    """Read a sweep folder, also while it runs or after it was killed. Any one rank may call it."""
+    folder = Folder(SWEEP, path)
+    manifest = folder.read()
+    model = _read_model(folder.path, manifest)
+    try:
+        vary = read_vary(model, {axis["name"]: axis["values"] for axis in manifest["vary"]})
+    except InputError as error:
+        raise DamagedError(f"{folder.manifest} is damaged: {error}") from None
+    domains = [domain["description"] for domain in manifest["domains"]]
+    planned = list_cases(vary, manifest["seeds"], domains)
+    return Sweep(
+        model=model,
+        vary=vary,
+        seeds=manifest["seeds"],
+        domains=domains,
+        settings=manifest["settings"],
+        cases=[_read_case(folder.path, case, model.species) for case in planned],
+        folder=folder.path,
+    )
 
 
 class Axis(TypedDict):
@@ -60,25 +187,9 @@ class Manifest(TypedDict):
     keep_runs: bool
 
 
-class _Record(TypedDict):
-    """What is stored of a `Case`."""
-
-    number: int
-    parameters: dict[str, float]
-    seed: int
-    domain: str
-    status: str
-    message: str
-    regime: str | None
-    predicted_wavelength: float | None
-    pattern: str | None
-    wavelength: float | None
-    spots: int | None
-    settled: bool | None
-    t: float | None
-    species: dict[str, dict[str, float | None]]
-    seconds: float | None
-    notes: list[str]
+# What is stored of a `Case`: all but its paths. Unlike there, every entry is required.
+_STORED = {name: hint for name, hint in Case.__annotations__.items() if hint != Path | None}
+_Record = schema_of(_STORED)
 
 
 def _check_grid(manifest: Manifest) -> None:
@@ -128,11 +239,14 @@ def claim(path: Path, wanted: Identity, overwrite: bool) -> None:
         (path / CASES).mkdir(exist_ok=True)
 
 
-def read_model(folder: Path, manifest: Manifest) -> Model:
+def _read_model(folder: Path, manifest: Manifest) -> Model:
     try:
         return model_from_toml(manifest["model"], str(folder / SWEEP.manifest))
     except InputError as error:
-        if not _has_its_fields(folder, manifest):
+        try:
+            for key in {key for digests in manifest["fields"] for key in digests}:
+                read_nodal(folder / NODAL_FILE, key)
+        except InputError:
             raise InputError(f"{error} Start the same sweep again to restore it.") from None
         raise DamagedError(f"The stored model is damaged. {error}") from None
 
@@ -147,11 +261,11 @@ def run_folder(folder: Path, number: int) -> Path:
 
 def write_case(folder: Path, case: Case) -> None:
     """This comes after the case's other files: a case is done once its record exists."""
-    record = {name: getattr(case, name) for name in _Record.__annotations__}
-    write_json(case_file(folder, case.number, ".json"), record)
+    record = plain({name: getattr(case, name) for name in _STORED})
+    write_text(case_file(folder, case.number, ".json"), json.dumps(record, indent=2) + "\n")
 
 
-def read_case(folder: Path, planned: Case, species: Sequence[str]) -> Case:
+def _read_case(folder: Path, planned: Case, species: Sequence[str]) -> Case:
     """The stored outcome of a case, or the planned case if there is none."""
     path = case_file(folder, planned.number, ".json")
     if not path.exists():
@@ -220,7 +334,7 @@ def _differences(folder: Path, stored: Manifest, wanted: Identity) -> list[str]:
 
 def _stored_problem(folder: Path, stored: Manifest, wanted: Problem) -> Problem:
     """On the wanted mesh, and at the wanted values of the parameters that each case sets anew."""
-    model = read_model(folder, stored)
+    model = _read_model(folder, stored)
     varied = {axis["name"] for axis in stored["vary"]} & model.parameters.keys()
     try:
         boundaries = BoundaryConditions.from_dict(stored["settings"])
@@ -235,15 +349,6 @@ def _write_fields(folder: Path, wanted: Identity) -> None:
     if wanted.fields:
         with replacing(folder / NODAL_FILE) as partial:
             write_nodal(partial, wanted.fields)
-
-
-def _has_its_fields(folder: Path, manifest: Manifest) -> bool:
-    try:
-        for key in {key for digests in manifest["fields"] for key in digests}:
-            read_nodal(folder / NODAL_FILE, key)
-    except InputError:
-        return False
-    return True
 
 
 def _check_case(case: Case, planned: Case, species: Sequence[str]) -> None:

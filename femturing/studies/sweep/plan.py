@@ -30,8 +30,8 @@ from femturing.studies.setup import (
     suited_domain,
     with_nodal_fields,
 )
+from femturing.studies.sweep.cases import Seeds, Values, check_size, points, read_seeds, read_vary
 from femturing.studies.sweep.folder import Identity
-from femturing.studies.sweep.grid import Seeds, Values, check_size, points, read_seeds, read_vary
 
 
 @dataclass(eq=False)
@@ -151,11 +151,8 @@ def _mesh(
 
     def make() -> tuple[str, MeshData, str]:
         domain = meshed or suited_domain(model, source, mesh_size, near, MPI.COMM_SELF)
-        return (
-            domain.description,
-            root_mesh_data(domain),
-            domain.periodic if periodic is None else periodic,
-        )
+        axes = domain.periodic if periodic is None else periodic
+        return domain.description, root_mesh_data(domain), axes
 
     return from_root(comm, make)
 
@@ -179,8 +176,7 @@ def _try_a_case(plan: Plan, name: str) -> None:
 
 
 def _shared(settings: Settings) -> dict[str, Any]:
-    shared = {name: value for name, value in vars(settings).items() if name != "seed"}
-    return dict(plain(shared))
+    return {name: plain(value) for name, value in vars(settings).items() if name != "seed"}
 
 
 def _digest(arrays: Iterable[np.ndarray]) -> str:

@@ -1,7 +1,5 @@
 """The simulated patterns of a sweep, over the regimes that linear theory predicts."""
 
-from __future__ import annotations
-
 import itertools
 import math
 import textwrap
@@ -9,24 +7,23 @@ import warnings
 from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.transforms import ScaledTranslation
 
 from femturing.core.errors import FemturingError
 from femturing.core.files import PathLike
 from femturing.plots.figures import figure_for, finish
 from femturing.plots.style import GREEN, PINK, SKY, VERBATIM, VERMILION, YELLOW
+from femturing.studies.sweep import Case, Sweep
 from femturing.theory.regimes import regime_map
 from femturing.theory.regimes_plot import REGIMES, draw_regime_map
 from femturing.theory.thresholds import threshold
-
-if TYPE_CHECKING:
-    from matplotlib.artist import Artist
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-    from femturing.studies.sweep import Case, Sweep
 
 # Shape and colour each tell the outcomes apart, so the diagram survives grey print.
 OUTCOMES = {
@@ -41,8 +38,6 @@ OUTCOMES = {
     "failed": ("X", "#b00020"),
     "pending": (".", "#aaaaaa"),
 }
-
-
 MOST_PANELS = 12
 PANEL_INCHES = (5.6, 4.4)
 
@@ -200,16 +195,12 @@ def _style(outcome: str, size: float) -> dict[str, Any]:
 
 
 def _mark(axes: Axes, places: list[Any], outcome: str, size: float, shift: float = 0) -> None:
-    from matplotlib.transforms import ScaledTranslation
-
     moved = axes.transData + ScaledTranslation(shift / 72, 0, axes.figure.dpi_scale_trans)
     x, y = np.transpose(places)
     axes.plot(x, y, transform=moved, clip_on=False, zorder=3, **_style(outcome, size))
 
 
 def _add_legend(figure: Figure, outcomes: Collection[str], predicted: list[Artist]) -> None:
-    from matplotlib.lines import Line2D
-
     order = [name for name in OUTCOMES if name in outcomes]
     groups: dict[str, list[Artist]] = {
         "Simulated": [Line2D([], [], label=name, **_style(name, 9)) for name in order],

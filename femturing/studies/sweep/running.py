@@ -29,11 +29,10 @@ from femturing.studies.run.running import run_problem
 from femturing.studies.run.settings import RunOptions
 from femturing.studies.setup import DomainSource
 from femturing.studies.sweep import folder as files
-from femturing.studies.sweep.case import FAILED, PENDING, Case, csv_text
-from femturing.studies.sweep.grid import Seeds, Values
+from femturing.studies.sweep.cases import FAILED, PENDING, Case, Seeds, Values, csv_text
+from femturing.studies.sweep.folder import Sweep, load_sweep
 from femturing.studies.sweep.plan import Plan, make_plan
 from femturing.studies.sweep.pool import share
-from femturing.studies.sweep.result import Sweep, load_sweep
 from femturing.theory import check_diffusion, select_equilibrium
 from femturing.theory.selection import NoPositiveEquilibrium
 
@@ -159,11 +158,9 @@ class _Worker:
         else:
             _draw(run, picture)
         notes = [str(w.message) for w in caught if issubclass(w.category, FemturingWarning)]
-        found |= {
-            "notes": [*dict.fromkeys(notes)],
-            "seconds": round(time.perf_counter() - began, 3),
-        }
-        files.write_case(self.folder, replace(case, **found))
+        seconds = round(time.perf_counter() - began, 3)
+        case = replace(case, **found, notes=[*dict.fromkeys(notes)], seconds=seconds)
+        files.write_case(self.folder, case)
         del run
         gc.collect()  # Cycles that look small to Python hold meshes, communicators and images.
         return True
@@ -221,13 +218,8 @@ def _outcome(run: Run) -> dict[str, Any]:
     found = {"status": run.status, "message": run.message, "t": run.t, "species": species}
     if run.status == FAILED:
         return found
-    pattern = run.pattern
-    return found | {
-        "pattern": pattern.kind,
-        "wavelength": pattern.wavelength,
-        "spots": pattern.spots,
-        "settled": pattern.settled,
-    }
+    measures = {name: getattr(run.pattern, name) for name in ("wavelength", "spots", "settled")}
+    return found | {"pattern": run.pattern.kind, **measures}
 
 
 def _draw(run: Run, path: Path) -> None:

@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 
 import femturing as ft
 from femturing.app.papers import sun, wei
-from femturing.app.papers.catalogue import choose_papers
-from femturing.app.papers.claims import Claim, as_markdown
+from femturing.app.papers.claims import Claim, as_markdown, choose_papers
 from femturing.app.papers.folder import as_csv
 from femturing.app.papers.squares import Case, Square, pattern_series
 from femturing.app.papers.study import Study

@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 
 import femturing as ft
 from femturing.studies.sweep import Case
-from femturing.studies.sweep.case import csv_text
-from femturing.studies.sweep.grid import read_seeds, read_vary
+from femturing.studies.sweep.cases import csv_text, read_seeds, read_vary
 
 MODEL = ft.Model(["u"], parameters={"r": 1}, reaction={"u": "r - u"})
 

@@ -1,22 +1,120 @@
-"""The values that a sweep takes, and the order of its cases."""
+"""The cases of a sweep: the values that they take, their order, and their table as CSV."""
 
+import csv
+import io
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from femturing.core.errors import InputError
 from femturing.model import Model
 from femturing.model.validation import table_of
-from femturing.studies.sweep.case import Case
+from femturing.studies.run.series import MEASURES
 
+PENDING, FAILED = "pending", "failed"
+ENDED = ("finished", "steady")
+
+
+OUTCOME = (
+    "seed",
+    "domain",
+    "status",
+    "regime",
+    "pattern",
+    "wavelength",
+    "predicted_wavelength",
+    "spots",
+    "settled",
+    "t",
+)
 MOST_CASES = 100_000
 FORMS = "Give values as 1,2,5 or LO:HI:COUNT or LO:HI:COUNT:log."
 
 type Values = str | float | Iterable[float]
 type Seeds = str | int | Iterable[int]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Case:
+    """What is not known, or does not apply, is None."""
+
+    number: int
+    parameters: dict[str, float]
+    """The varied ones only."""
+    seed: int
+    domain: str
+    status: str = PENDING
+    """"finished", "steady", "failed" or "pending"."""
+    message: str = ""
+    """Why it failed."""
+    regime: str | None = None
+    """What linear theory predicts; "none" where there is no positive equilibrium."""
+    predicted_wavelength: float | None = None
+    pattern: str | None = None
+    """The class of the simulated pattern."""
+    wavelength: float | None = None
+    spots: int | None = None
+    settled: bool | None = None
+    t: float | None = None
+    species: dict[str, dict[str, float | None]] = field(default_factory=dict)
+    """Each species' mean, std, min and max at time `t`."""
+    seconds: float | None = None
+    notes: list[str] = field(default_factory=list)
+    picture: Path | None = None
+    """A small PNG of the first species at time `t`."""
+    folder: Path | None = None
+    """The run folder, if the sweep keeps them."""
+
+    @property
+    def outcome(self) -> str:
+        """The pattern's class, or else the status."""
+        return self.pattern or self.status
+
+    def to_dict(self) -> dict[str, Any]:
+        """The attributes in JSON's types."""
+        return {k: str(v) if isinstance(v, Path) else v for k, v in asdict(self).items()}
+
+
+def csv_text(cases: Sequence[Case], varied: Sequence[str], species: Sequence[str]) -> str:
+    pairs = [(name, measure) for name in species for measure in MEASURES]
+    fixed = [*OUTCOME, *map("_".join, pairs), "seconds", "message", "notes"]
+    names = [f"parameter {name}" if name in ("case", *fixed) else name for name in varied]
+    rows = (
+        [
+            case.number,
+            *case.parameters.values(),
+            *(getattr(case, name) for name in OUTCOME),
+            *(case.species.get(name, {}).get(measure) for name, measure in pairs),
+            case.seconds,
+            case.message,
+            " ".join(case.notes),
+        ]
+        for case in cases
+    )
+    return spreadsheet(["case", *names, *fixed], rows)
+
+
+def spreadsheet(head: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerows([head, *(map(_cell, row) for row in rows)])
+    return text.getvalue()
+
+
+def _cell(value: object) -> object:
+    """Text goes on one line, and never starts as a spreadsheet formula does."""
+    if not isinstance(value, str):
+        return value
+    text = " ".join(value.split())
+    # A spreadsheet that splits at semicolons starts a cell after each.
+    parts = text.split(";")
+    return ";".join("'" + p if p.lstrip(' "').startswith((*"=+-@",)) else p for p in parts)
 
 
 def read_vary(model: Model, vary: Mapping[str, Values] | None) -> dict[str, list[float]]:
