@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import asdict, dataclass, fields, replace
 from functools import lru_cache, partial
 from types import MappingProxyType
@@ -224,7 +225,7 @@ class Model:
             "species": self.species,
             "signed": self.signed,
             "parameters": {**self.parameters, **self.habitat},
-            **{key: term.entries for key, term in self._terms.items()},
+            **{key: deepcopy(term.entries) for key, term in self._terms.items()},
             "equilibrium": dict(self.equilibrium),
             "initial": dict(self.initial),
             "defaults": {key: v for key, v in asdict(self.defaults).items() if v is not None},
@@ -375,6 +376,7 @@ def diffusive_part(model: Model) -> Model:
 
 def scaled_model(model: Model, scale: str) -> Model:
     """With a new parameter of value 1, which acts as a factor on the domain's lengths."""
+    assert scale not in model.parameters
     arguments = model._arguments()
     arguments |= {key: term.scaled(scale) for key, term in model._terms.items()}
     arguments["parameters"] = {**arguments.get("parameters", {}), scale: 1.0}

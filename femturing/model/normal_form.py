@@ -37,6 +37,7 @@ class Needs(Flag):
     NOTHING = 0
     DRIFT = auto()
     ANISOTROPY = auto()
+    HIGHER_ORDER = auto()
     MASS = auto()
     NOISE = auto()
 
@@ -44,6 +45,7 @@ class Needs(Flag):
 _IN_WORDS = {
     Needs.DRIFT: "advection, or a gradient in a source",
     Needs.ANISOTROPY: "diffusion that depends on the direction or the size of a gradient",
+    Needs.HIGHER_ORDER: "a derivative of third or higher order",
     Needs.MASS: "a coefficient on a time derivative, or an algebraic species",
     Needs.NOISE: "noise",
 }
@@ -174,6 +176,7 @@ class NormalForm:
         found = {
             Needs.DRIFT: drifting or any(each.free_symbols & gradients for each in self.sources),
             Needs.ANISOTROPY: len(drifting) < len(summands),
+            Needs.HIGHER_ORDER: any(b.potential.free_symbols & gradients for b in self.balances),
             Needs.MASS: any(each.mass != 1 for each in self.balances),
             Needs.NOISE: any(each.noise != 0 for each in self.balances),
         }

@@ -142,6 +142,7 @@ ZERO = sympy.S.Zero
         (Balance(flux=(-DX, -2 * DY, -DZ)), Needs.ANISOTROPY),
         (Balance(flux=(-DY, ZERO, ZERO)), Needs.ANISOTROPY),
         (Balance(flux=tuple(-abs(DX) * d for d in (DX, DY, DZ))), Needs.ANISOTROPY),
+        (Balance(potential=DX), Needs.HIGHER_ORDER),
         (Balance(mass=ZERO, noise=U), Needs.MASS | Needs.NOISE),
     ],
 )
