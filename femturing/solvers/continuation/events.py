@@ -41,13 +41,9 @@ class _Lost(Exception):
     """Newton's method failed on the way."""
 
 
-def find_events(
-    problem: BranchProblem, a: Solution, b: Solution, before: Eigenvalues, after: Eigenvalues
-) -> list[Event]:
-    return sorted(_Step(problem, a, b, before, after).events(), key=lambda event: event.share)
+class Step:
+    """From the solution a, whose spectrum is `before`, to b, whose spectrum is `after`."""
 
-
-class _Step:
     def __init__(
         self,
         problem: BranchProblem,
@@ -77,7 +73,7 @@ class _Step:
         events = [self._turn(crossing)] if turns else []
         while crossing:
             events.append(self._crossing(crossing))
-        return events
+        return sorted(events, key=lambda event: event.share)
 
     def _turn(self, crossing: list[np.intp]) -> Event:
         """Locate the zero of dp/ds, and strike out the eigenvalue that crosses there."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from femturing.fem.summary import root_mean_square, summarise
 from femturing.solvers.continuation.arclength import SHORTEST_STEP, Solution, next_length, step_from
-from femturing.solvers.continuation.events import Event, find_events
+from femturing.solvers.continuation.events import Event, Step
 from femturing.solvers.continuation.problem import BranchProblem, Eigenvalues, Vector
 from femturing.solvers.continuation.records import (
     BranchRecord,
@@ -189,7 +189,7 @@ class Explorer:
         """The special points within the step from `last`, then its end."""
         number, (before, after) = last.branch, spectra
         problem, origin = self._problem(number), self._progress.branches[number].origin
-        events = [] if before is None else find_events(problem, *ends, before, after)
+        events = [] if before is None else Step(problem, *ends, before, after).events()
         if origin is not None and abs(last.arclength) < FIRST_STEPS[-1]:
             # The eigenvalue that is zero at the origin may only now outgrow what counts as neutral.
             events = [each for each in events if (each.kind, each.share) != ("branch", 0)]

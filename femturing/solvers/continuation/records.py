@@ -97,7 +97,7 @@ class BranchRecord:
     terminations: dict[Direction, Termination] = field(default_factory=dict)
     """A half-branch with no entry is unfinished."""
     moments: list[float] = field(default_factory=list)
-    """Of its shape where it leaves: see directions.py."""
+    """Of its shape where it leaves: see switching.py."""
 
     def ended_by(self, reason: Reason) -> list[Direction]:
         return [half for half, why in self.terminations.items() if why.reason is reason]

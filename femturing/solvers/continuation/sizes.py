@@ -1,9 +1,11 @@
 """The size of each species: the unit in which steps, corrections and signs are judged."""
 
+from itertools import compress
+
 import numpy as np
 
 from femturing.core.arrays import Floats
-from femturing.fem.summary import root_mean_square
+from femturing.fem.summary import root_mean_square, summarise
 from femturing.fem.system import State, System
 from femturing.model import Model
 from femturing.theory.family import Axis
@@ -20,6 +22,17 @@ def present_sizes(system: System, state: State, least: Floats | float = 0.0) -> 
     """Each root mean square, or zero if it is no more than `least` or rounding. Collective."""
     sizes = root_mean_square(system, state)
     return np.where(sizes > np.maximum(least, ABSENT * sizes.max()), sizes, 0.0)
+
+
+def relative_norm(system: System, values: State, sizes: Floats) -> float:
+    """The largest root mean square of a species, over its size. Collective."""
+    return float((root_mean_square(system, values) / sizes).max())
+
+
+def negative_species(system: System, state: State, sizes: Floats) -> list[str]:
+    """The densities that are present, and below zero by more than the mesh's error. Collective."""
+    negative = system.nonnegative & (sizes > 0) & (summarise(system, state).min < -NEGATIVE * sizes)
+    return list(compress(system.model.species, negative))
 
 
 def or_largest(sizes: Floats) -> Floats:

@@ -7,11 +7,11 @@ The first step goes along the kernel, and is corrected on a plane parallel to th
 from collections.abc import Iterator
 
 import numpy as np
+from mpi4py import MPI
 
 from femturing.core.arrays import Floats
-from femturing.fem.system import State
+from femturing.fem.system import State, System
 from femturing.solvers.continuation.arclength import Solution, correct
-from femturing.solvers.continuation.directions import alike, directions, moments, rim_value
 from femturing.solvers.continuation.problem import BranchProblem, Eigenvalues, Vector
 from femturing.solvers.continuation.records import (
     BranchRecord,
@@ -37,6 +37,16 @@ ROUNDING = 1e-6  # a smaller skewness has no reliable sign
 EVEN = 0.01  # a third moment below this may be zero by symmetry
 AT_RIM = 0.5  # of a shape's root mean square; a cosine's is 1.4 or 0
 OBLIQUE = 0.02  # the cosine between a kernel and the old branch, unless symmetry makes it zero
+
+# Seeking directions in a kernel.
+RANDOM_STARTS = 4
+ASCENT_STEPS = 300
+ASCENT_RATE = 0.3  # times the relative gradient
+LEVEL = 5e-3  # a moment's relative gradient at a summit; a mesh's own roughness is below this
+CONVERGED = 0.01 * LEVEL
+SKEWED = 0.05  # a smaller moment is zero but for the mesh
+ALIKE = 0.02  # of the fourth moment: shapes whose moments differ by less are of one kind
+RIM_POWER = 64  # of the distance from the centre, as a weight: the outer 2% of it count
 
 
 class BranchSwitcher:
@@ -78,11 +88,11 @@ class BranchSwitcher:
             return
         problem, system = self._problem, self._problem.system
         species = self._leading_species(kernel[0])
-        for mode in directions(system, list(map(problem.on_mesh, kernel)), species):
-            direction, signed = problem.restrict(mode), moments(system, mode[:, species])
+        for mode in _directions(system, list(map(problem.on_mesh, kernel)), species):
+            direction, signed = problem.restrict(mode), _moments(system, mode[:, species])
             twins, kind = self.has_twins(direction), np.abs(signed)
             # Hot spots lie forward, so that the order does not depend on an eigenvector's sign.
-            skew = rim_value(system, mode[:, species]) if twins else signed[0]
+            skew = _rim_value(system, mode[:, species]) if twins else signed[0]
             tangent = Vector(direction * (-1 if skew < -ROUNDING else 1), 0.0)
             start = Solution(here, self._across(here, self._unit(tangent), self._unit(chord)))
             if self._is_known(origin, kind, len(kernel) > 1):
@@ -105,7 +115,7 @@ class BranchSwitcher:
         """
         system, species = self._problem.system, self._leading_species(direction)
         shape = self._problem.on_mesh(direction)[:, species]
-        return abs(moments(system, shape)[0]) < EVEN and abs(rim_value(system, shape)) > AT_RIM
+        return abs(_moments(system, shape)[0]) < EVEN and abs(_rim_value(system, shape)) > AT_RIM
 
     def first_step(self, start: Solution) -> Solution | None:
         """The plane of the corrector keeps Newton's method off the branch that it leaves."""
@@ -155,7 +165,7 @@ class BranchSwitcher:
 
     def _is_known(self, origin: Record, kind: Floats, repeated: bool) -> bool:
         for branch in self._progress.branches:
-            if branch.origin is not None and alike(kind, np.array(branch.moments)):
+            if branch.origin is not None and _alike(kind, np.array(branch.moments)):
                 known = self._progress.records[branch.origin]
                 near = abs(known.value - origin.value) <= SAME_POINT * abs(origin.value)
                 if known.number == origin.number or (
@@ -182,3 +192,79 @@ class BranchSwitcher:
     def _mirrored(ahead: Solution, behind: Solution, here: Vector, kind: Floats) -> bool:
         one, other = (each.x.position - here.position for each in (ahead, behind))
         return bool(kind[0] < EVEN and abs(one - other) <= SAME_SHIFT * abs(one) + 1e-9)
+
+
+def _directions(system: System, kernel: list[State], species: int) -> list[State]:
+    """One direction of each kind, judged on one species. Collective.
+
+    Symmetry forces branches along a kernel's most symmetric directions: this is the equivariant
+    branching lemma (Golubitsky, Stewart and Schaeffer 1988, chapter XIII). Those are critical
+    points of every invariant function on the kernel's sphere. The shape's third and fourth moments
+    are two that cost nothing: stripes have the least fourth moment, spots the greatest, and
+    hexagons the greatest third. Projected gradient ascent finds them.
+    """
+    if len(kernel) == 1:
+        return kernel
+    weights = _weights(system)
+    shapes = np.array([vector[:, species] for vector in kernel])
+    whiten = np.linalg.inv(np.linalg.cholesky(system.reduce((shapes * weights) @ shapes.T)))
+    shapes = whiten @ shapes
+
+    def climb(mix: Floats, power: int, sign: int) -> Floats | None:
+        """None if it reaches no summit."""
+        for _ in range(ASCENT_STEPS):
+            shape = mix @ shapes
+            gradient = system.reduce(shapes @ (weights * shape * shape * shape ** (power - 3)))
+            height = float(gradient @ mix)
+            uphill = (gradient - height * mix) / max(abs(height), 1)
+            if (steepness := np.linalg.norm(uphill)) < CONVERGED:
+                break
+            mix = mix + sign * ASCENT_RATE * uphill
+            mix /= np.linalg.norm(mix)
+        # Where symmetry makes the third moment vanish, every direction is level.
+        return mix if steepness < LEVEL and abs(height) > SKEWED else None
+
+    # Symmetric about the node where the kernel is largest: on a disk, that suits the mesh's mirror.
+    heights = (shapes**2).sum(axis=0)
+    local = (heights.max(), list(shapes[:, heights.argmax()])) if len(heights) else (0.0, [])
+    peaked: Floats = np.array(max(system.comm.allgather(local))[1])
+    random = np.random.default_rng(0).standard_normal((RANDOM_STARTS, len(kernel)))
+    starts = [start / np.linalg.norm(start) for start in np.vstack([peaked, random])]
+    mixes = [climb(start, *goal) for goal in ((4, -1), (3, 1), (4, 1)) for start in starts]
+
+    kinds: list[tuple[Floats, Floats]] = []
+    for mix in (each for each in mixes if each is not None):
+        kind = np.abs(_moments(system, mix @ shapes))
+        if not any(_alike(kind, other) for other, _ in kinds):
+            kinds.append((kind, mix))
+    return [*(np.tensordot(mix @ whiten, kernel, 1) for _, mix in kinds), kernel[0]]
+
+
+def _moments(system: System, shape: Floats) -> Floats:
+    """The third and fourth moments of a shape, scaled to a mean square of one. Collective."""
+    weights = _weights(system)
+    second, third, fourth = system.reduce(np.array([weights @ shape**n for n in (2, 3, 4)]))
+    return np.array([third / second**1.5, fourth / second**2])
+
+
+def _rim_value(system: System, shape: Floats) -> float:
+    """A shape's mean at the places furthest from the centre, over its root mean square. Collective.
+
+    It is zero if a symmetry of the domain turns the shape into its negative.
+    """
+    weights, space = _weights(system), system.space
+    offsets = space.points - system.reduce(weights @ space.points)
+    distances = np.linalg.norm(offsets * [x not in space.domain.periodic for x in "xyz"], axis=1)
+    if not (furthest := system.comm.allreduce(distances.max(initial=0), MPI.MAX)):
+        return 0.0
+    rim = weights * (distances / furthest) ** RIM_POWER
+    value, share, square = system.reduce(np.array([rim @ shape, rim.sum(), weights @ shape**2]))
+    return float(value / share / square**0.5)
+
+
+def _alike(one: Floats, other: Floats) -> bool:
+    return bool(np.abs(one - other).max() <= ALIKE * one[1])
+
+
+def _weights(system: System) -> Floats:
+    return np.asarray(system.volumes / system.measure)

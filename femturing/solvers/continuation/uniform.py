@@ -7,7 +7,7 @@ from femturing.fem.laplacian import mass_matrix, stiffness_matrix
 from femturing.fem.system import State
 from femturing.model import evaluator
 from femturing.solvers.continuation.problem import BranchProblem, Eigenvalues, Kind, Vector
-from femturing.solvers.continuation.refine import REGULARISATION
+from femturing.solvers.continuation.steady import REGULARISATION
 from femturing.solvers.eigen.laplacian import Pencil
 from femturing.theory import Dispersion, family
 from femturing.theory.conservation import conservation_laws

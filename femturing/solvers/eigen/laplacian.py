@@ -17,6 +17,7 @@ from slepc4py import SLEPc
 from femturing.core.arrays import Floats
 from femturing.core.errors import ComputationError
 from femturing.core.parallel import collectively
+from femturing.solvers.eigen.pencil import owned
 
 # Eigenvalues in a slice. Orthogonalising costs more in a larger one, and factorising in a smaller.
 SLICE, SLICE_SLACK = 40, 12
@@ -201,20 +202,11 @@ def _normalised(matrix: PETSc.Mat, replicated: bool) -> tuple[PETSc.Mat, float]:
     diagonal = matrix.getDiagonal()
     unit = float(diagonal.norm(PETSc.NormType.N1)) / diagonal.getSize()
     diagonal.destroy()
-    copy = _on_every_rank(matrix) if replicated else matrix.copy()
+    ranks = matrix.comm.size
+    copy = matrix.getRedundantMatrix(ranks, PETSc.COMM_SELF) if replicated else matrix.copy()
     copy.scale(1 / unit)
     copy.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     return copy, unit
-
-
-def _on_every_rank(matrix: PETSc.Mat) -> PETSc.Mat:
-    starts, columns, values = matrix.getValuesCSR()
-    widths, columns, values = (
-        np.concatenate(matrix.comm.tompi4py().allgather(part))
-        for part in (np.diff(starts), columns, values)
-    )
-    rows = np.append(0, np.cumsum(widths)).astype(PETSc.IntType), columns, values
-    return PETSc.Mat().createAIJ(matrix.getSize(), csr=rows, comm=PETSc.COMM_SELF)
 
 
 def _all_pairs(stiffness: PETSc.Mat, mass: PETSc.Mat) -> Eigenpairs:
@@ -238,9 +230,8 @@ def _pairs_between(
     with ExitStack() as stack:
         solver = _solver(stiffness, mass, stack)
         _shift_and_invert(solver, (low + high) / 2)
-        start, random = mass.createVecRight(), PETSc.Random().create(mass.comm)
-        stack.callback(start.destroy)
-        stack.callback(random.destroy)
+        start = owned(stack, mass.createVecRight())
+        random = owned(stack, PETSc.Random().create(mass.comm))
         random.setFromOptions()
         random.setInterval((-1, 1))
         fruitless = 0
@@ -268,8 +259,7 @@ def _pairs_between(
 
 
 def _solver(stiffness: PETSc.Mat, mass: PETSc.Mat, stack: ExitStack) -> SLEPc.EPS:
-    solver = SLEPc.EPS().create(mass.comm)
-    stack.callback(solver.destroy)
+    solver = owned(stack, SLEPc.EPS().create(mass.comm))
     solver.setOperators(stiffness, mass)
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     return solver
@@ -298,8 +288,7 @@ def _converged(
     for index in range(solver.getConverged()):
         value = float(np.real(solver.getEigenvalue(index)))
         if low <= value < high:
-            vector = mass.createVecRight()
-            stack.callback(vector.destroy)
+            vector = owned(stack, mass.createVecRight())
             solver.getEigenvector(index, vector)
             pairs.append((value, vector))
     return pairs

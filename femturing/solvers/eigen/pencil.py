@@ -1,5 +1,6 @@
 """The generalised eigenproblem J x = λ M x of a system about one state, and its resolvent."""
 
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -64,10 +65,6 @@ class CoupledPencil:
         self.spectral_scale = float(max(abs(growth), frequency, slowest_diffusion)) or 1.0
         self.rounding = SCALE_ROUNDING * self.spectral_scale + STIFFNESS_ROUNDING * stiffness
 
-    def pack(self, values: NDArray[Any]) -> NDArray[Any]:
-        """States, as rows that the matrices act on. Not collective."""
-        return np.asarray(values[..., self._free] * self.weights)
-
     def unpack(self, rows: NDArray[Any]) -> NDArray[Any]:
         """Rows as states, with zeros where values are fixed. Not collective."""
         values = np.zeros((*rows.shape[:-1], *self._free.shape), rows.dtype)
@@ -76,7 +73,7 @@ class CoupledPencil:
 
     def residuals(self, values: NDArray[Any], states: NDArray[Any]) -> Floats:
         """|J x - λ M x| / |x| for each eigenvalue and its complex state."""
-        rows = self.pack(states)
+        rows = states[..., self._free] * self.weights
         jacobian, mass = (
             self.times(matrix, rows.real) + 1j * self.times(matrix, rows.imag)
             for matrix in (self.jacobian, self.mass)
@@ -177,6 +174,12 @@ class Resolvent:
         self._matrix.multAdd(self._x, self._b, self._b)
         size = self._matrix.norm(PETSc.NormType.INFINITY) * self._x.norm()
         return bool(self._b.norm() <= BACKWARD_ERROR * size < np.inf)
+
+
+def owned[T: PETSc.Object](stack: ExitStack, item: T) -> T:
+    """`item`, which is destroyed when the stack closes."""
+    stack.callback(item.destroy)
+    return item
 
 
 def restricted(matrix: PETSc.Mat, kept: NDArray[np.bool_]) -> PETSc.Mat:

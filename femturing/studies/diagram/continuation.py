@@ -20,9 +20,8 @@ from femturing.solvers.continuation.problem import BranchProblem, Vector
 from femturing.solvers.continuation.records import Progress, Record
 from femturing.solvers.continuation.steady import SteadyProblem
 from femturing.solvers.continuation.uniform import UniformProblem
-from femturing.studies.diagram.diagram import Diagram
+from femturing.studies.diagram.diagram import Diagram, Point, point_of
 from femturing.studies.diagram.folder import PICTURE, PointStore, diagram_folder, work_so_far
-from femturing.studies.diagram.points import Point, point_of
 from femturing.studies.diagram.start import Start, starts, vary_model, vary_run
 from femturing.studies.run import Run
 from femturing.studies.setup import DomainSource, ProblemOptions

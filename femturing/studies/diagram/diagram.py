@@ -1,30 +1,36 @@
-"""The result of a continuation, and its account in words."""
+"""The result of a continuation: its points, its branches, and its account in words."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from mpi4py import MPI
 
 from femturing.core.arguments import check_flag
-from femturing.core.errors import InputError
-from femturing.core.parallel import from_root
-from femturing.core.store import OVERWRITE_ADVICE, plain
+from femturing.core.errors import InputError, unknown
+from femturing.core.parallel import from_root, on_root
+from femturing.core.store import OVERWRITE_ADVICE
 from femturing.fem.transfer import whole_fields
 from femturing.model import scaled_model
 from femturing.model.conditions import BoundaryConditions
-from femturing.studies.diagram.folder import PICTURE, PointStore, diagram_folder, work_so_far
-from femturing.studies.diagram.points import NAMES, Branch, Point, branches_of, point_of
-from femturing.studies.run.simulation import simulate
-from femturing.studies.spectra.description import (
-    boundary_lines,
-    boundary_record,
-    heading,
-    problem_entries,
+from femturing.model.validation import declared_name
+from femturing.solvers.continuation.problem import Kind
+from femturing.solvers.continuation.records import Record
+from femturing.studies.diagram.folder import (
+    COLUMNS,
+    PICTURE,
+    PointStore,
+    diagram_folder,
+    work_so_far,
 )
+from femturing.studies.run.series import Statistics
+from femturing.studies.run.simulation import simulate
+from femturing.studies.spectra.description import ProblemResult, species_functions
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
@@ -36,9 +42,75 @@ if TYPE_CHECKING:
     from femturing.studies.run import Run
 
 MOST_LISTED = 12  # special points of one branch
+NAMES = {"regular": "point", "fold": "fold", "branch": "branch point", "hopf": "Hopf point"}
 
 
-class Diagram:
+@dataclass(frozen=True)
+class Point:
+    """One steady state. `Diagram.fields` gives its values."""
+
+    number: int
+    branch: int
+    kind: Kind
+    value: float
+    """Of the parameter."""
+    unstable: int
+    """How many eigenvalues grow, without those that cross here."""
+    complete: bool
+    """False if `unstable` is only a lower bound."""
+    multiplicity: int
+    """How many eigenvalues, or complex pairs, cross here: 0 at a regular point."""
+    frequency: float
+    """The angular frequency at a Hopf point, else 0."""
+    species: dict[str, Statistics]
+
+    @property
+    def stable(self) -> bool:
+        """Whether nothing grows. False if the search for eigenvalues gave up."""
+        return self.complete and not self.unstable
+
+    def to_dict(self) -> dict[str, Any]:
+        """In JSON's types."""
+        return asdict(self)
+
+    def __str__(self) -> str:
+        return (
+            f"{NAMES[self.kind]} {self.number} on branch {self.branch} at {self.value:.7g}, "
+            f"{'' if self.complete else 'at least '}{self.unstable} unstable"
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class Branch:
+    """A curve of steady states."""
+
+    number: int
+    points: tuple[Point, ...]
+    """In order along the branch: from its backward end to its forward end."""
+    origin: Point | None
+    """The branch point that it leaves."""
+    endings: dict[str, str]
+    """Why the "forward" and the "backward" half stopped. One with no entry is unfinished."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """In JSON's types, with the origin's number."""
+        return {
+            "number": self.number,
+            "origin": None if self.origin is None else self.origin.number,
+            "endings": dict(self.endings),
+            "points": [point.to_dict() for point in self.points],
+        }
+
+    def __repr__(self) -> str:
+        return f"<Branch {self.number} of {len(self.points)} points>"
+
+
+def point_of(record: Record) -> Point:
+    species = {name: Statistics(**stats) for name, stats in record.species.items()}
+    return Point(species=species, **{name: getattr(record, name) for name in COLUMNS})
+
+
+class Diagram(ProblemResult):
     """Branches of steady states as the parameter `vary` goes over `range`.
 
     `points[n]` is the point with the number n. `special` holds the folds, branch points and Hopf
@@ -48,23 +120,28 @@ class Diagram:
     """
 
     def __init__(self, store: PointStore) -> None:
-        problem, axis = store.problem, store.variation.axis
-        self._store, self._progress, self._space = store, store.progress, problem.space
-        self.model, self.domain, self.degree = problem.model, problem.domain, problem.space.degree
+        axis, progress = store.variation.axis, store.progress
+        self._store, self._progress, self._problem = store, progress, store.problem
         self.vary, self.range = axis.name, (axis.low, axis.high)
-        self.boundaries = boundary_record(self.domain, problem.boundaries.to_dict())
         self.status, self.message = store.status, store.message
         self.folder = None if store.folder is None else store.folder.path
-        self.points = tuple(map(point_of, store.progress.records))
-        self.branches = branches_of(store.progress, self.points)
+        self.points = tuple(map(point_of, progress.records))
+        self.branches = tuple(
+            Branch(
+                number,
+                tuple(self.points[record.number] for record in progress.along(number)),
+                None if branch.origin is None else self.points[branch.origin],
+                {half.value: str(why) for half, why in branch.terminations.items()},
+            )
+            for number, branch in enumerate(progress.branches)
+        )
         self.special = tuple(
             point for branch in self.branches for point in branch.points if point.kind != "regular"
         )
 
     def fields(self, point: Point | int) -> dict[str, Function]:
         """A DOLFINx function for each species. Collective."""
-        columns = zip(self.model.species, self._state(point).T, strict=True)
-        return {name: self._space.function(values, name) for name, values in columns}
+        return species_functions(self._problem, self._state(point))
 
     def model_at(self, point: Point | int, *, model: Model | None = None) -> Model:
         """The diagram's model, or another `model` with that parameter, at the point's value."""
@@ -90,7 +167,7 @@ class Diagram:
             options["domain"] = self.domain
         boundaries = BoundaryConditions.from_dict(options)
         if not boundaries:
-            boundaries = self._store.problem.boundaries
+            boundaries = self._problem.boundaries
         elif variation.scaled:
             boundaries = boundaries.scaled(self.vary)
         columns = dict(zip(self.model.species, self._state(point).T, strict=True))
@@ -117,19 +194,29 @@ class Diagram:
         `thumbnails` is the most patterns to show, or the numbers of the points to show.
         `prediction` adds the amplitude equations' curves. Collective; rank 0 gets the figure.
         """
-        from femturing.studies.diagram.plot import plot_diagram
+        from femturing.plots.figures import picture_format
+        from femturing.plots.scene import make_scene
+        from femturing.studies.diagram.plot import choose_points, plot_diagram
+        from femturing.studies.diagram.plot_branches import MEASURES, View
 
-        return plot_diagram(
-            self,
-            self._space,
-            self._state,
-            path,
-            species=species,
-            measure=measure,
-            thumbnails=thumbnails,
-            prediction=prediction,
-            title=title,
-        )
+        if path is not None:
+            picture_format(path)
+        names, space = self.model.species, self._space
+        species = names[0] if species is None else declared_name("species", names, species)
+        if measure not in MEASURES:
+            raise unknown("measure", str(measure), MEASURES)
+        if not self.points:
+            raise InputError("The diagram has no points to draw.")
+        view = View(species, measure, min(self.range), max(self.range))
+        shown = choose_points(self, view, thumbnails)
+        submesh = space.submesh() if shown else None
+        fields = [space.gather(self._state(each)[:, names.index(species)]) for each in shown]
+
+        def draw() -> Figure:
+            scene = None if submesh is None else make_scene(submesh, np.array(fields).T)
+            return plot_diagram(self, view, shown, scene, prediction, path, title)
+
+        return on_root(space.comm, draw)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Store the diagram in a folder, from which the work can go on. Returns it. Collective."""
@@ -155,27 +242,30 @@ class Diagram:
 
     def to_dict(self) -> dict[str, Any]:
         """In JSON's types. `points` holds the special points, and a branch all of its own."""
-        summary = problem_entries(self) | {
-            "status": self.status,
-            "message": self.message,
-            "vary": self.vary,
-            "range": self.range,
-            "points": [point.to_dict() for point in self.special],
-            "branches": [branch.to_dict() for branch in self.branches],
-            "folder": self.folder,
-        }
-        return dict(plain(summary))
+        return self._summary(
+            status=self.status,
+            message=self.message,
+            vary=self.vary,
+            range=self.range,
+            points=[point.to_dict() for point in self.special],
+            branches=[branch.to_dict() for branch in self.branches],
+            folder=self.folder,
+        )
 
     def __str__(self) -> str:
-        return _describe(self, self._store.uniform)
+        low, high = self.range
+        lines = [f"{self._heading}, {self.vary} from {low:g} to {high:g}: {self.status}"]
+        lines += [self.message] if self.message else []
+        lines += self._boundary_lines()
+        for branch in self.branches:
+            lines += ["", _branch_line(branch, self._store.uniform)]
+            lines += _special_points(branch, self.vary) + _endings(branch, self.vary)
+        if self.folder is not None:
+            lines += ["", f"Folder: {self.folder}"]
+        return "\n".join(lines)
 
     def __repr__(self) -> str:
         return f"<Diagram of {self.model.title} in {self.vary}: {len(self.points)} points>"
-
-    def _repr_html_(self) -> str:
-        from femturing.plots.notebook import result_html
-
-        return result_html(self)
 
     def _state(self, point: Point | int) -> State:
         return self._store.read(self._point(point).number)[0]
@@ -195,23 +285,6 @@ class Diagram:
 def load_diagram(path: PathLike, *, comm: MPI.Comm | None = None) -> Diagram:
     """The diagram stored in the folder `path`, finished or not. Collective."""
     return Diagram(PointStore.load(path, MPI.COMM_WORLD if comm is None else comm))
-
-
-def _describe(diagram: Diagram, uniform: bool) -> str:
-    """`uniform` says whether branch 0 is the uniform state."""
-    low, high = diagram.range
-    lines = [
-        f"{heading(diagram.model, diagram.domain)}, "
-        f"{diagram.vary} from {low:g} to {high:g}: {diagram.status}",
-        *([diagram.message] if diagram.message else []),
-        *boundary_lines(diagram.boundaries),
-    ]
-    for branch in diagram.branches:
-        lines += ["", _branch_line(branch, uniform)]
-        lines += _special_points(branch, diagram.vary) + _endings(branch, diagram.vary)
-    if diagram.folder is not None:
-        lines += ["", f"Folder: {diagram.folder}"]
-    return "\n".join(lines)
 
 
 def _branch_line(branch: Branch, uniform: bool) -> str:

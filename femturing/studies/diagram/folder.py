@@ -23,7 +23,6 @@ from femturing.solvers.continuation.records import (
     Record,
     Termination,
 )
-from femturing.studies.diagram.points import csv_text
 from femturing.studies.diagram.start import Variation
 from femturing.studies.run.folder import SNAPSHOTS
 from femturing.studies.run.series import MEASURES
@@ -37,6 +36,7 @@ from femturing.studies.stored_problem import (
 )
 
 TABLE = "points.csv"
+COLUMNS = ("number", "branch", "kind", "value", "unstable", "complete", "multiplicity", "frequency")
 PICTURE = "diagram.png"
 UNFINISHED = "unfinished"
 STILL_GOING = "The continuation is still going, or it was killed."
@@ -226,9 +226,17 @@ class PointStore:
         self.status, self.message = status, message
         if self.folder is not None and self.problem.comm.rank == 0:
             self.folder.alone.commit(self._manifest())
-            write_text(
-                self.folder.path / TABLE, csv_text(self.progress, self.problem.model.species)
-            )
+            write_text(self.folder.path / TABLE, self._table())
+
+    def _table(self) -> str:
+        """A row for each point, in order along each branch."""
+        pairs = [(name, measure) for name in self.problem.model.species for measure in MEASURES]
+        lines = [",".join([*COLUMNS, *(f"{name}_{measure}" for name, measure in pairs)])]
+        for record in sorted(self.progress.records, key=lambda each: (each.branch, each.arclength)):
+            cells = [getattr(record, name) for name in COLUMNS]
+            cells += [record.species[name][measure] for name, measure in pairs]
+            lines.append(",".join(str(cell).lower() for cell in cells))
+        return "\n".join(lines) + "\n"
 
     def _manifest(self) -> Manifest:
         problem, variation, progress = self.problem, self.variation, self.progress
@@ -241,7 +249,7 @@ class PointStore:
             species=list(problem.model.species),
             domain=problem.domain.to_dict(),
             degree=problem.space.degree,
-            boundaries=boundary_record(problem.domain, problem.boundaries.to_dict()),
+            boundaries=boundary_record(problem),
             vary=variation.axis.name,
             range=(variation.axis.low, variation.axis.high),
             scaled=variation.scaled,

@@ -20,7 +20,7 @@ from femturing.theory.amplitudes import Amplitudes, amplitude
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from femturing.studies.diagram import Diagram, Point
+    from femturing.studies.diagram.diagram import Diagram, Point
 
 MEASURES = {"std": "standard deviation", "mean": "mean", "min": "minimum", "max": "maximum"}
 LINES: dict[str, dict[str, Any]] = {
@@ -54,8 +54,8 @@ class View:
     high: float
 
     @property
-    def logarithmic(self) -> bool:
-        return Axis("", self.low, self.high).logarithmic
+    def axis(self) -> Axis:
+        return Axis("", self.low, self.high)
 
     def places(self, points: Sequence[Point]) -> Array:
         """A row for each point: the parameter and the measure."""
@@ -72,8 +72,8 @@ class View:
 
     def shares(self, points: Sequence[Point], limits: tuple[float, float]) -> Array:
         """The places as fractions of the axes."""
-        axis, (values, heights) = Axis("", self.low, self.high), self.places(points).T
-        across = [axis.position(value) for value in values]
+        values, heights = self.places(points).T
+        across = [self.axis.position(value) for value in values]
         return np.column_stack([across, (heights - limits[0]) / (limits[1] - limits[0])])
 
 

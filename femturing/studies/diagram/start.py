@@ -21,8 +21,13 @@ from femturing.model import Model, Needs, normal_form, scaled_model, symbol
 from femturing.model.conditions import BoundaryConditions, varies_in_time
 from femturing.model.validation import within
 from femturing.solvers.continuation.problem import Axis
-from femturing.solvers.continuation.refine import newton_refine
-from femturing.solvers.continuation.sizes import INSIDE, NEGATIVE, filled_sizes, present_sizes
+from femturing.solvers.continuation.sizes import (
+    INSIDE,
+    filled_sizes,
+    negative_species,
+    present_sizes,
+)
+from femturing.solvers.continuation.steady import newton_refine
 from femturing.studies.run import Run, space_of, state_of
 from femturing.studies.setup import ProblemOptions, with_nodal_fields
 from femturing.theory import check_diffusion, find_equilibria, select_equilibrium
@@ -124,7 +129,8 @@ def starts(problem: Problem, variation: Variation, system: System) -> Iterator[S
             if not homogeneous:
                 state, _ = newton_refine(system, state)
             sizes = _present(system, state, guess)
-            _require_nonnegative(system, state, sizes)
+            if names := negative_species(system, state, sizes):  # Both halves would end at once.
+                raise InputError(f"The steady state has a negative density of {names[0]}.")
         except FemturingError as error:
             errors.append(error)
             if sum(isinstance(each, ComputationError) for each in errors) == MOST_FAILURES:
@@ -169,14 +175,6 @@ def _digest(space: Space, state: State) -> str:
     """In single precision, since the last digits may depend on the number of ranks. Collective."""
     whole = space.gather(state)
     return from_root(space.comm, lambda: hashlib.sha256(np.asarray(whole, "<f4").data).hexdigest())
-
-
-def _require_nonnegative(system: System, state: State, sizes: Floats) -> None:
-    """Both halves of the branch would end at once."""
-    negative = system.nonnegative & (sizes > 0) & (summarise(system, state).min < -NEGATIVE * sizes)
-    if negative.any():
-        name = system.model.species[int(negative.argmax())]
-        raise InputError(f"The steady state has a negative density of {name}.")
 
 
 def _sizes(system: System, axis: Axis, state: State, sizes: Floats) -> Floats:

@@ -13,27 +13,22 @@ from femturing.core.errors import ComputationError, InputError
 from femturing.core.files import PathLike
 from femturing.core.parallel import collectively, from_root, single_threaded, warn_once
 from femturing.fem.problem import Problem
-from femturing.fem.summary import root_mean_square, summarise
+from femturing.fem.summary import root_mean_square
 from femturing.fem.system import State, System
 from femturing.model import Model, Needs, normal_form
 from femturing.model.conditions import BoundaryConditions, Given, varies_in_time
-from femturing.solvers.continuation.refine import newton_refine
-from femturing.solvers.continuation.sizes import NEGATIVE
+from femturing.solvers.continuation.sizes import negative_species, relative_norm
+from femturing.solvers.continuation.steady import newton_refine
 from femturing.solvers.eigen.rightmost import Eigenpairs, Rightmost
 from femturing.studies.run import Run, problem_of, state_of
 from femturing.studies.run.series import sizes_over_time
 from femturing.studies.run.simulation import simulate
 from femturing.studies.setup import DomainSource, ProblemOptions
 from femturing.studies.source import load_source, ranks_of
-from femturing.studies.spectra.description import boundary_record
+from femturing.studies.spectra.description import boundary_record, species_functions
 from femturing.studies.spectra.folder import STABILITY, check_folder
 from femturing.studies.spectra.separation import Laplacian, separated_eigenpairs, uses_habitat
-from femturing.studies.spectra.stability_result import (
-    Polishing,
-    Stability,
-    coupled_mode,
-    species_functions,
-)
+from femturing.studies.spectra.stability_result import Polishing, Stability, coupled_mode
 from femturing.theory import check_diffusion, select_equilibrium
 
 __all__ = ["Stability", "stability"]
@@ -149,7 +144,7 @@ def _about_steady_state(
     problem: Problem, near: Mapping[str, float] | None, count: int
 ) -> Stability:
     """About the state that a run without noise ends in."""
-    options = boundary_record(problem.domain, problem.boundaries.to_dict())
+    options = boundary_record(problem)
     options |= {"degree": problem.space.degree, "near": near}
     run = simulate(problem.model, problem.domain, until="steady", noise=0, snapshots=1, **options)
     if run.status == "interrupted":
@@ -175,11 +170,18 @@ def _about_run(run: Run, count: int, polished: bool) -> Stability:
             about = f"the state at t = {run.t:g}"
             return _analyse(problem, system, run.t, state, scales, about, count)
         steady, steps = newton_refine(system, state, scales)
-        moved = _relative_norm(system, steady - state, scales)
+        moved = relative_norm(system, steady - state, scales)
         before, after = (_residual_norm(system, 0.0, each, scales) for each in (state, steady))
         result = _analyse(problem, system, run.t, steady, scales, "the steady state", count)
-        notes = (*result.notes, *_polishing_warnings(system, steady, scales, moved))
-        return replace(result, polishing=Polishing(steps, moved, before, after), notes=notes)
+        notes = list(result.notes)
+        if moved > FAR:
+            notes.append(
+                f"Polishing moved the state by {moved:.0%} of its size. This steady state "
+                "may not be the one that the run was heading for."
+            )
+        if names := negative_species(system, steady, scales):
+            notes.append(f"The steady state has a negative density of {' and '.join(names)}.")
+        return replace(result, polishing=Polishing(steps, moved, before, after), notes=tuple(notes))
 
 
 def _analyse(
@@ -228,15 +230,11 @@ def _species_scales(system: System, state: State, peaks: Floats | float) -> Floa
     return np.where(sizes > 0, sizes, 1.0)
 
 
-def _relative_norm(system: System, values: State, scales: Floats) -> float:
-    return float((root_mean_square(system, values) / scales).max())
-
-
 def _residual_norm(system: System, t: float, state: State, scales: Floats) -> float:
     """The fastest rate of change of a species, relative to its scale."""
     rhs = np.empty(system.shape)
     system.rhs(t, state, rhs)
-    return _relative_norm(system, rhs / system.mass_diagonal, scales)
+    return relative_norm(system, rhs / system.mass_diagonal, scales)
 
 
 def _warnings(problem: Problem, pairs: Eigenpairs, residual: float) -> Iterator[str]:
@@ -256,16 +254,3 @@ def _warnings(problem: Problem, pairs: Eigenpairs, residual: float) -> Iterator[
             "the rightmost. There are too many, or they lie too close together, as when a species "
             "does not move. A larger count lets it go further."
         )
-
-
-def _polishing_warnings(
-    system: System, steady: State, scales: Floats, moved: float
-) -> Iterator[str]:
-    if moved > FAR:
-        yield (
-            f"Polishing moved the state by {moved:.0%} of its size. This steady state "
-            "may not be the one that the run was heading for."
-        )
-    negative = system.nonnegative & (summarise(system, steady).min < -NEGATIVE * scales)
-    if names := [name for name, low in zip(system.model.species, negative, strict=True) if low]:
-        yield f"The steady state has a negative density of {' and '.join(names)}."

@@ -1,21 +1,20 @@
 """What a result says of its model, its domain and its boundaries."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
+from dolfinx.fem import Function
+
+from femturing.core.arrays import Floats
+from femturing.core.store import plain
 from femturing.domain import Domain
 from femturing.fem.problem import Problem
 from femturing.fem.space import Space
 from femturing.model import Model
-from femturing.model.conditions import BoundaryConditions
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ProblemResult:
-    """What a spectrum and a stability analysis have in common."""
+    """The base of a spectrum, a stability analysis and a diagram."""
 
-    notes: tuple[str, ...]
     _problem: Problem
 
     @property
@@ -32,7 +31,7 @@ class ProblemResult:
 
     @property
     def boundaries(self) -> dict[str, Any]:
-        return boundary_record(self.domain, self._problem.boundaries.to_dict())
+        return boundary_record(self._problem)
 
     @property
     def _space(self) -> Space:
@@ -40,39 +39,35 @@ class ProblemResult:
 
     @property
     def _title(self) -> str:
-        return _title(self.model, self.domain)
+        return f"{self.model.title} on {self.domain.description}"
+
+    @property
+    def _heading(self) -> str:
+        return f"{self._title} ({self.domain.vertices:,} vertices)"
+
+    def _boundary_lines(self) -> list[str]:
+        """No lines for zero flux."""
+        parts = [f"periodic in {self.domain.periodic}"] if self.domain.periodic else []
+        for kind, table in self._problem.boundaries.to_dict().items():
+            parts += [f"{kind} {key} = {text}" for key, text in table.items()]
+        return ["Boundaries: " + "; ".join(parts)] if parts else []
+
+    def _summary(self, **entries: Any) -> dict[str, Any]:
+        """The problem's entries and then these, in JSON's types."""
+        own = {"model": self.model.to_dict(), "domain": self.domain.to_dict()}
+        return dict(plain(own | {"degree": self.degree, "boundaries": self.boundaries} | entries))
 
     def _repr_html_(self) -> str:
-        from femturing.plots.notebook import result_html
+        from femturing.plots.markup import result_html
 
         return result_html(self)
 
 
-def heading(model: Model, domain: Domain) -> str:
-    return f"{_title(model, domain)} ({domain.vertices:,} vertices)"
+def boundary_record(problem: Problem) -> dict[str, Any]:
+    return {"periodic": problem.domain.periodic, **problem.boundaries.to_dict()}
 
 
-def problem_entries(result: Any) -> dict[str, Any]:
-    """The keys that a spectrum, a stability analysis and a diagram have in common."""
-    return {
-        "model": result.model.to_dict(),
-        "domain": result.domain.to_dict(),
-        "degree": result.degree,
-        "boundaries": result.boundaries,
-    }
-
-
-def boundary_record(domain: Domain, boundaries: Mapping[str, Any]) -> dict[str, Any]:
-    return {"periodic": domain.periodic, **boundaries}
-
-
-def boundary_lines(record: Mapping[str, Any]) -> list[str]:
-    """No lines for zero flux."""
-    parts = [f"periodic in {record['periodic']}"] if record["periodic"] else []
-    for kind in BoundaryConditions().to_dict():
-        parts += [f"{kind} {key} = {text}" for key, text in record[kind].items()]
-    return ["Boundaries: " + "; ".join(parts)] if parts else []
-
-
-def _title(model: Model, domain: Domain) -> str:
-    return f"{model.title} on {domain.description}"
+def species_functions(problem: Problem, values: Floats) -> dict[str, Function]:
+    """A function for each column of nodal values. Collective."""
+    columns = zip(problem.model.species, values.T, strict=True)
+    return {name: problem.space.function(column, name) for name, column in columns}

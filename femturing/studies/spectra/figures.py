@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
     from femturing.core.submesh import LinearSubmesh
     from femturing.studies.spectra.spectrum_result import Spectrum
+    from femturing.studies.spectra.stability_result import Stability
 
 # In inches.
 WIDTH, CURVE_HEIGHT, LABEL_HEIGHT = 10.0, 3.8, 0.6
@@ -97,23 +98,23 @@ def _draw_curve(axes: Axes, spectrum: Spectrum) -> None:
     axes.legend(frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def plot_eigenvalues(
-    values: Array,
-    unstable: int,
-    submesh: LinearSubmesh,
+def plot_stability(
+    result: Stability,
+    submesh: LinearSubmesh | None,
     shapes: Mapping[int, tuple[str, Array]],
-    *,
-    title: str = "",
-    path: PathLike | None = None,
+    path: PathLike | None,
+    title: str,
 ) -> Figure:
-    """The first `unstable` values grow. `shapes` gives a species and its field for some values."""
+    """The eigenvalues, beside a species and its field for each numbered mode. On rank 0."""
+    assert submesh is not None
+    values = result.eigenvalues
     rows = 2 if len(shapes) > 2 else 1
     columns = max(math.ceil(len(shapes) / rows), 1)
     figure = figure_for(path, (5.2 + 2.9 * columns, 2.4 + 1.7 * rows))
     figure.set_layout_engine("constrained", h_pad=0.08, w_pad=0.08)
     add_heading(figure, title)
     halves = figure.add_gridspec(1, 2, width_ratios=[4.4, 2.9 * columns], wspace=0.06)
-    _draw_plane(figure.add_subplot(halves[0]), values, unstable)
+    _draw_plane(figure.add_subplot(halves[0]), values, result.unstable)
     grid, panels, colours = halves[1].subgridspec(rows, columns), [], None
     for place, (index, (name, field)) in enumerate(shapes.items()):
         panels.append(axes := figure.add_subplot(grid[place]))

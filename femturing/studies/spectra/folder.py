@@ -1,10 +1,12 @@
 """The folders of a spectrum and of a stability analysis: their manifests, and the modes' files."""
 
-from collections.abc import Callable, Iterable, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal, TypedDict
+from typing import Any, ClassVar, Literal, TypedDict
 
 import h5py
 from mpi4py import MPI
@@ -19,6 +21,7 @@ from femturing.fem.space import Space
 from femturing.studies.mesh_file import creating_hdf5, right_handed, write_array
 from femturing.studies.run import xdmf
 from femturing.studies.run.snapshots import dataset_name
+from femturing.studies.spectra.description import ProblemResult
 
 type Frame = Mapping[str, Floats]
 """Named values at this rank's nodes."""
@@ -91,25 +94,34 @@ def check_folder(kind: Kind[Any], path: PathLike | None, overwrite: bool, comm: 
         Folder(kind, path, comm).check(overwrite)
 
 
-def write_folder(
-    kind: Kind[Any],
-    path: PathLike,
-    overwrite: bool,
-    *,
-    problem: Problem,
-    summary: Mapping[str, Any],
-    frames: Iterable[tuple[int, Frame]],
-    write_others: Callable[[Path], object],
-) -> Path:
-    """Collective, as is `write_others`. The manifest comes last, so a folder with one is whole."""
-    overwrite, folder = check_flag("overwrite", overwrite), Folder(kind, path, problem.comm)
-    manifest = {"versions": versions(), **summary, "model_file": problem.model.to_toml()}
-    with folder.claim(overwrite):
-        folder.withdraw()
-        _write_frames(folder.path, problem.space, frames)
-        write_others(folder.path)
-        folder.commit(manifest)
-    return folder.path
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ModesResult(ProblemResult, ABC):
+    """A result whose folder holds a series of modes."""
+
+    _kind: ClassVar[Kind[Any]]
+    _problem: Problem
+    notes: tuple[str, ...]
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
+        """Store the numbers, the pictures and the modes for ParaView in a folder. Collective."""
+        overwrite = check_flag("overwrite", overwrite)
+        folder = Folder(self._kind, path, self._problem.comm)
+        manifest = {"versions": versions(), **self.to_dict(), "model_file": self.model.to_toml()}
+        with folder.claim(overwrite):
+            folder.withdraw()
+            _write_frames(folder.path, self._space, self._frames())
+            self._write_others(folder.path)
+            folder.commit(manifest)  # Last, so that a folder with a manifest is whole.
+        return folder.path
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _frames(self) -> Iterable[tuple[int, Frame]]: ...
+
+    @abstractmethod
+    def _write_others(self, place: Path) -> None: ...
 
 
 def _write_frames(folder: Path, space: Space, frames: Iterable[tuple[int, Frame]]) -> None:

@@ -32,7 +32,9 @@ from femturing.studies.spectra.folder import SPECTRUM, check_folder
 from femturing.studies.spectra.separation import Laplacian, uses_habitat
 from femturing.studies.spectra.spectrum_result import Spectrum
 from femturing.theory import Equilibrium, check_diffusion, find_equilibria, select_equilibrium
-from femturing.theory.thresholds import Thresholds, threshold
+from femturing.theory.thresholds import threshold
+
+__all__ = ["Spectrum", "spectrum"]
 
 HANDLES = Needs.NOTHING  # Under any other term, a mode's growth is not that of J - k² D.
 
@@ -103,22 +105,7 @@ def spectrum(
     infinite = None
     if vary is not None and range is not None:
         infinite = from_root(options.ranks, lambda: threshold(model, vary, range, near=near))
-    result = _solve(options.problem(model), equilibrium, coexistence, count, vary, infinite, near)
-    if out is not None:
-        result.save(out, overwrite=overwrite)
-    return result
-
-
-def _solve(
-    problem: Problem,
-    equilibrium: Equilibrium,
-    coexistence: int,
-    count: int | None,
-    vary: str | None,
-    infinite: Thresholds | None,
-    near: Mapping[str, float] | None,
-) -> Spectrum:
-    """`infinite` holds the thresholds in `vary` on an infinite domain. Collective."""
+    problem = options.problem(model)
     space, laplacian = problem.space, Laplacian(problem, equilibrium)
     coarse = warn_if_coarse(space, equilibrium.fastest.wavelength if equilibrium.fastest else None)
 
@@ -127,9 +114,14 @@ def _solve(
         growing = _growing_modes(equilibrium, pencil, constant)
         count, notes = _mode_count(count, space, laplacian.size, equilibrium, growing)
         turns = onsets(infinite, near, pencil, constant, space.comm) if infinite else ()
-        notes += _separation_warnings(laplacian)
-        if vary is not None and laplacian.separates and problem.conditions:
-            notes += _threshold_warnings(problem, laplacian, vary, turns, near)
+        if not laplacian.separates:
+            notes.append(_separation_warning(laplacian))
+        elif vary and problem.conditions and _modes_change(problem, laplacian, vary, turns, near):
+            notes.append(
+                f"The modes change with {vary}, or stop separating, through the boundary "
+                "conditions. This domain's thresholds hold them fixed, and are only a guide. "
+                "`stability` is exact."
+            )
         for note in notes:
             warn_once(space.comm, note)
         values, vectors = pencil.eigenpairs(0, count)
@@ -141,7 +133,7 @@ def _solve(
             index = leray_schauder(equilibrium, coexistence, pencil, constant, space)
     vectors *= sqrt(space.domain.measure)
     scale = smallest_scale(equilibrium, laplacian, constant, lowest[0]) if len(lowest) else None
-    return Spectrum(
+    result = Spectrum(
         equilibrium=equilibrium,
         exact=laplacian.separates,
         modes=tuple(equilibrium.mode(k2) for k2 in values),
@@ -152,10 +144,13 @@ def _solve(
         vary=vary,
         range=None if infinite is None else infinite.range,
         thresholds=turns,
-        notes=(coarse, *notes) if coarse else notes,
+        notes=(coarse, *notes) if coarse else tuple(notes),
         _problem=problem,
         _vectors=laplacian.on_all_nodes(vectors),
     )
+    if out is not None:
+        result.save(out, overwrite=overwrite)
+    return result
 
 
 def _check_count(count: object) -> int:
@@ -208,7 +203,7 @@ def _mode_count(
     size: int,
     equilibrium: Equilibrium,
     growing: Sequence[tuple[int, int]],
-) -> tuple[int, tuple[str, ...]]:
+) -> tuple[int, list[str]]:
     """How many of the `size` modes to compute, and what the user should know about that."""
     notes = []
     through = growing[-1][1] if growing else 0
@@ -223,7 +218,7 @@ def _mode_count(
             notes.append(f"This mesh has only {size} modes, not {asked}.")
         count = min(asked, size)
         _require_room(count, space)
-        return count, tuple(notes)
+        return count, notes
     count = max(through + 1, FEWEST_MODES)
     if endless or count > min(MOST_MODES, max(MOST_VALUES // space.size, SAMPLE_MODES)):
         count = SAMPLE_MODES
@@ -232,7 +227,7 @@ def _mode_count(
             f"The unstable band reaches mode {through - 1}. All growing modes are counted, but "
             f"only the lowest {count} modes are computed. Use --count for more."
         )
-    return min(count, size), tuple(notes)
+    return min(count, size), notes
 
 
 def _require_room(count: int, space: Space) -> None:
@@ -244,33 +239,27 @@ def _require_room(count: int, space: Space) -> None:
         )
 
 
-__all__ = ["Spectrum", "spectrum"]
-
-
-def _separation_warnings(laplacian: Laplacian) -> tuple[str, ...]:
-    """Empty if the dispersion relation gives growth exactly."""
+def _separation_warning(laplacian: Laplacian) -> str:
     causes = []
     if not laplacian.satisfied:
         causes.append("the equilibrium does not satisfy the boundary conditions")
     if not laplacian.alike:
         causes.append("the species' conditions differ, relative to their diffusion")
-    if causes:
-        return (
-            f"The modes do not separate exactly: {', and '.join(causes)}. These are the modes of "
-            f"{laplacian.species}; their growth rates, and all that follows from them, are only a "
-            "guide. `stability` is exact.",
-        )
-    return ()
+    return (
+        f"The modes do not separate exactly: {', and '.join(causes)}. These are the modes of "
+        f"{laplacian.species}; their growth rates, and all that follows from them, are only a "
+        "guide. `stability` is exact."
+    )
 
 
-def _threshold_warnings(
+def _modes_change(
     problem: Problem,
     laplacian: Laplacian,
     vary: str,
     turns: Sequence[Onset],
     near: Mapping[str, float] | None,
-) -> tuple[str, ...]:
-    """Empty if the modes are the same at each threshold as they are here. Collective."""
+) -> bool:
+    """Whether the modes at any threshold differ from those here. Collective."""
     for onset in turns:
         if onset.value is None:
             continue
@@ -278,9 +267,5 @@ def _threshold_warnings(
         equilibrium = from_root(problem.comm, partial(select_equilibrium, changed, near))
         there = Laplacian(replace(problem, model=changed), equilibrium)
         if not (there.separates and there.has_modes_of(laplacian)):
-            return (
-                f"The modes change with {vary}, or stop separating, through the boundary "
-                "conditions. This domain's thresholds hold them fixed, and are only a guide. "
-                "`stability` is exact.",
-            )
-    return ()
+            return True
+    return False

@@ -29,7 +29,7 @@ from femturing.fem.system import State, System
 from femturing.model import COORDINATES, TIME, Model, derivative, evaluator, normal_form, symbol
 from femturing.model.conditions import Condition
 from femturing.solvers.eigen.laplacian import Pencil
-from femturing.solvers.eigen.pencil import CoupledPencil, restricted
+from femturing.solvers.eigen.pencil import CoupledPencil, owned, restricted
 from femturing.solvers.eigen.rightmost import Eigenpairs
 from femturing.theory import Equilibrium
 from femturing.theory.crossings import crossings
@@ -114,16 +114,13 @@ class Laplacian:
         if not self.size:
             raise InputError("Every node of this mesh has a fixed value. Use a finer mesh.")
         with ExitStack() as stack:
-
-            def owned(matrix: PETSc.Mat) -> PETSc.Mat:
-                stack.callback(matrix.destroy)
-                return matrix
-
-            stiffness, mass = owned(stiffness_matrix(self.space)), owned(mass_matrix(self.space))
+            stiffness = owned(stack, stiffness_matrix(self.space))
+            mass = owned(stack, mass_matrix(self.space))
             for facets, beta in self._robin:
-                stiffness.axpy(scale, owned(self._boundary_mass(facets, beta)))
+                stiffness.axpy(scale, owned(stack, self._boundary_mass(facets, beta)))
             if self.size < self.space.unknowns:
-                stiffness, mass = (owned(restricted(each, self.free)) for each in (stiffness, mass))
+                stiffness = owned(stack, restricted(stiffness, self.free))
+                mass = owned(stack, restricted(mass, self.free))
             return Pencil(stiffness, mass)
 
     def on_all_nodes(self, vectors: Floats) -> Floats:

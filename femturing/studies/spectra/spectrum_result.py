@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -16,14 +16,7 @@ from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
 from femturing.core.files import PathLike, write_text
 from femturing.core.parallel import on_root
-from femturing.core.store import plain
 from femturing.studies.spectra import folder
-from femturing.studies.spectra.description import (
-    ProblemResult,
-    boundary_lines,
-    heading,
-    problem_entries,
-)
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
@@ -37,8 +30,10 @@ GALLERY_SHAPES, PICTURE_SHAPES = 12, 4
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Spectrum(ProblemResult):
+class Spectrum(folder.ModesResult):
     """The lowest modes of a domain, and which of its modes grow."""
+
+    _kind = folder.SPECTRUM
 
     equilibrium: Equilibrium
     """The uniform state that the modes perturb."""
@@ -83,22 +78,21 @@ class Spectrum(ProblemResult):
     def to_dict(self) -> dict[str, Any]:
         """The outcome in JSON's types."""
         about = self.equilibrium
-        entries = problem_entries(self) | {
-            "equilibrium": {"state": about.state, "regime": about.regime, "bands": about.bands},
-            "pieces": self.pieces,
-            "exact": self.exact,
-            "modes": [asdict(mode) | {"wavelength": mode.wavelength} for mode in self.modes],
-            "unstable": self.unstable,
-            "growing": self.growing,
-            "fastest": self.fastest,
-            "leray_schauder": asdict(self.leray_schauder),
-            "smallest_scale": self.smallest_scale,
-            "vary": self.vary,
-            "range": self.range,
-            "thresholds": [asdict(each) for each in self.thresholds],
-            "notes": self.notes,
-        }
-        return dict(plain(entries))
+        return self._summary(
+            equilibrium={"state": about.state, "regime": about.regime, "bands": about.bands},
+            pieces=self.pieces,
+            exact=self.exact,
+            modes=[asdict(mode) | {"wavelength": mode.wavelength} for mode in self.modes],
+            unstable=self.unstable,
+            growing=self.growing,
+            fastest=self.fastest,
+            leray_schauder=asdict(self.leray_schauder),
+            smallest_scale=self.smallest_scale,
+            vary=self.vary,
+            range=self.range,
+            thresholds=[asdict(each) for each in self.thresholds],
+            notes=self.notes,
+        )
 
     def plot(self, path: PathLike | None = None, *, title: str | None = None) -> Figure | None:
         """The modes on the dispersion curve, above the shapes of the fastest.
@@ -122,18 +116,6 @@ class Spectrum(ProblemResult):
         numbers = [self._position(number) for number in modes]
         return self._draw(numbers, path, title, with_curve=False)
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
-        """Store JSON, CSV, pictures and ParaView files in a folder, and return it. Collective."""
-        return folder.write_folder(
-            folder.SPECTRUM,
-            path,
-            overwrite,
-            problem=self._problem,
-            summary=self.to_dict(),
-            frames=enumerate({"shape": vector} for vector in self._vectors),
-            write_others=self._write_table_and_pictures,
-        )
-
     def __str__(self) -> str:
         state = ", ".join(f"{name} = {value:.6g}" for name, value in self.equilibrium.state.items())
         pieces = f", in {self.pieces} pieces" if self.pieces > 1 else ""
@@ -141,9 +123,9 @@ class Spectrum(ProblemResult):
         caveat = "The modes do not separate, so all growth is only a guide. `stability` is exact."
         return "\n".join(
             [
-                f"Spectrum of {heading(self.model, self.domain)}{pieces}",
+                f"Spectrum of {self._heading}{pieces}",
                 f"About {state} (regime: {self.equilibrium.regime})",
-                *boundary_lines(self.boundaries),
+                *self._boundary_lines(),
                 "",
                 *_mode_table(self),
                 "",
@@ -156,7 +138,10 @@ class Spectrum(ProblemResult):
     def __repr__(self) -> str:
         return f"<Spectrum of {self._title}: {len(self.modes)} modes, {self.unstable} unstable>"
 
-    def _write_table_and_pictures(self, place: Path) -> None:
+    def _frames(self) -> Iterable[tuple[int, folder.Frame]]:
+        return enumerate({"shape": vector} for vector in self._vectors)
+
+    def _write_others(self, place: Path) -> None:
         table = "mode,k2,growth,frequency,grows\n" + "".join(
             f"{n},{mode.k2!r},{mode.growth!r},{mode.frequency!r},{int(self.grows(n))}\n"
             for n, mode in enumerate(self.modes)

@@ -8,25 +8,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from dolfinx.fem import Function
 from numpy.typing import NDArray
 
-from femturing.core.arrays import Floats
 from femturing.core.files import PathLike
 from femturing.core.parallel import on_root
-from femturing.core.store import plain
-from femturing.studies.spectra.description import (
-    ProblemResult,
-    boundary_lines,
-    heading,
-    problem_entries,
-)
-from femturing.studies.spectra.folder import STABILITY, STATE, Frame, picture_name, write_folder
+from femturing.fem.problem import Problem
+from femturing.studies.spectra.description import species_functions
+from femturing.studies.spectra.folder import STABILITY, STATE, Frame, ModesResult, picture_name
 
 if TYPE_CHECKING:
-    from dolfinx.fem import Function
     from matplotlib.figure import Figure
-
-    from femturing.fem.problem import Problem
 
 MOST_ROWS = 30
 MOST_SHAPES = 6
@@ -67,7 +59,7 @@ class Polishing:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Stability(ProblemResult):
+class Stability(ModesResult):
     """The rightmost eigenvalues about the state in `fields`.
 
     `modes` runs from right to left, with repeats and both members of each complex pair. Of them,
@@ -75,6 +67,8 @@ class Stability(ProblemResult):
     `complete` is False if the search gave up. `about` names the state, and `drift` is its relative
     rate of change, which is zero for a steady one.
     """
+
+    _kind = STABILITY
 
     about: str
     fields: dict[str, Function]
@@ -101,57 +95,30 @@ class Stability(ProblemResult):
 
     def plot(self, path: PathLike | None = None, *, title: str | None = None) -> Figure | None:
         """Draw the eigenvalues and the leading modes. Collective; rank 0 gets the figure."""
-        from femturing.studies.spectra.figures import plot_eigenvalues
+        from femturing.studies.spectra.figures import plot_stability
 
         submesh = self._space.submesh()
         leading = [i for i, mode in enumerate(self.modes) if mode.frequency >= 0][:MOST_SHAPES]
         shapes = {index: self._shape(self.modes[index]) for index in leading}
         unlisted = f", {self.unstable} growing in all" if self.unstable > len(self.modes) else ""
-
-        def draw() -> Figure:
-            assert submesh is not None
-            return plot_eigenvalues(
-                self.eigenvalues,
-                self.unstable,
-                submesh,
-                shapes,
-                title=f"{self._title}: {self.verdict}{unlisted}" if title is None else title,
-                path=path,
-            )
-
-        return on_root(self._problem.comm, draw)
-
-    def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
-        """Store the numbers, the picture, and the modes for ParaView in a folder. Collective."""
-        return write_folder(
-            STABILITY,
-            path,
-            overwrite,
-            problem=self._problem,
-            summary=self.to_dict(),
-            frames=self._frames(),
-            write_others=lambda folder: self.plot(folder / picture_name("stability")),
-        )
+        title = f"{self._title}: {self.verdict}{unlisted}" if title is None else title
+        return on_root(self._space.comm, lambda: plot_stability(self, submesh, shapes, path, title))
 
     def to_dict(self) -> dict[str, Any]:
         """The outcome in JSON's types."""
-        outcome = ("verdict", "unstable", "neutral", "complete", "drift", "about")
-        summary = problem_entries(self) | {name: getattr(self, name) for name in outcome}
-        summary |= {
-            "notes": self.notes,
-            "polishing": self.polishing and asdict(self.polishing),
-            "modes": [
-                {"growth": mode.growth, "frequency": mode.frequency, "residual": mode.residual}
-                for mode in self.modes
-            ],
-        }
-        return dict(plain(summary))
+        outcome = ("verdict", "unstable", "neutral", "complete", "drift", "about", "notes")
+        numbers = ("growth", "frequency", "residual")
+        return self._summary(
+            **{name: getattr(self, name) for name in outcome},
+            polishing=self.polishing and asdict(self.polishing),
+            modes=[{name: getattr(mode, name) for name in numbers} for mode in self.modes],
+        )
 
     def __str__(self) -> str:
         least = "" if self.complete else "at least "
         lines = [
-            f"{heading(self.model, self.domain)}, about {self.about}",
-            *boundary_lines(self.boundaries),
+            f"{self._heading}, about {self.about}",
+            *self._boundary_lines(),
             *([str(self.polishing)] if self.polishing else []),
             f"{self.verdict.capitalize()}: {least}{self.unstable} growing and "
             f"{self.neutral} neutral.",
@@ -187,6 +154,9 @@ class Stability(ProblemResult):
             part = mode.imaginary if mode.imaginary and mode.frequency < 0 else mode.fields
             yield number, self._owned(part)
 
+    def _write_others(self, place: Path) -> None:
+        self.plot(place / picture_name("stability"))
+
     def _shape(self, mode: CoupledMode) -> tuple[str, Any]:
         """The species that the mode moves most, and its values on rank 0. Collective."""
         owned = self._owned(mode.fields)
@@ -208,12 +178,6 @@ def coupled_mode(
         fields=species_functions(problem, vector.real),
         imaginary=species_functions(problem, vector.imag) if value.imag else None,
     )
-
-
-def species_functions(problem: Problem, values: Floats) -> dict[str, Function]:
-    """A function for each column of nodal values. Collective."""
-    columns = zip(problem.model.species, values.T, strict=True)
-    return {name: problem.space.function(column, name) for name, column in columns}
 
 
 def _largest(values: NDArray[np.complex128]) -> complex:

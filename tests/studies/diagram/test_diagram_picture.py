@@ -7,7 +7,6 @@ import pytest
 import femturing as ft
 from femturing.core.errors import InputError
 from femturing.fem.space import Space
-from femturing.studies.diagram.plot import plot_diagram
 from femturing.studies.diagram.plot_branches import View, predictions, shape_of, stretches
 
 BRUSSELATOR = {
@@ -43,7 +42,7 @@ def invented(model, shape, values, branches=1):
     points = [point(n, value, fields[n], branch) for n, (branch, value) in enumerate(rows)]
     return SimpleNamespace(
         model=model,
-        space=space,
+        _space=space,
         vary="b",
         title="ramps",
         range=(values[0], 2 * values[-1]),
@@ -53,12 +52,12 @@ def invented(model, shape, values, branches=1):
             SimpleNamespace(number=n, origin=None, points=[p for p in points if p.branch == n])
             for n in range(branches)
         ],
-        state=lambda each: np.column_stack([fields[each.number]] * 2),
+        _state=lambda each: np.column_stack([fields[each.number]] * 2),
     )
 
 
 def draw(diagram, path=None):
-    return plot_diagram(diagram, diagram.space, diagram.state, path)
+    return ft.Diagram.plot(diagram, path)
 
 
 def legend(figure):

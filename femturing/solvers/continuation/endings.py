@@ -1,5 +1,0 @@
-"""The former home of `NEGATIVE`."""
-
-from femturing.solvers.continuation.sizes import NEGATIVE
-
-__all__ = ["NEGATIVE"]
