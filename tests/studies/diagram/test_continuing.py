@@ -13,7 +13,7 @@ from pytest import approx
 
 import femturing as ft
 from femturing.app.cli.commands import continue_
-from femturing.app.cli.commands import run as run_command
+from femturing.app.cli.commands.run import simulate_command
 from femturing.solvers.continuation.explorer import Explorer
 
 BRUSSELATOR = """
@@ -212,18 +212,18 @@ def test_a_habitat_is_stored_with_the_diagram(tmp_path):
 
 
 def test_the_commands(file, diagram, tmp_path):
-    def answer(module, *words):
-        return module.command.main([str(word) for word in words], standalone_mode=False).data
+    def answer(command, *words):
+        return command.main([str(word) for word in words], standalone_mode=False).data
 
     out = shutil.copytree(diagram.folder, tmp_path / "out")
     mesh = ["--domain", MESH["domain"], "--mesh-size", MESH["mesh_size"]]
-    found = answer(continue_, file, "--vary", "b", "--range", 2.6, 3.2, *mesh, "--out", out)
+    found = answer(continue_.command, file, "--vary", "b", "--range", 2.6, 3.2, *mesh, "--out", out)
     assert found["points"] == [point.to_dict() for point in diagram.special]
     last = diagram.points[-1]
     start = [file, "--initial-from", out, "--point", last.number, "--until", 1, "--snapshots", 1]
-    stayed = answer(run_command, *start, "--out", tmp_path / "stayed")
+    stayed = answer(simulate_command, *start, "--out", tmp_path / "stayed")
     assert stayed["species"]["u"]["std"] == approx(last.species["u"].std)
-    moved = answer(run_command, *start, "--set", "b=2", "--out", tmp_path / "moved")
+    moved = answer(simulate_command, *start, "--set", "b=2", "--out", tmp_path / "moved")
     assert moved["model"]["parameters"]["b"] == 2
 
 

@@ -57,7 +57,7 @@ def assert_keeps_and_goes_on(folder, seen, whole):
 
 def test_it_can_be_read_without_femturing(whole):
     stored = json.loads((whole.folder / "diagram.json").read_text())
-    page = (Path(__file__).parents[3] / "docs/continuation.md").read_text()
+    page = (Path(__file__).parents[3] / "docs/reference/continuation.md").read_text()
     keys = {*stored, *stored["points"][0], *stored["branches"][0]}
     assert [key for key in keys if f"`{key}`" not in page] == []
     model_file = (whole.folder / "model.toml").read_bytes()
