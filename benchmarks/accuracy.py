@@ -18,7 +18,7 @@ from scipy.sparse.linalg import eigsh
 
 import femturing as ft
 from femturing.fem.laplacian import EdgeStiffness
-from femturing.solvers.time.methods import METHODS
+from femturing.solvers.time.methods import method_names
 from femturing.studies.run import space_of, state_of
 from femturing.theory.kinetics import Kinetics
 
@@ -41,7 +41,7 @@ def calibrate(case: Case, folder: Path) -> dict:
         return float(np.sqrt(np.mean(gap**2)) / reference.species[model.species[0]].std)
 
     found = {"vertices": domain.vertices}
-    for method in METHODS:
+    for method in method_names():
         for tolerance in TOLERANCES:
             found[method] = {
                 "tolerance": tolerance,
@@ -60,7 +60,7 @@ def calibrate(case: Case, folder: Path) -> dict:
 def export(case: Case, run: ft.Run, folder: Path) -> float:
     """Returns the longest step at which forward Euler is stable."""
     graph, points = EdgeStiffness(space_of(run)), space_of(run).points
-    links = csr_matrix((graph.links, graph.neighbours, graph.starts))
+    links = csr_matrix((graph.weights, graph.neighbours, graph.starts))
     stiffness = diags(np.asarray(links.sum(axis=1)).ravel()) - links
     laplacian = csr_matrix(diags(1 / graph.mass) @ stiffness)
     order = np.lexsort(points.T[::-1]) if case.sides else np.arange(len(points))

@@ -9,42 +9,26 @@ __version__ = "0.1.0"
 
 # Loaded on first use, so that `import femturing` starts neither DOLFINx nor SymPy.
 # A new export needs a line here, and one below for type checkers.
-_HOMES = {
-    "Amplitudes": "theory.amplitudes",
-    "Analysis": "theory.analysis",
-    "Diagram": "studies.diagram",
-    "Domain": "domain",
-    "MeshReport": "domain.report",
-    "Model": "model",
-    "Pattern": "studies.patterns",
-    "RegimeMap": "theory.regimes",
-    "Reproduction": "app.papers",
-    "Run": "studies.run",
-    "Spectrum": "studies.spectra.laplacian",
-    "Stability": "studies.spectra.coupled",
-    "Sweep": "studies.sweep",
-    "Thresholds": "theory.thresholds",
-    "amplitude": "theory.amplitudes",
-    "analyze": "theory.analysis",
-    "continue_branches": "studies.diagram",
-    "describe_mesh": "domain.report",
-    "load_diagram": "studies.diagram",
-    "load_domain": "domain",
-    "load_model": "model",
-    "load_run": "studies.run",
-    "load_sweep": "studies.sweep",
-    "measure_pattern": "studies.patterns",
-    "regime_map": "theory.regimes",
-    "report": "app.reports",
-    "reproduce": "app.papers",
-    "resume": "studies.run.resuming",
-    "simulate": "studies.run.simulation",
-    "spectrum": "studies.spectra.laplacian",
-    "stability": "studies.spectra.coupled",
-    "sweep": "studies.sweep",
-    "threshold": "theory.thresholds",
-    "weak_form": "fem.forms",
+_EXPORTS = {
+    "app.papers": ("Reproduction", "reproduce"),
+    "app.reports": ("report",),
+    "domain": ("Domain", "load_domain"),
+    "domain.report": ("MeshReport", "describe_mesh"),
+    "fem.forms": ("weak_form",),
+    "model": ("Model", "load_model"),
+    "studies.diagram": ("Diagram", "continue_branches", "load_diagram"),
+    "studies.patterns": ("Pattern", "measure_pattern"),
+    "studies.run": ("Run", "load_run"),
+    "studies.run.simulation": ("resume", "simulate"),
+    "studies.spectra.coupled": ("Stability", "stability"),
+    "studies.spectra.laplacian": ("Spectrum", "spectrum"),
+    "studies.sweep": ("Sweep", "load_sweep", "sweep"),
+    "theory.amplitudes": ("Amplitudes", "amplitude"),
+    "theory.analysis": ("Analysis", "analyze"),
+    "theory.regimes": ("RegimeMap", "regime_map"),
+    "theory.thresholds": ("Thresholds", "threshold"),
 }
+_HOMES = {name: home for home, names in _EXPORTS.items() for name in names}
 
 if TYPE_CHECKING:
     from femturing.app.papers import Reproduction as Reproduction
@@ -64,7 +48,7 @@ if TYPE_CHECKING:
     from femturing.studies.patterns import measure_pattern as measure_pattern
     from femturing.studies.run import Run as Run
     from femturing.studies.run import load_run as load_run
-    from femturing.studies.run.resuming import resume as resume
+    from femturing.studies.run.simulation import resume as resume
     from femturing.studies.run.simulation import simulate as simulate
     from femturing.studies.spectra.coupled import Stability as Stability
     from femturing.studies.spectra.coupled import stability as stability

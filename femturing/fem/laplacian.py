@@ -33,7 +33,7 @@ def _assemble(form: ufl.Form) -> PETSc.Mat:
 
 
 class EdgeStiffness:
-    """This rank's rows of the stiffness matrix, as links from each node to its neighbours.
+    """This rank's rows of the stiffness matrix, as weights on the edges from each node.
 
     Neighbours are numbered locally: owned nodes first, then `ghosts`.
     """
@@ -54,7 +54,7 @@ class EdgeStiffness:
         # A right angle gives the opposite edge no weight, up to rounding.
         kept = ~on_diagonal & (np.abs(values) > 1e-12 * values[on_diagonal][rows])
         columns = columns[kept]
-        self.links = -values[kept]
+        self.weights = -values[kept]
         self.starts = np.zeros(self.count + 1, dtype=np.int32)
         np.cumsum(np.bincount(rows[kept], minlength=self.count), out=self.starts[1:])
         foreign = (columns < self.first) | (columns >= last)
@@ -63,7 +63,7 @@ class EdgeStiffness:
         self.neighbours[foreign] = self.count + places
 
     def interleaved(self, lanes: int) -> tuple[NDArray[np.int32], NDArray[np.int32], Floats]:
-        """Starts, neighbours and links of groups of rows, padded to equal length (sliced ELL)."""
+        """Starts, neighbours and weights of groups of rows, padded to equal length (sliced ELL)."""
         lengths = np.diff(self.starts)
         widths = np.pad(lengths, (0, -self.count % lanes)).reshape(-1, lanes).max(axis=1, initial=0)
         starts = np.append(0, np.cumsum(widths) * lanes).astype(np.int32)
@@ -71,12 +71,12 @@ class EdgeStiffness:
         places = starts[rows // lanes] + (np.arange(len(rows)) - self.starts[rows]) * lanes
         places += rows % lanes
         neighbours = np.repeat(np.arange(len(widths), dtype=np.int32) * lanes, widths * lanes)
-        links = np.zeros(len(neighbours))
-        neighbours[places], links[places] = self.neighbours, self.links
-        return starts, neighbours, links
+        weights = np.zeros(len(neighbours))
+        neighbours[places], weights[places] = self.neighbours, self.weights
+        return starts, neighbours, weights
 
     def rows(self) -> NDArray[np.int32]:
-        """The node that each link starts from."""
+        """The node that each edge starts from."""
         return np.repeat(np.arange(self.count, dtype=np.int32), np.diff(self.starts))
 
     def block_pattern(self, size: int) -> tuple[NDArray[np.integer], NDArray[np.integer]]:

@@ -65,7 +65,7 @@ class NodalSystem(System):
         self._arrays = (
             *graph.interleaved(LANES),
             graph.mass,
-            np.bincount(graph.rows(), np.maximum(graph.links, 0), graph.count).astype(np.float64),
+            np.bincount(graph.rows(), np.maximum(graph.weights, 0), graph.count).astype(np.float64),
             np.ascontiguousarray(np.transpose(site), dtype=np.float64),
             self._parameters,
             np.zeros_like(self._parameters),
@@ -170,7 +170,7 @@ class NodalSystem(System):
             self._matrix.setSizes((sizes, sizes), species)
             self._matrix.setType(PETSc.Mat.Type.AIJ)
             self._matrix.setPreallocationCOO(np.repeat(rows, np.diff(starts)), columns)
-        values = np.empty((len(self.graph.links) + count) * species**2)
+        values = np.empty((len(self.graph.weights) + count) * species**2)
         self._coefficients.update()
         self._c.entries(self._nodes, self.graph.starts.ctypes.data, values.ctypes.data)
         self._matrix.setValuesCOO(values)

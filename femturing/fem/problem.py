@@ -11,6 +11,7 @@ from mpi4py import MPI
 from femturing.core.errors import InputError, unknown
 from femturing.core.parallel import from_root, warn_once
 from femturing.domain import Domain, MeshData, root_mesh_data
+from femturing.fem.elements import Element, element_for
 from femturing.fem.form_system import FormSystem
 from femturing.fem.nodal_system import NodalSystem
 from femturing.fem.space import Space
@@ -32,14 +33,8 @@ class Problem:
     """"nodal" or "form". Once built, it is never None: the default is the fastest that fits."""
 
     def __post_init__(self) -> None:
-        element, needs = self.space.element, normal_form(self.model).needs
-        if check_assembly(self.assembly) is None:
-            nodal = element.lumped and needs in NodalSystem.handles
-            object.__setattr__(self, "assembly", "nodal" if nodal else "form")
-        elif self.assembly == "nodal" and not element.lumped:
-            raise InputError(
-                f"Nodal assembly needs degree 1. At degree {element.degree}, use 'form'."
-            )
+        chosen = choose_assembly(self.assembly, self.model, self.space.element)
+        object.__setattr__(self, "assembly", chosen)
 
     @property
     def domain(self) -> Domain:
@@ -95,10 +90,16 @@ class Problem:
                 )
 
 
-def check_assembly(assembly: str | None) -> str | None:
+def choose_assembly(assembly: str | None, model: Model, element: Element | int) -> str:
+    """The one that was given, else the fastest that fits. Before meshing, give the degree."""
     if assembly is not None and assembly not in ASSEMBLIES:
         raise unknown("assembly", str(assembly), ASSEMBLIES)
-    return assembly
+    if isinstance(element, int):
+        element = element_for("interval", element)
+    if assembly == "nodal" and not element.lumped:
+        raise InputError(f"Nodal assembly needs degree 1. At degree {element.degree}, use 'form'.")
+    nodal = element.lumped and normal_form(model).needs in NodalSystem.handles
+    return assembly or ("nodal" if nodal else "form")
 
 
 def _same_model(one: Model, other: Model) -> bool:

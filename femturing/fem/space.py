@@ -11,8 +11,8 @@ from dolfinx import fem, la
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from femturing.core.arrays import LinearSubmesh
 from femturing.core.parallel import from_root, on_root
-from femturing.core.submesh import LinearSubmesh
 from femturing.domain import cell_ids_of, point_ids_of
 from femturing.fem.elements import element_for
 from femturing.fem.periodic import join_sides, renumbered

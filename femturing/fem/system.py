@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
@@ -11,8 +12,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from femturing.fem.boundaries import Boundaries
-from femturing.fem.boundary_values import FixedValues, drained_species, pull
+from femturing.fem.boundaries import Boundaries, FixedValues, drained_species, relaxation_rate
 from femturing.fem.habitat import habitat_values, kept_nonnegative
 from femturing.fem.space import Space
 from femturing.model import Equations, Model, Needs, normal_form
@@ -28,15 +28,15 @@ TINIER_DENSITY, VANISHING = 1e-40, 0.01
 
 
 class Stage(NamedTuple):
-    """The weights of an explicit stage, which takes the slope at `t` and reaches `end`."""
+    """The weights of an explicit stage, which takes du/dt at `t` and reaches `end`."""
 
     t: float
     end: float
     older: float
     current: float
     base: float
-    base_slope: float
-    slope: float
+    base_du_dt: float
+    du_dt: float
 
 
 def aligned_zeros(*shape: int) -> State:
@@ -177,8 +177,43 @@ class System(ABC):
         return np.asarray(vector.getArray(readonly=readonly)).reshape(self.shape)
 
     def _relaxation_rate(self, t: float, state: State) -> float:
-        """See boundary_values.py. It is sized once, on the first state."""
+        """See boundaries.py. It is sized once, on the first state."""
         if not self._relaxation and self.boundaries.has_values:
             typical = self.totals(state) / self.measure
-            self._relaxation = pull(self.model, self.boundaries, t, typical)
+            self._relaxation = relaxation_rate(self.model, self.boundaries, t, typical)
         return self._relaxation
+
+
+@dataclass(frozen=True)
+class Summary:
+    """One value for each species. The mean and the deviation are weighted by volume."""
+
+    mean: NDArray[np.float64]
+    std: NDArray[np.float64]
+    min: NDArray[np.float64]
+    max: NDArray[np.float64]
+
+    @property
+    def size(self) -> NDArray[np.float64]:
+        return np.maximum(np.abs(self.min), np.abs(self.max))
+
+
+def summarise(system: System, state: State) -> Summary:
+    """Collective."""
+    # NumPy is slow along a short last axis, so go species by species.
+    columns = np.ascontiguousarray(state.T)
+    extremes = [-columns.min(axis=1, initial=np.inf), columns.max(axis=1, initial=-np.inf)]
+    lowest, highest = system.reduce(np.array(extremes), MPI.MAX)
+    mean = system.reduce(columns @ system.volumes) / system.measure
+    mean = np.clip(mean, -lowest, highest) if system.lumped else mean
+    columns = columns - mean[:, None]
+    return Summary(mean, root_mean_square(system, columns.T), -lowest, highest)
+
+
+def root_mean_square(system: System, values: State) -> NDArray[np.float64]:
+    """For each species, weighted by volume. Collective."""
+    if system.lumped:
+        squares = system.volumes @ (values * values)
+    else:
+        squares = (values * system.weigh(values)).sum(axis=0)
+    return np.sqrt(np.maximum(system.reduce(squares), 0) / system.measure)

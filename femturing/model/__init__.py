@@ -1,5 +1,7 @@
 """Text to symbolic equations, and the catalogue of built-in models."""
 
+# ruff: noqa: F401
+from femturing.model.equations import Equations, Needs, NormalForm
 from femturing.model.files import ModelSource, catalogue, load_model, model_from_toml
 from femturing.model.formula.calculus import derivative
 from femturing.model.formula.evaluation import evaluator
@@ -12,25 +14,3 @@ from femturing.model.model import (
     reduced_equations,
     scaled_model,
 )
-from femturing.model.normal_form import Equations, Needs, NormalForm
-
-__all__ = [
-    "COORDINATES",
-    "TIME",
-    "Equations",
-    "Model",
-    "ModelSource",
-    "Needs",
-    "NormalForm",
-    "catalogue",
-    "derivative",
-    "diffusive_part",
-    "evaluator",
-    "load_model",
-    "model_from_toml",
-    "normal_form",
-    "parse_formula",
-    "reduced_equations",
-    "scaled_model",
-    "symbol",
-]

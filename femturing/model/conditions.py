@@ -7,9 +7,9 @@ from typing import Any, Literal
 from sympy import Expr
 
 from femturing.core.errors import InputError
+from femturing.model.equations import Equations, NormalForm
 from femturing.model.formula.symbols import TIME
 from femturing.model.model import Formula, Model, normal_form, parse_formula
-from femturing.model.normal_form import Equations, NormalForm
 from femturing.model.validation import declared_name, formula_text, table, within
 
 type Given = Mapping[str, Formula | Sequence[Formula]]

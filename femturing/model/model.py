@@ -13,6 +13,7 @@ from sympy import Expr, Symbol
 
 from femturing.core.errors import InputError
 from femturing.model import validation
+from femturing.model.equations import Balance, Equations, NormalForm
 from femturing.model.fields import Field
 from femturing.model.formula.parser import parse
 from femturing.model.formula.reduction import without_zeros
@@ -24,7 +25,6 @@ from femturing.model.habitat import (
     reference_value,
     split_parameters,
 )
-from femturing.model.normal_form import Balance, Equations, NormalForm
 from femturing.model.terms import Term, known_terms
 from femturing.model.validation import formula_text, optional_text, real, reals, table_of, within
 

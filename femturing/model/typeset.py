@@ -10,9 +10,9 @@ from sympy.printing.conventions import split_super_sub
 from sympy.printing.mathml import MathMLPresentationPrinter
 from sympy.printing.pretty.pretty_symbology import greek_unicode
 
+from femturing.model.equations import Needs, NormalForm
 from femturing.model.formula.symbols import BUILT_IN_NAMES, symbol
 from femturing.model.model import Model, arguments_of, normal_form
-from femturing.model.normal_form import Needs, NormalForm
 
 _FONTS = "'Latin Modern Math','STIX Two Math','Cambria Math','DejaVu Math TeX Gyre',math"
 _EQUATION_STYLE = "margin:.7em 0 .7em 1.5em;padding:.2em 0;overflow:auto hidden"

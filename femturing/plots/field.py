@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from femturing.core.arrays import LinearSubmesh
 from femturing.core.errors import InputError
-from femturing.core.submesh import LinearSubmesh
 from femturing.plots.scene import Array, Scene, make_scene, ordered_segments, outline, subdivide
 from femturing.plots.style import CURVE, INK, name_coordinates, open_frame, style_ticks
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from femturing.core.arrays import LinearSubmesh
 from femturing.core.files import PathLike
-from femturing.core.submesh import LinearSubmesh
 from femturing.plots import style
 from femturing.plots.field import (
     draw_field,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from femturing.core.submesh import LinearSubmesh
+from femturing.core.arrays import LinearSubmesh
 
 type Array = NDArray[Any]
 

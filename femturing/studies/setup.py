@@ -13,7 +13,7 @@ from femturing.domain import Domain
 from femturing.domain.loading import DomainRequest, Source, as_request, load_request
 from femturing.fem.elements import check_degree
 from femturing.fem.habitat import mean_model, nodal_values
-from femturing.fem.problem import Problem, check_assembly
+from femturing.fem.problem import Problem, choose_assembly
 from femturing.fem.space import Space
 from femturing.fem.transfer import whole_fields
 from femturing.model import Model, diffusive_part
@@ -47,8 +47,8 @@ class ProblemOptions:
 
     def check(self, model: Model) -> None:
         """Refuse what can be refused before the meshing."""
-        check_degree(1 if self.degree is None else self.degree)
-        check_assembly(self.assembly)
+        degree = check_degree(1 if self.degree is None else self.degree)
+        choose_assembly(self.assembly, model, degree)
         self.boundaries.parse(model)
 
     def problem(self, model: Model) -> Problem:

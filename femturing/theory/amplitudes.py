@@ -13,9 +13,9 @@ from femturing.model import Model, ModelSource, load_model, normal_form
 from femturing.model.validation import real, within
 from femturing.theory import weakly_nonlinear
 from femturing.theory.dispersion import Dispersion
+from femturing.theory.equilibria import select_equilibrium
 from femturing.theory.family import parameter_axis
 from femturing.theory.kinetics import HANDLES
-from femturing.theory.selection import select_equilibrium
 from femturing.theory.thresholds import Threshold, threshold
 from femturing.theory.verdict import as_html, describe
 from femturing.theory.weakly_nonlinear import NEGLIGIBLE, Expansion, Kind, SteadyPattern

@@ -12,9 +12,13 @@ from femturing.core.files import PathLike
 from femturing.core.store import plain
 from femturing.model import Model, ModelSource, load_model, normal_form
 from femturing.theory.dispersion import is_neutral
-from femturing.theory.equilibria import Equilibrium, find_equilibria
+from femturing.theory.equilibria import (
+    Equilibrium,
+    checked_guess,
+    find_equilibria,
+    select_equilibrium,
+)
 from femturing.theory.kinetics import HANDLES, Kinetics, trajectory, typical_sizes
-from femturing.theory.selection import checked_guess, select_equilibrium
 from femturing.theory.verdict import Remedy, aligned, as_html, describe, find_remedies, verdict
 from femturing.theory.wellposed import check_constant_diffusion, check_diffusion, runs_backward
 

@@ -15,9 +15,9 @@ from femturing.model import Model, derivative, evaluator, normal_form, symbol
 from femturing.model.validation import declared_name
 from femturing.theory.conservation import conservation_laws, without_idle_switches
 from femturing.theory.dispersion import entry_sizes
+from femturing.theory.equilibria import NoPositiveEquilibrium, checked_guess, select_equilibrium
 from femturing.theory.kinetics import HANDLES
 from femturing.theory.linearisation import Linearisation
-from femturing.theory.selection import NoPositiveEquilibrium, checked_guess, select_equilibrium
 
 CONVERGED = 1e-8  # a Newton step in the coordinates; the error left is about its square
 MOST_RISE, MOST_FALL = 5, 0.8  # relative changes of a density in one Newton step

@@ -17,8 +17,8 @@ from sympy import Expr, S
 
 from femturing.core.arrays import Floats
 from femturing.model import Needs, NormalForm, derivative, evaluator
+from femturing.model.equations import gradient
 from femturing.model.formula.symbols import PLACE
-from femturing.model.normal_form import gradient
 
 HANDLES = Needs.DRIFT | Needs.ANISOTROPY
 

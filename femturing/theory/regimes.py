@@ -1,7 +1,9 @@
 """The regime of the selected equilibrium over two parameters."""
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from itertools import combinations
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +13,249 @@ from femturing.core.errors import InputError
 from femturing.core.files import PathLike
 from femturing.core.store import plain
 from femturing.model import Model, ModelSource, load_model, normal_form
-from femturing.theory.family import Axis, parameter_axis
+from femturing.theory.bifurcations import AT_ZERO, NOISE, BifurcationTests
+from femturing.theory.family import FAR, Axis, Branch, Family, parameter_axis, seeds
 from femturing.theory.kinetics import HANDLES
-from femturing.theory.sheet import Boundary, Sheet, find_boundaries
 from femturing.theory.verdict import as_html
 from femturing.theory.wellposed import ILL_POSED, report_backward
+
+RETRIES = 12  # random starts for each node that no neighbour leads to
+ON_FOLD = 1e-4  # as a test function, which goes as the square root of the distance
+VANISHED = 20  # the fall in a density's logarithm from one node to the next
+NEAR_FOLD = 0.01  # the same test function, where a walk along an edge has ended
+FIRST_NODES = 9  # the nearest to where the equilibrium is selected, which start from it
+SAME = 1e-5  # the difference in coordinates within which two equilibria are one
+
+
+class Sheet:
+    """The equilibrium at each node, spread by natural-parameter continuation.
+
+    A point is the two fractions of the way along the axes. Where the equilibrium ends, any other
+    positive one takes over. `coordinates` are NaN where none was found.
+    """
+
+    def __init__(
+        self, model: Model, axes: tuple[Axis, Axis], near: Mapping[str, float] | None, size: int
+    ) -> None:
+        self.axes, self.size = axes, size
+        values, state = selected_inside(model, axes, near)
+        self.family = Family(model, [axis.name for axis in axes], values, state)
+        ticks = np.linspace(0, 1, size)
+        self.points = np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
+        index = np.arange(size * size).reshape(size, size)
+        pairs = [(index[:, :-1], index[:, 1:]), (index[:-1], index[1:])]
+        self.edges = np.vstack([np.column_stack([a.ravel(), b.ravel()]) for a, b in pairs])
+        self._arrows = np.vstack([self.edges, self.edges[:, ::-1]])
+        self.coordinates = np.full((size * size, len(state)), np.nan)
+
+        origin = self.family.coordinates(state)
+        side = self._side(origin[None], values[None])[0] or 1
+        gaps = np.abs(self.values(self.points) - values) / [a.high - a.low for a in axes]
+        nearest = gaps.sum(axis=1).argsort()[:FIRST_NODES]
+        self._spread(nearest, np.tile(origin, (FIRST_NODES, 1)), side)
+        random = np.random.default_rng(0)
+        for wanted in [side] * RETRIES + [-side] * (RETRIES // 3):
+            # An equilibrium that is found spreads, so a sample of the empty nodes is enough.
+            empty = random.permutation(np.flatnonzero(~self.exists))[:400]
+            starts = origin + random.normal(0, 2, (len(empty), len(state))) * (state != 0)
+            self._spread(empty, starts, wanted)
+        self._reach_near_folds()
+
+    @property
+    def exists(self) -> np.ndarray:
+        return ~np.isnan(self.coordinates[:, 0])
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return np.column_stack([axis.at(t) for axis, t in zip(self.axes, points.T, strict=True)])
+
+    def follow(self, coordinates: np.ndarray, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """Carry equilibria from their points to nearby ones; NaN where they do not get there."""
+        origin, target = self.values(start), self.values(end)
+        moved = self.family.settle(coordinates, target)
+        same = self._side(moved, target) * self._side(coordinates, origin) >= 0
+        # A step that cannot be taken back has jumped to another equilibrium.
+        miss = np.abs(self.family.settle(moved, origin) - coordinates).max(axis=1)
+        same &= miss < 1e-3 * np.abs(moved - coordinates).max(axis=1) + 1e-6
+        return np.where(same[:, None], moved, np.nan)
+
+    def furthest(self, states: np.ndarray, lines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The last point on each line that its equilibrium reaches, and the equilibrium there."""
+        here, states, whole = lines[:, 0].copy(), states.copy(), lines[:, 1] - lines[:, 0]
+        left, step = np.ones(len(lines)), np.full(len(lines), 0.5)
+        while (rows := np.flatnonzero(step > 1e-9)).size:  # of the whole walk
+            there = here[rows] + step[rows, None] * whole[rows]
+            moved = self.follow(states[rows], here[rows], there)
+            good = ~np.isnan(moved[:, 0])
+            states[rows[good]], here[rows[good]] = moved[good], there[good]
+            left[rows] -= good * step[rows]
+            step[rows] = np.minimum(step[rows] * np.where(good, 0.9, 0.25), left[rows])
+        return here, states
+
+    def tests(self, coordinates: np.ndarray, points: np.ndarray) -> BifurcationTests:
+        states = self.family.states(coordinates)
+        jacobian, transport = self.family.matrices(states, self.values(points))
+        jacobian[np.isnan(states).any(axis=1)] = np.nan
+        return BifurcationTests(jacobian, transport, self.family.conserved)
+
+    def _spread(self, nodes: np.ndarray, starts: np.ndarray, side: float) -> None:
+        """Solve at these nodes, then at their neighbours, for as long as that finds more."""
+        arrows = self._arrows
+        found = self.family.settle(starts, self.values(self.points[nodes]))
+        while nodes.size:
+            good = np.flatnonzero(self._side(found, self.values(self.points[nodes])) == side)
+            nodes, first = np.unique(nodes[good], return_index=True)
+            self.coordinates[nodes] = found[good[first]]
+            fresh = np.zeros(len(self.points), bool)
+            fresh[nodes] = True
+            sources, nodes = arrows[fresh[arrows[:, 0]] & ~self.exists[arrows[:, 1]]].T
+            found = self.follow(self.coordinates[sources], self.points[sources], self.points[nodes])
+
+    def _reach_near_folds(self) -> None:
+        """One long step misses a node just short of a fold."""
+        arrows = self._arrows[self.exists[self._arrows[:, 0]] & ~self.exists[self._arrows[:, 1]]]
+        points, states = self.furthest(self.coordinates[arrows[:, 0]], self.points[arrows])
+        arrived = np.abs(points - self.points[arrows[:, 1]]).max(axis=1) < 1e-14
+        self.coordinates[arrows[arrived, 1]] = states[arrived]
+
+    def _side(self, coordinates: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The sign of the determinant, which tells apart the two equilibria of a fold."""
+        with np.errstate(all="ignore"):
+            sign = np.linalg.slogdet(self.family.system(coordinates, values)[1])[0]
+        return np.where(np.isnan(coordinates[:, 0]), np.nan, sign)
+
+
+def selected_inside(
+    model: Model, axes: Sequence[Axis], near: Mapping[str, float] | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values inside the ranges, and the selected equilibrium carried there if need be."""
+    candidates = seeds(model, axes, near)
+    while True:
+        values, state = next(candidates)
+        for i, axis in enumerate(axes):
+            if axis.low <= values[i] <= axis.high:
+                continue
+            here = model.with_parameters({a.name: v for a, v in zip(axes, values, strict=True)})
+            branch = Branch(Family(here, [axis.name], values[[i]], state), axis, values[i])
+            if not (pieces := branch.pieces(20)):
+                break
+            positions = np.concatenate(pieces)
+            states, reached = branch.at(positions[np.abs(positions - branch.origin).argsort()[1]])
+            state, values[i] = states[0], reached[0, 0]
+        else:
+            return values, state
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """A "turing", "hopf", "wave" or "fold" curve, or an "existence" curve.
+
+    On the last, a species reaches zero or grows without bound.
+    """
+
+    kind: str
+    x: tuple[float, ...]
+    y: tuple[float, ...]
+
+
+def find_boundaries(sheet: Sheet) -> Iterator[Boundary]:
+    """The curves between regimes: solved for on the grid's edges, then joined across its cells."""
+    nodes = sheet.tests(sheet.coordinates, sheet.points)
+    # No walk can start on a fold, so a node there counts as just beyond it.
+    exists = sheet.exists & ~(np.abs(nodes.of("fold").value) < ON_FOLD)
+    # The same where a species reaches zero, and only rounding has left some of it.
+    for here, beside in (sheet.edges.T, sheet.edges.T[::-1]):
+        drop = sheet.coordinates[beside] - sheet.coordinates[here]
+        exists[here[(drop[:, sheet.family.positive] > VANISHED).any(axis=1)]] = False
+    coordinates = np.where(exists[:, None], sheet.coordinates, np.nan)
+    # Each edge is walked from a node with an equilibrium, for as far as that one lasts.
+    edges = sheet.edges[exists[sheet.edges].any(axis=1)]
+    edges = np.where(exists[edges[:, :1]], edges, edges[:, ::-1])
+    walks = np.vstack([edges, edges[exists[edges[:, 1]], ::-1]])
+    points, states = sheet.points[walks], coordinates[walks]
+    reached = sheet.follow(states[:, 0], points[:, 0], points[:, 1])
+    broken = ~(np.abs(reached - states[:, 1]).max(axis=1) < SAME)
+    short = np.flatnonzero(broken)
+    points[short, 1], states[short, 1] = sheet.furthest(states[short, 0], points[short])
+    broken &= ~(np.abs(states[:, 1] - coordinates[walks[:, 1]]).max(axis=1) < SAME)
+    keep = broken | (np.arange(len(walks)) < len(edges))
+    walks, points, states, broken = walks[keep], points[keep], states[keep], broken[keep]
+
+    last = sheet.tests(states[broken, 1], points[broken, 1])
+    # A walk that only misses the map's rim, as where a parameter is zero, marks no curve.
+    goals = sheet.points[walks[broken, 1]]
+    ended = np.abs(points[broken, 1] - goals).max(axis=1) > 1e-8
+    ended |= ~(np.isin(goals, (0, 1)) & (goals != points[broken, 0])).any(axis=1)
+    far = np.abs(states[broken, 1] - states[broken, 0]).max(axis=1) > FAR
+    fold = ~far & (np.abs(last.of("fold").value) < NEAR_FOLD)
+    for kind, chosen in (("fold", fold & ended), ("existence", far & ended)):
+        yield from _joined(sheet, kind, walks[broken][chosen], points[broken, 1][chosen])
+
+    for kind in ("turing", "hopf", "wave")[: len(sheet.family.species)]:
+        ends = nodes.of(kind).value[walks]
+        ends[broken, 1] = last.of(kind).value
+        ends[broken[:, None] & (np.abs(ends) < 100 * NOISE)] = np.nan
+        crossed = (ends.max(axis=1) > NOISE) & (ends.min(axis=1) <= NOISE)
+        if crossed.any():
+            zeros, genuine = _zeros(sheet, kind, points[crossed], states[crossed])
+            yield from _joined(sheet, kind, walks[crossed][genuine], zeros[genuine])
+
+
+def _zeros(
+    sheet: Sheet, kind: str, lines: np.ndarray, states: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where a test function vanishes on each line, and whether that is the bifurcation."""
+    from scipy.optimize.elementwise import find_root
+
+    def test(t: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        weights = np.column_stack([1 - t, t])[:, :, None]
+        points = (weights * lines[rows]).sum(axis=1)
+        found = sheet.follow(states[rows, 0], lines[rows, 0], points)
+        found[t == 1] = states[rows[t == 1], 1]
+        if (lost := np.isnan(found[:, 0])).any():  # too far for one step
+            part = np.stack([lines[rows[lost], 0], points[lost]], axis=1)
+            found[lost] = sheet.furthest(states[rows[lost], 0], part)[1]
+        value, _, genuine = sheet.tests(found, points).of(kind)
+        return value - NOISE, points, genuine
+
+    rows = np.arange(len(lines))
+    search = find_root(
+        lambda t, rows: test(t, rows.astype(int))[0],
+        (0.0, 1.0),
+        args=(rows,),
+        tolerances={"xatol": 1e-10},
+    )
+    value, points, genuine = test(np.nan_to_num(search.x), rows)
+    return points, genuine & (np.abs(value) < AT_ZERO)
+
+
+def _joined(sheet: Sheet, kind: str, edges: np.ndarray, points: np.ndarray) -> Iterator[Boundary]:
+    """Link the points that share a cell, nearest first, and walk the chains."""
+    _, first = np.unique(np.column_stack([np.sort(edges), points.round(8)]), True, axis=0)
+    edges, points = np.sort(edges[first]), points[first]
+    cells = defaultdict(list)  # by their lowest node
+    for index, (low, high) in enumerate(edges.tolist()):
+        cells[low].append(index)
+        cells[low - (sheet.size if high == low + 1 else 1)].append(index)
+    links: dict[int, set[int]] = defaultdict(set)
+    for cell, free in cells.items():
+        if cell % sheet.size == sheet.size - 1:
+            continue
+        pairs = [(np.linalg.norm(points[a] - points[b]), a, b) for a, b in combinations(free, 2)]
+        for _, a, b in sorted(pairs):
+            if a in free and b in free and (edges[a] != edges[b]).any():
+                links[a].add(b)
+                links[b].add(a)
+                free.remove(a)
+                free.remove(b)
+    for start in sorted(links, key=lambda index: len(links[index])):  # open curves from an end
+        chain = [start]
+        while links[chain[-1]]:
+            chain.append(links[chain[-1]].pop())
+            links[chain[-1]].discard(chain[-2])
+        if len(chain) > 1:
+            x, y = sheet.values(points[chain]).T.tolist()
+            yield Boundary(kind, tuple(x), tuple(y))
+
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

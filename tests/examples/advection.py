@@ -1,8 +1,8 @@
 """[advection]: transport by a given velocity, in conservation form: -div(velocity u)."""
 
 from femturing.core.errors import InputError
+from femturing.model.equations import Balance
 from femturing.model.formula.symbols import symbol
-from femturing.model.normal_form import Balance
 from femturing.model.terms import Term
 
 

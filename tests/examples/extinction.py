@@ -33,4 +33,4 @@ class Extinction(Monitor):
         return (self.stepper.summary.mean < 1e-6 * self._peaks).all()
 
 
-MONITOR = Extinction
+MONITORS = (Extinction,)

@@ -11,7 +11,7 @@ import femturing as ft
 from femturing.fem.problem import ASSEMBLIES, Problem
 from femturing.fem.space import Space
 from femturing.model import Needs, NormalForm, model_from_toml, normal_form, scaled_model, symbol
-from femturing.model.normal_form import Balance, UnsupportedModel, gradient
+from femturing.model.equations import Balance, UnsupportedModel, gradient
 from femturing.model.terms import known_terms
 from femturing.theory.linearisation import Linearisation
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import femturing as ft
-from femturing.model.normal_form import UnsupportedModel
+from femturing.model.equations import UnsupportedModel
 
 RIVER = """
 species = ["u"]

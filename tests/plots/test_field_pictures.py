@@ -8,8 +8,8 @@ from matplotlib import colormaps
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from femturing.core.arrays import LinearSubmesh
 from femturing.core.errors import InputError
-from femturing.core.submesh import LinearSubmesh
 from femturing.domain import load_domain
 from femturing.fem.space import Space
 from femturing.plots.field import draw_field

@@ -5,7 +5,7 @@ import pytest
 from pytest import approx
 
 import femturing as ft
-from femturing.model.normal_form import UnsupportedModel
+from femturing.model.equations import UnsupportedModel
 from femturing.theory import select_equilibrium
 
 BRUSSELATOR = ft.Model(

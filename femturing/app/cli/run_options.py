@@ -6,8 +6,7 @@ from typing import Any
 
 import click
 
-from femturing.app.cli.options import given
-from femturing.app.cli.values import Function, assignments, end_time, group, number, path
+from femturing.app.cli.options import Function, assignments, end_time, given, group, number, path
 
 
 def _passing_given(function: Function) -> Function:

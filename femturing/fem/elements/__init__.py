@@ -10,9 +10,9 @@ import basix.ufl
 import numpy as np
 from numpy.typing import NDArray
 
+from femturing.core.arrays import split_reference_cell
 from femturing.core.discovery import discover
 from femturing.core.errors import InputError
-from femturing.core.submesh import split_reference_cell
 
 CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 

@@ -15,8 +15,15 @@ import sympy
 from sympy import Expr
 
 from femturing.core.errors import InputError, unknown
-from femturing.model.formula.arithmetic import number, power, reciprocal, require_finite_and_real
-from femturing.model.formula.functions import FUNCTIONS, compare, plain
+from femturing.model.formula.functions import (
+    FUNCTIONS,
+    compare,
+    number,
+    plain,
+    power,
+    reciprocal,
+    require_finite_and_real,
+)
 from femturing.model.formula.symbols import BUILT_IN_NAMES, Names, spelling, symbol
 from femturing.model.formula.tokens import TRANSPORT, Token, error_at, foreign_names, tokenize
 

@@ -6,9 +6,8 @@ import sympy
 from sympy import Expr, Symbol
 
 from femturing.core.errors import InputError
-from femturing.model.formula.arithmetic import require_finite_and_real, substituted
 from femturing.model.formula.evaluation import with_values
-from femturing.model.formula.functions import plain
+from femturing.model.formula.functions import plain, require_finite_and_real, substituted
 
 
 def without_zeros(expr: Expr, values: Mapping[Symbol, float]) -> Expr:

@@ -11,8 +11,8 @@ from typing import Any, ClassVar
 from sympy import Expr
 
 from femturing.core.discovery import discover
+from femturing.model.equations import Balance
 from femturing.model.formula.parser import parse
-from femturing.model.normal_form import Balance
 from femturing.model.validation import formula_text, table_of, within
 
 type Parse = Callable[[str], Expr]

@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 
 import sympy
 
+from femturing.model.equations import Balance, gradient
 from femturing.model.formula.symbols import symbol
-from femturing.model.normal_form import Balance, gradient
 from femturing.model.terms import Parse, Term
 from femturing.model.validation import table_of, within
 

@@ -2,7 +2,7 @@
 
 from typing import Any, ClassVar
 
-from femturing.model.normal_form import Balance
+from femturing.model.equations import Balance
 from femturing.model.terms import Parse, Term
 
 

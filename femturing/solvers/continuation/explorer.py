@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from femturing.fem.summary import root_mean_square, summarise
+from femturing.fem.system import root_mean_square, summarise
 from femturing.solvers.continuation.arclength import SHORTEST_STEP, Solution, next_length, step_from
 from femturing.solvers.continuation.events import Event, Step
 from femturing.solvers.continuation.problem import BranchProblem, Eigenvalues, Vector

@@ -5,8 +5,7 @@ from itertools import compress
 import numpy as np
 
 from femturing.core.arrays import Floats
-from femturing.fem.summary import root_mean_square, summarise
-from femturing.fem.system import State, System
+from femturing.fem.system import State, System, root_mean_square, summarise
 from femturing.model import Model
 from femturing.theory.family import Axis
 from femturing.theory.kinetics import Kinetics

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from femturing.fem.system import System
-from femturing.solvers.linear.multigrid import Multigrid
 from femturing.solvers.linear.preconditioners import (
     Assembled,
+    Multigrid,
     Polynomial,
     Preconditioner,
     Smoothable,

@@ -7,21 +7,6 @@ from femturing.fem.conservation import conservation_laws
 from femturing.fem.system import State, System
 from femturing.solvers.linear.preconditioners import Assembled, use_lu
 
-CONSERVED = 1e-13  # a total's change, relative to the terms that make it up
-
-
-def rounding_filter(changes: Floats, terms: Floats) -> Floats:
-    """The matrix that takes each species' total rate to its part that conservation forbids.
-
-    Each row of `changes` is a sample of those totals, and `terms` is the size of their summands.
-    """
-    terms = np.where(terms > 0, terms, 1.0)
-    if not (np.isfinite(changes).all() and np.isfinite(terms).all()):
-        return np.zeros((len(terms), len(terms)))
-    _, sizes, rows = np.linalg.svd(changes / terms)
-    laws = rows[sizes < CONSERVED]
-    return np.asarray((laws / terms).T @ (laws * terms))
-
 
 class DirectSolver:
     """Solutions keep the totals that the system conserves, however small the shift. Collective."""

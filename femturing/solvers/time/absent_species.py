@@ -10,7 +10,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from femturing.core.arrays import Floats
-from femturing.fem.boundary_values import pull
+from femturing.fem.boundaries import relaxation_rate
 from femturing.fem.system import State, System
 from femturing.solvers.time.scheme import INSIDE
 
@@ -42,7 +42,7 @@ class AbsentSpecies:
 
     @cached_property
     def _fastest_time(self) -> float:
-        return 1 / pull(self._system.model, self._system.boundaries, *self._start)
+        return 1 / relaxation_rate(self._system.model, self._system.boundaries, *self._start)
 
     def _brought(self, t: float, span: float, state: State, absent: NDArray[np.bool_]) -> Floats:
         system, t = self._system, t * (1 - INSIDE)

@@ -8,8 +8,7 @@ import numpy as np
 
 from femturing.core.arrays import Floats
 from femturing.fem.habitat import mean_model
-from femturing.fem.summary import Summary
-from femturing.fem.system import System
+from femturing.fem.system import Summary, System
 from femturing.model import normal_form
 from femturing.solvers.time.checkpoint import Checkpoint, Stateful
 from femturing.theory.linearisation import Linearisation

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from femturing.core.errors import InputError
 from femturing.fem.system import State
-from femturing.model.normal_form import Needs
+from femturing.model.equations import Needs
 from femturing.solvers.linear.preconditioners import use_lu
 from femturing.solvers.options import PREFIX, blaming_options
 from femturing.solvers.time.checkpoint import Checkpoint, Stateful

@@ -23,6 +23,3 @@ def method_names() -> list[str]:
 def scheme_class(method: str) -> type[Scheme]:
     scheme: type[Scheme] = importlib.import_module(f"{schemes.__name__}.{method}").SCHEME
     return scheme
-
-
-METHODS = tuple(method_names())

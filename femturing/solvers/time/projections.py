@@ -9,8 +9,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from femturing.fem.conservation import conservation_laws
-from femturing.fem.summary import Summary
-from femturing.fem.system import State, System
+from femturing.fem.system import State, Summary, System
 from femturing.solvers.time.checkpoint import Checkpoint, Stateful
 from femturing.solvers.time.scheme import StepFailed
 from femturing.solvers.time.tolerance import LOW_DENSITY, Tolerance

@@ -9,13 +9,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from femturing.core.errors import ComputationError, InputError
-from femturing.fem.summary import root_mean_square, summarise
-from femturing.fem.system import State, System
+from femturing.fem.system import State, System, root_mean_square, summarise
 from femturing.solvers.options import PREFIX
 from femturing.solvers.time.absent_species import AbsentSpecies
 from femturing.solvers.time.checkpoint import Checkpoint, Stateful
 from femturing.solvers.time.growth import GrowthRateLimiter
-from femturing.solvers.time.history import History
 from femturing.solvers.time.integrators import make_integrator
 from femturing.solvers.time.methods import DEFAULT_METHOD
 from femturing.solvers.time.projections import (
@@ -24,7 +22,7 @@ from femturing.solvers.time.projections import (
     Positivity,
     Projection,
 )
-from femturing.solvers.time.scheme import StepContext, StepFailed, Work
+from femturing.solvers.time.scheme import History, StepContext, StepFailed, Work
 from femturing.solvers.time.tolerance import Tolerance
 
 DEFAULT_TOLERANCE = 1e-4

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femturing.core.arrays import Floats
-from femturing.fem.summary import Summary
-from femturing.fem.system import State, System
+from femturing.fem.system import State, Summary, System
 from femturing.solvers.time.checkpoint import Checkpoint, Stateful
 
 LOW_DENSITY = 0.01  # of a species' largest value; below it the tolerance is absolute

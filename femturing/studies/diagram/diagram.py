@@ -28,9 +28,9 @@ from femturing.studies.diagram.folder import (
     diagram_folder,
     work_so_far,
 )
+from femturing.studies.result import ProblemResult, species_functions
 from femturing.studies.run.series import Statistics
 from femturing.studies.run.simulation import simulate
-from femturing.studies.spectra.description import ProblemResult, species_functions
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function

@@ -24,10 +24,10 @@ from femturing.solvers.continuation.records import (
     Termination,
 )
 from femturing.studies.diagram.start import Variation
+from femturing.studies.result import boundary_record
 from femturing.studies.run.folder import SNAPSHOTS
 from femturing.studies.run.series import MEASURES
 from femturing.studies.run.snapshots import FileSnapshots, MemorySnapshots
-from femturing.studies.spectra.description import boundary_record
 from femturing.studies.stored_problem import (
     PROBLEM_FILES,
     model_checksum,

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from femturing.core.errors import FemturingError
+from femturing.plots.scene import Array
 from femturing.plots.style import DISTINCT, INK
-from femturing.plots.view import Array
 from femturing.solvers.continuation.problem import Axis
 from femturing.theory.amplitudes import Amplitudes, amplitude
 

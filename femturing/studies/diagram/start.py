@@ -15,8 +15,7 @@ from femturing.fem.habitat import mean_model
 from femturing.fem.problem import Problem
 from femturing.fem.space import Space
 from femturing.fem.start import initial_state, needs_equilibrium
-from femturing.fem.summary import root_mean_square, summarise
-from femturing.fem.system import State, System
+from femturing.fem.system import State, System, root_mean_square, summarise
 from femturing.model import Model, Needs, normal_form, scaled_model, symbol
 from femturing.model.conditions import BoundaryConditions, varies_in_time
 from femturing.model.validation import within
@@ -31,9 +30,9 @@ from femturing.solvers.continuation.steady import newton_refine
 from femturing.studies.run import Run, space_of, state_of
 from femturing.studies.setup import ProblemOptions, with_nodal_fields
 from femturing.theory import check_diffusion, find_equilibria, select_equilibrium
+from femturing.theory.equilibria import checked_guess
 from femturing.theory.family import parameter_axis
-from femturing.theory.selection import checked_guess
-from femturing.theory.sheet import selected_inside
+from femturing.theory.regimes import selected_inside
 from femturing.theory.wellposed import check_constant_diffusion
 
 type Guess = dict[str, float] | None

@@ -9,9 +9,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from femturing.core.arrays import Floats
+from femturing.core.arrays import Floats, LinearSubmesh
 from femturing.core.errors import InputError
-from femturing.core.submesh import LinearSubmesh
 
 type Indices = NDArray[np.integer]
 

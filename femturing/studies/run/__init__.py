@@ -2,7 +2,6 @@
 
 import femturing.core.backend  # noqa: F401
 
-from femturing.studies.run.load import load_run
-from femturing.studies.run.result import Run, problem_of, space_of, state_of
+from femturing.studies.run.result import Run, load_run, problem_of, space_of, state_of
 
 __all__ = ["Run", "load_run", "problem_of", "space_of", "state_of"]

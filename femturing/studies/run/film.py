@@ -14,16 +14,14 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
+from femturing.core.arrays import LinearSubmesh
 from femturing.core.errors import ComputationError, InputError
 from femturing.core.files import PathLike, replacing, writing
 from femturing.core.parallel import from_root, on_root
-from femturing.core.submesh import LinearSubmesh
 from femturing.plots.field import paint_scene, value_limits, without_rounding
 from femturing.plots.figures import writable
 from femturing.plots.panels import empty_panels
-from femturing.plots.pixels import Pixels
-from femturing.plots.scene import make_scene
-from femturing.plots.view import Array
+from femturing.plots.scene import Array, Pixels, make_scene
 from femturing.studies.run import Run, space_of, state_of
 
 DOTS_PER_INCH = 100

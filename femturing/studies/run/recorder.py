@@ -29,8 +29,7 @@ from femturing.studies.run.series import (
     Statistics,
     read_series,
 )
-from femturing.studies.run.snapshots import FileSnapshots, MemorySnapshots
-from femturing.studies.run.xdmf import XdmfIndex
+from femturing.studies.run.snapshots import FileSnapshots, MemorySnapshots, XdmfIndex
 from femturing.studies.stored_problem import model_checksum, write_problem
 
 _SO_FAR: files.Results = {

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import asdict, replace
+from itertools import chain
 from pathlib import Path
 
 from femturing.core.discovery import discover
@@ -72,9 +73,8 @@ def active_run(
         recorder = Recorder(controls.out, problem, vars(settings), controls.overwrite)
         run = ActiveRun(problem, settings, controls, stepper, recorder, stack)
         stack.callback(run.monitors.clear)  # The cycle would keep the mesh until a collection.
-        kinds = [
-            kind for kind in discover(monitors.__name__, "MONITOR").values() if kind.applies(run)
-        ]
+        found = chain(*discover(monitors.__name__, "MONITORS").values())
+        kinds = [kind for kind in found if kind.applies(run)]
         run.monitors += [make(run) for make in (*kinds, *controls.monitors)]
         run.monitors.sort(key=lambda monitor: monitor.order)
         yield run

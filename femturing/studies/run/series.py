@@ -11,7 +11,7 @@ import numpy as np
 from femturing.core.arrays import Floats
 from femturing.core.files import replacing, writing
 from femturing.core.store import reading
-from femturing.fem.summary import Summary
+from femturing.fem.system import Summary
 
 type Series = dict[str, Floats]
 

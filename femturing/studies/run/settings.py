@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, Literal, Self
@@ -10,11 +9,10 @@ from typing import Any, Literal, Self
 from femturing.core.arguments import POSITIVE, check_flag, check_real, check_whole
 from femturing.core.errors import InputError, unknown
 from femturing.domain import Domain
-from femturing.fem.elements import CELLS, check_degree, element_for
-from femturing.fem.nodal_system import NodalSystem
-from femturing.fem.problem import Problem, check_assembly
+from femturing.fem.elements import check_degree
+from femturing.fem.problem import Problem, choose_assembly
 from femturing.fem.space import Space
-from femturing.model import Model, normal_form, parse_formula
+from femturing.model import Model, parse_formula
 from femturing.model.conditions import BoundaryConditions, Given
 from femturing.model.fields import Field
 from femturing.model.habitat import field_or_formula
@@ -113,7 +111,7 @@ class RunOptions:
         return Settings(
             until=check_until(until),
             degree=degree,
-            assembly=_assembly(model, degree, self.assembly),
+            assembly=choose_assembly(self.assembly, model, degree),
             method=self.method,
             initial=initial,
             near={name: check_real(f"guess for {name}", x) for name, x in near.items()} or None,
@@ -139,18 +137,6 @@ def check_interval(seconds: object) -> float:
             f"The time between checkpoints must be zero or more seconds, not {seconds!r}."
         )
     return float(seconds)
-
-
-def _assembly(model: Model, degree: int, given: str | None) -> str:
-    """What a `Problem` will choose, as far as that is known before there is a mesh."""
-    lumped = []
-    for cell in CELLS:
-        with suppress(InputError):
-            lumped.append(element_for(cell, degree).lumped)
-    if check_assembly(given) == "nodal" and not any(lumped):
-        raise InputError(f"Nodal assembly needs degree 1. At degree {degree}, use 'form'.")
-    nodal = all(lumped) and normal_form(model).needs in NodalSystem.handles
-    return given or ("nodal" if nodal else "form")
 
 
 def _starts(model: Model, given: Any) -> dict[str, str | Field]:

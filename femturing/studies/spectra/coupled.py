@@ -13,19 +13,18 @@ from femturing.core.errors import ComputationError, InputError
 from femturing.core.files import PathLike
 from femturing.core.parallel import collectively, from_root, single_threaded, warn_once
 from femturing.fem.problem import Problem
-from femturing.fem.summary import root_mean_square
-from femturing.fem.system import State, System
+from femturing.fem.system import State, System, root_mean_square
 from femturing.model import Model, Needs, normal_form
 from femturing.model.conditions import BoundaryConditions, Given, varies_in_time
 from femturing.solvers.continuation.sizes import negative_species, relative_norm
 from femturing.solvers.continuation.steady import newton_refine
 from femturing.solvers.eigen.rightmost import Eigenpairs, Rightmost
+from femturing.studies.result import boundary_record, species_functions
 from femturing.studies.run import Run, problem_of, state_of
 from femturing.studies.run.series import sizes_over_time
 from femturing.studies.run.simulation import simulate
 from femturing.studies.setup import DomainSource, ProblemOptions
 from femturing.studies.source import load_source, ranks_of
-from femturing.studies.spectra.description import boundary_record, species_functions
 from femturing.studies.spectra.folder import STABILITY, check_folder
 from femturing.studies.spectra.separation import Laplacian, separated_eigenpairs, uses_habitat
 from femturing.studies.spectra.stability_result import Polishing, Stability, coupled_mode

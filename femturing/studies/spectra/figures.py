@@ -11,7 +11,7 @@ import numpy as np
 from femturing.core.files import PathLike
 from femturing.plots.field import draw_field, draw_scene
 from femturing.plots.figures import figure_for, finish
-from femturing.plots.scene import make_scene
+from femturing.plots.scene import Array, make_scene
 from femturing.plots.style import (
     CURVE,
     GROWING,
@@ -23,14 +23,13 @@ from femturing.plots.style import (
     style_bar,
     style_ticks,
 )
-from femturing.plots.view import Array
 from femturing.theory.dispersion_plot import draw_dispersion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from femturing.core.submesh import LinearSubmesh
+    from femturing.core.arrays import LinearSubmesh
     from femturing.studies.spectra.spectrum_result import Spectrum
     from femturing.studies.spectra.stability_result import Stability
 

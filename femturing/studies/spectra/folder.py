@@ -18,10 +18,10 @@ from femturing.core.parallel import on_root
 from femturing.core.store import Folder, Kind, versions
 from femturing.fem.problem import Problem
 from femturing.fem.space import Space
-from femturing.studies.mesh_file import creating_hdf5, right_handed, write_array
-from femturing.studies.run import xdmf
+from femturing.studies.result import ProblemResult
+from femturing.studies.run import snapshots as xdmf
 from femturing.studies.run.snapshots import dataset_name
-from femturing.studies.spectra.description import ProblemResult
+from femturing.studies.stored_problem import creating_hdf5, right_handed, write_array
 
 type Frame = Mapping[str, Floats]
 """Named values at this rank's nodes."""

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from femturing.core.files import PathLike
 from femturing.core.parallel import on_root
 from femturing.fem.problem import Problem
-from femturing.studies.spectra.description import species_functions
+from femturing.studies.result import species_functions
 from femturing.studies.spectra.folder import STABILITY, STATE, Frame, ModesResult, picture_name
 
 if TYPE_CHECKING:

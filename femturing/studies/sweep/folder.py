@@ -93,7 +93,7 @@ class Sweep:
         return f"<Sweep of {self.model.title}: {len(self.cases)} cases in {self.folder}>"
 
     def _repr_html_(self) -> str:
-        from femturing.plots.notebook import result_html
+        from femturing.plots.markup import result_html
 
         return result_html(self)
 

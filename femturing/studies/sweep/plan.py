@@ -23,7 +23,7 @@ from femturing.model import Model
 from femturing.model.fields import Nodal
 from femturing.studies.run.running import try_first_step
 from femturing.studies.run.settings import RunOptions, Settings, check_interval
-from femturing.studies.run.starts import earlier_run, starts_from
+from femturing.studies.run.simulation import earlier_run, starts_from
 from femturing.studies.setup import (
     DomainSource,
     fastest_wavelength,

@@ -22,7 +22,7 @@ from femturing.core.interrupts import Interrupts
 from femturing.core.parallel import collectively, from_root, on_root
 from femturing.core.store import Folder
 from femturing.model import Model, load_model, normal_form
-from femturing.plots.thumbnail import save_thumbnail
+from femturing.plots.panels import save_thumbnail
 from femturing.studies.run import Run, space_of, state_of
 from femturing.studies.run.monitor import Controls
 from femturing.studies.run.running import run_problem
@@ -34,7 +34,7 @@ from femturing.studies.sweep.folder import Sweep, load_sweep
 from femturing.studies.sweep.plan import Plan, make_plan
 from femturing.studies.sweep.pool import share
 from femturing.theory import check_diffusion, select_equilibrium
-from femturing.theory.selection import NoPositiveEquilibrium
+from femturing.theory.equilibria import NoPositiveEquilibrium
 
 
 def sweep(

@@ -12,10 +12,9 @@ from matplotlib import colormaps, pyplot
 from PIL import Image, ImageSequence
 
 import femturing as ft
-from femturing.app.reports.exports import export
-from femturing.core.submesh import LinearSubmesh
-from femturing.plots.pixels import Pixels
-from femturing.plots.scene import make_scene
+from femturing.app.reports import export
+from femturing.core.arrays import LinearSubmesh
+from femturing.plots.scene import Pixels, make_scene
 
 HOSTILE = '</script><blink a="1">$\\x$ & '
 

@@ -2,13 +2,10 @@ import json
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.special import j0, jnp_zeros
 
 import femturing as ft
 from femturing.solvers.continuation.records import Reason, Termination
-from femturing.solvers.linear.direct import rounding_filter
 
 BRUSSELATOR = {
     "species": ["u", "v"],
@@ -373,18 +370,6 @@ def test_the_far_side_of_a_fold_is_not_taken_for_the_near_one():
     last = branch.points[-1]
     assert (last.value, last.unstable, last.multiplicity) == (0, 1, 0)
     assert last.species["u"].mean == pytest.approx(0.9999, abs=1e-9)
-
-
-@given(st.integers(0, 10**6), st.integers(2, 5))
-def test_the_filter_takes_out_only_what_a_law_forbids(seed, species):
-    random = np.random.default_rng(seed)
-    law, free = random.uniform(0.5, 2, species), random.standard_normal((species + 2, species))
-    units = 10 ** random.uniform(-4, 4, species)
-    lawful = (free - np.outer(free @ law, law) / (law @ law)) * units
-    forbidden = rounding_filter(lawful, units)
-    assert lawful @ forbidden / units == pytest.approx(0, abs=1e-12)
-    assert (units - units @ forbidden) / units @ law == pytest.approx(0, abs=1e-11)
-    assert not rounding_filter(free * units, units).any()
 
 
 def test_two_ranks_agree_with_one(on_ranks):

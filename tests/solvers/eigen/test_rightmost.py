@@ -10,7 +10,7 @@ import femturing as ft
 from femturing.fem.problem import Problem
 from femturing.fem.space import Space
 from femturing.model import Needs, symbol
-from femturing.model.normal_form import Balance, UnsupportedModel, gradient
+from femturing.model.equations import Balance, UnsupportedModel, gradient
 from femturing.model.terms.potential import TERM as Potential
 from femturing.solvers.eigen import rightmost
 from femturing.solvers.eigen.rightmost import Rightmost

@@ -8,7 +8,7 @@ import pytest
 
 import femturing as ft
 from femturing.fem.space import Space
-from femturing.studies.patterns import probes as probing
+from femturing.studies.patterns import motion as probing
 from femturing.studies.patterns.measure import measure_state
 
 TAU = 2 * np.pi

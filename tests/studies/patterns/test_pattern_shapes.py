@@ -9,11 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import femturing as ft
-from femturing.core.submesh import LinearSubmesh
+from femturing.core.arrays import LinearSubmesh
 from femturing.fem.space import Space
 from femturing.studies.patterns.geometry import Geometry
-from femturing.studies.patterns.patches import find_patches
-from femturing.studies.patterns.shape import shape_of
+from femturing.studies.patterns.shape import find_patches, shape_of
 
 from dolfinx import fem, mesh  # isort: skip
 from mpi4py import MPI  # isort: skip

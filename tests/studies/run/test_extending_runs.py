@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import femturing as ft
-from femturing.model.normal_form import UnsupportedModel
+from femturing.model.equations import UnsupportedModel
 from femturing.studies.run import problem_of
 from femturing.studies.run.monitor import Controls, Monitor
 from femturing.studies.run.running import run_problem, try_first_step

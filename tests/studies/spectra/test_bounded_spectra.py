@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 import femturing as ft
 from femturing.core.store import Folder
-from femturing.model.normal_form import UnsupportedModel
+from femturing.model.equations import UnsupportedModel
 from femturing.studies.run import problem_of, state_of
 from femturing.studies.spectra import folder, separation
 

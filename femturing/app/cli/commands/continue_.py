@@ -10,6 +10,7 @@ from femturing.app.cli.options import (
     given,
     json_option,
     mesh_options,
+    number,
     out_option,
     overwrite_option,
     run_or_model,
@@ -18,7 +19,6 @@ from femturing.app.cli.options import (
 )
 from femturing.app.cli.output import Answer
 from femturing.app.cli.progress import showing_progress
-from femturing.app.cli.values import number
 
 
 @click.command("continue")

@@ -5,9 +5,8 @@ from pathlib import Path
 
 import click
 
-from femturing.app.cli.options import json_option, overwrite_option
+from femturing.app.cli.options import json_option, number, overwrite_option, path
 from femturing.app.cli.output import Answer
-from femturing.app.cli.values import number, path
 
 
 def _file_option(name: str, text: str) -> Callable:
@@ -29,7 +28,7 @@ def command(
     folder: Path, out: Path | None, fps: float, overwrite: bool, **extras: Path | None
 ) -> Answer:
     """Write one self-contained HTML page for the run or the sweep in DIR."""
-    from femturing.app.reports.exports import export
+    from femturing.app.reports import export
 
     wanted = {kind: path for kind, path in extras.items() if path is not None}
     files = export(folder, out, wanted, fps, overwrite)

@@ -11,17 +11,18 @@ import click
 from femturing.app.cli.launch import is_root
 from femturing.app.cli.options import (
     boundary_options,
+    end_time,
     json_option,
     mesh_options,
     model_options,
     out_option,
     overwrite_option,
+    path,
     ranks_option,
 )
 from femturing.app.cli.output import Answer
 from femturing.app.cli.progress import showing_progress
 from femturing.app.cli.run_options import checkpoint_option, run_options
-from femturing.app.cli.values import end_time, path
 from femturing.core.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -119,7 +120,7 @@ def _simulate(model: "Model", point: int | None = None, **options: Any) -> "Run"
 def resume_command(folder: Path, **options: Any) -> Answer:
     """Go on with the run in DIR from its checkpoint, on any number of ranks."""
     with showing_progress("t") as progress, _offering_resume(folder):
-        from femturing.studies.run.resuming import resume
+        from femturing.studies.run.simulation import resume
 
         run = resume(folder, progress=progress, **options)
     assert run.folder is not None

@@ -11,13 +11,13 @@ from femturing.app.cli.options import (
     json_option,
     meshing_options,
     model_options,
+    number,
     out_option,
     overwrite_option,
 )
 from femturing.app.cli.output import Answer
 from femturing.app.cli.progress import showing_progress
 from femturing.app.cli.run_options import run_options
-from femturing.app.cli.values import number
 
 if TYPE_CHECKING:
     from femturing.model import Model

@@ -5,13 +5,14 @@ from typing import Any
 import click
 
 from femturing.app.cli.options import (
+    assignments,
     drawing_result,
     json_option,
     model_options,
+    number,
     vary_option,
     vary_two_options,
 )
-from femturing.app.cli.values import assignments, number
 from femturing.core.errors import unknown
 
 PLACE = ("x", "y", "z", "t")

@@ -9,12 +9,17 @@ from petsc4py import PETSc
 
 from femturing.core.errors import InputError
 from femturing.fem.system import State
-from femturing.model.normal_form import Needs
+from femturing.model.equations import Needs
 from femturing.solvers.options import PREFIX, blaming_options
 from femturing.solvers.time.checkpoint import Checkpoint
-from femturing.solvers.time.history import derivative_weights, value_weights
 from femturing.solvers.time.newton import Newton
-from femturing.solvers.time.scheme import INSIDE, Scheme, StepContext
+from femturing.solvers.time.scheme import (
+    INSIDE,
+    Scheme,
+    StepContext,
+    derivative_weights,
+    value_weights,
+)
 
 MAX_ORDER = 5
 TARGET_ERROR = 0.4  # of the tolerance

@@ -1,1 +1,1 @@
-"""One file for each thing that watches a run, with its `Monitor` subclass named MONITOR."""
+"""What watches a run. Each file here lists its `Monitor` subclasses as `MONITORS`."""

@@ -62,7 +62,7 @@ class Breakpoints(Monitor):
         return float(last) if stop - last > APART * stop else stop
 
 
-MONITOR = Breakpoints
+MONITORS = (Breakpoints,)
 
 
 def last_switch(system: System) -> float:

@@ -1,13 +1,16 @@
-"""Take a checkpoint before the first step, at intervals of wall time, and at the end."""
+"""Checkpoints, and stopping between two steps so that one can be taken."""
 
 import math
 import time
 
-from femturing.studies.run.monitor import ActiveRun, Monitor
+from femturing.core.interrupts import Interrupts
+from femturing.studies.run.monitor import ActiveRun, Monitor, Stop
 from femturing.studies.run.recorder import Outcome
 
 
 class Checkpoints(Monitor):
+    """One before the first step, then at intervals of wall time, and one at the end."""
+
     order = 90
 
     def __init__(self, run: ActiveRun) -> None:
@@ -36,4 +39,17 @@ class Checkpoints(Monitor):
         self.run.recorder.checkpoint(self.run.state_dict())
 
 
-MONITOR = Checkpoints
+class Interruption(Monitor):
+    """Stops on Ctrl-C or SIGTERM. The signal goes on once the run is stored."""
+
+    def __init__(self, run: ActiveRun) -> None:
+        super().__init__(run)
+        self._interrupts = run.resources.enter_context(Interrupts(run.problem.comm))
+
+    def before_step(self) -> Stop | None:
+        if self._interrupts.requested():
+            return Stop("interrupted", f"The run was interrupted at t = {self.stepper.t:.8g}.")
+        return None
+
+
+MONITORS = (Checkpoints, Interruption)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from femturing.core.arrays import Floats
-from femturing.fem.boundary_values import exchange_rates
-from femturing.fem.summary import root_mean_square
+from femturing.fem.boundaries import exchange_rates
+from femturing.fem.system import root_mean_square
 from femturing.solvers.time.checkpoint import Checkpoint
 from femturing.studies.run.monitor import ActiveRun, Monitor, Stop
 from femturing.studies.run.monitors.breakpoints import last_switch
@@ -140,4 +140,4 @@ class SteadyStateDetector(Monitor):
         return float(max(times, default=1.0))
 
 
-MONITOR = SteadyStateDetector
+MONITORS = (SteadyStateDetector,)

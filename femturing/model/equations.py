@@ -113,6 +113,9 @@ class NormalForm:
     fields: tuple[Symbol, ...] = ()
     """The parameters that have a value at each node."""
 
+    def __hash__(self) -> int:
+        return hash(self.sources)  # Caches look a form up at every step.
+
     def expressions(self) -> tuple[Expr, ...]:
         """Every slot of every species, for questions that concern all terms alike."""
         return tuple(slot for each in self.balances for slot in each.expressions())
@@ -137,7 +140,7 @@ class NormalForm:
     def depends_on_time(self) -> bool:
         return TIME in self.symbols
 
-    @property
+    @cached_property
     def sources(self) -> tuple[Expr, ...]:
         return tuple(each.source for each in self.balances)
 

@@ -1,3 +1,0 @@
-"""Moved to `panels`."""
-
-from femturing.plots.panels import plot_history as plot_history

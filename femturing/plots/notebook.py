@@ -1,3 +1,0 @@
-"""Moved to `markup`."""
-
-from femturing.plots.markup import result_html as result_html

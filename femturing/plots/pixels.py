@@ -1,3 +1,0 @@
-"""Moved to `scene`."""
-
-from femturing.plots.scene import Pixels as Pixels
