@@ -1,3 +1,3 @@
-"""A model and a mesh as a discrete system, M u' = F(t, u), and linear solvers for it."""
+"""A model and a mesh as a discrete system, M u' = F(t, u)."""
 
 import femturing.core.backend  # noqa: F401

@@ -3,8 +3,7 @@
 import numpy as np
 
 from femturing.core.arrays import Floats
-from femturing.fem.conservation import conservation_laws
-from femturing.fem.system import State, System
+from femturing.fem.system import State, System, conservation_laws
 from femturing.solvers.linear.preconditioners import Assembled, use_lu
 
 

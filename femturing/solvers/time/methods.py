@@ -21,5 +21,4 @@ def method_names() -> list[str]:
 
 
 def scheme_class(method: str) -> type[Scheme]:
-    scheme: type[Scheme] = importlib.import_module(f"{schemes.__name__}.{method}").SCHEME
-    return scheme
+    return importlib.import_module(f"{schemes.__name__}.{method}").SCHEME

@@ -4,31 +4,23 @@ from typing import Any
 
 import click
 
-from femturing.app.cli.options import (
-    assignments,
-    drawing_result,
-    json_option,
-    model_options,
-    number,
-    vary_option,
-    vary_two_options,
-)
+from femturing.app.cli import options as shared
 from femturing.core.errors import unknown
 
 PLACE = ("x", "y", "z", "t")
 
 
 @click.command("analyze")
-@model_options
+@shared.model_options
 @click.option(
     "--at",
     metavar="x=1,y=2",
     multiple=True,
-    callback=assignments(number, ","),
+    callback=shared.assignments(shared.number, ","),
     help="Freeze coefficients that vary in x, y, z or t here. Those left out are 0.",
 )
-@drawing_result("the phase portrait, time series and dispersion curve")
-@json_option
+@shared.drawing_result("the phase portrait, time series and dispersion curve")
+@shared.json_option
 def analyze_command(at: dict[str, float] | None, **options: Any) -> object:
     """Find the equilibria of MODEL, their stability and the unstable band.
 
@@ -43,11 +35,11 @@ def analyze_command(at: dict[str, float] | None, **options: Any) -> object:
 
 
 @click.command("threshold")
-@model_options
-@vary_option()
-@click.option("--k2", type=number, metavar="K", help="Examine only the mode with this k².")
-@drawing_result("a bifurcation diagram")
-@json_option
+@shared.model_options
+@shared.vary_option()
+@click.option("--k2", type=shared.number, metavar="K", help="Examine only the mode with this k².")
+@shared.drawing_result("a bifurcation diagram")
+@shared.json_option
 def threshold_command(**options: Any) -> object:
     """Find the Turing, Hopf, wave and fold thresholds of MODEL as one parameter varies.
 
@@ -59,13 +51,13 @@ def threshold_command(**options: Any) -> object:
 
 
 @click.command("map")
-@model_options
-@vary_two_options
+@shared.model_options
+@shared.vary_two_options
 @click.option(
     "--resolution", type=int, default=81, metavar="N", help="Nodes along each axis. Default: 81."
 )
-@drawing_result("the map")
-@json_option
+@shared.drawing_result("the map")
+@shared.json_option
 def map_command(**options: Any) -> object:
     """Map the regimes of MODEL over two parameters, with the curves between them.
 
@@ -77,16 +69,16 @@ def map_command(**options: Any) -> object:
 
 
 @click.command("amplitude")
-@model_options
-@vary_option("The parameter that crosses the onset.")
+@shared.model_options
+@shared.vary_option("The parameter that crosses the onset.")
 @click.option(
     "--value",
-    type=number,
+    type=shared.number,
     metavar="V",
     help="Predict the pattern at this value of P. Default: the model's own.",
 )
-@drawing_result("the bifurcation diagram")
-@json_option
+@shared.drawing_result("the bifurcation diagram")
+@shared.json_option
 def amplitude_command(**options: Any) -> object:
     """Derive the amplitude equations of MODEL at a Turing onset, and predict the pattern.
 
