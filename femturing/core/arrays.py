@@ -1,4 +1,4 @@
-"""The arrays that the layers exchange, and the linear submesh on which fields are drawn."""
+"""The names of the array types that the layers exchange."""
 
 from dataclasses import dataclass
 from itertools import permutations

@@ -37,7 +37,8 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T | None:
 
 def from_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     """Run `task` on rank 0 and give every rank its result. Collective."""
-    return comm.bcast(on_root(comm, task))
+    result: T = comm.bcast(on_root(comm, task))
+    return result
 
 
 class Closable(Protocol):

@@ -112,8 +112,13 @@ class Kind[M]:
                 f"{file.parent} is not a {self.name} folder: femturing did not write {file.name}."
             )
         with reading(file):
-            check_format(file, checked(entries, schema_of({"format": int}))["format"], self.format)
+            check_format(file, checked(entries, _Header).format, self.format)
             return checked(entries, self.schema, self.check)
+
+
+@dataclass(frozen=True)
+class _Header:
+    format: int
 
 
 class Folder[M]:

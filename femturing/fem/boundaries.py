@@ -159,8 +159,8 @@ def exchange_rates(
     for each, weights in zip(boundaries.conditions, boundaries.weights, strict=True):
         if each.kind == "inflow" and len(nodes := np.flatnonzero(weights)):
             formula = evaluator([derivative(each.formula, other) for other in species], symbols)
-            row = formula(*typical, *_at(nodes, parameters), *space.points[nodes].T, 0.0)
-            rates[each.species] += np.nan_to_num(row, posinf=0, neginf=0) @ weights[nodes]
+            slopes = formula(*typical, *_at(nodes, parameters), *space.points[nodes].T, 0.0)
+            rates[each.species] += np.nan_to_num(slopes, posinf=0, neginf=0) @ weights[nodes]
     space.comm.Allreduce(MPI.IN_PLACE, rates)
     return rates
 

@@ -1,114 +1,30 @@
-"""Nodal values of what varies in space: by region, from a raster, a function or another mesh."""
+"""The nodal values of parameters and initial states that vary in space. All is collective."""
 
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from dolfinx import fem, geometry, la
+from dolfinx import la
 from mpi4py import MPI
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from femturing.core.errors import InputError, unknown
 from femturing.core.parallel import collectively, from_root, warn_once
-from femturing.domain import (
-    Domain,
-    MeshData,
-    cell_ids_of,
-    domain_from_mesh,
-    domain_from_mesh_data,
-    is_projected,
-    root_mesh_data,
-)
+from femturing.domain import Domain, cell_ids_of, is_projected, root_mesh_data
 from femturing.fem.space import Space
+from femturing.fem.transfer import transfer
 from femturing.model import COORDINATES, TIME, Model, evaluator, normal_form, parse_formula, symbol
 from femturing.model.fields import DEFAULT, Field, Floats, Nodal, PythonFunction, Regions
 from femturing.model.raster import Raster
 from femturing.model.validation import within
 from femturing.theory import nonnegative_species
 
-SIMPLICES = {2: "interval", 3: "triangle", 4: "tetrahedron"}
-NEAREST_CELLS = 6
-ROUNDING = 1e-9  # of a cell's size
-NEARBY = 0.5  # of a cell's size: two meshes of one curved shape differ by less
-
-
-def whole_fields(space: Space, columns: dict[str, Floats]) -> dict[str, Nodal]:
-    """Owned values as fields that every rank holds whole, under these keys. Collective."""
-    if not columns:
-        return {}
-    values = space.gather(np.column_stack(list(columns.values())))
-    submesh, values = space.comm.bcast((space.submesh(), values))
-    return {
-        key: Nodal(submesh.points, submesh.simplices, np.ascontiguousarray(column), key)
-        for key, column in zip(columns, values.T, strict=True)
-    }
-
-
-def from_function(function: fem.Function) -> Nodal:
-    """Collective over the function's mesh."""
-    source = function.function_space
-    if source.value_shape:
-        raise InputError("A species starts from a scalar DOLFINx function, not a vector.")
-    degree = 1 if source.element.basix_element.degree < 2 else 2
-    space = Space(domain_from_mesh(source.mesh), degree)
-    copy = fem.Function(space.plain)
-    copy.interpolate(function)
-    return whole_fields(space, {"": copy.x.array[: space.owned]})[""]
-
-
-def transfer(field: Nodal, space: Space) -> tuple[Floats, int]:
-    """The values at the owned nodes, and how many of those lie outside the field's mesh."""
-    points = space.points
-    if len(field.points) == space.size and np.array_equal(field.points[space.ids], points):
-        return field.values[space.ids], 0
-    centres = field.points[field.simplices].mean(axis=1)
-    count = min(NEAREST_CELLS, len(centres))
-    candidates = KDTree(centres).query(points, count)[1].reshape(len(points), count)
-    values, gaps = np.empty(len(points)), np.zeros(len(points))
-    left = np.arange(len(points))
-    for cells in candidates.T:
-        values[left], gaps[left] = _in_cells(field, cells[left], points[left])
-        left = left[gaps[left] > ROUNDING]
-    if len(left):
-        cells = _closest_cells(field, points[left])
-        values[left], gaps[left] = _in_cells(field, cells, points[left])
-    return values, int((gaps > NEARBY).sum())
-
-
-def _in_cells(field: Nodal, cells: NDArray[np.int64], points: Floats) -> tuple[Floats, Floats]:
-    """The value at each point, drawn into its cell, and how many cell sizes it had to move."""
-    nodes = field.simplices[cells]
-    corners = field.points[nodes]
-    edges = corners[:, 1:] - corners[:, :1]
-    along = edges @ (points - corners[:, 0])[..., None]
-    local = np.linalg.solve(edges @ edges.transpose(0, 2, 1), along)[..., 0]
-    weights = np.column_stack([1 - local.sum(axis=1), local]).clip(0)
-    weights /= weights.sum(axis=1, keepdims=True)
-    moved = np.linalg.norm(np.einsum("pc,pcx->px", weights, corners) - points, axis=1)
-    # From far away, clipped weights miss the nearest point by more than a corner does.
-    distances = np.linalg.norm(corners - points[:, None], axis=2)
-    better = distances.min(axis=1) < moved
-    weights[better] = np.eye(nodes.shape[1])[distances[better].argmin(axis=1)]
-    sizes = np.linalg.norm(edges, axis=2).max(axis=1)
-    return (weights * field.values[nodes]).sum(axis=1), moved / sizes
-
-
-def _closest_cells(field: Nodal, points: Floats) -> NDArray[np.int64]:
-    data = MeshData(field.points, field.simplices, SIMPLICES[field.simplices.shape[1]])
-    domain = domain_from_mesh_data(data, MPI.COMM_SELF)
-    mesh, cells = domain.mesh, np.arange(domain.cells, dtype=np.int32)
-    boxes = geometry.bb_tree(mesh, domain.dim, padding=0.0)
-    centres = geometry.create_midpoint_tree(mesh, domain.dim, cells)
-    return cell_ids_of(domain)[geometry.compute_closest_entity(boxes, centres, mesh, points)]
-
-
 MUCH_OUTSIDE = 0.02  # of the nodes
 
 
 def habitat_values(model: Model, space: Space) -> dict[str, Floats]:
-    """The owned values of each parameter that is a field. Collective."""
+    """The owned values of each parameter that is a field. Formulas are in the equations."""
     return {
         name: nodal_values(field, space, f"The parameter {name}")
         for name, field in model.habitat.items()
@@ -117,7 +33,7 @@ def habitat_values(model: Model, space: Space) -> dict[str, Floats]:
 
 
 def mean_model(model: Model, space: Space) -> Model:
-    """With each habitat replaced by its mean over the domain, at time zero. Collective."""
+    """The model with each habitat replaced by its mean over the domain, at time zero."""
     if not model.habitat:
         return model
     values = habitat_values(model, space)
@@ -129,8 +45,7 @@ def mean_model(model: Model, space: Space) -> Model:
         for name in model.habitat:
             with within(f"The parameter {name}"):
                 _require_finite(values[name], space)
-    measures = from_root(space.comm, lambda: root_mesh_data(space.domain).cell_measures())
-    weights = _around_nodes(space, measures)
+    weights = _around_nodes(space, from_root(space.comm, lambda: _cell_measures(space.domain)))
     total = space.comm.allreduce(weights.sum())
     return model.with_parameters(
         {name: space.comm.allreduce(weights @ values[name]) / total for name in model.habitat}
@@ -140,7 +55,7 @@ def mean_model(model: Model, space: Space) -> Model:
 def kept_nonnegative(
     model: Model, space: Space, habitat: Mapping[str, Floats]
 ) -> NDArray[np.bool_]:
-    """The species that stay non-negative with each field at either of its extremes. Collective."""
+    """The species that stay non-negative with each field at either of its extremes."""
     comm = space.comm
     if normal_form(model).needs:  # The test below knows reaction and cross-diffusion alone.
         return np.zeros(len(model.species), dtype=bool)
@@ -151,7 +66,7 @@ def kept_nonnegative(
 
 
 def nodal_values(field: Field, space: Space, what: str) -> Floats:
-    """The field at the owned nodes. `what` names it in errors. Collective."""
+    """The field at the owned nodes. `what` names it in errors."""
     comm, outside = space.comm, 0
     with within(what):
         if isinstance(field, Regions):
@@ -214,7 +129,7 @@ def _call(function: Callable[..., Any], points: Floats) -> Floats:
 def _by_region(values: Mapping[str, float], space: Space) -> Floats:
     domain = space.domain
     by_cell, measures = from_root(
-        space.comm, lambda: (_cell_values(values, domain), root_mesh_data(domain).cell_measures())
+        space.comm, lambda: (_cell_values(values, domain), _cell_measures(domain))
     )
     return _around_nodes(space, by_cell * measures) / _around_nodes(space, measures)
 
@@ -237,8 +152,12 @@ def _cell_values(values: Mapping[str, float], domain: Domain) -> Floats:
     return by_cell
 
 
+def _cell_measures(domain: Domain) -> Floats:
+    return root_mesh_data(domain).cell_measures()
+
+
 def _around_nodes(space: Space, by_cell: Floats) -> Floats:
-    """For each owned node, the sum over its cells. `by_cell` is in the mesh data's order."""
+    """For each owned node, the sum over its cells. `by_cell` is in the grid's order."""
     domain, dofmap = space.domain, space.scalar.dofmap
     owned = domain.mesh.topology.index_map(domain.dim).size_local
     sums = la.vector(dofmap.index_map)

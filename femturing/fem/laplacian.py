@@ -8,11 +8,10 @@ from petsc4py import PETSc
 
 from femturing.core.arrays import Floats
 from femturing.fem.compiler import compile_form
-from femturing.fem.form_system import mass_measure, stiffness_measure
+from femturing.fem.forms import mass_measure, stiffness_measure
+from femturing.fem.kernels import CHUNK
 from femturing.fem.space import Space
 from femturing.fem.system import aligned_zeros
-
-CHUNK = 64  # nodes that the kernels take at a time
 
 
 def stiffness_matrix(space: Space) -> PETSc.Mat:

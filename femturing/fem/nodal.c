@@ -1,4 +1,4 @@
-/* Loops over one rank's nodes. nodal_system.py puts the model's pointwise functions before this text.
+/* Loops over one rank's nodes. kernels.py puts the model's pointwise functions before this text.
 
    The right side is F = m source(u) - W(u) K operands(u), and A = shift m - dF/du.
    Operand arrays have rows for ghost nodes too, which the caller fills between two loops.

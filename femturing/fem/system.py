@@ -2,25 +2,21 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-import sympy
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from femturing.core.arrays import Floats
 from femturing.fem.boundaries import Boundaries, FixedValues, drained_species, relaxation_rate
 from femturing.fem.habitat import habitat_values, kept_nonnegative
 from femturing.fem.space import Space
 from femturing.model import Equations, Model, Needs, normal_form
 from femturing.model.conditions import Condition, varies_in_time
-from femturing.theory import conservation as kinetics
 
 type State = NDArray[np.float64]
 """Nodal values on one rank: C-contiguous, with a row per owned node and a column per species."""
@@ -221,27 +217,3 @@ def root_mean_square(system: System, values: State) -> NDArray[np.float64]:
     else:
         squares = (values * system.weigh(values)).sum(axis=0)
     return np.sqrt(np.maximum(system.reduce(squares), 0) / system.measure)
-
-
-def conservation_laws(system: System) -> Floats:
-    """Rows w for which the integral of w·u is constant, at the present values of the parameters.
-
-    Transport in divergence form only moves a species about, so w must cancel the sources and the
-    inflows. Where a term or a condition leaves any doubt, the species gets no weight.
-    """
-    form, conditions = system.form, system.boundaries.conditions
-    if form.needs not in Needs.DRIFT | Needs.ANISOTROPY:
-        return np.zeros((0, len(form.species)))
-    open_species = {each.species for each in conditions if each.kind == "value"}
-    if Needs.DRIFT in form.needs:  # A flow may carry a species across the boundary.
-        open_species |= {i for i, flux in enumerate(form.other_fluxes) if any(flux)}
-
-    # Inflows cancel only on the same facets, so each set of them has an unknown of its own.
-    sources = list(form.sources)
-    indicators: dict[object, sympy.Dummy] = defaultdict(sympy.Dummy)
-    for each in conditions:
-        if each.kind == "inflow":
-            named = frozenset(other.part for other in conditions if other.species == each.species)
-            sources[each.species] += indicators[each.part or named] * each.formula
-    fixed = {name: x for name, x in system.parameters.items() if name not in system.habitat}
-    return kinetics.conservation_laws(form.species, sources, fixed, open_species)

@@ -3,8 +3,8 @@
 # ruff: noqa: F401
 from femturing.model.equations import Equations, Needs, NormalForm
 from femturing.model.files import ModelSource, catalogue, load_model, model_from_toml
+from femturing.model.formula.calculus import derivative
 from femturing.model.formula.evaluation import evaluator
-from femturing.model.formula.functions import derivative
 from femturing.model.formula.symbols import COORDINATES, TIME, symbol
 from femturing.model.model import (
     Model,

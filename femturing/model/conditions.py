@@ -58,15 +58,7 @@ class BoundaryConditions:
         return any(self.to_dict().values())
 
     def parse(self, model: Model) -> tuple[Condition, ...]:
-        conditions: dict[tuple[str | None, int], Condition] = {}
-        for kind, entries in self.to_dict().items():
-            for key, text in entries.items():
-                with within(f"The {kind} boundary"), within(key):
-                    condition = _condition(model, kind, key, text)
-                    if (condition.part, condition.species) in conditions:
-                        raise InputError("This part has another condition for this species.")
-                    conditions[condition.part, condition.species] = condition
-        return tuple(conditions.values())
+        return parse_conditions(model, self.dirichlet, self.flux, self.robin)
 
     def scaled(self, scale: str) -> "BoundaryConditions":
         """For `scaled_model`: an inflow keeps its value per unit of the grown boundary."""
@@ -93,6 +85,27 @@ def as_text(given: Given | None) -> dict[str, str]:
         else formula_text(value)
         for key, value in table(given).items()
     }
+
+
+def parse_conditions(
+    model: Model,
+    dirichlet: Given | None = None,
+    flux: Given | None = None,
+    robin: Given | None = None,
+) -> tuple[Condition, ...]:
+    """`flux` is the inflow per unit of boundary. `robin` is "RATE" or "RATE, OUTSIDE", for an
+    inflow of RATE (OUTSIDE - species).
+    """
+    conditions: dict[tuple[str | None, int], Condition] = {}
+    for kind, given in (("dirichlet", dirichlet), ("flux", flux), ("robin", robin)):
+        with within(f"The {kind} boundary"):
+            for key, text in as_text(given).items():
+                with within(key):
+                    condition = _condition(model, kind, key, text)
+                    if (condition.part, condition.species) in conditions:
+                        raise InputError("This part has another condition for this species.")
+                    conditions[condition.part, condition.species] = condition
+    return tuple(conditions.values())
 
 
 def _condition(model: Model, kind: str, key: str, text: str) -> Condition:

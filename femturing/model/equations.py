@@ -16,7 +16,7 @@ import sympy
 from sympy import Expr, S, Symbol
 
 from femturing.core.errors import InputError
-from femturing.model.formula.functions import derivative
+from femturing.model.formula.calculus import derivative
 from femturing.model.formula.symbols import COORDINATES, PLACE, TIME
 
 type Vector = tuple[Expr, ...]

@@ -111,8 +111,7 @@ def read_models(text: str, name: str, folder: Path = Path()) -> tuple[Model, dic
     version = entries.pop("format", FORMAT)
     if version != FORMAT or isinstance(version, bool):
         raise InputError(f"This is format {version!r}; this femturing reads format {FORMAT}.")
-    keys = (*_PLAIN_KEYS, "parameters", *_by_species(), "run", "presets")
-    entries = {"name": name} | table_of("key", keys, entries)
+    entries = {"name": name} | table_of("key", _keys(), entries)
     if "species" not in entries:
         raise InputError('The line species = ["u", "v"] is missing. It goes above every [table].')
     _refuse_misplaced_keys(entries)
@@ -137,6 +136,10 @@ def read_models(text: str, name: str, folder: Path = Path()) -> tuple[Model, dic
 
 def _by_species() -> tuple[str, ...]:
     return *known_terms(), "equilibrium", "initial"
+
+
+def _keys() -> tuple[str, ...]:
+    return *_PLAIN_KEYS, "parameters", *_by_species(), "run", "presets"
 
 
 def _preset(entries: dict[str, Any], base: Model, change: dict[str, Any], folder: Path) -> Model:

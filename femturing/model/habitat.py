@@ -15,7 +15,8 @@ from femturing.model.fields import Field, PythonFunction, Regions, read_nodal
 from femturing.model.formula.evaluation import evaluator
 from femturing.model.formula.parser import parse
 from femturing.model.formula.symbols import PLACE, symbol
-from femturing.model.raster import SUFFIXES, Raster
+from femturing.model.raster import Raster
+from femturing.model.raster_files import SUFFIXES
 from femturing.model.validation import formula_text, real, reals, table, table_of, within
 
 type Habitat = dict[str, str | Field]

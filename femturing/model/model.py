@@ -15,8 +15,8 @@ from femturing.core.errors import InputError
 from femturing.model import validation
 from femturing.model.equations import Balance, Equations, NormalForm
 from femturing.model.fields import Field
-from femturing.model.formula.evaluation import without_zeros
 from femturing.model.formula.parser import parse
+from femturing.model.formula.reduction import without_zeros
 from femturing.model.formula.symbols import symbol
 from femturing.model.habitat import (
     Habitat,

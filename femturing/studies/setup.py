@@ -12,9 +12,10 @@ from femturing.core.errors import InputError
 from femturing.domain import Domain
 from femturing.domain.loading import DomainRequest, Source, as_request, load_request
 from femturing.fem.elements import check_degree
-from femturing.fem.habitat import mean_model, nodal_values, whole_fields
+from femturing.fem.habitat import mean_model, nodal_values
 from femturing.fem.problem import Problem, choose_assembly
 from femturing.fem.space import Space
+from femturing.fem.transfer import whole_fields
 from femturing.model import Model, diffusive_part
 from femturing.model.conditions import BoundaryConditions
 from femturing.model.fields import Field, Regions

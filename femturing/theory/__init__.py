@@ -1,12 +1,11 @@
 """All that needs no mesh: equilibria, their stability and the dispersion relation."""
 
-# ruff: noqa: F401
-from femturing.theory.dispersion import Dispersion, Mode
-from femturing.theory.equilibria import (
-    Equilibria,
-    Equilibrium,
-    NoPositiveEquilibrium,
-    find_equilibria,
-    select_equilibrium,
-)
-from femturing.theory.kinetics import check_diffusion, nonnegative_species
+from femturing.theory.dispersion import Dispersion as Dispersion
+from femturing.theory.dispersion import Mode as Mode
+from femturing.theory.equilibria import Equilibria as Equilibria
+from femturing.theory.equilibria import Equilibrium as Equilibrium
+from femturing.theory.equilibria import NoPositiveEquilibrium as NoPositiveEquilibrium
+from femturing.theory.equilibria import find_equilibria as find_equilibria
+from femturing.theory.equilibria import select_equilibrium as select_equilibrium
+from femturing.theory.wellposed import check_diffusion as check_diffusion
+from femturing.theory.wellposed import nonnegative_species as nonnegative_species

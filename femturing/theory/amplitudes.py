@@ -15,10 +15,11 @@ from femturing.theory import weakly_nonlinear
 from femturing.theory.dispersion import Dispersion
 from femturing.theory.equilibria import select_equilibrium
 from femturing.theory.family import parameter_axis
-from femturing.theory.kinetics import HANDLES, runs_backward
+from femturing.theory.kinetics import HANDLES
 from femturing.theory.thresholds import Threshold, threshold
 from femturing.theory.verdict import as_html, describe
 from femturing.theory.weakly_nonlinear import NEGLIGIBLE, Expansion, Kind, SteadyPattern
+from femturing.theory.wellposed import runs_backward
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -164,7 +165,7 @@ class Amplitudes:
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """The bifurcation diagram of the cubic equations."""
-        from femturing.theory.figures import plot_amplitudes
+        from femturing.theory.regimes_plot import plot_amplitudes
 
         return plot_amplitudes(self, path)
 

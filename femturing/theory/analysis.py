@@ -18,16 +18,9 @@ from femturing.theory.equilibria import (
     find_equilibria,
     select_equilibrium,
 )
-from femturing.theory.kinetics import (
-    HANDLES,
-    Kinetics,
-    check_constant_diffusion,
-    check_diffusion,
-    runs_backward,
-    trajectory,
-    typical_sizes,
-)
+from femturing.theory.kinetics import HANDLES, Kinetics, trajectory, typical_sizes
 from femturing.theory.verdict import Remedy, aligned, as_html, describe, find_remedies, verdict
+from femturing.theory.wellposed import check_constant_diffusion, check_diffusion, runs_backward
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,7 +78,7 @@ class Analysis:
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """The phase portrait with nullclines, the kinetics in time and the dispersion curve."""
-        from femturing.theory.figures import plot_analysis
+        from femturing.theory.dispersion_plot import plot_analysis
 
         return plot_analysis(self, path)
 

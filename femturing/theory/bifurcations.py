@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from femturing.theory.dispersion import entry_sizes
-from femturing.theory.kinetics import ILL_POSED, runs_backward
+from femturing.theory.wellposed import ILL_POSED, runs_backward
 
 NOISE = 1e-14  # a test function this small has no sign
 AT_ZERO = 1e-7  # a sign change that leaves more than this is a jump

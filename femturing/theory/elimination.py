@@ -19,7 +19,7 @@ from sympy.polys.rings import PolyElement, PolyRing
 
 from femturing.model import NormalForm
 from femturing.model.formula.evaluation import overflows
-from femturing.theory.dispersion import real_roots
+from femturing.theory.crossings import real_roots
 from femturing.theory.kinetics import Kinetics
 
 OPERATIONS = 300_000  # about a second

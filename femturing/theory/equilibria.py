@@ -11,7 +11,8 @@ from femturing.model.formula.evaluation import undefined_part
 from femturing.model.validation import reals, table_of, within
 from femturing.theory.dispersion import Dispersion
 from femturing.theory.elimination import exact_roots
-from femturing.theory.kinetics import HANDLES, Kinetics, kept_nonnegative
+from femturing.theory.kinetics import HANDLES, Kinetics
+from femturing.theory.wellposed import kept_nonnegative
 
 STARTS = 1500  # of the search
 SAME = 1e-6  # rounding leaves a double root this uncertain

@@ -15,8 +15,9 @@ from femturing.core.store import plain
 from femturing.model import Model, ModelSource, load_model, normal_form
 from femturing.theory.bifurcations import AT_ZERO, NOISE, BifurcationTests
 from femturing.theory.family import FAR, Axis, Branch, Family, parameter_axis, seeds
-from femturing.theory.kinetics import HANDLES, ILL_POSED, report_backward
+from femturing.theory.kinetics import HANDLES
 from femturing.theory.verdict import as_html
+from femturing.theory.wellposed import ILL_POSED, report_backward
 
 RETRIES = 12  # random starts for each node that no neighbour leads to
 ON_FOLD = 1e-4  # as a test function, which goes as the square root of the distance
@@ -305,7 +306,7 @@ class RegimeMap:
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """The regions and the curves between them."""
-        from femturing.theory.figures import plot_regime_map
+        from femturing.theory.regimes_plot import plot_regime_map
 
         return plot_regime_map(self, path)
 

@@ -16,8 +16,9 @@ from femturing.model import Model, ModelSource, load_model, normal_form
 from femturing.model.validation import real, within
 from femturing.theory.bifurcations import AT_ZERO, NOISE, BifurcationTests, sign_changes
 from femturing.theory.family import Axis, Branch, Ending, Family, parameter_axis, seeds
-from femturing.theory.kinetics import HANDLES, ILL_POSED, report_backward
+from femturing.theory.kinetics import HANDLES
 from femturing.theory.verdict import aligned, as_html
+from femturing.theory.wellposed import ILL_POSED, report_backward
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -93,7 +94,7 @@ class Thresholds:
 
     def plot(self, path: PathLike | None = None) -> "Figure":
         """The equilibrium against the parameter, coloured by regime, with the thresholds."""
-        from femturing.theory.figures import plot_thresholds
+        from femturing.theory.regimes_plot import plot_thresholds
 
         return plot_thresholds(self, path)
 

@@ -9,14 +9,15 @@ import pytest
 from femturing.core.errors import FemturingWarning, InputError
 from femturing.domain import (
     MeshData,
-    cells as reference,
     domain_from_mesh,
     domain_from_mesh_data,
     load_domain,
     mesh_data_of,
 )
+from femturing.domain import cells as reference
 from femturing.domain.refine import refined
-from femturing.domain.report import describe_mesh, positivity_risk, topology
+from femturing.domain.report import describe_mesh
+from femturing.domain.survey import positivity_risk, topology
 from femturing.fem.laplacian import stiffness_matrix
 from femturing.fem.space import Space
 

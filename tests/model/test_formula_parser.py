@@ -4,7 +4,8 @@ import math
 import numpy as np
 import pytest
 import sympy
-from hypothesis import given, settings, strategies as st
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from femturing.core.errors import InputError
 from femturing.model import COORDINATES, TIME, Model, derivative, evaluator, parse_formula, symbol

@@ -3,7 +3,8 @@
 import contextlib
 
 import pytest
-from hypothesis import given, settings, strategies as st
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import femturing as ft
 from femturing.model import model_from_toml, parse_formula

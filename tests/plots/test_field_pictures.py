@@ -12,7 +12,8 @@ from femturing.core.arrays import LinearSubmesh
 from femturing.core.errors import InputError
 from femturing.domain import load_domain
 from femturing.fem.space import Space
-from femturing.plots.panels import draw_field, plot_fields, plot_history
+from femturing.plots.field import draw_field
+from femturing.plots.panels import plot_fields, plot_history
 from femturing.plots.scene import make_scene
 
 

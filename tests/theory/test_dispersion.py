@@ -5,7 +5,7 @@ import pytest
 
 from femturing.core.errors import InputError
 from femturing.theory import Dispersion
-from femturing.theory.dispersion import real_roots
+from femturing.theory.crossings import real_roots
 
 ACTIVATOR_INHIBITOR = [[1.0, -2.0], [2.0, -3.0]]
 

@@ -5,7 +5,7 @@ import femturing as ft
 from femturing.core.errors import InputError
 from femturing.model import Model, load_model
 from femturing.theory import check_diffusion, nonnegative_species
-from femturing.theory.kinetics import _surely_forward
+from femturing.theory.wellposed import _surely_forward
 
 LOGISTIC = {"u": "u*(1 - u)", "v": "u - v"}
 PLAIN = {"u": "1", "v": "1"}

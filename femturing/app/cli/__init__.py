@@ -31,10 +31,10 @@ COMMANDS = {
 }
 # The module in `commands` that defines each, where that has another name than the command.
 _MODULES = {
-    **dict.fromkeys(("simulate", "resume", "sweep"), "run"),
+    **dict.fromkeys(("simulate", "resume"), "run"),
     **dict.fromkeys(("analyze", "threshold", "map", "amplitude"), "theory"),
-    **dict.fromkeys(("spectrum", "stability", "continue"), "spectra"),
-    "reproduce": "report",
+    **dict.fromkeys(("spectrum", "stability"), "spectra"),
+    "continue": "continue_",
 }
 
 

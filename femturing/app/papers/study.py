@@ -1,12 +1,11 @@
-"""What a paper's script works with: claims, runs, figures, and the patterns on a square."""
+"""What a paper's script works with: it adds claims, makes runs and draws figures."""
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import femturing.core.backend  # noqa: F401
 
@@ -23,16 +22,16 @@ from femturing.core.files import write_text
 from femturing.core.parallel import from_root, on_root
 from femturing.core.store import versions
 from femturing.model import Model, load_model
+from femturing.plots.field import draw_field, uniform_value, value_limits, without_rounding
 from femturing.plots.figures import save_figure
-from femturing.plots.panels import draw_field, uniform_value, value_limits, without_rounding
 from femturing.plots.style import INK, add_heading, style_bar
 from femturing.studies.run import Run, load_run, space_of, state_of
 from femturing.studies.run.folder import read_manifest
 from femturing.studies.run.simulation import simulate
 from femturing.theory import Dispersion, select_equilibrium
-from femturing.theory.amplitudes import Amplitudes
-from femturing.theory.figures import draw_dispersion, draw_regime_map
+from femturing.theory.dispersion_plot import draw_dispersion
 from femturing.theory.regimes import RegimeMap
+from femturing.theory.regimes_plot import draw_regime_map
 
 REQUEST = "request.json"
 RUN_DEFAULTS: dict[str, Any] = {"method": "auto", "snapshots": 10}
@@ -290,128 +289,3 @@ def _is_stored(folder: Path, request: str | None) -> bool:
         return (folder / REQUEST).read_text(encoding="utf-8") == request
     except (OSError, ValueError):
         return False
-
-
-class Square(NamedTuple):
-    side: float
-    mesh_size: float
-
-    def __str__(self) -> str:
-        return f"side {self.side:g}, mesh size {self.mesh_size:g}"
-
-
-@dataclass(frozen=True)
-class Case:
-    """A run, the paper's words for its outcome, and the pattern classes that fit those words."""
-
-    values: Mapping[str, float]
-    until: float
-    figure: str = ""
-    published: str = ""
-    kinds: tuple[str, ...] = ()
-    square: Square | None = None
-    """In full mode, in place of the series' own."""
-
-    @property
-    def name(self) -> str:
-        return "-".join(f"{name}-{value:g}" for name, value in self.values.items())
-
-    @property
-    def label(self) -> str:
-        return ", ".join(f"{name} = {value:g}" for name, value in self.values.items())
-
-    @property
-    def claim(self) -> str:
-        return f"Pattern at {self.label}" + (f" ({self.figure})" if self.figure else "")
-
-
-def run_case(
-    study: Study, model: Model, case: Case, square: Square, suffix: str = "", **options: Any
-) -> Run:
-    return study.run(
-        case.name + suffix,
-        model.with_parameters(case.values),
-        f"rectangle:{square.side:g}x{square.side:g}",
-        mesh_size=square.mesh_size,
-        until=case.until,
-        **{"method": "rkc"} | options,
-    )
-
-
-def pattern_series(
-    study: Study,
-    name: str,
-    title: str,
-    model: Model,
-    cases: Sequence[Case],
-    squares: tuple[Square, Square, Square],
-    **options: Any,
-) -> dict[str, Run]:
-    """A row for each case, and a figure of them all. Returns the runs by their cases' names.
-
-    `squares` are for the full mode, the quick mode, and the finer run that follows a disagreement.
-    """
-    full, quick, fine = squares
-    runs, panels, refined = {}, {}, {}
-    for case in cases:
-        with study.part(case.claim):
-            square = study.size(case.square or full, quick)
-            run = runs[case.name] = run_case(study, model, case, square, **options)
-            panels[f"{case.label}: {run.pattern.kind}"] = run
-            note = f"{str(square).capitalize()}: {moments(run)}."
-            if not case.kinds:
-                study.finding(case.claim, str(run.pattern), note)
-                continue
-            agrees = run.pattern.kind in case.kinds
-            if not agrees and study.quick:
-                note += " Not repeated on a finer mesh."
-            elif not agrees:
-                again = run_case(study, model, case, fine, "-fine", **options)
-                refined[f"{case.label}: {again.pattern.kind}"] = again
-                note += f" {str(fine).capitalize()}: {again.pattern.kind}, {moments(again)}."
-                if again.pattern.kind in case.kinds:
-                    note += " The finer run fits the paper, so this verdict is not firm."
-            study.statement(case.claim, case.published, str(run.pattern), agrees, note)
-    with study.part(f"Figure: {title}"):
-        if panels:
-            study.series(name, panels, title)
-        if refined:
-            study.series(f"{name}-finer", refined, f"Mesh size {fine.mesh_size:g}")
-    return runs
-
-
-def evolution(study: Study, name: str, title: str, run: Run, times: Sequence[float]) -> None:
-    """A figure of the snapshots nearest to `times`."""
-    indices = [int(np.abs(run.times - t).argmin()) for t in times]
-    study.series(name, snapshot_panels(run, indices), title, columns=3)
-
-
-def check_subcritical(study: Study, model: Model, onset: Amplitudes) -> None:
-    """On a line, a pattern outlives its instability only if the onset is subcritical."""
-    name, line = onset.vary, f"interval:{onset.wavelength / 2:.6g}"
-    step = 0.002 * onset.critical * np.sign(onset.slope)
-    beyond, species = onset.critical - step, model.species[0]
-    start = f"{species}*(1 + 0.3*cos(2*pi*x/{onset.wavelength:.6g}))"
-    sizes = []
-    for cells in (40, 80):
-        run = study.run(
-            f"past-onset-{cells}",
-            model.with_parameters({name: beyond}),
-            line,
-            mesh_size=onset.wavelength / 2 / cells,
-            initial={species: start},
-            until=20 / abs(onset.slope * step),
-            method="implicit",
-        )
-        sizes.append(run.species[species].std)
-    study.finding(
-        f"A stripe on a line at {name} = {beyond:.6g}, where the uniform state is stable",
-        "dies out" if run.pattern.kind == "uniform" else f"persists, std {sizes[1]:.4g}",
-        f"It can persist only if g1 < 0. With cells twice as long, the std is {sizes[0]:.4g}.",
-    )
-
-
-def moments(run: Run) -> str:
-    name = run.model.species[0]
-    first = run.species[name]
-    return f"{name} has mean {first.mean:.3f} and std {first.std:.3f}"

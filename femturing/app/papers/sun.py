@@ -8,16 +8,15 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from femturing.app.papers.study import (
+from femturing.app.papers.squares import (
     Case,
     Square,
-    Study,
     check_subcritical,
-    draw_curves,
     evolution,
     pattern_series,
     run_case,
 )
+from femturing.app.papers.study import Study, draw_curves
 from femturing.model import Model, load_model
 from femturing.theory import find_equilibria, select_equilibrium
 from femturing.theory.amplitudes import amplitude

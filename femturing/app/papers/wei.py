@@ -5,15 +5,8 @@ from math import sqrt
 import numpy as np
 from matplotlib.figure import Figure
 
-from femturing.app.papers.study import (
-    Case,
-    Square,
-    Study,
-    check_subcritical,
-    draw_curves,
-    evolution,
-    pattern_series,
-)
+from femturing.app.papers.squares import Case, Square, check_subcritical, evolution, pattern_series
+from femturing.app.papers.study import Study, draw_curves
 from femturing.model import Model, load_model
 from femturing.theory import find_equilibria, select_equilibrium
 from femturing.theory.amplitudes import amplitude

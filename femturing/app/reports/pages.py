@@ -18,8 +18,8 @@ from femturing.model.typeset import model_body
 from femturing.plots.markup import data_address, image_tag, picture, shown, table, tag
 from femturing.studies.run import Run, space_of
 from femturing.studies.run.film import film_run
-from femturing.studies.run.folder import MEASURES
 from femturing.studies.run.plot import plot_series
+from femturing.studies.run.series import MEASURES
 from femturing.studies.sweep import Sweep
 from femturing.studies.sweep.cases import FAILED, PENDING
 from femturing.studies.sweep.folder import place

@@ -15,16 +15,15 @@ from femturing.core.errors import ComputationError, InputError, warn
 from femturing.domain.cells import Indices
 from femturing.domain.gmsh_process import mesh_script
 from femturing.domain.mesh_data import MeshData
+from femturing.domain.outlines import globe
 from femturing.domain.outlines.polygons import (
     Patch,
     Shape,
     dissolved,
     enclosed,
-    enclosed_on_globe,
     nested,
     overlay,
     polygons_in,
-    projected,
     with_holes,
     without_specks,
 )
@@ -79,7 +78,7 @@ def mesh_rings(rings: list[Floats], sizing: Sizing, source: str) -> MeshData:
 def mesh_features(features: list[Feature], lonlat: bool, sizing: Sizing, source: str) -> MeshData:
     rings = [ring for feature in features for ring in feature.rings]
     areas = iter(
-        enclosed_on_globe(rings, source) if lonlat else [enclosed(r, source) for r in rings]
+        globe.enclosed_on_globe(rings, source) if lonlat else [enclosed(r, source) for r in rings]
     )
     patches: list[Patch] = []
     lines: list[Patch] = []
@@ -156,7 +155,7 @@ def mesh_patches(
 ) -> MeshData:
     """Simplify the shore to the mesh size, and let Gmsh fill it. Degrees are projected to km."""
     if in_degrees:
-        patches = projected(patches, source)
+        patches = globe.projected(patches, source)
     faces = overlay(patches)
     area = sum(shape.area for shape, names in faces if names is not None)
     if area == 0:

@@ -48,7 +48,7 @@ def read(path: Path, sizing: Sizing) -> MeshData:
 
 
 def _is_in_degrees(document: dict[str, Any], points: Floats, source: str) -> bool:
-    from femturing.domain.outlines.polygons import could_be_degrees
+    from femturing.domain.outlines.globe import could_be_degrees
 
     match document.get("crs"):
         case {"properties": {"name": code} | {"code": code}} | (str() as code):

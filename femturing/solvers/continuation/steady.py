@@ -1,4 +1,4 @@
-"""Steady states of the discrete system: one alone, along a branch, and the uniform ones."""
+"""Steady states of the discrete system that time stepping uses: one alone, and along a branch."""
 
 from contextlib import closing
 
@@ -6,18 +6,12 @@ import numpy as np
 
 from femturing.core.arrays import Floats
 from femturing.core.errors import ComputationError
-from femturing.fem.laplacian import mass_matrix, stiffness_matrix
 from femturing.fem.system import State, System
-from femturing.model import evaluator
 from femturing.solvers.continuation.problem import Axis, BranchProblem, Eigenvalues, Kind, Vector
 from femturing.solvers.continuation.sizes import or_largest, present_sizes, relative_norm
-from femturing.solvers.eigen.laplacian import Pencil
 from femturing.solvers.eigen.pencil import CoupledPencil
 from femturing.solvers.eigen.rightmost import Rightmost
 from femturing.solvers.linear.direct import DirectSolver
-from femturing.theory import Dispersion, family
-from femturing.theory.conservation import conservation_laws
-from femturing.theory.linearisation import Linearisation
 
 # Solves use this much of the spectral scale as a shift. That keeps conserved totals, and does not
 # push a pattern along a neutral direction.
@@ -164,136 +158,3 @@ class SteadyProblem(BranchProblem):
         mean = system.reduce(rates.sum(axis=0)) / system.measure
         uneven = (rates - np.outer(system.volumes, mean)) / system.mass_diagonal
         return self.inner(uneven, uneven) < (EVEN_RATE * self._spectral_scale) ** 2
-
-
-MOST_MODES = 1000
-MOST_REPEATS = 12
-# Times the largest unstable k²: the modes must reach the first, and are computed up to the second.
-NEEDED, COMPUTED = 1.05, 1.3
-CLUSTER = 0.999  # of a k²: modes above this may be its repeats
-ROUNDING = 1e-12  # of the kinetics' largest eigenvalue
-
-
-class UniformProblem(BranchProblem):
-    """Uniform states, whose eigenvalues are the dispersion relation at the mesh's modes.
-
-    The unknowns are one row, the same on all ranks. Branches that leave solve `patterned`.
-    """
-
-    precision = 1e-11
-    tracks_eigenvalues = True
-
-    def __init__(self, patterned: BranchProblem) -> None:
-        system, sizes = patterned.system, patterned.sizes
-        super().__init__(system, patterned.axis, sizes)
-        self._patterned = patterned
-        self._form = form = system.form
-        self._sources = evaluator(form.sources, [*form.species, *form.parameters])
-        self._operator = self._forbidden = np.empty(0)
-        self._splits: dict[float, tuple[Floats, Floats]] = {}
-        stiffness, mass = stiffness_matrix(system.space), mass_matrix(system.space)
-        self._pencil = Pencil(stiffness, mass)
-        stiffness.destroy()
-        mass.destroy()
-        self._k2: Floats = np.zeros(0)
-        self._shapes: list[Floats] = []
-
-    def residual(self, x: Vector) -> State:
-        return np.asarray(self._sources(*x.state[0], *self._parameters(x).values()))[None]
-
-    def factor(self, x: Vector) -> None:
-        jacobian = self._linearisation(x).jacobian
-        rate = np.sqrt(np.abs(jacobian * jacobian.T)).max() or 1.0
-        totals = self._split_directions(x)[1]
-        # It takes a row of changes to its part that would alter a conserved total.
-        self._forbidden = self._in_units(totals @ totals.T)
-        # At a fold a conserved total makes a double zero, which the small shift alone cannot lift.
-        lift = REGULARISATION * np.eye(len(jacobian)) + self._forbidden.T
-        self._operator = rate * lift - jacobian
-
-    def solve(self, b: State) -> State:
-        # The search for a fold may land on it exactly. That gives NaN, not an error.
-        x = family.solve(self._operator[None], b - b @ self._forbidden)
-        return np.asarray(x - x @ self._forbidden)
-
-    def inner(self, a: State, b: State) -> float:
-        return float(np.mean(a * b / self.sizes**2))
-
-    def eigenvalues(self, x: Vector, count: int = 0) -> Eigenvalues:
-        """Mode by mode, and from right to left within a mode but for conserved totals' zeros."""
-        linear = self._linearisation(x)
-        dispersion = Dispersion(linear.jacobian, linear.transport)
-        species = len(dispersion.jacobian)
-        complete = self._ensure_modes(max((high for _, high in dispersion.bands), default=0.0))
-        k2, values = self._k2, dispersion.eigenvalues(self._k2)
-        # Conserved totals are taken out first: near a fold, rounding would make them grow.
-        free, totals = self._split_directions(x)
-        kinetic = np.linalg.eigvals(free.T @ self._in_units(dispersion.jacobian) @ free)
-        values[k2 == 0] = np.pad(np.sort_complex(kinetic)[::-1], (0, totals.shape[1]))
-
-        def kernel(index: int) -> list[State]:
-            mode, slot = divmod(index, species)
-            operator = self._in_units(dispersion.jacobian - k2[mode] * dispersion.transport)
-            basis = free if k2[mode] == 0 else np.eye(species)
-            if slot < basis.shape[1]:
-                direction = basis @ np.linalg.svd(operator @ basis)[2][-1]
-            else:
-                direction = totals[:, slot - basis.shape[1]]
-            return [np.outer(self._shapes[j], self.sizes * direction) for j in self._repeats(mode)]
-
-        rounding = ROUNDING * np.abs(values[0]).max()
-        return Eigenvalues(values.ravel(), float(rounding), complete, kernel)
-
-    def bifurcating(self, kind: Kind) -> BranchProblem | None:
-        return self._patterned.bifurcating(kind)
-
-    def on_mesh(self, state: State) -> State:
-        return np.tile(state, (self.system.shape[0], 1))
-
-    def restrict(self, state: State) -> State:
-        return self.system.totals(state)[None] / self.system.measure
-
-    def close(self) -> None:
-        self._pencil.close()
-
-    def _parameters(self, x: Vector) -> dict[str, float]:
-        return self.system.parameters | {self.axis.name: self.axis.value(x.position)}
-
-    def _linearisation(self, x: Vector) -> Linearisation:
-        return Linearisation(self._form, x.state[0], self._parameters(x))
-
-    def _in_units(self, matrix: Floats) -> Floats:
-        return np.asarray(matrix * self.sizes / self.sizes[:, None])
-
-    def _split_directions(self, x: Vector) -> tuple[Floats, Floats]:
-        """The changes that keep the conserved totals, and the others.
-
-        Both are orthonormal columns in the species' units. A total's weights may hold the
-        parameter, so they are found at each of its values.
-        """
-        if x.position not in self._splits:
-            laws = conservation_laws(self._form.species, self._form.sources, self._parameters(x))
-            columns = np.linalg.svd(laws * self.sizes)[2].T
-            self._splits[x.position] = columns[:, len(laws) :], columns[:, : len(laws)]
-        return self._splits[x.position]
-
-    def _ensure_modes(self, k2: float) -> bool:
-        """Have the modes up to k², and some more. False if they are too many."""
-        most = min(MOST_MODES, self._pencil.size)
-        if len(self._k2) < most and not (len(self._k2) and self._k2[-1] > NEEDED * k2):
-            stop = min(self._pencil.count_below(COMPUTED * k2 + 1e-300) + MOST_REPEATS, most)
-            # Begun anew at the last cluster, whose vectors must come from one solve.
-            start = int(np.searchsorted(self._k2, CLUSTER * self._k2.max(initial=0)))
-            values, vectors = self._pencil.eigenpairs(start, max(stop, len(self._k2)))
-            self._k2, self._shapes[start:] = np.append(self._k2[:start], values), vectors
-        return bool(self._k2[-1] > k2 or len(self._k2) == self._pencil.size)
-
-    def _repeats(self, mode: int) -> list[int]:
-        """The modes that only the mesh's own error may have split from this one."""
-        k2, space = self._k2[mode], self.system.space
-        # The relative error of a discrete k² is (kh)²/12 at degree 1, and of order 2p at degree p.
-        # The second term is what the uneven masses of a lattice's corners do.
-        error = (k2 * space.domain.mesh_size**2 / 12) ** space.element.degree + 4 / space.size
-        gaps = np.abs(self._k2 - k2)
-        others = [int(j) for j in np.argsort(gaps) if j != mode and gaps[j] <= error * k2]
-        return [mode, *others][:MOST_REPEATS]

@@ -12,16 +12,14 @@ from mpi4py import MPI
 from femturing.core.arrays import Floats
 from femturing.fem.system import State, System
 from femturing.solvers.continuation.arclength import Solution, correct
-from femturing.solvers.continuation.problem import (
-    BranchProblem,
+from femturing.solvers.continuation.problem import BranchProblem, Eigenvalues, Vector
+from femturing.solvers.continuation.records import (
     BranchRecord,
     Direction,
-    Eigenvalues,
     Progress,
     Reason,
     Record,
     Termination,
-    Vector,
 )
 
 # Where the mesh has split a repeated point, some branches exist only beyond a small amplitude.

@@ -3,7 +3,8 @@
 import numpy as np
 
 from femturing.core.arrays import Floats
-from femturing.fem.system import State, System, conservation_laws
+from femturing.fem.conservation import conservation_laws
+from femturing.fem.system import State, System
 from femturing.solvers.linear.preconditioners import Assembled, use_lu
 
 

@@ -21,4 +21,5 @@ def method_names() -> list[str]:
 
 
 def scheme_class(method: str) -> type[Scheme]:
-    return importlib.import_module(f"{schemes.__name__}.{method}").SCHEME
+    scheme: type[Scheme] = importlib.import_module(f"{schemes.__name__}.{method}").SCHEME
+    return scheme

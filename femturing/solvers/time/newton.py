@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from femturing.fem.system import State, System, aligned_zeros
-from femturing.solvers.linear.preconditioners import AdaptivePreconditioner
+from femturing.solvers.linear.adaptive import AdaptivePreconditioner
 from femturing.solvers.options import PREFIX, blaming_options
 from femturing.solvers.time.scheme import StepFailed, Work
 
@@ -58,7 +58,7 @@ class Newton:
         pc = ksp.getPC()
         pc.setOptionsPrefix(f"{PREFIX}scaled_")
         pc.setType(PETSc.PC.Type.PYTHON)
-        pc.setPythonContext(self)
+        pc.setPythonContext(_Scaled(self))
         with blaming_options():
             snes.setFromOptions()
 
@@ -95,8 +95,7 @@ class Newton:
         np.multiply(self._system.view(x, readonly=True), self._scale, out=self._scratch)
         self._system.apply(self._scratch, self._system.view(y))
 
-    def apply(self, _: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """The scaled preconditioner, as PETSc asks it of a Python PC."""
+    def precondition(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._preconditioner.apply(b, x)
         self._system.view(x)[:] /= self._scale
 
@@ -123,7 +122,7 @@ class Newton:
             return int(reasons.ITERATING)
         self._preconditioner.observe(snes.getKSP().getIterationNumber())
         root = math.sqrt(self._system.size)
-        self.apply(None, self._residual, self._estimate)
+        self.precondition(self._residual, self._estimate)
         error, correction = self._estimate.norm() / root, self._unknown.norm() / root
         if error <= NEWTON_TOLERANCE * min(max(correction, LEAST_CORRECTION), LARGEST_CORRECTION):
             return int(reasons.CONVERGED_SNORM_RELATIVE)
@@ -131,3 +130,11 @@ class Newton:
             return int(reasons.DIVERGED_MAX_IT)
         self._last_error = error
         return int(reasons.ITERATING)
+
+
+class _Scaled:
+    def __init__(self, newton: Newton) -> None:
+        self._newton = newton
+
+    def apply(self, _: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._newton.precondition(b, x)

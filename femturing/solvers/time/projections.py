@@ -8,9 +8,11 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from femturing.fem.system import State, Summary, System, conservation_laws
+from femturing.fem.conservation import conservation_laws
+from femturing.fem.system import State, Summary, System
 from femturing.solvers.time.checkpoint import Checkpoint, Stateful
-from femturing.solvers.time.scheme import LOW_DENSITY, StepFailed, Tolerance
+from femturing.solvers.time.scheme import StepFailed
+from femturing.solvers.time.tolerance import LOW_DENSITY, Tolerance
 
 CLIPPING_BUDGET = 0.01  # of a species' largest total
 RESCALING_BUDGET = 0.01  # of a conserved total, over the whole run

@@ -2,73 +2,28 @@
 
 import math
 from dataclasses import asdict
-from functools import cached_property
 
 import femturing.core.backend  # noqa: F401
 
 import numpy as np
-from mpi4py import MPI
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from femturing.core.arrays import Floats
 from femturing.core.errors import ComputationError, InputError
-from femturing.fem.boundaries import relaxation_rate
 from femturing.fem.system import State, System, root_mean_square, summarise
 from femturing.solvers.options import PREFIX
-from femturing.solvers.time import projections
+from femturing.solvers.time.absent_species import AbsentSpecies
 from femturing.solvers.time.checkpoint import Checkpoint, Stateful
 from femturing.solvers.time.growth import GrowthRateLimiter
 from femturing.solvers.time.integrators import make_integrator
 from femturing.solvers.time.methods import DEFAULT_METHOD
-from femturing.solvers.time.scheme import INSIDE, History, StepContext, StepFailed, Tolerance, Work
-
-
-class AbsentSpecies:
-    """Species that start at zero have no size to measure errors by, and rounding may seed them.
-
-    This estimates what sources and boundaries bring in. All is collective.
-    """
-
-    def __init__(self, system: System, t: float, mean: Floats) -> None:
-        self._system, self._start = system, (t, mean)
-
-    def estimate_scale(
-        self, t: float, end: float, state: State, absent: NDArray[np.bool_]
-    ) -> Floats:
-        """What arrives within the fastest time of the problem: now, or else at `end`."""
-        span = min(self._fastest_time, end - t)
-        sizes = self._brought(t + span, span, state, absent)
-        if math.isfinite(end) and not sizes[absent].all():
-            sizes = np.where(sizes > 0, sizes, self._brought(end, span, state, absent))
-        return sizes
-
-    def keep_out(self, t: float, state: State, absent: NDArray[np.bool_]) -> None:
-        """Clear what a solver's rounding left of a species that nothing brings in."""
-        system = self._system
-        if absent.any() and system.reduce(np.abs(state[:, absent]).sum(axis=0)).any():
-            rates = np.empty_like(state)
-            system.rhs(t * (1 - INSIDE), np.where(absent, 0.0, state), rates)
-            if not system.reduce(np.abs(rates[:, absent]).sum(axis=0)).any():
-                state[:, absent] = 0
-
-    @cached_property
-    def _fastest_time(self) -> float:
-        return 1 / relaxation_rate(self._system.model, self._system.boundaries, *self._start)
-
-    def _brought(self, t: float, span: float, state: State, absent: NDArray[np.bool_]) -> Floats:
-        system, t = self._system, t * (1 - INSIDE)
-        trial, sizes = np.where(absent, 0.0, state), np.zeros(len(absent))
-        # One absent species may be made from another.
-        while (left := absent & (sizes == 0)).any():
-            trial[:, left] = span * system.du_dt(t, trial)[:, left]
-            system.constrain(t, trial)
-            local = np.abs(np.nan_to_num(trial, posinf=0, neginf=0)).max(axis=0, initial=0)
-            sizes[left] = system.reduce(local, MPI.MAX)[left]
-            if not sizes[left].any():
-                break
-        return sizes
-
+from femturing.solvers.time.projections import (
+    ConservedTotals,
+    DirichletValues,
+    Positivity,
+    Projection,
+)
+from femturing.solvers.time.scheme import History, StepContext, StepFailed, Work
+from femturing.solvers.time.tolerance import Tolerance
 
 DEFAULT_TOLERANCE = 1e-4
 # With fixed steps the tolerance serves Newton alone, whose error must not show.
@@ -102,10 +57,10 @@ class Stepper(Stateful):
         self.growth = GrowthRateLimiter(system)
         relative = tolerance if step is None else tolerance * FIXED_STEP_TIGHTENING
         self.tolerance = Tolerance(system, relative, controls_steps=step is None)
-        self._projections: list[projections.Projection] = [
-            projections.DirichletValues(system),
-            projections.Positivity(system, self.summary, self.tolerance, allow_negative),
-            projections.ConservedTotals(system, self.state, self.tolerance),
+        self._projections: list[Projection] = [
+            DirichletValues(system),
+            Positivity(system, self.summary, self.tolerance, allow_negative),
+            ConservedTotals(system, self.state, self.tolerance),
         ]
         self._absent = AbsentSpecies(system, t, self.summary.mean)
         self._all_present = False  # once true, for good

@@ -16,8 +16,10 @@ from femturing.model import Model
 from femturing.model.conditions import BoundaryConditions, Given
 from femturing.solvers.continuation.arclength import at_position
 from femturing.solvers.continuation.explorer import Explorer, Limits
-from femturing.solvers.continuation.problem import BranchProblem, Progress, Record, Vector
-from femturing.solvers.continuation.steady import SteadyProblem, UniformProblem
+from femturing.solvers.continuation.problem import BranchProblem, Vector
+from femturing.solvers.continuation.records import Progress, Record
+from femturing.solvers.continuation.steady import SteadyProblem
+from femturing.solvers.continuation.uniform import UniformProblem
 from femturing.studies.diagram.diagram import Diagram, Point, point_of
 from femturing.studies.diagram.folder import PICTURE, PointStore, diagram_folder, work_so_far
 from femturing.studies.diagram.start import Start, starts, vary_model, vary_run

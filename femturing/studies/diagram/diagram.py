@@ -15,11 +15,12 @@ from femturing.core.arguments import check_flag
 from femturing.core.errors import InputError, unknown
 from femturing.core.parallel import from_root, on_root
 from femturing.core.store import OVERWRITE_ADVICE
-from femturing.fem.habitat import whole_fields
+from femturing.fem.transfer import whole_fields
 from femturing.model import scaled_model
 from femturing.model.conditions import BoundaryConditions
 from femturing.model.validation import declared_name
-from femturing.solvers.continuation.problem import Kind, Record
+from femturing.solvers.continuation.problem import Kind
+from femturing.solvers.continuation.records import Record
 from femturing.studies.diagram.folder import (
     COLUMNS,
     PICTURE,
@@ -28,7 +29,7 @@ from femturing.studies.diagram.folder import (
     work_so_far,
 )
 from femturing.studies.result import ProblemResult, species_functions
-from femturing.studies.run.folder import Statistics
+from femturing.studies.run.series import Statistics
 from femturing.studies.run.simulation import simulate
 
 if TYPE_CHECKING:
@@ -195,7 +196,8 @@ class Diagram(ProblemResult):
         """
         from femturing.plots.figures import picture_format
         from femturing.plots.scene import make_scene
-        from femturing.studies.diagram.plot import MEASURES, View, choose_points, plot_diagram
+        from femturing.studies.diagram.plot import choose_points, plot_diagram
+        from femturing.studies.diagram.plot_branches import MEASURES, View
 
         if path is not None:
             picture_format(path)

@@ -15,19 +15,25 @@ from femturing.core.store import OVERWRITE_ADVICE, Folder, Kind, checked, versio
 from femturing.fem.problem import Problem
 from femturing.fem.system import State
 from femturing.model.conditions import BoundaryConditions
-from femturing.solvers.continuation.problem import (
-    Axis,
+from femturing.solvers.continuation.problem import Axis
+from femturing.solvers.continuation.records import (
     BranchRecord,
     Direction,
     Progress,
     Record,
     Termination,
 )
-from femturing.studies import stored_problem
 from femturing.studies.diagram.start import Variation
 from femturing.studies.result import boundary_record
-from femturing.studies.run.folder import MEASURES, SNAPSHOTS
+from femturing.studies.run.folder import SNAPSHOTS
+from femturing.studies.run.series import MEASURES
 from femturing.studies.run.snapshots import FileSnapshots, MemorySnapshots
+from femturing.studies.stored_problem import (
+    PROBLEM_FILES,
+    model_checksum,
+    read_problem,
+    write_problem,
+)
 
 TABLE = "points.csv"
 COLUMNS = ("number", "branch", "kind", "value", "unstable", "complete", "multiplicity", "frequency")
@@ -124,7 +130,7 @@ DIAGRAM = Kind(
     "diagram",
     1,
     Manifest,
-    files=(f"{SNAPSHOTS}/######.h5", PICTURE, TABLE, *stored_problem.PROBLEM_FILES),
+    files=(f"{SNAPSHOTS}/######.h5", PICTURE, TABLE, *PROBLEM_FILES),
     check=Manifest.check,
     activity="continuation",
     indent=None,
@@ -188,7 +194,7 @@ class PointStore:
     def create(self, uniform: bool, sizes: list[float]) -> None:
         """Begin anew, in place of what the folder holds. Collective."""
         self.uniform, self.sizes = uniform, sizes
-        self._model_sha256 = stored_problem.model_checksum(self.problem.model)
+        self._model_sha256 = model_checksum(self.problem.model)
         self._open(self.problem.comm.bcast(uuid.uuid4().hex))
         self.commit(Progress())  # First, so that a half-written folder is known for a diagram's.
         if (folder := self.folder) is None:
@@ -200,7 +206,7 @@ class PointStore:
                 (folder.path / SNAPSHOTS).mkdir(exist_ok=True)
 
         on_root(self.problem.comm, empty)
-        stored_problem.write_problem(folder.path, self.problem)
+        write_problem(folder.path, self.problem)
 
     def write(self, number: int, state: State, tangent: State) -> None:
         self._states.write(number, number, np.hstack([state, tangent]))
@@ -275,7 +281,7 @@ class PointStore:
 def _stored_problem(
     folder: Folder[Manifest], stored: Manifest, comm: MPI.Comm
 ) -> tuple[Problem, Variation]:
-    problem = stored_problem.read_problem(
+    problem = read_problem(
         folder.path,
         comm,
         model_sha256=stored.model_sha256,

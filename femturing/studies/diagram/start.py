@@ -32,8 +32,8 @@ from femturing.studies.setup import ProblemOptions, with_nodal_fields
 from femturing.theory import check_diffusion, find_equilibria, select_equilibrium
 from femturing.theory.equilibria import checked_guess
 from femturing.theory.family import parameter_axis
-from femturing.theory.kinetics import check_constant_diffusion
 from femturing.theory.regimes import selected_inside
+from femturing.theory.wellposed import check_constant_diffusion
 
 type Guess = dict[str, float] | None
 

@@ -12,7 +12,8 @@ from femturing.domain import domain_from_mesh
 from femturing.fem.space import Space
 from femturing.studies.patterns.geometry import Geometry
 from femturing.studies.patterns.motion import Probes
-from femturing.studies.patterns.shape import Pattern, shape_of
+from femturing.studies.patterns.pattern import Pattern
+from femturing.studies.patterns.shape import shape_of
 
 STANDING = 0.5  # of the last state's variation: what the average over time keeps of a pattern
 

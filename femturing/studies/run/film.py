@@ -18,8 +18,9 @@ from femturing.core.arrays import LinearSubmesh
 from femturing.core.errors import ComputationError, InputError
 from femturing.core.files import PathLike, replacing, writing
 from femturing.core.parallel import from_root, on_root
+from femturing.plots.field import paint_scene, value_limits, without_rounding
 from femturing.plots.figures import writable
-from femturing.plots.panels import empty_panels, paint_scene, value_limits, without_rounding
+from femturing.plots.panels import empty_panels
 from femturing.plots.scene import Array, Pixels, make_scene
 from femturing.studies.run import Run, space_of, state_of
 

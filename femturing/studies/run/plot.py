@@ -10,14 +10,9 @@ from femturing.core.errors import InputError, unknown
 from femturing.core.files import PathLike
 from femturing.core.parallel import on_root
 from femturing.model.validation import declared_name
+from femturing.plots.field import draw_field, value_limits, without_rounding
 from femturing.plots.figures import figure_for, finish
-from femturing.plots.panels import (
-    draw_field,
-    plot_fields,
-    plot_history,
-    value_limits,
-    without_rounding,
-)
+from femturing.plots.panels import plot_fields, plot_history
 from femturing.plots.scene import spanned_axes
 from femturing.plots.style import CURVE, GROWING, open_frame, plain
 from femturing.studies.run import Run, space_of, state_of

@@ -19,9 +19,17 @@ from femturing.fem.system import State
 from femturing.solvers.time.checkpoint import Checkpoint, Stateful
 from femturing.studies.patterns import Pattern
 from femturing.studies.patterns.measure import measure_state
-from femturing.studies.run import folder as files, snapshots
-from femturing.studies.run.folder import Series, Statistics
+from femturing.studies.run import folder as files
+from femturing.studies.run.checkpoint import write_checkpoint
 from femturing.studies.run.result import Run
+from femturing.studies.run.series import (
+    BUFFERED_ROWS,
+    Series,
+    SeriesBuffer,
+    Statistics,
+    read_series,
+)
+from femturing.studies.run.snapshots import FileSnapshots, MemorySnapshots, XdmfIndex
 from femturing.studies.stored_problem import model_checksum, write_problem
 
 _SO_FAR: files.Results = {
@@ -66,23 +74,23 @@ class Recorder(Stateful):
         self._id = self._comm.bcast(uuid.uuid4().hex)
         self._model_sha256 = ""
         self.times: list[float] = []
-        self._rows = files.SeriesBuffer(self._species)
+        self._rows = SeriesBuffer(self._species)
         self._row_count = 0
         self._series: Series | None = None
         self._started = False
         self._synced = 0  # how many snapshots a checkpoint relies on
-        self._index: snapshots.XdmfIndex | None = None
+        self._index: XdmfIndex | None = None
         self._snapshots = (
-            snapshots.MemorySnapshots()
+            MemorySnapshots()
             if self.folder is None
-            else snapshots.FileSnapshots(self.folder, problem.space, self._species, self._id)
+            else FileSnapshots(self.folder, problem.space, self._species, self._id)
         )
 
     def row(self, t: float, dt: float, stats: Mapping[str, Statistics]) -> None:
         self._rows.add(t, dt, stats)
         self._row_count += 1
         self._series = None
-        if self.folder is not None and len(self._rows) >= files.BUFFERED_ROWS:
+        if self.folder is not None and len(self._rows) >= BUFFERED_ROWS:
             self._flush(self.folder)
 
     def series(self) -> Series:
@@ -92,9 +100,7 @@ class Recorder(Stateful):
         if self._series is None:
             self._flush(self.folder)
             path, rows = self.folder / files.SERIES, self._row_count
-            self._series = from_root(
-                self._comm, lambda: files.read_series(path, self._species, rows)
-            )
+            self._series = from_root(self._comm, lambda: read_series(path, self._species, rows))
         return self._series
 
     def snapshot(self, t: float, state: State) -> None:
@@ -121,7 +127,7 @@ class Recorder(Stateful):
         if durable:
             on_root(self._comm, lambda: self._sync(folder))
             self._synced = len(self.times)
-        snapshots.write_checkpoint(folder / files.CHECKPOINT, self._problem.space, saved, durable)
+        write_checkpoint(folder / files.CHECKPOINT, self._problem.space, saved, durable)
 
     def state_dict(self) -> Checkpoint:
         own = {
@@ -138,16 +144,14 @@ class Recorder(Stateful):
         assert folder is not None
         self._id, self._model_sha256 = own["id"], own["model_sha256"]
         self.times, self._row_count = own["times"], own["row_count"]
-        self._snapshots = snapshots.FileSnapshots(
-            folder, self._problem.space, self._species, self._id
-        )
+        self._snapshots = FileSnapshots(folder, self._problem.space, self._species, self._id)
         self._started = True
         self._synced = len(self.times) if self._row_count > 1 else 0
         self._open_index(folder)
 
         def drop() -> None:
             path, rows = folder / files.SERIES, self._row_count
-            kept = files.read_series(path, self._species, rows, ignore_rest=True)
+            kept = read_series(path, self._species, rows, ignore_rest=True)
             if not math.isclose(kept["t"][-1], t, rel_tol=1e-6):
                 raise InputError(f"{path} is damaged: it should have {rows} rows up to t = {t:g}.")
             self._list_snapshots()  # The lists go first, so that they never name what is gone.
@@ -220,7 +224,7 @@ class Recorder(Stateful):
 
     def _open_index(self, folder: Path) -> None:
         if (submesh := self._problem.space.submesh()) is not None:  # on rank 0
-            self._index = snapshots.XdmfIndex(folder / files.INDEX, submesh, self._species)
+            self._index = XdmfIndex(folder / files.INDEX, submesh, self._species)
 
     def _sync(self, folder: Path) -> None:
         fresh = map(files.snapshot_name, range(self._synced, len(self.times)))

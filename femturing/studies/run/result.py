@@ -22,10 +22,10 @@ from femturing.model import Model
 from femturing.model.conditions import BoundaryConditions
 from femturing.model.habitat import field_or_formula
 from femturing.studies.patterns.measure import measure_state
-from femturing.studies.patterns.shape import read_pattern
-from femturing.studies.result import species_functions
+from femturing.studies.patterns.pattern import read_pattern
 from femturing.studies.run import folder as files
-from femturing.studies.run.folder import Series, Statistics
+from femturing.studies.run.folder import claiming
+from femturing.studies.run.series import MEASURES, Series, Statistics, read_series, statistics_at
 from femturing.studies.run.snapshots import FileSnapshots
 from femturing.studies.stored_problem import read_problem
 
@@ -36,8 +36,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from femturing.domain import Domain
+    from femturing.fem.problem import Problem
     from femturing.fem.space import Space
     from femturing.fem.system import State
+    from femturing.model import Model
     from femturing.studies.patterns import Pattern
 
 
@@ -70,7 +72,7 @@ class Run:
 
     def __post_init__(self) -> None:
         # Built now, so that reading `fields` on one rank alone cannot hang.
-        self.fields = species_functions(self._problem, self._state)
+        self.fields = self._functions(self._state)
 
     @property
     def domain(self) -> Domain:
@@ -79,7 +81,7 @@ class Run:
 
     def snapshot(self, index: int) -> dict[str, Function]:
         """The fields at `times[index]`. Collective."""
-        return species_functions(self._problem, state_of(self, index))
+        return self._functions(state_of(self, index))
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Store the run as a run folder, and return that. Collective."""
@@ -88,10 +90,10 @@ class Run:
         own, target = self.folder, expanded(path)
         if own and from_root(self._space.comm, lambda: own.resolve() == target.resolve()):
             return own
-        with files.claiming(path, self._space.comm, overwrite):
+        with claiming(path, self._space.comm, overwrite):
             recorder = Recorder(path, self._problem, self.settings, overwrite)
             for row, (t, dt) in enumerate(zip(self.series["t"], self.series["dt"], strict=True)):
-                recorder.row(t, dt, files.statistics_at(self.series, self.model.species, row))
+                recorder.row(t, dt, statistics_at(self.series, self.model.species, row))
             for index, t in enumerate(self.times[:-1]):
                 recorder.snapshot(t, self._read_state(index))
             outcome = Outcome(
@@ -166,7 +168,7 @@ class Run:
             f"{self.status} at t = {self.t:g}",
             *([self.message] if self.message else []),
             "",
-            f"  {'species':<{width}}" + "".join(f"{measure:>13}" for measure in files.MEASURES),
+            f"  {'species':<{width}}" + "".join(f"{measure:>13}" for measure in MEASURES),
         ]
         for name, stats in self.species.items():
             numbers = "".join(f"{number:>13.6g}" for number in asdict(stats).values())
@@ -193,6 +195,12 @@ class Run:
     @property
     def _space(self) -> Space:
         return self._problem.space
+
+    def _functions(self, state: State) -> dict[str, Function]:
+        return {
+            name: self._space.function(values, name)
+            for name, values in zip(self.model.species, state.T, strict=True)
+        }
 
 
 def problem_of(run: Run) -> Problem:
@@ -229,7 +237,7 @@ def load_run(path: PathLike, *, comm: MPI.Comm | None = None) -> Run:
     problem = stored_problem(folder, manifest, comm)
     model, space = problem.model, problem.space
     series = from_root(
-        comm, lambda: files.read_series(folder / files.SERIES, model.species, results.get("rows"))
+        comm, lambda: read_series(folder / files.SERIES, model.species, results.get("rows"))
     )
     with reading(folder / files.MANIFEST):
         species = _last_statistics(results["species"], series, model, times[-1])
@@ -288,9 +296,9 @@ def _last_statistics(
 ) -> dict[str, Statistics]:
     rows = np.flatnonzero(series["t"] == t)
     if not stored and len(rows):
-        return files.statistics_at(series, model.species, rows[-1])
+        return statistics_at(series, model.species, rows[-1])
     species = {}
     for name in model.species:
-        numbers = [stored[name][measure] if stored else None for measure in files.MEASURES]
+        numbers = [stored[name][measure] if stored else None for measure in MEASURES]
         species[name] = Statistics(*(math.nan if x is None else float(x) for x in numbers))
     return species

@@ -20,10 +20,11 @@ from femturing.model import diffusive_part
 from femturing.solvers.options import blaming_options, options_in_force
 from femturing.solvers.time.stepper import Stepper
 from femturing.studies.run import monitors
-from femturing.studies.run.folder import PICTURE, claiming, statistics_of
+from femturing.studies.run.folder import PICTURE, claiming
 from femturing.studies.run.monitor import ActiveRun, Controls, Monitor, Stop
 from femturing.studies.run.recorder import Outcome, Recorder
 from femturing.studies.run.result import Run
+from femturing.studies.run.series import statistics_of
 from femturing.studies.run.settings import Settings
 from femturing.studies.setup import fastest_wavelength, with_nodal_fields
 from femturing.theory import select_equilibrium

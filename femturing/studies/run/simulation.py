@@ -16,16 +16,17 @@ from femturing.core.arguments import check_flag
 from femturing.core.errors import InputError
 from femturing.core.parallel import from_root, single_threaded, warn_once
 from femturing.core.store import Folder, holds, plain
-from femturing.fem.habitat import from_function, whole_fields
+from femturing.fem.transfer import from_function, whole_fields
 from femturing.model import Model, load_model
 from femturing.model.conditions import Given
-from femturing.studies.run import folder as files, space_of, state_of
+from femturing.studies.run import folder as files
+from femturing.studies.run import space_of, state_of
+from femturing.studies.run.checkpoint import check_checkpoint, read_checkpoint
 from femturing.studies.run.folder import claiming
 from femturing.studies.run.monitor import Controls, Progress
 from femturing.studies.run.result import Run, load_run, run_folder, stored_problem
 from femturing.studies.run.running import active_run, conclude, drive, run_from_start
 from femturing.studies.run.settings import RunOptions, check_interval, check_until
-from femturing.studies.run.snapshots import check_checkpoint, read_checkpoint
 from femturing.studies.setup import DomainSource, ProblemOptions
 
 

@@ -9,19 +9,29 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from femturing.core.files import PathLike
-from femturing.plots import style
+from femturing.plots.field import draw_field, draw_scene
 from femturing.plots.figures import figure_for, finish
-from femturing.plots.panels import draw_field, draw_scene
 from femturing.plots.scene import Array, make_scene
-from femturing.theory.figures import draw_dispersion
+from femturing.plots.style import (
+    CURVE,
+    GROWING,
+    INK,
+    SIGNED_MAP,
+    VERBATIM,
+    add_heading,
+    open_frame,
+    style_bar,
+    style_ticks,
+)
+from femturing.theory.dispersion_plot import draw_dispersion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from femturing.core.arrays import LinearSubmesh
-    from femturing.studies.spectra.coupled import Stability
     from femturing.studies.spectra.spectrum_result import Spectrum
+    from femturing.studies.spectra.stability_result import Stability
 
 # In inches.
 WIDTH, CURVE_HEIGHT, LABEL_HEIGHT = 10.0, 3.8, 0.6
@@ -45,20 +55,17 @@ def plot_modes(
     row_height = min(0.85 * WIDTH / columns / aspect, 3) + LABEL_HEIGHT + 0.4 * scene.is_graph
     heights = [CURVE_HEIGHT] * with_curve + [rows * row_height]
     figure = figure_for(path, (WIDTH, sum(heights) + 0.4))
-    style.add_heading(figure, title)
+    add_heading(figure, title)
     parts = figure.subfigures(len(heights), squeeze=False, height_ratios=heights)[:, 0]
     if with_curve:
         _draw_curve(parts[0].add_subplot(), spectrum)
     panels = [parts[-1].add_subplot(rows, columns, place + 1) for place in range(len(shapes))]
     for column, (axes, number) in enumerate(zip(panels, shapes, strict=True)):
-        colours, mode = (
-            draw_scene(axes, scene, column, (-1, 1), style.SIGNED_MAP),
-            spectrum.modes[number],
-        )
+        colours, mode = draw_scene(axes, scene, column, (-1, 1), SIGNED_MAP), spectrum.modes[number]
         axes.set_title(
             f"mode {number}\n$k^2$ = {mode.k2:.4g}, growth {mode.growth:.3g}",
             size=9,
-            color=style.GROWING if spectrum.grows(number) else style.INK,
+            color=GROWING if spectrum.grows(number) else INK,
         )
         if not scene.is_graph:
             axes.set_axis_off()
@@ -66,7 +73,7 @@ def plot_modes(
         bar = parts[-1].colorbar(
             colours, ax=panels, ticks=(-1, 0, 1), shrink=0.7, aspect=14 * rows, label="shape / peak"
         )
-        style.style_bar(bar)
+        style_bar(bar)
     return finish(figure, path)
 
 
@@ -81,8 +88,8 @@ def _draw_curve(axes: Axes, spectrum: Spectrum) -> None:
         axes.set_ylim(min(low, 1.1 * growth[: spectrum.pieces + 1].min()), high)
     total = "" if grows.sum() == spectrum.unstable else f" of {spectrum.unstable}"
     for chosen, colour, label in (
-        (~grows, style.CURVE, "other modes"),
-        (grows, style.GROWING, f"growing modes: {grows.sum()}{total}"),
+        (~grows, CURVE, "other modes"),
+        (grows, GROWING, f"growing modes: {grows.sum()}{total}"),
     ):
         if chosen.any():
             size = 5 if len(k2) < 150 else 2.5
@@ -104,13 +111,13 @@ def plot_stability(
     columns = max(math.ceil(len(shapes) / rows), 1)
     figure = figure_for(path, (5.2 + 2.9 * columns, 2.4 + 1.7 * rows))
     figure.set_layout_engine("constrained", h_pad=0.08, w_pad=0.08)
-    style.add_heading(figure, title)
+    add_heading(figure, title)
     halves = figure.add_gridspec(1, 2, width_ratios=[4.4, 2.9 * columns], wspace=0.06)
     _draw_plane(figure.add_subplot(halves[0]), values, result.unstable)
     grid, panels, colours = halves[1].subgridspec(rows, columns), [], None
     for place, (index, (name, field)) in enumerate(shapes.items()):
         panels.append(axes := figure.add_subplot(grid[place]))
-        colours = draw_field(axes, submesh, field, limits=(-1, 1), cmap=style.SIGNED_MAP)
+        colours = draw_field(axes, submesh, field, limits=(-1, 1), cmap=SIGNED_MAP)
         if colours is not None:
             axes.set_axis_off()
         elif place + columns < len(shapes):
@@ -118,32 +125,32 @@ def plot_stability(
         value = values[index]
         text = f"{value.real:.3g}" + (f" ± {value.imag:.3g}i" if value.imag else "")
         label = f"{name} in mode {index}\nλ = {text.replace('-', '−')}"
-        axes.set_title(label, size=10, color=style.INK, **style.VERBATIM)
+        axes.set_title(label, size=10, color=INK, **VERBATIM)
     if colours is not None:
         bar = figure.colorbar(
             colours, ax=panels, shrink=0.6, ticks=[-1, 0, 1], label="shape / peak"
         )
-        style.style_bar(bar)
+        style_bar(bar)
     return finish(figure, path)
 
 
 def _draw_plane(axes: Axes, values: Array, unstable: int) -> None:
-    axes.axvline(0, color=style.INK, linewidth=0.8)
+    axes.axvline(0, color=INK, linewidth=0.8)
     axes.axhline(0, color="0.85", linewidth=0.8)
     for part, label, colour, marker in (
-        (values[:unstable], "growing", style.GROWING, "^"),
-        (values[unstable:], "not growing", style.CURVE, "o"),
+        (values[:unstable], "growing", GROWING, "^"),
+        (values[unstable:], "not growing", CURVE, "o"),
     ):
         if len(part):
             label = f"{label} ({len(part)})"
             axes.plot(part.real, part.imag, marker, color=colour, alpha=0.8, label=label)
     height = 1.25 * (np.abs(values.imag).max(initial=0) or np.abs(values).max(initial=0) or 1)
     axes.set_ylim(-height, height)
-    axes.set_xlabel("growth rate, Re λ", color=style.INK)
-    axes.set_ylabel("frequency, Im λ", color=style.INK)
+    axes.set_xlabel("growth rate, Re λ", color=INK)
+    axes.set_ylabel("frequency, Im λ", color=INK)
     axes.locator_params(axis="x", nbins=4)
     axes.ticklabel_format(scilimits=(-3, 4))
-    style.open_frame(axes)
-    style.style_ticks(axes)
+    open_frame(axes)
+    style_ticks(axes)
     if len(values):
         axes.legend(frameon=False, fontsize=9, ncols=2, loc="lower left", bbox_to_anchor=(0.1, 1))

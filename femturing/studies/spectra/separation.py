@@ -32,7 +32,7 @@ from femturing.solvers.eigen.laplacian import Pencil
 from femturing.solvers.eigen.pencil import CoupledPencil, owned, restricted
 from femturing.solvers.eigen.rightmost import Eigenpairs
 from femturing.theory import Equilibrium
-from femturing.theory.dispersion import crossings
+from femturing.theory.crossings import crossings
 
 TOLERANCE = 1e-8  # relative: a condition is met, or two conditions agree
 ROUNDING = 1e-14  # of the largest density: a condition's value that counts as zero

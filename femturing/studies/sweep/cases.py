@@ -15,7 +15,7 @@ import numpy as np
 from femturing.core.errors import InputError
 from femturing.model import Model
 from femturing.model.validation import table_of
-from femturing.studies.run.folder import MEASURES
+from femturing.studies.run.series import MEASURES
 
 PENDING, FAILED = "pending", "failed"
 ENDED = ("finished", "steady")

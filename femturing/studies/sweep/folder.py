@@ -7,17 +7,26 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
-from femturing.core import store
 from femturing.core.errors import InputError, warn
 from femturing.core.files import PathLike, replacing, write_text, writing
+from femturing.core.store import (
+    OVERWRITE_ADVICE,
+    DamagedError,
+    Folder,
+    Kind,
+    plain,
+    read_json,
+    schema_of,
+)
 from femturing.fem.problem import Problem
 from femturing.model import Model
 from femturing.model.conditions import BoundaryConditions
 from femturing.model.fields import NODAL_FILE, Nodal, read_nodal, write_nodal
 from femturing.model.files import model_from_toml
 from femturing.plots.markup import shown
-from femturing.studies.patterns.shape import KINDS
-from femturing.studies.run.folder import MEASURES, REPORT
+from femturing.studies.patterns.pattern import KINDS
+from femturing.studies.run.folder import REPORT
+from femturing.studies.run.series import MEASURES
 from femturing.studies.sweep.cases import (
     ENDED,
     FAILED,
@@ -128,13 +137,13 @@ def place(sweep: Sweep, case: Case) -> list[tuple[str, object]]:
 
 def load_sweep(path: PathLike) -> Sweep:
     """Read a sweep folder, also while it runs or after it was killed. Any one rank may call it."""
-    folder = store.Folder(SWEEP, path)
+    folder = Folder(SWEEP, path)
     manifest = folder.read()
     model = _read_model(folder.path, manifest)
     try:
         vary = read_vary(model, {axis["name"]: axis["values"] for axis in manifest["vary"]})
     except InputError as error:
-        raise store.DamagedError(f"{folder.manifest} is damaged: {error}") from None
+        raise DamagedError(f"{folder.manifest} is damaged: {error}") from None
     domains = [domain["description"] for domain in manifest["domains"]]
     planned = list_cases(vary, manifest["seeds"], domains)
     return Sweep(
@@ -180,7 +189,7 @@ class Manifest(TypedDict):
 
 # What is stored of a `Case`: all but its paths. Unlike there, every entry is required.
 _STORED = {name: hint for name, hint in Case.__annotations__.items() if hint != Path | None}
-_Record = store.schema_of(_STORED)
+_Record = schema_of(_STORED)
 
 
 def _check_grid(manifest: Manifest) -> None:
@@ -196,7 +205,7 @@ def _check_grid(manifest: Manifest) -> None:
 
 # Records are removed first, so that none outlasts its run.
 _CASE_FILES = (f"{CASES}/#####.json", f"{CASES}/#####.png", f"{RUNS}/#####")
-SWEEP = store.Kind(
+SWEEP = Kind(
     "sweep",
     1,
     Manifest,
@@ -220,7 +229,7 @@ class Identity:
 
 def claim(path: Path, wanted: Identity, overwrite: bool) -> None:
     """Leave the folder with this sweep's manifest and model, and with no case of another sweep."""
-    folder = store.Folder(SWEEP, path)
+    folder = Folder(SWEEP, path)
     with writing(path):
         if not folder.check(resume=True) or not _goes_on(folder, wanted, overwrite):
             folder.clear(keep_manifest=True)
@@ -239,7 +248,7 @@ def _read_model(folder: Path, manifest: Manifest) -> Model:
                 read_nodal(folder / NODAL_FILE, key)
         except InputError:
             raise InputError(f"{error} Start the same sweep again to restore it.") from None
-        raise store.DamagedError(f"The stored model is damaged. {error}") from None
+        raise DamagedError(f"The stored model is damaged. {error}") from None
 
 
 def case_file(folder: Path, number: int, suffix: str) -> Path:
@@ -252,7 +261,7 @@ def run_folder(folder: Path, number: int) -> Path:
 
 def write_case(folder: Path, case: Case) -> None:
     """This comes after the case's other files: a case is done once its record exists."""
-    record = store.plain({name: getattr(case, name) for name in _STORED})
+    record = plain({name: getattr(case, name) for name in _STORED})
     write_text(case_file(folder, case.number, ".json"), json.dumps(record, indent=2) + "\n")
 
 
@@ -262,10 +271,8 @@ def _read_case(folder: Path, planned: Case, species: Sequence[str]) -> Case:
     if not path.exists():
         return planned
     try:
-        record = store.read_json(
-            path, _Record, lambda each: _check_case(Case(**each), planned, species)
-        )
-    except store.DamagedError as error:
+        record = read_json(path, _Record, lambda each: _check_case(Case(**each), planned, species))
+    except DamagedError as error:
         warn(f"{error} That case counts as not done.")
         return planned
     picture, run = path.with_suffix(".png"), run_folder(folder, planned.number)
@@ -277,13 +284,13 @@ def _read_case(folder: Path, planned: Case, species: Sequence[str]) -> Case:
     )
 
 
-def _goes_on(folder: store.Folder[Manifest], wanted: Identity, overwrite: bool) -> bool:
+def _goes_on(folder: Folder[Manifest], wanted: Identity, overwrite: bool) -> bool:
     """Whether the stored sweep is continued. If it is neither that nor replaced, this raises."""
-    advice = f"{store.OVERWRITE_ADVICE} to replace it."
+    advice = f"{OVERWRITE_ADVICE} to replace it."
     try:
         stored = folder.read()
         changes = [] if overwrite else _differences(folder.path, stored, wanted)
-    except store.DamagedError as error:
+    except DamagedError as error:
         if not (folder.path / CASES).is_dir():  # Then the file may be another program's.
             raise
         if not overwrite:
@@ -333,7 +340,7 @@ def _stored_problem(folder: Path, stored: Manifest, wanted: Problem) -> Problem:
         boundaries = BoundaryConditions.from_dict(stored["settings"])
         boundaries.parse(model)
     except InputError as error:
-        raise store.DamagedError(f"{folder / SWEEP.manifest} is damaged: {error}") from None
+        raise DamagedError(f"{folder / SWEEP.manifest} is damaged: {error}") from None
     model = model.with_parameters({name: wanted.model.parameters[name] for name in varied})
     return Problem(model, wanted.space, boundaries)
 

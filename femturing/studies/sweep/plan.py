@@ -21,10 +21,15 @@ from femturing.fem.problem import Problem
 from femturing.fem.space import Space
 from femturing.model import Model
 from femturing.model.fields import Nodal
-from femturing.studies import setup
 from femturing.studies.run.running import try_first_step
 from femturing.studies.run.settings import RunOptions, Settings, check_interval
 from femturing.studies.run.simulation import earlier_run, starts_from
+from femturing.studies.setup import (
+    DomainSource,
+    fastest_wavelength,
+    suited_domain,
+    with_nodal_fields,
+)
 from femturing.studies.sweep.cases import Seeds, Values, check_size, points, read_seeds, read_vary
 from femturing.studies.sweep.folder import Identity
 
@@ -58,7 +63,7 @@ class Plan:
             domain = self.domain(name)
             # The digests are of the values at the vertices, whatever the degree of the runs.
             problem = Problem(self.model, Space(domain), self.settings.boundaries)
-            problem, initial = setup.with_nodal_fields(problem, self.settings.initial)
+            problem, initial = with_nodal_fields(problem, self.settings.initial)
             tables = (problem.model.habitat, problem.model.initial, initial)
             fields = [each for t in tables for each in t.values() if isinstance(each, Nodal)]
             digests.append({each.key: _digest([each.values]) for each in fields})
@@ -84,7 +89,7 @@ def make_plan(
     model: Model,
     vary: Mapping[str, Values] | None,
     seeds: Seeds | None,
-    sources: Sequence[setup.DomainSource | None],
+    sources: Sequence[DomainSource | None],
     mesh_size: float | None,
     options: RunOptions,
     comm: MPI.Comm,
@@ -126,14 +131,14 @@ def _finest(
     grid = list(points(vary))
     with collectively(comm):
         share = range(comm.rank, len(grid), comm.size)
-        found = [(setup.fastest_wavelength(model.with_parameters(grid[i]), near), i) for i in share]
+        found = [(fastest_wavelength(model.with_parameters(grid[i]), near), i) for i in share]
     lengths = [pair for part in comm.allgather(found) for pair in part if pair[0]]
     return model.with_parameters(grid[min(lengths)[1]]) if lengths else model
 
 
 def _mesh(
     model: Model,
-    source: setup.DomainSource | None,
+    source: DomainSource | None,
     mesh_size: float | None,
     near: dict[str, float] | None,
     periodic: str | None,
@@ -145,7 +150,7 @@ def _mesh(
         meshed = load_domain(source, mesh_size=mesh_size)  # on its own ranks
 
     def make() -> tuple[str, MeshData, str]:
-        domain = meshed or setup.suited_domain(model, source, mesh_size, near, MPI.COMM_SELF)
+        domain = meshed or suited_domain(model, source, mesh_size, near, MPI.COMM_SELF)
         axes = domain.periodic if periodic is None else periodic
         return domain.description, root_mesh_data(domain), axes
 

@@ -21,8 +21,8 @@ from femturing.core.files import PathLike
 from femturing.plots.figures import figure_for, finish
 from femturing.plots.style import GREEN, PINK, SKY, VERBATIM, VERMILION, YELLOW
 from femturing.studies.sweep import Case, Sweep
-from femturing.theory.figures import REGIMES, draw_regime_map
 from femturing.theory.regimes import regime_map
+from femturing.theory.regimes_plot import REGIMES, draw_regime_map
 from femturing.theory.thresholds import threshold
 
 # Shape and colour each tell the outcomes apart, so the diagram survives grey print.

@@ -4,13 +4,15 @@ import json
 import math
 
 import pytest
-from hypothesis import given, strategies as st
+from hypothesis import given
+from hypothesis import strategies as st
 
 import femturing as ft
 from femturing.app.papers import sun, wei
 from femturing.app.papers.claims import Claim, as_markdown, choose_papers
 from femturing.app.papers.folder import as_csv
-from femturing.app.papers.study import Case, Square, Study, pattern_series
+from femturing.app.papers.squares import Case, Square, pattern_series
+from femturing.app.papers.study import Study
 
 DECAY = ft.Model(["u"], {"k": 1}, {"u": "-k*u"}, diffusion={"u": 1}, initial={"u": "1"})
 

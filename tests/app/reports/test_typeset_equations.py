@@ -6,7 +6,8 @@ import re
 from xml.etree import ElementTree
 
 import pytest
-from hypothesis import assume, given, strategies as st
+from hypothesis import assume, given
+from hypothesis import strategies as st
 
 import femturing as ft
 from femturing.model.formula.parser import parse

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import j0, jnp_zeros
 
 import femturing as ft
-from femturing.solvers.continuation.problem import Reason, Termination
+from femturing.solvers.continuation.records import Reason, Termination
 
 BRUSSELATOR = {
     "species": ["u", "v"],

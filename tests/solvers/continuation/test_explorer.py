@@ -10,15 +10,8 @@ from femturing.fem.problem import Problem
 from femturing.fem.space import Space
 from femturing.solvers.continuation.arclength import at_position
 from femturing.solvers.continuation.explorer import Explorer, Limits
-from femturing.solvers.continuation.problem import (
-    Axis,
-    BranchProblem,
-    Eigenvalues,
-    Progress,
-    Reason,
-    Termination,
-    Vector,
-)
+from femturing.solvers.continuation.problem import Axis, BranchProblem, Eigenvalues, Vector
+from femturing.solvers.continuation.records import Progress, Reason, Termination
 
 
 class Pitchfork(BranchProblem):

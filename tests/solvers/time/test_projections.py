@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import femturing as ft
+from femturing.fem.conservation import conservation_laws
 from femturing.fem.nodal_system import NodalSystem
 from femturing.fem.problem import Problem
 from femturing.fem.space import Space
-from femturing.fem.system import conservation_laws
 from femturing.model.conditions import BoundaryConditions
 
 EXCHANGE = ft.Model(

@@ -12,8 +12,8 @@ import pytest
 from pytest import approx
 
 import femturing as ft
+from femturing.app.cli.commands import continue_
 from femturing.app.cli.commands.run import simulate_command
-from femturing.app.cli.commands.spectra import continue_command
 from femturing.solvers.continuation.explorer import Explorer
 
 BRUSSELATOR = """
@@ -217,7 +217,7 @@ def test_the_commands(file, diagram, tmp_path):
 
     out = shutil.copytree(diagram.folder, tmp_path / "out")
     mesh = ["--domain", MESH["domain"], "--mesh-size", MESH["mesh_size"]]
-    found = answer(continue_command, file, "--vary", "b", "--range", 2.6, 3.2, *mesh, "--out", out)
+    found = answer(continue_.command, file, "--vary", "b", "--range", 2.6, 3.2, *mesh, "--out", out)
     assert found["points"] == [point.to_dict() for point in diagram.special]
     last = diagram.points[-1]
     start = [file, "--initial-from", out, "--point", last.number, "--until", 1, "--snapshots", 1]

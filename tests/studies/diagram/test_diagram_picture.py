@@ -7,7 +7,7 @@ import pytest
 import femturing as ft
 from femturing.core.errors import InputError
 from femturing.fem.space import Space
-from femturing.studies.diagram.plot import View, predictions, shape_of, stretches
+from femturing.studies.diagram.plot_branches import View, predictions, shape_of, stretches
 
 BRUSSELATOR = {
     "parameters": {"a": 4.5, "b": 6.75},

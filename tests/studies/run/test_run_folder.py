@@ -17,8 +17,9 @@ from femturing.fem.problem import Problem
 from femturing.fem.space import Space
 from femturing.model import Model
 from femturing.studies.run import load_run
-from femturing.studies.run.folder import Statistics, claiming
+from femturing.studies.run.folder import claiming
 from femturing.studies.run.recorder import Outcome, Recorder
+from femturing.studies.run.series import Statistics
 
 MODEL = Model(["u", "β"], {"a": 0.1}, {"u": "a*u", "β": "-β"}, name="<toy>", preset="first")
 SETTINGS = {"until": 2.0, "initial": {"u": "x"}, "max_step": math.inf, "seed": np.int64(3)}

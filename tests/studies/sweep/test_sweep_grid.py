@@ -3,7 +3,8 @@ import io
 
 import numpy as np
 import pytest
-from hypothesis import given, strategies as st
+from hypothesis import given
+from hypothesis import strategies as st
 
 import femturing as ft
 from femturing.studies.sweep import Case

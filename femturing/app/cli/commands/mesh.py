@@ -5,21 +5,28 @@ from typing import Any
 
 import click
 
-from femturing.app.cli import options as shared
+from femturing.app.cli.options import (
+    check_picture,
+    json_option,
+    meshing_options,
+    out_option,
+    overwrite_option,
+    plot_option,
+)
 from femturing.app.cli.output import Answer
 from femturing.core.errors import warn
 
 
 @click.command("mesh")
 @click.argument("domain")
-@shared.meshing_options
+@meshing_options
 @click.option(
     "--refine", type=click.IntRange(min=0), default=0, metavar="N", help="Halve each edge N times."
 )
-@shared.plot_option("the mesh, its named parts and its risky cells")
-@shared.out_option("Save the mesh with its names, as .msh, .vtu or .xdmf.", "FILE")
-@shared.overwrite_option("what --out or --plot holds")
-@shared.json_option
+@plot_option("the mesh, its named parts and its risky cells")
+@out_option("Save the mesh with its names, as .msh, .vtu or .xdmf.", "FILE")
+@overwrite_option("what --out or --plot holds")
+@json_option
 def command(
     domain: Any,
     mesh_size: float | None,
@@ -38,7 +45,7 @@ def command(
     from femturing.domain.export import check_target
     from femturing.domain.report import describe_mesh
 
-    shared.check_picture(plot, overwrite)
+    check_picture(plot, overwrite)
     if out is not None:
         check_target(out, overwrite)
     report = describe_mesh(domain, mesh_size=mesh_size, refine=refine)

@@ -4,23 +4,31 @@ from typing import Any
 
 import click
 
-from femturing.app.cli import options as shared
+from femturing.app.cli.options import (
+    assignments,
+    drawing_result,
+    json_option,
+    model_options,
+    number,
+    vary_option,
+    vary_two_options,
+)
 from femturing.core.errors import unknown
 
 PLACE = ("x", "y", "z", "t")
 
 
 @click.command("analyze")
-@shared.model_options
+@model_options
 @click.option(
     "--at",
     metavar="x=1,y=2",
     multiple=True,
-    callback=shared.assignments(shared.number, ","),
+    callback=assignments(number, ","),
     help="Freeze coefficients that vary in x, y, z or t here. Those left out are 0.",
 )
-@shared.drawing_result("the phase portrait, time series and dispersion curve")
-@shared.json_option
+@drawing_result("the phase portrait, time series and dispersion curve")
+@json_option
 def analyze_command(at: dict[str, float] | None, **options: Any) -> object:
     """Find the equilibria of MODEL, their stability and the unstable band.
 
@@ -35,11 +43,11 @@ def analyze_command(at: dict[str, float] | None, **options: Any) -> object:
 
 
 @click.command("threshold")
-@shared.model_options
-@shared.vary_option()
-@click.option("--k2", type=shared.number, metavar="K", help="Examine only the mode with this k².")
-@shared.drawing_result("a bifurcation diagram")
-@shared.json_option
+@model_options
+@vary_option()
+@click.option("--k2", type=number, metavar="K", help="Examine only the mode with this k².")
+@drawing_result("a bifurcation diagram")
+@json_option
 def threshold_command(**options: Any) -> object:
     """Find the Turing, Hopf, wave and fold thresholds of MODEL as one parameter varies.
 
@@ -51,13 +59,13 @@ def threshold_command(**options: Any) -> object:
 
 
 @click.command("map")
-@shared.model_options
-@shared.vary_two_options
+@model_options
+@vary_two_options
 @click.option(
     "--resolution", type=int, default=81, metavar="N", help="Nodes along each axis. Default: 81."
 )
-@shared.drawing_result("the map")
-@shared.json_option
+@drawing_result("the map")
+@json_option
 def map_command(**options: Any) -> object:
     """Map the regimes of MODEL over two parameters, with the curves between them.
 
@@ -69,16 +77,16 @@ def map_command(**options: Any) -> object:
 
 
 @click.command("amplitude")
-@shared.model_options
-@shared.vary_option("The parameter that crosses the onset.")
+@model_options
+@vary_option("The parameter that crosses the onset.")
 @click.option(
     "--value",
-    type=shared.number,
+    type=number,
     metavar="V",
     help="Predict the pattern at this value of P. Default: the model's own.",
 )
-@shared.drawing_result("the bifurcation diagram")
-@shared.json_option
+@drawing_result("the bifurcation diagram")
+@json_option
 def amplitude_command(**options: Any) -> object:
     """Derive the amplitude equations of MODEL at a Turing onset, and predict the pattern.
 

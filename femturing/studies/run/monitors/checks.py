@@ -1,19 +1,14 @@
-"""Judge a run: whether its result may be wrong, and whether it has settled or never will."""
+"""Checks at the end of a run, which add a note where its result may be wrong."""
 
 import numpy as np
 
-from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
 from femturing.core.parallel import collectively
-from femturing.fem.boundaries import exchange_rates
-from femturing.fem.system import root_mean_square
 from femturing.model import diffusive_part
-from femturing.solvers.time.checkpoint import Checkpoint
-from femturing.solvers.time.scheme import EXTINCT
-from femturing.studies.run.folder import sizes_over_time
-from femturing.studies.run.monitor import ActiveRun, Monitor, Stop
-from femturing.studies.run.monitors.breakpoints import last_switch
+from femturing.solvers.time.tolerance import EXTINCT
+from femturing.studies.run.monitor import Monitor
 from femturing.studies.run.recorder import Outcome
+from femturing.studies.run.series import sizes_over_time
 from femturing.theory import check_diffusion
 
 RECOVERED = 1e-6  # of the former peak
@@ -54,134 +49,4 @@ class BackwardDiffusion(Monitor):
             outcome.notes.append(f"Do not trust the last state. {error}")
 
 
-CONVERGED = 0.01  # of the pattern's deviation
-CONVERGED_STEPS = 3  # in a row
-UNIFORM = 1e-8  # of a species' peak
-JITTER = 1e-9  # likewise: what the finest tolerance can keep up
-ROUNDING = 1e-13  # likewise
-GROWTH_TIMES = 100  # after so many, what is still within the jitter does not grow
-WINDOW = 1000  # steps between looks for an oscillation
-# Over a window, an oscillation gets nowhere beside its path, and that path hardly shrinks.
-NET_MOVE, SUSTAINED = 0.1, 0.8
-OSCILLATING_WINDOWS = 3  # in a row
-PATIENCE = 1e6  # slowest times
-LOOKS = 50  # at the equations of later times
-ZERO_RATE = 1e-9  # of the fastest
-
-
-class SteadyStateDetector(Monitor):
-    """Steady: at its present speed, the state would move by under 1% of the pattern's amplitude
-    in as long again as the run has lasted, or in the problem's slowest time if that is longer.
-    """
-
-    order = 60
-
-    def __init__(self, run: ActiveRun) -> None:
-        super().__init__(run)
-        self._earliest = 2 * last_switch(self.stepper.system)
-        self._slowest = self._slowest_time()
-        self._converged_steps = self._oscillating_windows = 0
-        self._anchor = self.stepper.state.copy()
-        self._path = np.zeros(self.stepper.system.shape[1])
-        self._last_path = np.full_like(self._path, np.inf)
-        self._stalled: str | None = None
-
-    @classmethod
-    def applies(cls, run: ActiveRun) -> bool:
-        return run.settings.until == "steady"
-
-    def after_step(self) -> Stop | None:
-        if self.stepper.t < self._earliest:
-            return None
-        if self._has_converged():
-            return Stop("steady")
-        if self._oscillates():
-            self._stalled = "it keeps oscillating"
-        elif self.stepper.t > PATIENCE * self._slowest:
-            self._stalled = "it keeps drifting"
-        return Stop("finished") if self._stalled else None
-
-    def finish(self, outcome: Outcome) -> None:
-        if why := self._stalled:
-            outcome.notes.append(f"The run did not settle: {why}. Give it an end time instead.")
-
-    def state_dict(self) -> Checkpoint:
-        own = {
-            "calm_steps": self._converged_steps,
-            "path": self._path,
-            "last_path": self._last_path,
-            "restless_windows": self._oscillating_windows,
-        }
-        return Checkpoint({"settling": own}, fields={"settling anchor": self._anchor})
-
-    def load_state_dict(self, saved: Checkpoint) -> None:
-        if own := saved.values.get("settling"):  # Else the run had an end time so far.
-            self._converged_steps = own["calm_steps"]
-            self._oscillating_windows = own["restless_windows"]
-            self._path, self._last_path = own["path"], own["last_path"]
-            self._anchor[:] = saved.fields["settling anchor"]
-
-    def _has_converged(self) -> bool:
-        stepper = self.stepper
-        growth, peaks, std = stepper.growth.predicted, stepper.tolerance.peaks, stepper.summary.std
-        horizon = max(stepper.t, self._slowest, 1 / growth if growth else 0.0)
-        # An unstable uniform state is steady only if no mode of this domain grows.
-        allowed = np.maximum(CONVERGED * std, (ROUNDING if growth else UNIFORM) * peaks)
-        jitters = stepper.t * growth > GROWTH_TIMES and (std <= JITTER * peaks).all()
-        noise = (JITTER if jitters else ROUNDING) * peaks
-        slow = (stepper.change <= np.maximum(allowed * stepper.dt / horizon, noise)).all()
-        self._converged_steps = self._converged_steps + 1 if slow else 0
-        if self._converged_steps < CONVERGED_STEPS or stepper.t * (growth or 1 / self._slowest) < 1:
-            return False
-        return not self._forced_later(np.maximum(allowed, noise) / horizon)
-
-    def _oscillates(self) -> bool:
-        stepper = self.stepper
-        self._path += stepper.change
-        if stepper.work.steps % WINDOW:
-            return False
-        moved = root_mean_square(stepper.system, stepper.state - self._anchor)
-        circling = (moved < NET_MOVE * self._path) & (self._path > SUSTAINED * self._last_path)
-        visible = self._path > WINDOW * UNIFORM * stepper.tolerance.peaks
-        oscillating = (circling & visible).any()
-        self._oscillating_windows = self._oscillating_windows + 1 if oscillating else 0
-        self._anchor = stepper.state.copy()
-        self._last_path, self._path = self._path, np.zeros_like(self._path)
-        return self._oscillating_windows >= OSCILLATING_WINDOWS
-
-    def _forced_later(self, speeds: Floats) -> bool:
-        """Whether the equations are yet to change, and to move the state faster than this."""
-        system, t, state = self.stepper.system, self.stepper.t, self.stepper.state
-        if not system.depends_on_time:
-            return False
-        now = system.du_dt(t, state)
-        with np.errstate(all="ignore"):
-            return any(
-                (root_mean_square(system, system.du_dt(later, state) - now) > speeds).any()
-                for later in np.geomspace(max(t, PATIENCE * self._slowest), t, LOOKS)
-            )
-
-    def _slowest_time(self) -> float:
-        """Of the kinetics, of transport across the domain and of exchange through its boundary,
-        about the starting mean.
-        """
-        if (linear := self.stepper.growth.linearisation) is None:
-            return 1.0
-        system, mean = self.stepper.system, self.stepper.summary.mean
-        domain = system.space.domain
-        k = np.pi / np.ptp(domain.bounds, axis=0).max()
-        matrices = [linear.jacobian, linear.transport * k**2]
-        if system.form.needs:
-            axes = np.eye(3)[: domain.mesh.geometry.dim]
-            matrices += list(linear.matrix(k * axes) - linear.jacobian)
-        exchange = exchange_rates(system.model, system.boundaries, system.habitat, mean)
-        if exchange.any():
-            matrices.append(linear.jacobian + exchange / system.measure)
-        times = []
-        for matrix in matrices:
-            rates = np.abs(np.linalg.eigvals(matrix))
-            times += list(1 / rates[rates > ZERO_RATE * rates.max()])
-        return float(max(times, default=1.0))
-
-
-MONITORS = (Crashes, BackwardDiffusion, SteadyStateDetector)
+MONITORS = (Crashes, BackwardDiffusion)

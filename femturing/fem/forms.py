@@ -1,0 +1,185 @@
+"""The UFL weak form of a model, which defines the discrete problem."""
+
+import functools
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import sympy
+import ufl
+from dolfinx import fem
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from femturing.domain import load_domain
+from femturing.domain.loading import Source
+from femturing.fem.boundaries import Boundaries
+from femturing.fem.habitat import habitat_values
+from femturing.fem.space import Space
+from femturing.model import (
+    COORDINATES,
+    TIME,
+    Model,
+    ModelSource,
+    Needs,
+    NormalForm,
+    diffusive_part,
+    load_model,
+    normal_form,
+    symbol,
+)
+from femturing.theory.wellposed import check_constant_diffusion
+
+HANDLES = Needs.DRIFT | Needs.ANISOTROPY
+
+
+@dataclass(frozen=True)
+class WeakForm:
+    """The problem mass(du/dt, v) = rate(u; v) for all v, with zero flux on the boundary."""
+
+    space: fem.FunctionSpace
+    """One component for each species, in the model's order."""
+    state: fem.Function
+    """The densities that `rate` and `jacobian` are taken at. They start at zero."""
+    time: fem.Constant
+    parameters: dict[str, fem.Constant]
+    """Those that are no habitat. Setting a `value` compiles nothing again."""
+    mass: ufl.Form
+    rate: ufl.Form
+    jacobian: ufl.Form
+    """The derivative of `rate` with respect to `state`."""
+
+
+def weak_form(
+    model: ModelSource,
+    domain: Source,
+    *,
+    mesh_size: float | None = None,
+    degree: int = 1,
+    comm: MPI.Comm | None = None,
+) -> WeakForm:
+    """The model's weak form on Lagrange elements, for use in any FEniCSx solver. Collective.
+
+    At degree 1 the mass and the reactions are integrated at the vertices (lumped).
+    """
+    model = load_model(model)
+    equations = normal_form(model, model.parameters.keys() - model.habitat.keys())
+    check_constant_diffusion(diffusive_part(model))
+    space = Space(load_domain(domain, mesh_size=mesh_size, comm=comm), degree)
+    boundaries = Boundaries(space, len(model.species))
+    form = build_weak_form(model, equations, boundaries, habitat_values(model, space))
+    constants = {name: each for name, each in form.parameters.items() if name not in model.habitat}
+    return replace(form, parameters=constants)
+
+
+def build_weak_form(
+    model: Model,
+    form: NormalForm,
+    boundaries: Boundaries,
+    habitat: Mapping[str, NDArray[np.float64]],
+) -> WeakForm:
+    """With the inflows through the boundary. Fixed values are left to the caller."""
+    form.require(HANDLES, "The weak form")
+    nodes = boundaries.space
+    mesh, space = nodes.domain.mesh, nodes.blocked(len(form.species))
+    state, test = fem.Function(space, name="state"), ufl.TestFunction(space)
+    time = fem.Constant(mesh, 0.0)
+    parameters = {
+        name: fem.Constant(mesh, float(value)) for name, value in model.parameters.items()
+    }
+    absent = [ufl.as_ufl(0.0)] * (3 - mesh.geometry.dim)
+    position = [*ufl.SpatialCoordinate(mesh), *absent]
+    gradients = [each for u in state for each in (*ufl.grad(u), *absent)]
+    symbols: dict[Any, Any] = {
+        **{symbol(name): constant for name, constant in parameters.items()},
+        **{species: state[i] for i, species in enumerate(form.species)},
+        **dict(zip(COORDINATES, position, strict=True)),
+        **dict(zip(form.gradients, gradients, strict=True)),
+        **{symbol(name): nodes.function(values, name) for name, values in habitat.items()},
+        TIME: time,
+    }
+    pointwise, integrated = mass_measure(nodes), stiffness_measure(nodes)
+
+    # UFL drops terms that are literally zero, and with them a form's arguments.
+    zero = fem.Constant(mesh, 0.0)
+    rate = zero * ufl.inner(state, test) * pointwise
+    for i, balance in enumerate(form.balances):
+        rate += to_ufl(balance.source, symbols) * test[i] * pointwise
+        for axis, flux in enumerate(balance.flux[: mesh.geometry.dim]):
+            rate += to_ufl(flux, symbols) * test[i].dx(axis) * integrated
+        if balance.potential.has(*form.species, *COORDINATES, *map(symbol, habitat)):
+            potential = to_ufl(balance.potential, symbols) + zero * state[i]
+            rate -= ufl.inner(ufl.grad(potential), ufl.grad(test[i])) * integrated
+    if inflows := [k for k, each in enumerate(boundaries.conditions) if each.kind == "inflow"]:
+        surface = boundaries.measure([boundaries.facets[k] for k in inflows])
+        for part, each in enumerate(boundaries.conditions[k] for k in inflows):
+            rate += (to_ufl(each.formula, symbols) + zero) * test[each.species] * surface(part)
+
+    mass = ufl.inner(ufl.TrialFunction(space), test) * pointwise
+    return WeakForm(space, state, time, parameters, mass, rate, ufl.derivative(rate, state))
+
+
+def mass_measure(space: Space) -> ufl.Measure:
+    return ufl.dx(space.domain.mesh, metadata=space.element.mass_rule())
+
+
+def stiffness_measure(space: Space) -> ufl.Measure:
+    return ufl.dx(space.domain.mesh, metadata=space.element.stiffness_rule())
+
+
+def _folded(pairwise: Callable[[Any, Any], Any]) -> Callable[..., Any]:
+    return lambda *arguments: functools.reduce(pairwise, arguments)
+
+
+_CIRCULAR = ("sin", "cos", "tan", "asin", "acos", "atan", "atan2")
+_ALIKE = (*_CIRCULAR, "exp", "sinh", "cosh", "tanh", "erf", "sign")
+_OPERATIONS: dict[type, Callable[..., Any]] = {
+    sympy.Add: _folded(operator.add),
+    sympy.Mul: _folded(operator.mul),
+    sympy.Min: _folded(ufl.min_value),
+    sympy.Max: _folded(ufl.max_value),
+    sympy.And: _folded(ufl.And),
+    sympy.Or: _folded(ufl.Or),
+    sympy.Not: ufl.Not,
+    sympy.Lt: ufl.lt,
+    sympy.Le: ufl.le,
+    sympy.Gt: ufl.gt,
+    sympy.Ge: ufl.ge,
+    sympy.Eq: ufl.eq,
+    sympy.Ne: ufl.ne,
+    sympy.Abs: abs,
+    sympy.log: ufl.ln,
+    sympy.cot: lambda angle: 1 / ufl.tan(angle),
+    **{getattr(sympy, name): getattr(ufl, name) for name in _ALIKE},
+}
+
+
+def to_ufl(expression: sympy.Basic, symbols: Mapping[sympy.Symbol, Any]) -> Any:
+    """Translate an expression, given the UFL meaning of each of its symbols."""
+
+    def walk(node: Any) -> Any:
+        if node.is_Symbol:
+            return symbols[node]
+        if isinstance(node, sympy.Expr) and node.is_number:
+            return ufl.as_ufl(float(node))
+        if node.is_Pow:
+            return power(walk(node.base), node.exp)
+        if isinstance(node, sympy.ITE):
+            return walk(node.to_nnf())
+        if isinstance(node, sympy.Piecewise):
+            value = walk(node.args[-1].expr)
+            for piece in reversed(node.args[:-1]):
+                value = ufl.conditional(walk(piece.cond), walk(piece.expr), value)
+            return value
+        return _OPERATIONS[node.func](*map(walk, node.args))
+
+    def power(base: Any, exponent: Any) -> Any:
+        if not exponent.is_Integer or abs(exponent) > 8:
+            return base ** walk(exponent)
+        # FFCx would call pow(), which is slow.
+        product = functools.reduce(operator.mul, [base] * abs(int(exponent)))
+        return product if exponent > 0 else 1 / product
+
+    return walk(expression)
