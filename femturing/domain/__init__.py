@@ -11,6 +11,7 @@ from femturing.domain.distributed import (
     domain_from_mesh_data,
     is_projected,
     mesh_data_of,
+    meshed_size,
     point_ids_of,
     root_mesh_data,
 )

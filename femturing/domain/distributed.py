@@ -41,6 +41,7 @@ class Domain:
     _data: MeshData | None
     _ids: Numbering
     _is_projected: bool
+    _meshed_size: float | None
 
     @property
     def dim(self) -> int:
@@ -158,6 +159,11 @@ def is_projected(domain: Domain) -> bool:
     return domain._is_projected
 
 
+def meshed_size(domain: Domain) -> float | None:
+    """The mesh size that gives this mesh, or None if it came as a mesh. Every rank knows."""
+    return domain._meshed_size
+
+
 def _facts(data: MeshData | None) -> dict[str, Any]:
     if data is None:
         raise TypeError("Rank 0 must pass a MeshData.")
@@ -168,6 +174,7 @@ def _facts(data: MeshData | None) -> dict[str, Any]:
         "region_names": tuple(data.regions),
         "boundary_names": tuple(data.boundaries),
         "_is_projected": data.is_projected,
+        "_meshed_size": data.meshed_size,
     }
 
 

@@ -11,6 +11,7 @@ import re
 import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -42,13 +43,14 @@ def mesh_script(script: str, sizing: Sizing, source: str) -> MeshData:
     request = {
         "asked": sizing.asked and float(sizing.asked),
         "suggested": sizing.suggested and float(sizing.suggested),
-        "cells_across": list(CELLS_ACROSS.values()),
-        "fewest_across": FEWEST_ACROSS,
+        "cells_across": [across / sizing.coarsening for across in CELLS_ACROSS.values()],
+        "fewest_across": FEWEST_ACROSS / sizing.coarsening,
         "most_cells": most_cells(),
         "screen": sizing.asked is None,
         "counts_cells": re.search(r"\b(Transfinite|Layers)\b", script) is not None,
     }
-    return repair(*ask_gmsh(f"{script}\n".encode(), ".geo", source, request), source)
+    mesh = repair(*ask_gmsh(f"{script}\n".encode(), ".geo", source, request), source)
+    return replace(mesh, meshed_size=sizing.asked or mesh.typical_edge())
 
 
 def ask_gmsh(content: bytes, suffix: str, source: str, request: dict[str, Any]) -> RawMesh:

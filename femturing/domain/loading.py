@@ -44,6 +44,8 @@ class DomainRequest:
     scale: float = 1
     suggested_size: float | None = None
     """Serves where no mesh size is asked for, and is reduced where it would lose the shape."""
+    degree: int = 1
+    """Of the elements that the mesh is for."""
 
 
 def as_request(source: Source | DomainRequest | None) -> DomainRequest:
@@ -57,6 +59,7 @@ def load_domain(
     lonlat: bool | None = None,
     scale: float = 1,
     periodic: str | None = None,
+    degree: int = 1,
     comm: MPI.Comm | None = None,
 ) -> Domain:
     """Mesh a shape such as "disk:10", a file, a polygon or an (N, 2) array. Collective.
@@ -64,12 +67,15 @@ def load_domain(
     `mesh_size` is the edge length to mesh with. What is a mesh already is used as it is. `lonlat`
     says whether an outline is in degrees, to be projected to km. `scale` then multiplies every
     length; mesh sizes are in the final units. `periodic` joins opposite sides, such as "xy".
+    For elements of `degree` 2 or more, rectangles and boxes get quadrilaterals and hexahedra, and
+    curved shapes get curved cells.
     A Domain or a DOLFINx mesh keeps its communicator; otherwise `comm` defaults to all ranks.
     """
     _check_scale(scale)
     request = as_request(source)
     lonlat = request.lonlat if lonlat is None else lonlat
-    request = replace(request, lonlat=lonlat, scale=scale * request.scale)
+    degree = request.degree if degree == 1 else degree
+    request = replace(request, lonlat=lonlat, scale=scale * request.scale, degree=degree)
     domain = load_request(request, mesh_size, comm)
     return domain if periodic is None else domain.with_periodic(periodic)
 
@@ -80,7 +86,7 @@ def load_request(
     """As `load_domain`, for a request whose mesh size is now known. Collective."""
     source, scale = request.source, request.scale
     _check_scale(scale)
-    sizing = Sizing(mesh_size, request.suggested_size, request.lonlat)
+    sizing = Sizing(mesh_size, request.suggested_size, request.lonlat, request.degree)
     if isinstance(source, Domain | dolfinx.mesh.Mesh):
         return _from_mesh(source, sizing, scale, comm)
     description = _describe(source, scale)
@@ -128,7 +134,7 @@ def _scaled_mesh(source: Any, sizing: Sizing, scale: float) -> MeshData:
         return _make_mesh(source, sizing)
     asked, suggested = (size and size / scale for size in (sizing.asked, sizing.suggested))
     try:
-        return _make_mesh(source, Sizing(asked, suggested, sizing.lonlat)).scaled(scale)
+        return _make_mesh(source, replace(sizing, asked=asked, suggested=suggested)).scaled(scale)
     except MeshSizeError as error:
         raise InputError(f"{error} (Lengths here are before scaling by {scale:g}.)") from None
 

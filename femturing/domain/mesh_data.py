@@ -18,6 +18,7 @@ class MeshData:
     nodes of a cell whose geometry has degree `order` > 1. `regions` maps a name to cell indices,
     and `boundaries` maps a name to facets, each a row of vertex indices. Names may overlap.
     `is_projected` says that the points are in km, projected from longitudes and latitudes.
+    `meshed_size` is the mesh size that gives this mesh, if it was made here from a shape.
     """
 
     points: Floats
@@ -27,6 +28,7 @@ class MeshData:
     regions: dict[str, Indices] = field(default_factory=dict)
     boundaries: dict[str, Indices] = field(default_factory=dict)
     is_projected: bool = False
+    meshed_size: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "points", np.ascontiguousarray(self.points, dtype=np.float64))
@@ -65,7 +67,8 @@ class MeshData:
         return reference.in_space(np.array([self.points.min(axis=0), self.points.max(axis=0)]))
 
     def scaled(self, factor: float) -> "MeshData":
-        return replace(self, points=factor * self.points)
+        size = self.meshed_size and factor * self.meshed_size
+        return replace(self, points=factor * self.points, meshed_size=size)
 
     def entity_rows(self, dim: int) -> Indices:
         return reference.entity_rows(self.cells, self.cell_type, dim)

@@ -15,6 +15,8 @@ from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
 from femturing.domain import cells as reference
 from femturing.domain.cells import Indices
+from femturing.domain.curved import lattice_nodes
+from femturing.domain.distributed import Domain, remeshed
 from femturing.domain.mesh_data import MeshData
 from femturing.domain.sizing import memory_bytes, most_cells
 
@@ -34,6 +36,14 @@ def check_levels(levels: int) -> None:
         raise InputError(f"The number of refinements must be 0, 1, 2, ..., not {levels!r}.")
 
 
+def refined_domain(domain: Domain, levels: int) -> Domain:
+    """The domain with every edge halved `levels` times. Collective."""
+    check_levels(levels)
+    if not levels:
+        return domain
+    return remeshed(domain, lambda mesh: refined(mesh, levels), domain.description)
+
+
 def refined(mesh: MeshData, levels: int = 1) -> MeshData:
     """Refine `levels` times, unless the result would not fit in memory."""
     check_levels(levels)
@@ -47,13 +57,13 @@ def refined(mesh: MeshData, levels: int = 1) -> MeshData:
             f"hold at most {room:.2g}. Refine at most {allowed} times."
         )
     for _ in range(levels):
-        mesh = _halved(mesh)
+        mesh = replace(_halved(mesh), meshed_size=None)
     return mesh
 
 
 def _halved(mesh: MeshData) -> MeshData:
     fine = np.asarray(reference.geometry_element(mesh.cell_type, 2 * mesh.order).points)
-    nodes, points = _fine_nodes(mesh, fine)
+    nodes, points = lattice_nodes(mesh, 2 * mesh.order)
     patterns = _patterns(mesh, fine)
     choice = _shortest_diagonals(mesh) if len(patterns) > 1 else np.zeros(len(nodes), dtype=int)
     count = 2**mesh.dim
@@ -74,28 +84,6 @@ def _halved(mesh: MeshData) -> MeshData:
 
 def _basis(mesh: MeshData, order: int, places: Floats) -> Floats:
     return reference.basis(mesh.cell_type, order, places)[0]
-
-
-def _fine_nodes(mesh: MeshData, fine: Floats) -> tuple[Indices, Floats]:
-    """Each cell's node at each place of `fine`, numbered so that neighbours share them."""
-    scale = (2 * mesh.order) ** mesh.dim
-    weights = np.rint(scale * _basis(mesh, 1, fine)).astype(np.int64)
-    support = np.count_nonzero(weights, axis=1)
-    nodes = np.empty((len(mesh.cells), len(fine)), dtype=np.int64)
-    count = 0
-    for size in np.unique(support):
-        # A node is known by the vertices that it lies between, and by their weights.
-        places = np.flatnonzero(support == size)
-        between = np.nonzero(weights[places])[1].reshape(-1, size)
-        keys = mesh.corners[:, between] * (scale + 1) + weights[places[:, None], between]
-        labels = reference.vertex_set_labels(keys.reshape(-1, size))
-        nodes[:, places] = count + labels.reshape(-1, len(places))
-        count += int(labels.max()) + 1
-    points = np.empty((count, mesh.points.shape[1]))
-    x = mesh.points[mesh.cells]
-    for place, row in enumerate(_basis(mesh, mesh.order, fine).round(14)):
-        points[nodes[:, place]] = row @ x
-    return nodes, points
 
 
 def _patterns(mesh: MeshData, fine: Floats) -> list[Indices]:

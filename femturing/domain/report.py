@@ -13,11 +13,11 @@ from femturing.core.files import PathLike
 from femturing.core.parallel import from_root, on_root, warn_once
 from femturing.domain import cells as reference
 from femturing.domain.cells import Indices
-from femturing.domain.distributed import Domain, remeshed, root_mesh_data
+from femturing.domain.distributed import Domain, root_mesh_data
 from femturing.domain.export import save_mesh
 from femturing.domain.loading import Source, load_domain
 from femturing.domain.mesh_data import MeshData
-from femturing.domain.refine import check_levels, refined
+from femturing.domain.refine import check_levels, refined_domain
 from femturing.domain.survey import (
     cell_angles,
     cell_quality,
@@ -169,6 +169,7 @@ def describe_mesh(
     lonlat: bool | None = None,
     scale: float = 1,
     refine: int = 0,
+    degree: int = 1,
     comm: MPI.Comm | None = None,
 ) -> MeshReport:
     """Measure whatever `load_domain` takes, after halving its edges `refine` times. Collective.
@@ -176,9 +177,10 @@ def describe_mesh(
     Warns if the shapes of its cells put positivity at risk.
     """
     check_levels(refine)
-    loaded = load_domain(domain, mesh_size=mesh_size, lonlat=lonlat, scale=scale, comm=comm)
-    if refine:
-        loaded = remeshed(loaded, lambda mesh: refined(mesh, refine), loaded.description)
+    loaded = load_domain(
+        domain, mesh_size=mesh_size, lonlat=lonlat, scale=scale, degree=degree, comm=comm
+    )
+    loaded = refined_domain(loaded, refine)
     shared = ("dim", "cells", "vertices", "measure", "mesh_size", "bounds")
     report = MeshReport(
         domain=loaded,

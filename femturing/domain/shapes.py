@@ -1,7 +1,8 @@
 """The built-in shapes, and the text that names one, such as `rectangle:20x10`.
 
 Intervals, rectangles and boxes are lattices with a corner at the origin. Disks, annuli and spheres
-are centred on it, and have nearly equilateral triangles.
+are centred on it, and have nearly equilateral triangles. For elements of degree 2 or more, a
+lattice's squares and cubes are left whole, and the round shapes get curved cells.
 """
 
 import itertools
@@ -14,6 +15,7 @@ import numpy as np
 from femturing.core.arrays import Floats
 from femturing.core.errors import InputError, unknown, warn
 from femturing.domain.cells import SIMPLICES, Indices
+from femturing.domain.curved import on_sphere, with_round_boundaries
 from femturing.domain.mesh_data import MeshData
 from femturing.domain.sizing import (
     CELLS_ACROSS,
@@ -29,6 +31,7 @@ _FEWEST_ON_RING = 24  # keeps a small hole round
 _RINGS_PER_SIZE = 1.1  # of a disk: rings are closer than the mesh size, as edges between them slant
 _SPHERE_EDGE = 1.2  # in radii: the length of the edges that one edge of the icosahedron becomes
 
+_CUBES = ("point", "interval", "quadrilateral", "hexahedron")
 _SIDES = (("left", "right"), ("bottom", "top"), ("front", "back"))
 
 
@@ -65,24 +68,31 @@ def mesh_shape(text: str, sizing: Sizing) -> MeshData:
 
 
 def _lattice(lengths: Sequence[float], sizing: Sizing) -> MeshData:
-    """A box of uniform simplices. Points are numbered with x running fastest."""
+    """A box of uniform cells. Points are numbered with x running fastest."""
     dim = len(lengths)
     size = sizing.choose(
         coarsest=max(lengths) / FEWEST_ACROSS,
         fallback=math.prod(lengths) ** (1 / dim) / CELLS_ACROSS[dim],
     )
     steps = [max(1.0, length / size) for length in lengths]
+    cut, cell_types = (_kuhn_simplices, SIMPLICES) if sizing.degree == 1 else (_cubes, _CUBES)
     require_room(math.factorial(dim) * math.prod(steps), size)
     axes = [np.linspace(0, length, round(n) + 1) for length, n in zip(lengths, steps, strict=True)]
     coordinates = np.meshgrid(*axes, indexing="ij")
     points = np.column_stack([values.ravel(order="F") for values in coordinates])
     numbers = np.arange(len(points)).reshape(coordinates[0].shape, order="F")
     boundaries = {
-        name: _kuhn_simplices(np.take(numbers, end, axis=axis))
+        name: cut(np.take(numbers, end, axis=axis))
         for axis in range(dim)
         for name, end in zip(_SIDES[axis], (0, -1), strict=True)
     }
-    return MeshData(points, _kuhn_simplices(numbers), SIMPLICES[dim], boundaries=boundaries)
+    return MeshData(points, cut(numbers), cell_types[dim], boundaries=boundaries, meshed_size=size)
+
+
+def _cubes(numbers: Indices) -> Indices:
+    """The segments, squares or cubes of an array of point numbers."""
+    windows = itertools.product((slice(-1), slice(1, None)), repeat=numbers.ndim)
+    return np.column_stack([np.ravel(numbers[window[::-1]], order="F") for window in windows])
 
 
 def _kuhn_simplices(numbers: Indices) -> Indices:
@@ -106,7 +116,8 @@ def _disk(lengths: Sequence[float], sizing: Sizing) -> MeshData:
     rings = np.arange(max(2, round(_RINGS_PER_SIZE * radius / size)) + 1)
     counts = np.maximum(6 * rings, 1)
     points, cells, edges = _rings(radius * rings / rings[-1], counts, np.zeros(len(rings)))
-    return MeshData(points, cells, "triangle", boundaries={"outer": edges[-1]})
+    mesh = MeshData(points, cells, "triangle", boundaries={"outer": edges[-1]}, meshed_size=size)
+    return with_round_boundaries(mesh, sizing.order)
 
 
 def _annulus(lengths: Sequence[float], sizing: Sizing) -> MeshData:
@@ -129,7 +140,9 @@ def _annulus(lengths: Sequence[float], sizing: Sizing) -> MeshData:
     radii = inner * np.exp(angle * np.minimum(depth, graded)) + size * np.maximum(depth - graded, 0)
     counts = np.maximum(np.rint(2 * math.pi * radii / size), _FEWEST_ON_RING).astype(np.int64)
     points, cells, edges = _rings(radii, counts, np.arange(len(radii)) % 2 / 2)
-    return MeshData(points, cells, "triangle", boundaries={"inner": edges[0], "outer": edges[-1]})
+    boundaries = {"inner": edges[0], "outer": edges[-1]}
+    mesh = MeshData(points, cells, "triangle", boundaries=boundaries, meshed_size=size)
+    return with_round_boundaries(mesh, sizing.order)
 
 
 def _sphere(lengths: Sequence[float], sizing: Sizing) -> MeshData:
@@ -146,12 +159,13 @@ def _sphere(lengths: Sequence[float], sizing: Sizing) -> MeshData:
     # Sines space the points evenly along arcs, whose angle is atan(2).
     points = (np.sin(math.atan(2) * weights / n) @ corners[faces]).reshape(-1, 3)[first]
     points *= radius / np.linalg.norm(points, axis=1, keepdims=True)
-    return MeshData(points, numbers.reshape(20, -1)[:, triangles].reshape(-1, 3), "triangle")
+    cells = numbers.reshape(20, -1)[:, triangles].reshape(-1, 3)
+    return on_sphere(MeshData(points, cells, "triangle", meshed_size=size), sizing.order)
 
 
 def _size(area: float, sizing: Sizing, coarsest: float) -> float:
     size = sizing.choose(coarsest=coarsest, fallback=math.sqrt(area) / CELLS_ACROSS[2])
-    require_room(2 * area / _HEIGHT / size / size, size)
+    require_room(2 * area / _HEIGHT / size / size, size, sizing.order)
     return size
 
 

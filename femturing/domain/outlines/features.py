@@ -186,6 +186,7 @@ def mesh_patches(
         regions={name: np.unique(np.concatenate(regions[name])) for name in sorted(regions)},
         boundaries=_boundaries(polygons, mesh),
         is_projected=in_degrees,
+        meshed_size=size,
     )
 
 
