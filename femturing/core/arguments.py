@@ -9,6 +9,22 @@ from femturing.core.errors import InputError
 POSITIVE = 1e-300  # as a lower limit
 
 
+class _Default:
+    """Marks a function's default, which is otherwise equal to the same value given by a user."""
+
+
+class DefaultInt(int, _Default):
+    pass
+
+
+class DefaultFloat(float, _Default):
+    pass
+
+
+def is_given(value: object) -> bool:
+    return value is not None and not isinstance(value, _Default)
+
+
 def check_flag(name: str, value: Any) -> bool:
     if value not in (True, False):
         raise InputError(f"{name} must be True or False, not {value!r}.")

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from femturing.domain import load_domain
 from femturing.domain.loading import Source
 from femturing.fem.boundaries import Boundaries
+from femturing.fem.elements import check_degree
 from femturing.fem.habitat import habitat_values
 from femturing.fem.space import Space
 from femturing.model import (
@@ -62,12 +63,14 @@ def weak_form(
 ) -> WeakForm:
     """The model's weak form on Lagrange elements, for use in any FEniCSx solver. Collective.
 
-    At degree 1 the mass and the reactions are integrated at the vertices (lumped).
+    Except at degree 2, the mass and the reactions are integrated at the nodes (lumped).
     """
     model = load_model(model)
     equations = normal_form(model, model.parameters.keys() - model.habitat.keys())
     check_constant_diffusion(diffusive_part(model))
-    space = Space(load_domain(domain, mesh_size=mesh_size, comm=comm), degree)
+    plain = check_degree(degree) == 2  # as users of DOLFINx expect
+    meshed = load_domain(domain, mesh_size=mesh_size, degree=1 if plain else degree, comm=comm)
+    space = Space(meshed, degree, "quadratic" if plain else None)
     boundaries = Boundaries(space, len(model.species))
     form = build_weak_form(model, equations, boundaries, habitat_values(model, space))
     constants = {name: each for name, each in form.parameters.items() if name not in model.habitat}

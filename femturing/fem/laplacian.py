@@ -5,30 +5,46 @@ import ufl
 from dolfinx.fem import petsc
 from numpy.typing import NDArray
 from petsc4py import PETSc
+from scipy import sparse
 
 from femturing.core.arrays import Floats
+from femturing.fem.cells import local_stiffness, nodal_volumes
 from femturing.fem.compiler import compile_form
-from femturing.fem.forms import mass_measure, stiffness_measure
+from femturing.fem.forms import mass_measure
 from femturing.fem.kernels import CHUNK
 from femturing.fem.space import Space
 from femturing.fem.system import aligned_zeros
 
 
-def stiffness_matrix(space: Space) -> PETSc.Mat:
-    trial, test = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
-    measure = stiffness_measure(space)
-    return _assemble(ufl.inner(ufl.grad(trial), ufl.grad(test)) * measure)
+def stiffness_matrix(space: Space, coefficient: Floats | None = None) -> PETSc.Mat:
+    """K, times a coefficient with a value on each of this rank's cells. Collective."""
+    return _assembled(space, local_stiffness(space, coefficient).tocoo())
 
 
 def mass_matrix(space: Space) -> PETSc.Mat:
-    """Diagonal if the element is lumped."""
+    """Diagonal if the element is lumped. Collective."""
+    if space.element.lumped:
+        return _assembled(space, sparse.diags_array(lumped_mass(space)).tocoo())
     trial, test = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
-    return _assemble(trial * test * mass_measure(space))
-
-
-def _assemble(form: ufl.Form) -> PETSc.Mat:
-    matrix = petsc.assemble_matrix(compile_form(form))
+    matrix = petsc.assemble_matrix(compile_form(trial * test * mass_measure(space)))
     matrix.assemble()
+    return matrix
+
+
+def lumped_mass(space: Space) -> Floats:
+    """The integral of each owned basis function. Collective."""
+    return space.sum_over_cells(nodal_volumes(space))
+
+
+def _assembled(space: Space, local: sparse.coo_array) -> PETSc.Mat:
+    """The sum of the ranks' parts."""
+    index_map, sizes = space.scalar.dofmap.index_map, (space.owned, space.unknowns)
+    numbers = np.append(np.arange(*index_map.local_range), index_map.ghosts).astype(PETSc.IntType)
+    matrix = PETSc.Mat().create(space.comm)
+    matrix.setSizes((sizes, sizes))
+    matrix.setType(PETSc.Mat.Type.AIJ)
+    matrix.setPreallocationCOO(numbers[local.row], numbers[local.col])
+    matrix.setValuesCOO(local.data)
     return matrix
 
 
@@ -39,15 +55,13 @@ class EdgeStiffness:
     """
 
     def __init__(self, space: Space) -> None:
-        stiffness, mass = stiffness_matrix(space), mass_matrix(space)
-        lumped = mass.getDiagonal()
+        stiffness = stiffness_matrix(space)
         self.comm = space.comm
         self.count = space.owned
-        self.mass = np.array(lumped.array_r)
+        self.mass = lumped_mass(space)
         self.first, last = stiffness.getOwnershipRange()
         starts, columns, values = stiffness.getValuesCSR()
-        for item in (stiffness, mass, lumped):
-            item.destroy()
+        stiffness.destroy()
 
         rows = np.repeat(np.arange(self.count, dtype=np.int32), np.diff(starts))
         on_diagonal = columns == rows + self.first

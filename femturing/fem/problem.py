@@ -70,7 +70,7 @@ class Problem:
             same = {
                 "model": _same_model(self.model, other.model),
                 "mesh": _same_mesh(root_mesh_data(self.domain), root_mesh_data(other.domain)),
-                "degree": self.space.element.degree == other.space.element.degree,
+                "degree": _named(self.space.element) == _named(other.space.element),
                 "boundaries": set(self.conditions) == set(other.conditions)
                 and self.domain.periodic == other.domain.periodic,
             }
@@ -97,9 +97,14 @@ def choose_assembly(assembly: str | None, model: Model, element: Element | int) 
     if isinstance(element, int):
         element = element_for("interval", element)
     if assembly == "nodal" and not element.lumped:
-        raise InputError(f"Nodal assembly needs degree 1. At degree {element.degree}, use 'form'.")
+        raise InputError(f"Nodal assembly needs a lumped element, which {element.family!r} is not.")
     nodal = element.lumped and normal_form(model).needs in NodalSystem.handles
     return assembly or ("nodal" if nodal else "form")
+
+
+def _named(element: Element) -> tuple[str, int]:
+    """Lumped elements of one degree differ only with the cell, and so with the mesh."""
+    return "lumped" if element.lumped else element.family, element.degree
 
 
 def _same_model(one: Model, other: Model) -> bool:

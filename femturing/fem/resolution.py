@@ -1,62 +1,268 @@
-"""Whether a mesh is fine enough for a wavelength."""
+"""Whether a space resolves a state or a wavelength, and which finer space would."""
 
 import math
-from itertools import combinations
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from numpy.typing import NDArray
 
-from femturing.core.parallel import from_root, warn_once
-from femturing.domain import mesh_data_of
+from femturing.core.arrays import Floats
+from femturing.core.parallel import warn_once
+from femturing.domain import meshed_size
+from femturing.fem.boundaries import Boundaries
+from femturing.fem.cells import nodal_volumes
+from femturing.fem.elements import highest_degree
+from femturing.fem.habitat import habitat_values, region_interfaces
+from femturing.fem.indicator import Indicator, cell_sizes
+from femturing.fem.laplacian import lumped_mass
+from femturing.fem.problem import Problem
 from femturing.fem.space import Space
+from femturing.fem.system import State, Summary
+from femturing.model import normal_form
+from femturing.theory.linearisation import Linearisation
 
-# Cells to a wavelength, by degree. At the fewest, k² is wrong by about 13% and 2%.
-FEWEST_CELLS = {1: 5.0, 2: 3.0}
-AMPLE_CELLS = {1: 10.0, 2: 5.0}
-# A few large cells do no harm.
-TOLERATED_SHARE = 0.02
+RESOLVED = 0.03  # of a pattern's standard deviation: the largest error of a resolved state
+ADVISED = 0.005  # likewise: what advice aims at
+USUAL_DEGREE = 4  # where a high degree is chosen for the user
+FAINT = 1e-3  # of a species' size: a fainter pattern is measured against this
+TRACE = 1e-6  # of a species' size: a density that falls below it has met zero
+SATURATED = 0.1  # Beyond this error, a field no longer shows how fine its features should be.
+MOST_LINEAR_NODES = 250_000  # Beyond these, a high degree is advised even where a density is zero.
+# Cells to a wavelength at degree 1. At the fewest, k² is wrong by about 13%.
+FEWEST_CELLS, AMPLE_CELLS = 5.0, 20.0
+TOLERATED_SHARE = 0.02  # of the domain: a few large cells do no harm
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """Whether the mesh was fine enough, judged without a second computation."""
+
+    resolved: bool
+    indicator: float
+    """A rough estimate of the error, as a share of the pattern's standard deviation."""
+    advice: str | None = None
+    """Options that should resolve it, if it is not resolved."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def __str__(self) -> str:
+        size = f"{self.indicator:.2%}" if self.indicator < 0.01 else f"{min(self.indicator, 1):.0%}"
+        if self.resolved:
+            return f"resolved, error indicator {size}"
+        return f"not resolved, error indicator {size}; try {self.advice}"
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    degree: int
+    mesh_size: float | None
+    """None stands for the cells of a mesh file, after so many `refinements`."""
+    refinements: int = 0
+
+    def __str__(self) -> str:
+        if self.mesh_size is not None:
+            return f"--degree {self.degree} --mesh-size {self.mesh_size:g}"
+        refined = f" on the mesh from `femturing mesh --refine {self.refinements}`"
+        return f"--degree {self.degree}{refined if self.refinements else ''}"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """What one state says of its space. The arrays have a value for each species."""
+
+    error: Floats
+    """As a share of the pattern's standard deviation."""
+    dispersion: Floats
+    """The relative error of the Laplacian, and so of the speed at which the pattern changes."""
+    shortest_length: float
+    """Of the reactions and diffusion, if the state is too rough to show it. Else infinite."""
+
+
+class Gauge:
+    """Reads the states of one problem. Building, calling and closing one are collective."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        model, space = problem.model, problem.space
+        self._form = normal_form(model)
+        boundaries = Boundaries(space, len(model.species), problem.conditions)
+        kinks = [region_interfaces(model, space), *(each > 0 for each in boundaries.weights)]
+        self._indicator = Indicator(space, np.any(kinks, axis=0))
+        # A species that stays in place has no error of its own: each node follows its kinetics.
+        self._moves = np.array([self._form.moves(i) for i in range(len(model.species))])
+
+    def __call__(
+        self, state: State, summary: Summary, t: float = 0.0, peaks: Floats | float = 0.0
+    ) -> Reading:
+        """`peaks` are the largest that the species have been."""
+        found = self._indicator(state)
+        scale = np.maximum(summary.std, FAINT * np.maximum(summary.size, peaks)) + 1e-300
+        dispersion = self._moves * found.dispersion * summary.std / scale
+        error = np.nan_to_num(self._moves * found.interpolation / scale + dispersion)
+        length = math.inf
+        if (rough := error > SATURATED).any():
+            linear = self._at_extremes(state, t)
+            with np.errstate(all="ignore"):
+                squares = np.abs(linear.transport / linear.jacobian).diagonal(0, 1, 2)[:, rough]
+            least = squares[squares > 0].min(initial=np.inf)
+            length = math.sqrt(self._problem.comm.allreduce(least, MPI.MIN))
+        return Reading(error, np.nan_to_num(dispersion), length)
+
+    def invaders(self, state: State, summary: Summary, t: float) -> NDArray[np.bool_]:
+        """The species that are absent somewhere, and would grow there from a trace."""
+        empty = meets_zero(summary)
+        if empty.any():
+            count, rates = len(empty), self._at_extremes(state, t).jacobian[: len(empty)]
+            own = np.arange(count if len(state) else 0)
+            grows = np.zeros(count, dtype=bool)
+            grows[own] = (rates[own, own, own] > 0) & (state.min(0, initial=np.inf) == summary.min)[
+                own
+            ]
+            self._problem.comm.Allreduce(MPI.IN_PLACE, grows, MPI.LOR)
+            empty &= grows
+        return empty
+
+    def close(self) -> None:
+        self._indicator.close()
+
+    @cached_property
+    def _habitat(self) -> dict[str, Floats]:
+        return habitat_values(self._problem.model, self._problem.space)
+
+    def _at_extremes(self, state: State, t: float) -> Linearisation:
+        """At this rank's nodes where each species is lowest, and then where each is highest."""
+        model, space = self._problem.model, self._problem.space
+        extremes = [*state.argmin(axis=0), *state.argmax(axis=0)] if len(state) else []
+        parameters: dict[str, Any] = {
+            **model.parameters,
+            **{name: v[extremes] for name, v in self._habitat.items()},
+        }
+        return Linearisation(
+            self._form, state[extremes], parameters, (*space.points[extremes].T, t)
+        )
+
+
+def meets_zero(summary: Summary) -> NDArray[np.bool_]:
+    """The densities that all but vanish in one place, and not in another."""
+    return (summary.min >= 0) & (summary.min < TRACE * summary.max)
+
+
+def summary_of(space: Space, state: State) -> Summary:
+    """With the lumped mass, for a caller that has no system. Collective."""
+    comm, masses = space.comm, lumped_mass(space) / space.domain.measure
+    mean = comm.allreduce(masses @ state)
+    std = np.sqrt(np.abs(comm.allreduce(masses @ (state - mean) ** 2)))
+    ends = np.array([-state.min(axis=0, initial=np.inf), state.max(axis=0, initial=-np.inf)])
+    comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
+    return Summary(mean, std, -ends[0], ends[1])
+
+
+def judge_state(problem: Problem, state: State, peaks: Floats | float = 0.0) -> Resolution:
+    """Of a state that does not change, or of an eigenmode. Collective."""
+    with closing(Gauge(problem)) as gauge:
+        reading = gauge(state, summary_of(problem.space, state), peaks=peaks)
+    error = float(reading.error.max())
+    if error <= RESOLVED:
+        return Resolution(True, error)
+    advice = finer(problem.space, error, ADVISED, length=reading.shortest_length)
+    return Resolution(False, error, str(advice))
+
+
+def unresolved(what: str, resolution: Resolution) -> str:
+    """The warning about `what`, such as "This run"."""
+    size = "wholly" if resolution.indicator > 0.5 else f"about {resolution.indicator:.0%}"
+    return f"{what} is not resolved, and may be {size} wrong. Try {resolution.advice}."
+
+
+def finer(
+    space: Space,
+    error: float,
+    target: float,
+    degree: int | None = None,
+    length: float = math.inf,
+    monotone: bool = False,
+) -> Discretisation:
+    """What should bring an error indicator to `target`, at this degree or a high one.
+
+    `length` is the shortest that must be resolved, where the indicator cannot tell.
+    `monotone` asks for degree 1, if that needs no very fine mesh.
+    """
+    size, highest = meshed_size(space.domain), highest_degree(space.element.cell)
+    spacing = (size or space.domain.mesh_size) / space.degree
+
+    def spacing_at(p: int) -> float:
+        wanted = _linear_error(target, p)
+        # At degree 1, a front of this length has an indicator of about (spacing/length)²/30.
+        return min(
+            spacing * math.sqrt(wanted / _linear_error(error, space.degree)),
+            max(length * math.sqrt(30 * wanted), spacing / 1000),
+        )
+
+    linear_nodes = space.size * (spacing / spacing_at(1)) ** space.domain.dim
+    if monotone and degree is None and linear_nodes < MOST_LINEAR_NODES:
+        degree = 1
+    if size is not None:
+        p = degree or max(space.degree, min(USUAL_DEGREE, highest_degree(_high_order_cell(space))))
+        extent = float(np.ptp(space.domain.bounds, axis=0).max())
+        return Discretisation(p, round_down(min(p * spacing_at(p), extent / 4)))
+    degrees: Sequence[int] = [degree] if degree else range(space.degree, highest + 1)
+    for p in degrees:
+        halvings = math.ceil(math.log2(space.domain.mesh_size / (p * spacing_at(p))))
+        if halvings <= 0:
+            return Discretisation(p, None)
+    return Discretisation(p, None, halvings)
+
+
+def _high_order_cell(space: Space) -> str:
+    """The cell that this domain would get for a high degree."""
+    domain = space.domain
+    is_box = math.isclose(domain.measure, np.prod(np.ptp(domain.bounds, axis=0)[: domain.dim]))
+    return "hexahedron" if is_box and "front" in domain.boundary_names else space.element.cell
+
+
+def _linear_error(error: float, degree: int) -> float:
+    """The indicator at degree 1 on the same nodes, by a fit to waves and fronts."""
+    return max(error if degree == 1 else 0.14 * (error / 0.1) ** (2 / (degree + 1)), 1e-12)
+
+
+def wavelength_error(space: Space, wavelength: float) -> float:
+    """About what the indicator would be for a wave, in the larger cells. Collective."""
+    sizes, volumes = cell_sizes(space), nodal_volumes(space).sum(axis=1)
+    fourth, measure = space.comm.allreduce(np.array([volumes @ sizes**4, volumes.sum()]))
+    linear = (2 * math.pi / wavelength / space.degree) ** 2 * math.sqrt(fourth / measure) / 6
+    return float(linear if space.degree == 1 else 0.1 * (linear / 0.14) ** ((space.degree + 1) / 2))
 
 
 def warn_if_coarse(space: Space, wavelength: float | None) -> str | None:
     """Warn if the mesh cannot carry this wavelength, and return the warning. Collective."""
     if wavelength is None or not 0 < wavelength < math.inf:
         return None
-    message = from_root(space.comm, lambda: _complaint(space, wavelength))
-    if message is not None:
-        warn_once(space.comm, message)
+    sizes, volumes = cell_sizes(space), nodal_volumes(space).sum(axis=1)
+    fewest = FEWEST_CELLS if space.degree == 1 else (FEWEST_CELLS + 1) / space.degree
+    coarse = volumes * (sizes > wavelength / fewest)
+    sums = np.array([coarse.sum(), coarse @ sizes, volumes.sum()])
+    measure, size, whole = space.comm.allreduce(sums)
+    if (share := measure / whole) <= TOLERATED_SHARE:
+        return None
+    where = "" if share > 1 - TOLERATED_SHARE else f" in {share:.0%} of the domain"
+    size /= measure
+    ample = AMPLE_CELLS if space.degree == 1 else 12 / space.degree
+    message = (
+        f"The mesh is too coarse{where} for the fastest-growing mode: its wavelength, "
+        f"{wavelength:.3g}, spans {wavelength / size:.2g} cells of size {size:.3g}. "
+        f"A mesh size of {round_down(wavelength / ample):g} would do."
+    )
+    warn_once(space.comm, message)
     return message
 
 
-def _complaint(space: Space, wavelength: float) -> str | None:
-    grid = mesh_data_of(space.domain)
-    assert grid is not None
-    corners = grid.cells[:, : space.domain.mesh.ufl_cell().num_vertices]
-    sizes, measures = _cell_sizes(grid.points, corners, space.domain.dim), grid.cell_measures()
-    coarse = sizes > wavelength / FEWEST_CELLS[space.degree]
-    share = measures[coarse].sum() / measures.sum()
-    if share <= TOLERATED_SHARE:
-        return None
-    size = np.average(sizes[coarse], weights=measures[coarse])
-    where = "" if share > 1 - TOLERATED_SHARE else f" in {share:.0%} of the domain"
-    return (
-        f"The mesh is too coarse{where} for the fastest-growing mode: its wavelength, "
-        f"{wavelength:.3g}, spans {wavelength / size:.2g} cells of size {size:.3g}. "
-        f"A mesh size of {_round_down(wavelength / AMPLE_CELLS[space.degree]):g} would do."
-    )
-
-
-def _cell_sizes(
-    points: NDArray[np.float64], corners: NDArray[np.integer], dim: int
-) -> NDArray[np.float64]:
-    """The side of a regular cell or of a split square or cube; more for a stretched cell."""
-    shortest, longest = np.full(len(corners), np.inf), np.zeros(len(corners))
-    for one, other in combinations(corners.T, 2):
-        length = np.linalg.norm(points[one] - points[other], axis=1)
-        shortest, longest = np.minimum(shortest, length), np.maximum(longest, length)
-    return np.maximum(shortest, longest / math.sqrt(dim))
-
-
-def _round_down(size: float) -> float:
+def round_down(size: float) -> float:
     """To two digits."""
     unit = 10.0 ** (math.floor(math.log10(size)) - 1)
-    return math.floor(size / unit + 1e-9) * unit
+    return float(f"{math.floor(size / unit + 1e-9) * unit:.2g}")

@@ -33,10 +33,10 @@ class Space:
     `size`, functions, submeshes and gathered or stored values still have them.
     """
 
-    def __init__(self, domain: Domain, degree: int = 1) -> None:
+    def __init__(self, domain: Domain, degree: int = 1, family: str | None = None) -> None:
         self.domain = domain
         self.comm = domain.comm
-        self.element = element_for(domain.mesh.basix_cell().name, degree)
+        self.element = element_for(domain.mesh.basix_cell().name, degree, family)
         self.degree = self.element.degree
         self.plain = self.scalar = fem.functionspace(domain.mesh, self.element.basix())
         self.size: int = self.plain.dofmap.index_map.size_global
@@ -55,6 +55,34 @@ class Space:
         """The owned nodes' coordinates, (owned, 3)."""
         return self._plain_points[self._kept]
 
+    @property
+    def cell_nodes(self) -> NDArray[np.int32]:
+        """For each of this rank's own cells, its nodes as rows of `with_ghosts`."""
+        return np.asarray(self.scalar.dofmap.list[: self._cells])
+
+    @property
+    def local_size(self) -> int:
+        """The number of rows of `with_ghosts`."""
+        return int(self.owned + self.scalar.dofmap.index_map.num_ghosts)
+
+    def with_ghosts(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Owned values, and after them those of this rank's other nodes. Collective."""
+        if self.comm.size == 1:
+            return values
+        width = int(np.prod(values.shape[1:]))
+        ghosted = la.vector(self.scalar.dofmap.index_map, width, dtype=values.dtype)
+        ghosted.array[: values.size] = values.ravel()
+        ghosted.scatter_forward()
+        return np.array(ghosted.array).reshape(-1, *values.shape[1:])
+
+    def sum_over_cells(self, values: NDArray[np.float64]) -> NDArray[np.float64]:
+        """For each owned node, the sum of what has the shape of `cell_nodes`. Collective."""
+        sums = la.vector(self.scalar.dofmap.index_map)
+        given = np.broadcast_to(values, self.cell_nodes.shape).ravel()
+        sums.array[:] = np.bincount(self.cell_nodes.ravel(), given, self.local_size)
+        sums.scatter_reverse(la.InsertMode.add)
+        return np.array(sums.array[: self.owned])
+
     def blocked(self, components: int) -> fem.FunctionSpace:
         """The space of several species, with the nodes of `scalar`. Collective."""
         space = fem.functionspace(self.domain.mesh, self.element.basix((components,)))
@@ -66,6 +94,17 @@ class Space:
         function.x.array[: self._plain_owned] = self._unfolded(values)
         function.x.scatter_forward()
         return function
+
+    def lagrange_function(self, values: NDArray[Any], name: str) -> fem.Function:
+        """The same function on plain Lagrange elements, which every DOLFINx writer takes."""
+        function, element = self.function(values, name), self.plain.ufl_element()
+        if not element.is_custom_element:
+            return function
+        space = fem.functionspace(self.domain.mesh, ("Lagrange", element.embedded_superdegree))
+        copy = fem.Function(space, name=name)
+        copy.interpolate(function)
+        copy.x.scatter_forward()
+        return copy
 
     def gather(self, values: NDArray[Any]) -> NDArray[Any] | None:
         """All ranks' values in canonical order on rank 0; None elsewhere. Collective."""
@@ -128,7 +167,7 @@ class Space:
         # Copying the vertices is quicker than mapping them, and adds no rounding.
         corners = self._corners()
         if self.plain.dofmap.list.shape == corners.shape:
-            points = np.empty((self._local_size(), 3))
+            points = np.empty((self._plain_size(), 3))
         else:
             points = np.array(self.plain.tabulate_dof_coordinates(), dtype=np.float64)
         source = np.zeros(len(points), dtype=np.int32) - 1
@@ -140,14 +179,9 @@ class Space:
         """Owned values, repeated on the high sides of a periodic domain. Collective."""
         if self.scalar is self.plain:
             return values
-        width = int(np.prod(values.shape[1:]))
-        ghosted = la.vector(self.scalar.dofmap.index_map, width, dtype=values.dtype)
-        ghosted.array[: values.size] = values.ravel()
-        ghosted.scatter_forward()
-        source = np.empty(self._local_size(), dtype=np.int32)
+        source = np.empty(self._plain_size(), dtype=np.int32)
         source[self.plain.dofmap.list] = self.scalar.dofmap.list
-        rows = ghosted.array.reshape(-1, *values.shape[1:])
-        return np.asarray(rows[source[: self._plain_owned]])
+        return np.asarray(self.with_ghosts(values)[source[: self._plain_owned]])
 
     @cached_property
     def _by_id(self) -> NDArray[np.intp]:
@@ -160,7 +194,7 @@ class Space:
             first, last = np.searchsorted(self._plain_ids, [start, stop], sorter=self._by_id)
             yield slice(start, stop), self._by_id[first:last]
 
-    def _local_size(self) -> int:
+    def _plain_size(self) -> int:
         return int(self._plain_owned + self.plain.dofmap.index_map.num_ghosts)
 
     def _corners(self) -> NDArray[np.int32]:
@@ -173,7 +207,7 @@ class Space:
         """Rank the nodes by a key: a vertex's grid index, else its first place in any cell."""
         comm, dofs, corners = self.comm, self.plain.dofmap.list, self._corners()
         unseen = np.iinfo(np.int64).max
-        keys = np.full(self._local_size(), unseen)
+        keys = np.full(self._plain_size(), unseen)
         keys[dofs[:, : corners.shape[1]]] = point_ids_of(self.domain)[corners]
         cells = cell_ids_of(self.domain)[: self._cells].astype(np.int64)
         places = (1 << 62) + cells * dofs.shape[1]

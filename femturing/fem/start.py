@@ -1,11 +1,13 @@
 """The state that a run starts from."""
 
 from collections.abc import Mapping
+from itertools import product
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
 from femturing.core.parallel import collectively
 from femturing.fem.habitat import habitat_values, nodal_values
@@ -22,6 +24,8 @@ from femturing.model import (
 )
 from femturing.model.fields import Field
 from femturing.theory import check_diffusion, nonnegative_species
+
+_LATTICE_SIDE = 1 << 18  # nodes, after which smooth noise repeats
 
 
 def needs_equilibrium(model: Model, initial: Mapping[str, str | Field]) -> bool:
@@ -40,8 +44,9 @@ def initial_state(
     equilibrium: Mapping[str, float] | None,
     noise: float,
     seed: int,
+    noise_length: float | None = None,
 ) -> State:
-    """Collective."""
+    """The noise is drawn at each node, or is smooth over `noise_length`. Collective."""
     model = diffusive_part(model)  # whose transport is checked below
     starts = [initial.get(name, name) for name in model.species]
     expressions = [parse_formula(model, start if isinstance(start, str) else 0) for start in starts]
@@ -52,7 +57,10 @@ def initial_state(
     for name, start, column in zip(model.species, starts, state.T, strict=True):
         if isinstance(start, Field):
             column[:] = nodal_values(start, space, f"The initial state of {name}")
-    draws = noise * uniform_noise(seed, space.ids, len(model.species))
+    if noise_length is None:
+        draws = noise * uniform_noise(seed, space.ids, len(model.species))
+    else:
+        draws = noise * smooth_noise(seed, space, noise_length, len(model.species))
     state = np.where(_signed_and_zero(model, space, state), draws, state * (1 + draws))
 
     with collectively(space.comm):
@@ -80,6 +88,40 @@ def _signed_and_zero(model: Model, space: Space, state: State) -> NDArray[np.boo
     if not present.any():
         return ~np.array(nonnegative_species(model))
     return np.array([name in model.signed for name in model.species]) & ~present
+
+
+def smooth_noise(seed: int, space: Space, length: float, species: int) -> State:
+    """Values in [-1, 1] that are one function of position on every mesh of a domain.
+
+    It is the quintic B-spline whose coefficients are uniform noise on a lattice of this spacing.
+    Along a periodic axis the spacing is adjusted to divide the period.
+    """
+    domain, stencils = space.domain, []
+    for axis, x in zip("xyz"[: domain.mesh.geometry.dim], space.points.T, strict=False):
+        period, count = np.ptp(domain.bounds[:, "xyz".index(axis)]), _LATTICE_SIDE
+        if axis in domain.periodic:
+            count = max(1, round(period / length))
+        whole, part = np.divmod(x / (period / count if axis in domain.periodic else length), 1)
+        nodes = (whole.astype(np.int64) + np.arange(-2, 4)[:, None]) % count
+        stencils.append(list(zip(nodes, _quintic_spline(part), strict=True)))
+    values = np.zeros((space.owned, species))
+    for corner in product(*stencils):
+        ids = sum(nodes * _LATTICE_SIDE**axis for axis, (nodes, _) in enumerate(corner))
+        weight = np.prod([weights for _, weights in corner], axis=0)
+        values += weight[:, None] * uniform_noise(seed, np.asarray(ids), species)
+    return values
+
+
+def _quintic_spline(part: Floats) -> list[Floats]:
+    """The weights of six successive lattice nodes, by the recurrence of Cox and de Boor."""
+    weights = [np.ones_like(part)]
+    for order in range(1, 6):
+        padded = [0 * part, *weights, 0 * part]
+        weights = [
+            ((part + order - i) * padded[i] + (1 - part + i) * padded[i + 1]) / order
+            for i in range(order + 1)
+        ]
+    return weights
 
 
 def uniform_noise(seed: int, ids: NDArray[np.int64], species: int) -> State:

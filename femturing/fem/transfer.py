@@ -1,5 +1,7 @@
 """Carry nodal values from one mesh to another."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from dolfinx import fem, geometry
 from mpi4py import MPI
@@ -7,14 +9,43 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from femturing.core.errors import InputError
+from femturing.core.parallel import warn_once
 from femturing.domain import MeshData, cell_ids_of, domain_from_mesh, domain_from_mesh_data
+from femturing.fem.elements import highest_degree
+from femturing.fem.points import interpolate
 from femturing.fem.space import Space
-from femturing.model.fields import Floats, Nodal
+from femturing.model.fields import Field, Floats, Nodal
 
 SIMPLICES = {2: "interval", 3: "triangle", 4: "tetrahedron"}
 NEAREST_CELLS = 6
 ROUNDING = 1e-9  # of a cell's size
+MUCH_OUTSIDE = 0.02  # of the nodes
 NEARBY = 0.5  # of a cell's size: two meshes of one curved shape differ by less
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution(Field):
+    """One species of an earlier result, at its full degree. Each rank holds its own part."""
+
+    space: Space
+    values: Floats
+
+    def __str__(self) -> str:
+        return "an earlier state"
+
+    def at(self, target: Space, key: str) -> Nodal:
+        """Collective."""
+        values, outside = interpolate(self.space, self.values, target, NEARBY)
+        if outside > MUCH_OUTSIDE * target.unknowns:
+            warn_once(
+                target.comm,
+                f"The {key} comes from another mesh, and {outside / target.unknowns:.0%} of the "
+                "nodes lie outside that one. They take the nearest value.",
+            )
+        # A polynomial may dip below zero between nodes that do not.
+        if target.comm.allreduce(self.values.min(initial=0.0), MPI.MIN) >= 0:
+            values = np.maximum(values, 0)
+        return whole_fields(target, {key: values})[key]
 
 
 def whole_fields(space: Space, columns: dict[str, Floats]) -> dict[str, Nodal]:
@@ -34,7 +65,8 @@ def from_function(function: fem.Function) -> Nodal:
     source = function.function_space
     if source.value_shape:
         raise InputError("A species starts from a scalar DOLFINx function, not a vector.")
-    degree = 1 if source.element.basix_element.degree < 2 else 2
+    highest = highest_degree(source.mesh.basix_cell().name)
+    degree = min(max(source.element.basix_element.degree, 1), highest)
     space = Space(domain_from_mesh(source.mesh), degree)
     copy = fem.Function(space.plain)
     copy.interpolate(function)

@@ -9,13 +9,13 @@ from dataclasses import dataclass, field, replace
 from mpi4py import MPI
 
 from femturing.core.errors import InputError
-from femturing.domain import Domain
+from femturing.domain import Domain, meshed_size
 from femturing.domain.loading import DomainRequest, Source, as_request, load_request
 from femturing.fem.elements import check_degree
 from femturing.fem.habitat import mean_model, nodal_values
 from femturing.fem.problem import Problem, choose_assembly
 from femturing.fem.space import Space
-from femturing.fem.transfer import whole_fields
+from femturing.fem.transfer import Solution, whole_fields
 from femturing.model import Model, diffusive_part
 from femturing.model.conditions import BoundaryConditions
 from femturing.model.fields import Field, Regions
@@ -23,7 +23,7 @@ from femturing.theory import select_equilibrium
 
 type DomainSource = Source | DomainRequest
 
-CELLS_PER_WAVELENGTH = 10
+CELLS_PER_WAVELENGTH, NODES_PER_WAVELENGTH = 10, 15  # up to degree 2, and above it
 WAVELENGTHS_ACROSS = 8
 WAVELENGTH_SLACK = 0.2  # relative: a smaller change is not worth a new mesh
 
@@ -35,6 +35,8 @@ class ProblemOptions:
     domain: DomainSource | None = None
     mesh_size: float | None = None
     degree: int | None = None
+    element: str | None = None
+    """A family other than the degree's usual one, to go on with a stored result."""
     assembly: str | None = None
     near: Mapping[str, float] | None = None
     periodic: str | None = None
@@ -45,6 +47,12 @@ class ProblemOptions:
     def ranks(self) -> MPI.Comm:
         return self.comm or getattr(self.domain, "comm", MPI.COMM_WORLD)
 
+    def leaves_mesh_open(self, problem: Problem, *, over_preset: bool = False) -> bool:
+        """Whether nobody fixed the mesh of this problem, and it can be made again."""
+        preset = None if over_preset else problem.model.defaults.mesh_size
+        is_meshed = isinstance(as_request(self.domain).source, Domain)
+        return not (self.mesh_size or preset or is_meshed or meshed_size(problem.domain) is None)
+
     def check(self, model: Model) -> None:
         """Refuse what can be refused before the meshing."""
         degree = check_degree(1 if self.degree is None else self.degree)
@@ -54,10 +62,12 @@ class ProblemOptions:
     def problem(self, model: Model) -> Problem:
         """Collective."""
         self.check(model)
-        domain = suited_domain(model, self.domain, self.mesh_size, self.near, self.comm)
+        degree = 1 if self.degree is None else self.degree
+        cells_for = degree if self.element != "quadratic" else 1
+        domain = suited_domain(model, self.domain, self.mesh_size, self.near, self.comm, cells_for)
         if self.periodic is not None:
             domain = domain.with_periodic(self.periodic)
-        space = Space(domain, 1 if self.degree is None else self.degree)
+        space = Space(domain, degree, self.element)
         return Problem(model, space, self.boundaries, self.assembly)
 
 
@@ -69,6 +79,10 @@ def with_nodal_fields(
     `starts` are the initial states, the model's own among them. Collective.
     """
     model, space = problem.model, problem.space
+    starts = {
+        name: start.at(space, f"initial state of {name}") if isinstance(start, Solution) else start
+        for name, start in starts.items()
+    }
     tables = {"parameter": model.habitat, "initial state of": starts}
     nodal = whole_fields(
         space,
@@ -93,12 +107,13 @@ def suited_domain(
     mesh_size: float | None,
     near: Mapping[str, float] | None,
     comm: MPI.Comm | None,
+    degree: int = 1,
 ) -> Domain:
     """Collective.
 
     A habitat's mean is known only on a mesh, so a mesh sized without it may be made again.
     """
-    domain = _domain_for(model, source, mesh_size, near, comm)
+    domain = _domain_for(model, source, mesh_size, near, comm, degree)
     sized = mesh_size is not None or model.defaults.mesh_size is not None
     if not model.habitat or sized or not isinstance(source, str | os.PathLike):
         return domain
@@ -106,7 +121,7 @@ def suited_domain(
     assumed, actual = (fastest_wavelength(each, near) for each in (model, mean))
     if actual is None or (assumed and abs(assumed - actual) <= WAVELENGTH_SLACK * actual):
         return domain
-    return _domain_for(mean, source, mesh_size, near, comm)
+    return _domain_for(mean, source, mesh_size, near, comm, degree)
 
 
 def _domain_for(
@@ -115,13 +130,15 @@ def _domain_for(
     mesh_size: float | None,
     near: Mapping[str, float] | None,
     comm: MPI.Comm | None,
+    degree: int = 1,
 ) -> Domain:
     request = as_request(source)
     source = model.defaults.domain if request.source is None else request.source
     suggestion = model.defaults.mesh_size
     unsized = source is None or (suggestion is None and mesh_size is None)
     if unsized and (wavelength := fastest_wavelength(model, near)) is not None:
-        suggestion = suggestion or wavelength / CELLS_PER_WAVELENGTH
+        cells = CELLS_PER_WAVELENGTH if degree < 3 else NODES_PER_WAVELENGTH / degree
+        suggestion = suggestion or wavelength / cells
         side = float(f"{WAVELENGTHS_ACROSS * wavelength:.2g}")
         source = f"rectangle:{side:g}x{side:g}" if source is None else source
     if source is None:
@@ -129,7 +146,7 @@ def _domain_for(
             "Give a domain, such as --domain rectangle:50x50 or a mesh file. The model has no "
             "default one, and no unstable wavelength to size one by."
         )
-    request = replace(request, source=source, suggested_size=suggestion)
+    request = replace(request, source=source, suggested_size=suggestion, degree=degree)
     return load_request(request, mesh_size, comm)
 
 

@@ -86,8 +86,9 @@ def creating_hdf5(path: Path) -> Iterator[h5py.File]:
             raise target.error
 
 
-def write_mesh(path: Path, mesh: MeshData, submesh: LinearSubmesh) -> None:
+def write_mesh(path: Path, mesh: MeshData, submesh: LinearSubmesh, element: str) -> None:
     with creating_hdf5(path) as file:
+        file.attrs["element"] = element
         file.attrs.update(
             cell_type=mesh.cell_type, order=mesh.order, is_projected=mesh.is_projected
         )
@@ -165,7 +166,9 @@ def write_problem(folder: Path, problem: Problem, starts: Iterable[object] = ())
             with replacing(folder / NODAL_FILE) as partial:
                 write_nodal(partial, nodal)
         write_text(folder / MODEL, model.to_toml())
-        write_mesh(folder / MESH, root_mesh_data(problem.domain), submesh)
+        write_mesh(
+            folder / MESH, root_mesh_data(problem.domain), submesh, problem.space.element.family
+        )
 
     on_root(problem.comm, write)
 
@@ -185,4 +188,11 @@ def read_problem(
     model = _read_model(folder, model_sha256, comm)
     mesh = on_root(comm, lambda: read_mesh_data(folder / MESH))
     domain = domain_from_mesh_data(mesh, comm, description).with_periodic(periodic or "")
-    return Problem(model, Space(domain, degree), boundaries, assembly)
+    family = from_root(comm, lambda: stored_element(folder, degree))
+    return Problem(model, Space(domain, degree, family), boundaries, assembly)
+
+
+def stored_element(folder: Path, degree: int) -> str:
+    """The family of its elements. Format 1 had one for each degree, and did not name it."""
+    with reading(folder / MESH), h5py.File(folder / MESH, "r", locking=False) as file:
+        return str(file.attrs.get("element", "linear" if degree == 1 else "quadratic"))

@@ -187,10 +187,15 @@ meshing_options = group(
         "--mesh-size",
         type=number,
         metavar="H",
-        help="Length of a cell's side. Default: the preset's, else a tenth of the pattern's "
-        "wavelength.",
+        help="Length of a cell's side. Default: the preset's, else one that resolves the pattern.",
     ),
-    click.option("--degree", type=int, metavar="1|2", help="Degree of the elements. Default: 1."),
+    click.option(
+        "--degree",
+        type=int,
+        metavar="P",
+        help="Degree of the elements: up to 8 on intervals, rectangles and boxes, "
+        "4 on triangles and 2 on tetrahedra. Default: 1.",
+    ),
     ranks_option,
 )
 

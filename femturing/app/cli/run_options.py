@@ -50,6 +50,12 @@ run_options = group(
         help="Relative noise on the start. Default: 0.02 on an equilibrium, else 0.",
     ),
     click.option(
+        "--noise-length",
+        type=number,
+        metavar="L",
+        help="Make the noise smooth over this length, and so the same on every mesh.",
+    ),
+    click.option(
         "--method",
         metavar="implicit|rkc|auto",
         help="Implicit (the default), stabilised explicit, or whichever is cheaper at the time.",

@@ -1,4 +1,7 @@
-"""Quadratic Lagrange elements with the consistent mass matrix, of order 3 in L²."""
+"""Quadratic Lagrange elements with the consistent mass matrix, of order 3 in L².
+
+They serve `weak_form`, and results that were stored in format 1.
+"""
 
 from femturing.fem.elements import CELLS, Element, Rule
 

@@ -128,7 +128,7 @@ class Manifest:
 
 DIAGRAM = Kind(
     "diagram",
-    1,
+    2,
     Manifest,
     files=(f"{SNAPSHOTS}/######.h5", PICTURE, TABLE, *PROBLEM_FILES),
     check=Manifest.check,

@@ -17,6 +17,7 @@ from femturing.studies.stored_problem import PROBLEM_FILES
 SERIES = "series.csv"
 INDEX = "solution.xdmf"
 PICTURE = "pattern.png"
+CONVERGENCE = "convergence.png"
 REPORT = "report.html"
 SNAPSHOTS = "snapshots"
 CHECKPOINT = "checkpoint"
@@ -42,6 +43,8 @@ class Results(TypedDict):
     species: dict[str, dict[str, float | None]]
     rows: NotRequired[int]
     pattern: NotRequired[dict[str, Any]]
+    resolution: NotRequired[dict[str, Any]]
+    error: NotRequired[dict[str, Any] | None]
 
 
 class Manifest(TypedDict):
@@ -65,10 +68,19 @@ def _check(manifest: Manifest) -> None:
 
 RUN = Kind(
     "run",
-    1,
+    2,
     Manifest,
     # The checkpoint goes first, as it must not outlast its snapshots.
-    files=(CHECKPOINT, f"{SNAPSHOTS}/######.h5", INDEX, PICTURE, REPORT, SERIES, *PROBLEM_FILES),
+    files=(
+        CHECKPOINT,
+        f"{SNAPSHOTS}/######.h5",
+        INDEX,
+        PICTURE,
+        CONVERGENCE,
+        REPORT,
+        SERIES,
+        *PROBLEM_FILES,
+    ),
     check=_check,
     activity="simulation",
 )

@@ -9,6 +9,8 @@ from typing import ClassVar, NamedTuple
 
 from femturing.core.files import PathLike
 from femturing.fem.problem import Problem
+from femturing.fem.resolution import Discretisation, finer
+from femturing.fem.space import Space
 from femturing.solvers.time.checkpoint import Checkpoint, Stateful
 from femturing.solvers.time.stepper import Stepper
 from femturing.studies.run.recorder import Outcome, Recorder
@@ -56,6 +58,32 @@ class Monitor(Stateful):
         """Add to the outcome before it is stored, however the run ended."""
 
 
+@dataclass
+class Findings:
+    """What the resolution check has found so far. Errors are shares of the pattern's deviation."""
+
+    give_up_above: float = math.inf
+    """A `local` error at which the run stops, so that a finer one can take its place."""
+    local: float = 0.0
+    """The largest error of any one state."""
+    drift: float = 0.0
+    """What the error in space has added up to, as the state moved."""
+    time_drift: float = 0.0
+    needs_monotone: bool = False
+    """Whether a density starts at zero somewhere, beside which a high degree undershoots."""
+    shortest_length: float = math.inf
+    came_to_rest: bool = False
+
+    @property
+    def in_space(self) -> float:
+        return self.local + self.drift
+
+    def finer(self, space: Space, target: float, degree: int | None = None) -> Discretisation:
+        """What should bring the error in space to `target`."""
+        length, monotone = self.shortest_length, self.needs_monotone
+        return finer(space, self.in_space, target, degree, length, monotone)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Controls:
     """How a run is stored and followed. Unlike its settings, these do not decide the solution."""
@@ -66,6 +94,7 @@ class Controls:
     progress: Progress | None = None
     monitors: Sequence[Callable[["ActiveRun"], Monitor]] = ()
     """For this run alone, beside those in monitors/."""
+    findings: Findings = field(default_factory=Findings)
     began: float = field(default_factory=time.perf_counter)
     """The wall time from which the set-up is counted."""
 

@@ -2,9 +2,10 @@
 
 import math
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +16,14 @@ from femturing.core.files import PathLike, sync, writing
 from femturing.core.parallel import from_root, on_root
 from femturing.core.store import Folder, plain, versions
 from femturing.fem.problem import Problem
+from femturing.fem.resolution import Resolution, judge_state
 from femturing.fem.system import State
 from femturing.solvers.time.checkpoint import Checkpoint, Stateful
 from femturing.studies.patterns import Pattern
 from femturing.studies.patterns.measure import measure_state
 from femturing.studies.run import folder as files
 from femturing.studies.run.checkpoint import write_checkpoint
+from femturing.studies.run.convergence import ErrorEstimate
 from femturing.studies.run.result import Run
 from femturing.studies.run.series import (
     BUFFERED_ROWS,
@@ -32,6 +35,7 @@ from femturing.studies.run.series import (
 from femturing.studies.run.snapshots import FileSnapshots, MemorySnapshots, XdmfIndex
 from femturing.studies.stored_problem import model_checksum, write_problem
 
+NOT_CALLED_STEADY = "The state stopped changing, but the mesh may be what holds it still."
 _SO_FAR: files.Results = {
     "status": files.UNFINISHED,
     "message": "The run is still going, or it was killed. This is its last snapshot.",
@@ -44,7 +48,7 @@ _SO_FAR: files.Results = {
 
 @dataclass
 class Outcome:
-    """How a run ended. The default pattern is that of the last state alone."""
+    """How a run ended. The default pattern and resolution are those of the last state alone."""
 
     status: str
     message: str
@@ -52,6 +56,8 @@ class Outcome:
     work: dict[str, int]
     seconds: dict[str, float]
     pattern: Pattern | None = None
+    resolution: Resolution | None = None
+    error: ErrorEstimate | None = None
 
 
 class Recorder(Stateful):
@@ -74,7 +80,7 @@ class Recorder(Stateful):
         self._id = self._comm.bcast(uuid.uuid4().hex)
         self._model_sha256 = ""
         self.times: list[float] = []
-        self._rows = SeriesBuffer(self._species)
+        self._rows = SeriesBuffer(self._species, len(settings.get("probes", ())))
         self._row_count = 0
         self._series: Series | None = None
         self._started = False
@@ -86,8 +92,10 @@ class Recorder(Stateful):
             else FileSnapshots(self.folder, problem.space, self._species, self._id)
         )
 
-    def row(self, t: float, dt: float, stats: Mapping[str, Statistics]) -> None:
-        self._rows.add(t, dt, stats)
+    def row(
+        self, t: float, dt: float, stats: Mapping[str, Statistics], at_probes: Iterable[float] = ()
+    ) -> None:
+        self._rows.add(t, dt, stats, at_probes)
         self._row_count += 1
         self._series = None
         if self.folder is not None and len(self._rows) >= BUFFERED_ROWS:
@@ -100,7 +108,9 @@ class Recorder(Stateful):
         if self._series is None:
             self._flush(self.folder)
             path, rows = self.folder / files.SERIES, self._row_count
-            self._series = from_root(self._comm, lambda: read_series(path, self._species, rows))
+            self._series = from_root(
+                self._comm, lambda: read_series(path, self._rows.columns, rows)
+            )
         return self._series
 
     def snapshot(self, t: float, state: State) -> None:
@@ -151,7 +161,7 @@ class Recorder(Stateful):
 
         def drop() -> None:
             path, rows = folder / files.SERIES, self._row_count
-            kept = read_series(path, self._species, rows, ignore_rest=True)
+            kept = read_series(path, self._rows.columns, rows, ignore_rest=True)
             if not math.isclose(kept["t"][-1], t, rel_tol=1e-6):
                 raise InputError(f"{path} is damaged: it should have {rows} rows up to t = {t:g}.")
             self._list_snapshots()  # The lists go first, so that they never name what is gone.
@@ -170,6 +180,7 @@ class Recorder(Stateful):
             raise ComputationError(f"A run cannot end with the status {outcome.status!r}.")
         self.snapshot(t, state)
         pattern = outcome.pattern or measure_state(self._problem.space, state[:, 0])
+        resolution = outcome.resolution or judge_state(self._problem, state)
         results: files.Results = {
             "t": float(t),
             "status": outcome.status,
@@ -180,6 +191,8 @@ class Recorder(Stateful):
             "species": {name: asdict(stats[name]) for name in self._species},
             "rows": self._row_count,
             "pattern": pattern.to_dict(),
+            "resolution": resolution.to_dict(),
+            "error": outcome.error.to_dict() if outcome.error else None,
         }
         if (folder := self.folder) is not None:
             on_root(self._comm, lambda: self._write_manifest(folder, results))
@@ -193,6 +206,8 @@ class Recorder(Stateful):
             work=outcome.work,
             seconds=outcome.seconds,
             pattern=pattern,
+            resolution=resolution,
+            error=outcome.error,
             species=dict(stats),
             folder=self.folder,
             series=self.series(),
@@ -252,3 +267,31 @@ class Recorder(Stateful):
             "times": self.times,
         }
         files.RUN.write(folder / files.MANIFEST, manifest, durable=self._synced > 0)
+
+
+def amend(
+    run: Run,
+    came_to_rest: bool,
+    resolution: Resolution,
+    error: ErrorEstimate | None,
+    seconds: dict[str, float],
+    notes: list[str],
+) -> Run:
+    """Put what further runs have shown into a run that has ended, and its folder. Collective."""
+    run.resolution, run.error, run.seconds = resolution, error, seconds
+    run.notes += notes
+    if came_to_rest:
+        is_steady = resolution.resolved
+        run.status, run.message = ("steady", "") if is_steady else ("finished", NOT_CALLED_STEADY)
+        run.pattern = replace(run.pattern, settled=is_steady or None)
+
+    def store(folder: Path) -> None:
+        manifest, now = files.read_manifest(folder), run.to_dict()
+        keys = ("status", "message", "notes", "seconds", "pattern", "resolution", "error")
+        manifest["results"].update({key: now[key] for key in keys})  # type: ignore[typeddict-item]
+        manifest["settings"] = plain(manifest["settings"], keep_infinite=True)
+        files.RUN.write(folder / files.MANIFEST, manifest, durable=True)
+
+    if run.folder is not None:
+        on_root(run.domain.comm, partial(store, run.folder))
+    return run

@@ -16,16 +16,26 @@ from numpy.typing import NDArray
 from femturing.core.errors import InputError
 from femturing.core.files import PathLike, expanded
 from femturing.core.parallel import collectively, from_root
-from femturing.core.store import plain, reading
+from femturing.core.store import checked, plain, reading
 from femturing.fem.problem import Problem
+from femturing.fem.resolution import Resolution, judge_state
 from femturing.model import Model
 from femturing.model.conditions import BoundaryConditions
 from femturing.model.habitat import field_or_formula
 from femturing.studies.patterns.measure import measure_state
 from femturing.studies.patterns.pattern import read_pattern
 from femturing.studies.run import folder as files
+from femturing.studies.run.convergence import ErrorEstimate
 from femturing.studies.run.folder import claiming
-from femturing.studies.run.series import MEASURES, Series, Statistics, read_series, statistics_at
+from femturing.studies.run.series import (
+    MEASURES,
+    Series,
+    Statistics,
+    column_names,
+    probe_column,
+    read_series,
+    statistics_at,
+)
 from femturing.studies.run.snapshots import FileSnapshots
 from femturing.studies.stored_problem import read_problem
 
@@ -50,6 +60,8 @@ class Run:
     `fields` holds this rank's part of the state at time `t`.
     `series` has a row for each step, and `times` lists the snapshots.
     `pattern` describes the first species.
+    `resolution` says whether the mesh was fine enough, and `error` is measured if it was asked for
+    or the mesh was refined.
     """
 
     model: Model
@@ -60,6 +72,8 @@ class Run:
     notes: list[str]
     species: dict[str, Statistics]
     pattern: Pattern
+    resolution: Resolution
+    error: ErrorEstimate | None
     work: dict[str, int]
     seconds: dict[str, float]
     folder: Path | None
@@ -79,6 +93,16 @@ class Run:
         """The mesh that the run was on."""
         return self._space.domain
 
+    @property
+    def probes(self) -> list[dict[str, Any]]:
+        """For each probe, its place `at` and every species' last value. `series` has the rest."""
+        row = max(int(np.searchsorted(self.series["t"], self.t, side="right")) - 1, 0)
+        return [
+            {name: float(self.series[probe_column(name, i)][row]) for name in self.model.species}
+            | {"at": list(at)}
+            for i, at in enumerate(self.settings.get("probes", ()))
+        ]
+
     def snapshot(self, index: int) -> dict[str, Function]:
         """The fields at `times[index]`. Collective."""
         return self._functions(state_of(self, index))
@@ -92,13 +116,16 @@ class Run:
             return own
         with claiming(path, self._space.comm, overwrite):
             recorder = Recorder(path, self._problem, self.settings, overwrite)
+            at_probes = list(self.series.values())[len(column_names(self.model.species)) :]
             for row, (t, dt) in enumerate(zip(self.series["t"], self.series["dt"], strict=True)):
-                recorder.row(t, dt, statistics_at(self.series, self.model.species, row))
+                statistics = statistics_at(self.series, self.model.species, row)
+                recorder.row(t, dt, statistics, [column[row] for column in at_probes])
             for index, t in enumerate(self.times[:-1]):
                 recorder.snapshot(t, self._read_state(index))
             outcome = Outcome(
                 self.status, self.message, self.notes, self.work, self.seconds, self.pattern
             )
+            outcome.resolution, outcome.error = self.resolution, self.error
             recorder.finish(self.t, self._state, self.species, outcome)
         assert recorder.folder is not None
         self.folder = self.folder or recorder.folder
@@ -152,6 +179,9 @@ class Run:
             "t": self.t,
             "species": {name: asdict(stats) for name, stats in self.species.items()},
             "pattern": self.pattern.to_dict(),
+            "resolution": self.resolution.to_dict(),
+            "error": self.error and self.error.to_dict(),
+            "probes": self.probes,
             "work": self.work,
             "seconds": self.seconds,
             "notes": self.notes,
@@ -173,15 +203,18 @@ class Run:
         for name, stats in self.species.items():
             numbers = "".join(f"{number:>13.6g}" for number in asdict(stats).values())
             lines.append(f"  {name:<{width}}{numbers}")
+        nodes = f"degree {self._space.degree}, {self._space.size:,} nodes"
         details = [
             (f"Pattern of {self.model.species[0]}", str(self.pattern)),
+            *((f"Probe at {_listed(each.pop('at'))}", _listed(each)) for each in self.probes),
+            ("Resolution", f"{nodes}; {self.resolution}"),
             ("Work", ", ".join(f"{count} {kind}" for kind, count in self.work.items())),
             ("Time", ", ".join(f"{kind} {time:.1f} s" for kind, time in self.seconds.items())),
             *(("Note", note) for note in self.notes),
             ("Folder", str(self.folder or "")),
         ]
         lines += ["", *(f"{label}: {text}" for label, text in details if text)]
-        return "\n".join(lines).rstrip()
+        return "\n".join([*lines, *(["", str(self.error)] if self.error else [])]).rstrip()
 
     def __repr__(self) -> str:
         where = self.domain.description
@@ -198,9 +231,15 @@ class Run:
 
     def _functions(self, state: State) -> dict[str, Function]:
         return {
-            name: self._space.function(values, name)
+            name: self._space.lagrange_function(values, name)
             for name, values in zip(self.model.species, state.T, strict=True)
         }
+
+
+def _listed(values: list[float] | dict[str, float]) -> str:
+    if isinstance(values, dict):
+        return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
+    return ",".join(f"{value:g}" for value in values)
 
 
 def problem_of(run: Run) -> Problem:
@@ -236,12 +275,15 @@ def load_run(path: PathLike, *, comm: MPI.Comm | None = None) -> Run:
         raise InputError(f"The run in {folder} has not stored a snapshot.")
     problem = stored_problem(folder, manifest, comm)
     model, space = problem.model, problem.space
+    columns = column_names(model.species, len(manifest["settings"].get("probes", ())))
     series = from_root(
-        comm, lambda: read_series(folder / files.SERIES, model.species, results.get("rows"))
+        comm, lambda: read_series(folder / files.SERIES, columns, results.get("rows"))
     )
     with reading(folder / files.MANIFEST):
         species = _last_statistics(results["species"], series, model, times[-1])
         pattern = read_pattern(results["pattern"]) if "pattern" in results else None
+        resolution = checked(results["resolution"], Resolution) if "resolution" in results else None
+        error = checked(results["error"], ErrorEstimate) if results.get("error") else None
     snapshots = FileSnapshots(folder, space, model.species, manifest["id"])
     state = snapshots.read(len(times) - 1)
     return Run(
@@ -251,6 +293,8 @@ def load_run(path: PathLike, *, comm: MPI.Comm | None = None) -> Run:
         t=times[-1],
         species=species,
         pattern=pattern or measure_state(space, state[:, 0]),
+        resolution=resolution or judge_state(problem, state),
+        error=error,
         folder=folder,
         _state=state,
         series=series,

@@ -10,17 +10,23 @@ from pathlib import Path
 
 from femturing.core.discovery import discover
 from femturing.core.errors import ComputationError
-from femturing.core.parallel import closing_together, from_root, single_threaded, warn_once
+from femturing.core.parallel import closing_together, from_root, on_root, single_threaded, warn_once
 from femturing.fem.habitat import mean_model
 from femturing.fem.problem import Problem
-from femturing.fem.resolution import warn_if_coarse
+from femturing.fem.resolution import (
+    meets_zero,
+    summary_of,
+    unresolved,
+    warn_if_coarse,
+    wavelength_error,
+)
 from femturing.fem.start import initial_state, needs_equilibrium
 from femturing.fem.system import State
 from femturing.model import diffusive_part
 from femturing.solvers.options import blaming_options, options_in_force
 from femturing.solvers.time.stepper import Stepper
 from femturing.studies.run import monitors
-from femturing.studies.run.folder import PICTURE, claiming
+from femturing.studies.run.folder import CONVERGENCE, PICTURE, claiming
 from femturing.studies.run.monitor import ActiveRun, Controls, Monitor, Stop
 from femturing.studies.run.recorder import Outcome, Recorder
 from femturing.studies.run.result import Run
@@ -47,7 +53,13 @@ def run_from_start(problem: Problem, settings: Settings, controls: Controls) -> 
     """In a folder that the caller has claimed. A failure is only the result's status."""
     problem, initial = with_nodal_fields(problem, settings.initial)
     settings = replace(settings, initial=initial, assembly=str(problem.assembly))
-    with active_run(problem, settings, controls, _first_state(problem, settings)) as run:
+    start, wavelength = _first_state(problem, settings), expected_wavelength(problem, settings)
+    if warn_if_coarse(problem.space, wavelength) and wavelength:
+        # The mode that should grow may not even exist on this mesh, so no state would show it.
+        summary = summary_of(problem.space, start)
+        if (summary.min < summary.max).any():
+            controls.findings.local = wavelength_error(problem.space, wavelength)
+    with active_run(problem, settings, controls, start) as run:
         for monitor in run.monitors:
             monitor.start()
         return drive(run)
@@ -99,6 +111,8 @@ def conclude(run: Run) -> Run:
     """Warn of the run's notes, draw its picture, and raise ComputationError if it failed."""
     for note in run.notes:
         warn_once(run.domain.comm, note)
+    if not run.resolution.resolved and run.status != "failed":
+        warn_once(run.domain.comm, unresolved("This run", run.resolution))
     if run.folder is not None:
         save_picture(run, run.folder)
     if run.status == "failed":
@@ -109,6 +123,8 @@ def conclude(run: Run) -> Run:
 
 def save_picture(run: Run, folder: Path) -> None:
     run.plot(folder / PICTURE)
+    if (error := run.error) is not None:
+        on_root(run.domain.comm, lambda: error.plot(folder / CONVERGENCE))
     gc.collect()  # Figures are cycles, and a dozen would pile up before Python freed them.
 
 
@@ -132,18 +148,26 @@ def _step_until_stopped(run: ActiveRun) -> Stop:
     return Stop("finished")
 
 
+def expected_wavelength(problem: Problem, settings: Settings) -> float | None:
+    """That of the fastest-growing mode, under the habitats' means."""
+    return fastest_wavelength(mean_model(problem.model, problem.space), settings.near)
+
+
+def starts_at_zero(problem: Problem, settings: Settings) -> bool:
+    """Whether some density starts at zero in one place, and not in another."""
+    problem, initial = with_nodal_fields(problem, settings.initial)
+    start = _first_state(problem, replace(settings, initial=initial))
+    return bool(meets_zero(summary_of(problem.space, start)).any())
+
+
 def _first_state(problem: Problem, settings: Settings) -> State:
-    """Also warns of a mesh that is too coarse for what will grow from it."""
-    model, space, near = problem.model, problem.space, settings.near
-    mean, equilibrium = diffusive_part(mean_model(model, space)), None
+    model, space, near, equilibrium = problem.model, problem.space, settings.near, None
     if needs_equilibrium(model, settings.initial):
+        mean = diffusive_part(mean_model(model, space))
         at = (*problem.domain.bounds.mean(axis=0), 0.0)  # for coefficients that vary
         equilibrium = from_root(space.comm, lambda: dict(select_equilibrium(mean, near, at).state))
-    state = initial_state(
-        model, space, settings.initial, equilibrium, settings.noise, settings.seed
-    )
-    warn_if_coarse(space, fastest_wavelength(mean, near))
-    return state
+    noise = settings.noise, settings.seed, settings.noise_length
+    return initial_state(model, space, settings.initial, equilibrium, *noise)
 
 
 class _OneStep(Monitor):

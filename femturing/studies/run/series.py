@@ -31,8 +31,14 @@ class Statistics:
 MEASURES = tuple(field.name for field in fields(Statistics))
 
 
-def column_names(species: Iterable[str]) -> list[str]:
-    return ["t", "dt", *(f"{name}_{measure}" for name in species for measure in MEASURES)]
+def column_names(species: Sequence[str], probes: int = 0) -> list[str]:
+    statistics = (f"{name}_{measure}" for name in species for measure in MEASURES)
+    at_probes = (probe_column(name, index) for index in range(probes) for name in species)
+    return ["t", "dt", *statistics, *at_probes]
+
+
+def probe_column(species: str, index: int) -> str:
+    return f"{species}_probe{index}"
 
 
 def statistics_of(summary: Summary, species: Iterable[str]) -> dict[str, Statistics]:
@@ -55,26 +61,28 @@ def sizes_over_time(series: Series, name: str) -> Floats:
 class SeriesBuffer:
     """The rows that are not in a file yet."""
 
-    def __init__(self, species: Sequence[str]) -> None:
+    def __init__(self, species: Sequence[str], probes: int = 0) -> None:
         self._species = species
-        self._columns = column_names(species)
+        self.columns = column_names(species, probes)
         self._numbers = array("d")
         self._file_bytes = 0
 
     def __len__(self) -> int:
-        return len(self._numbers) // len(self._columns)
+        return len(self._numbers) // len(self.columns)
 
-    def add(self, t: float, dt: float, stats: Mapping[str, Statistics]) -> None:
+    def add(
+        self, t: float, dt: float, stats: Mapping[str, Statistics], at_probes: Iterable[float] = ()
+    ) -> None:
         numbers = [getattr(stats[name], measure) for name in self._species for measure in MEASURES]
-        self._numbers.extend([t, dt, *numbers])
+        self._numbers.extend([t, dt, *numbers, *at_probes])
 
     def series(self) -> Series:
-        return dict(zip(self._columns, self._table().T, strict=True))
+        return dict(zip(self.columns, self._table().T, strict=True))
 
     def create_file(self, path: Path, earlier: Series | None = None) -> None:
         """With the `earlier` rows of a run that goes on."""
         with replacing(path, durable=earlier is not None) as partial, partial.open("wb") as file:
-            file.write(",".join(self._columns).encode() + b"\n")
+            file.write(",".join(self.columns).encode() + b"\n")
             if earlier is not None:
                 file.writelines(_lines(np.column_stack(list(earlier.values()))))
             self._file_bytes = file.tell()
@@ -91,7 +99,7 @@ class SeriesBuffer:
         del self._numbers[:]
 
     def _table(self) -> Floats:
-        return np.array(self._numbers).reshape(-1, len(self._columns))
+        return np.array(self._numbers).reshape(-1, len(self.columns))
 
 
 def _lines(table: Floats) -> Iterator[bytes]:
@@ -99,13 +107,12 @@ def _lines(table: Floats) -> Iterator[bytes]:
 
 
 def read_series(
-    path: Path, species: Sequence[str], rows: int | None, *, ignore_rest: bool = False
+    path: Path, columns: list[str], rows: int | None, *, ignore_rest: bool = False
 ) -> Series:
     """Read series.csv. `rows` is how many it must have, or None if the run did not end.
 
     The file is streamed, because its text would take several times the memory of its numbers.
     """
-    columns = column_names(species)
     with reading(path), path.open(encoding="utf-8-sig", errors="replace") as file:
         # If the run did not end, a kill may have cut the last line short.
         whole = (line for line in file if rows is not None or line.endswith("\n"))

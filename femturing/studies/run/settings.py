@@ -1,12 +1,19 @@
 """A run's options as they were given, and its settings once they are checked."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, Literal, Self
 
-from femturing.core.arguments import POSITIVE, check_flag, check_real, check_whole
+from femturing.core.arguments import (
+    POSITIVE,
+    DefaultFloat,
+    DefaultInt,
+    check_flag,
+    check_real,
+    check_whole,
+)
 from femturing.core.errors import InputError, unknown
 from femturing.domain import Domain
 from femturing.fem.elements import check_degree
@@ -48,6 +55,8 @@ class Settings:
     allow_negative: bool
     snapshots: int
     petsc_options: Options
+    noise_length: float | None = None
+    probes: Sequence[Sequence[float]] = ()
 
     @property
     def end(self) -> float:
@@ -67,7 +76,7 @@ class RunOptions:
     """The options that `simulate` shares with `sweep`, unchecked. These are their defaults."""
 
     until: float | Literal["steady"] | None = None
-    degree: int = 1
+    degree: int = DefaultInt(1)
     assembly: Literal["nodal", "form"] | None = None
     method: str = DEFAULT_METHOD
     initial: Any = None
@@ -77,12 +86,14 @@ class RunOptions:
     flux: Given | None = None
     robin: Given | None = None
     noise: float | None = None
+    noise_length: float | None = None
     seed: int | None = None
-    tolerance: float = DEFAULT_TOLERANCE
+    tolerance: float = DefaultFloat(DEFAULT_TOLERANCE)
     step: float | None = None
     allow_negative: bool = False
     snapshots: int = 50
     petsc_options: str | Mapping[str, object] | None = None
+    probes: Any = ()
     checkpoint_seconds: float = 300.0
 
     @classmethod
@@ -108,6 +119,7 @@ class RunOptions:
         degree = check_degree(self.degree)
         boundaries = BoundaryConditions.given(self.dirichlet, self.flux, self.robin)
         boundaries.parse(model)
+        length = self.noise_length
         return Settings(
             until=check_until(until),
             degree=degree,
@@ -123,6 +135,8 @@ class RunOptions:
             allow_negative=check_flag("allow_negative", self.allow_negative),
             snapshots=check_whole("number of snapshots", self.snapshots, 0, MOST_SNAPSHOTS),
             petsc_options=parse_options(self.petsc_options),
+            noise_length=None if length is None else check_real("noise length", length, POSITIVE),
+            probes=_points(self.probes),
         )
 
 
@@ -137,6 +151,14 @@ def check_interval(seconds: object) -> float:
             f"The time between checkpoints must be zero or more seconds, not {seconds!r}."
         )
     return float(seconds)
+
+
+def _points(given: Any) -> list[list[float]]:
+    """On a line, a point may be a bare number."""
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise InputError(f"The probes must be a list of points, such as [(2, 1)], not {given!r}.")
+    points = [list(each) if isinstance(each, Iterable) else [each] for each in given]
+    return [[check_real("coordinate of a probe", x) for x in point] for point in points]
 
 
 def _starts(model: Model, given: Any) -> dict[str, str | Field]:

@@ -3,7 +3,7 @@
 import json
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -12,11 +12,11 @@ import femturing.core.backend  # noqa: F401
 from dolfinx.fem import Function
 from mpi4py import MPI
 
-from femturing.core.arguments import check_flag
+from femturing.core.arguments import DefaultInt, check_flag, check_real, is_given
 from femturing.core.errors import InputError
 from femturing.core.parallel import from_root, single_threaded, warn_once
 from femturing.core.store import Folder, holds, plain
-from femturing.fem.transfer import from_function, whole_fields
+from femturing.fem.transfer import Solution, from_function, whole_fields
 from femturing.model import Model, load_model
 from femturing.model.conditions import Given
 from femturing.studies.run import folder as files
@@ -24,6 +24,7 @@ from femturing.studies.run import space_of, state_of
 from femturing.studies.run.checkpoint import check_checkpoint, read_checkpoint
 from femturing.studies.run.folder import claiming
 from femturing.studies.run.monitor import Controls, Progress
+from femturing.studies.run.refinement import FINEST_ACCURACY, Freedom, Search
 from femturing.studies.run.result import Run, load_run, run_folder, stored_problem
 from femturing.studies.run.running import active_run, conclude, drive, run_from_start
 from femturing.studies.run.settings import RunOptions, check_interval, check_until
@@ -45,8 +46,11 @@ def earlier_run(initial: object, comm: MPI.Comm) -> Run | None:
     return initial if isinstance(initial, Run) else None
 
 
-def starts_from(model: Model, initial: Any) -> Any:
-    """`initial`, with nodal values in place of a run or of DOLFINx functions."""
+def starts_from(model: Model, initial: Any, distributed: bool = False) -> Any:
+    """`initial`, with fields in place of a run or of DOLFINx functions.
+
+    A run of high degree keeps that degree if it may stay `distributed` over its ranks.
+    """
     if isinstance(initial, Run):
         columns = dict(zip(initial.model.species, state_of(initial).T, strict=True))
         if missing := [name for name in model.species if name not in columns]:
@@ -54,6 +58,8 @@ def starts_from(model: Model, initial: Any) -> Any:
                 f"The run to start from has no {', '.join(missing)}: its species are "
                 f"{', '.join(columns)}. In Python, give initial={{NAME: run.fields[OTHER]}}."
             )
+        if distributed and space_of(initial).degree > 1:
+            return {name: Solution(space_of(initial), columns[name]) for name in model.species}
         return whole_fields(space_of(initial), {name: columns[name] for name in model.species})
     if isinstance(initial, Mapping):
         return {
@@ -165,11 +171,14 @@ def simulate(
     flux: Given | None = None,
     robin: Given | None = None,
     noise: float | None = None,
+    noise_length: float | None = None,
     seed: int | None = None,
+    accuracy: float | None = None,
     tolerance: float = RunOptions.tolerance,
     step: float | None = None,
     allow_negative: bool = RunOptions.allow_negative,
     snapshots: int = RunOptions.snapshots,
+    probes: Iterable[Sequence[float] | float] = (),
     petsc_options: str | Mapping[str, object] | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
@@ -183,9 +192,11 @@ def simulate(
         model: A model, a built-in name such as "weak-allee:stripes", or a model file.
         domain: A shape such as "disk:10", a file, a Domain or a DOLFINx mesh.
         until: The end time, or "steady". The default is the preset's, else "steady".
-        mesh_size: The edge length, for a domain that is not yet meshed.
-        degree: Of the Lagrange elements, 1 or 2.
-        assembly: "nodal" (the default at degree 1) or "form".
+        mesh_size: The edge length, for a domain that is not yet meshed. If neither you nor the
+            preset gives one, the mesh is refined until the run is resolved.
+        degree: Of the elements: up to 8 on intervals, rectangles and boxes, 4 on triangles and 2
+            on tetrahedra.
+        assembly: "nodal" (the default) or "form".
         method: "implicit", "rkc" (stabilised explicit), or "auto" to switch between them.
         initial: For some or all species, a formula in x, y and z, values by region, a raster, or
             a Python or DOLFINx function. The others start at the equilibrium. Or a run, or its
@@ -197,6 +208,10 @@ def simulate(
         robin: RATE or (RATE, OUTSIDE), for an inflow of RATE (OUTSIDE - species).
         noise: Relative uniform noise on the start. There is none by default with `initial`.
             It is absolute for a signed species that is zero everywhere.
+        noise_length: Make the noise smooth over this length, and the same on every mesh.
+        accuracy: The error to reach, as a share of the pattern's standard deviation. The run is
+            repeated with whatever degree, mesh, method and tolerance you did not give.
+        probes: Points at which to follow every species, such as [(2, 1), (8, 1)].
         seed: Of the noise, which is the same on any number of ranks. The default is the
             preset's, else 0.
         tolerance: The relative error allowed in one step.
@@ -218,11 +233,15 @@ def simulate(
     began = time.perf_counter()
     model = load_model(model)
     earlier = earlier_run(initial, comm or getattr(domain, "comm", MPI.COMM_WORLD))
-    initial = starts_from(model, initial if earlier is None else earlier)
+    initial = starts_from(model, initial if earlier is None else earlier, distributed=True)
     if earlier is not None and domain is None:
         if mesh_size is not None:
             raise InputError("To start from a run on another mesh size, give the domain too.")
         domain = earlier.domain
+        if not is_given(degree) and space_of(earlier).element.lumped:
+            degree = DefaultInt(space_of(earlier).degree)
+    if accuracy is not None:
+        accuracy = check_real("accuracy", accuracy, FINEST_ACCURACY, 0.5)
     settings = RunOptions(
         until=until,
         degree=degree,
@@ -234,11 +253,13 @@ def simulate(
         flux=flux,
         robin=robin,
         noise=noise,
+        noise_length=noise_length,
         seed=seed,
         tolerance=tolerance,
         step=step,
         allow_negative=allow_negative,
         snapshots=snapshots,
+        probes=probes,
         petsc_options=petsc_options,
     ).settings(model)
     controls = Controls(
@@ -259,4 +280,14 @@ def simulate(
         comm=comm,
     )
     with claiming(out, place.ranks, controls.overwrite):
-        return conclude(run_from_start(place.problem(model), settings, controls))
+        problem = place.problem(model)
+        free = Freedom(
+            mesh_size=place.leaves_mesh_open(problem, over_preset=accuracy is not None),
+            degree=not is_given(degree),
+            tolerance=not is_given(tolerance),
+        )
+        if accuracy is not None:
+            return conclude(Search(problem, place, settings, controls, free).accurate(accuracy))
+        if free.mesh_size:
+            return conclude(Search(problem, place, settings, controls, free).resolved())
+        return conclude(run_from_start(problem, settings, controls))

@@ -40,17 +40,17 @@ def command(
 
     DOMAIN is interval:L, rectangle:WxH, box:AxBxC, disk:R, annulus:r,R, sphere:R, or a file.
     """
-    if degree not in (None, 1, 2):
-        raise click.UsageError(f"The degree must be 1 or 2, not {degree}.")
     from femturing.domain.export import check_target
     from femturing.domain.report import describe_mesh
+    from femturing.fem.elements import check_degree
 
+    degree = check_degree(1 if degree is None else degree)
     check_picture(plot, overwrite)
     if out is not None:
         check_target(out, overwrite)
-    report = describe_mesh(domain, mesh_size=mesh_size, refine=refine)
-    if degree == 2:
-        warn("Positivity is judged at degree 1. No mesh guarantees it at degree 2.")
+    report = describe_mesh(domain, mesh_size=mesh_size, refine=refine, degree=degree)
+    if degree > 1:
+        warn(f"Positivity is judged at degree 1. No mesh guarantees it at degree {degree}.")
     if out is not None:
         report.save(out, overwrite=overwrite)
     if plot is not None:

@@ -15,6 +15,7 @@ from femturing.app.cli.options import (
     json_option,
     mesh_options,
     model_options,
+    number,
     out_option,
     overwrite_option,
     path,
@@ -30,6 +31,13 @@ if TYPE_CHECKING:
     from femturing.studies.run import Run
 
 
+def _points(_ctx: click.Context, _option: click.Parameter, texts: tuple[str, ...]) -> Any:
+    try:
+        return [[number(part) for part in text.split(",")] for text in texts] or None
+    except ValueError as error:
+        raise click.BadParameter(f"{error} Give one number for each coordinate.") from None
+
+
 @click.command("simulate")
 @model_options
 @mesh_options
@@ -43,6 +51,20 @@ if TYPE_CHECKING:
 )
 @click.option(
     "--seed", type=int, metavar="N", help="Seed of the noise. Default: the preset's, else 0."
+)
+@click.option(
+    "--accuracy",
+    type=number,
+    metavar="A",
+    help="Repeat the run until its error is within this share of the pattern, such as 0.01.",
+)
+@click.option(
+    "--probe",
+    "probes",
+    metavar="X,Y",
+    multiple=True,
+    callback=_points,
+    help="Follow every species at this point. Repeatable.",
 )
 @out_option("Folder for the results. Default: a new runs/MODEL-N.")
 @overwrite_option("the results that --out holds")
@@ -77,9 +99,10 @@ def _offering_resume(folder: Path) -> Iterator[None]:
 
 
 def _answer(run: "Run", folder: Path) -> Answer:
-    from femturing.studies.run.folder import INDEX, PICTURE
+    from femturing.studies.run.folder import CONVERGENCE, INDEX, PICTURE
 
-    return Answer.of(run, picture=folder / PICTURE, paraview=folder / INDEX)
+    figure = folder / CONVERGENCE if run.error else None
+    return Answer.of(run, picture=folder / PICTURE, convergence=figure, paraview=folder / INDEX)
 
 
 def _simulate(model: "Model", point: int | None = None, **options: Any) -> "Run":

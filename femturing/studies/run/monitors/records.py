@@ -1,8 +1,14 @@
 """What a run records as it goes: its series, snapshots, progress and pattern."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
+from femturing.core.errors import InputError
+from femturing.fem.points import Interpolation
+from femturing.fem.space import Space
 from femturing.solvers.time.checkpoint import Checkpoint
 from femturing.studies.patterns.measure import measure_state
 from femturing.studies.patterns.motion import Probes
@@ -12,9 +18,14 @@ from femturing.studies.run.series import statistics_of
 
 
 class SeriesRows(Monitor):
-    """A row of statistics after each step."""
+    """A row of statistics after each step, with the values at the user's probes."""
 
     order = 10
+
+    def __init__(self, run: ActiveRun) -> None:
+        super().__init__(run)
+        points = run.settings.probes
+        self._at_probes = _locate_probes(run.problem.space, points) if points else None
 
     def start(self) -> None:
         self.after_step()
@@ -22,9 +33,30 @@ class SeriesRows(Monitor):
     def after_step(self) -> None:
         stepper = self.stepper
         statistics = statistics_of(stepper.summary, stepper.system.model.species)
-        self.run.recorder.row(stepper.t, stepper.dt, statistics)
+        values = () if self._at_probes is None else self._at_probes(stepper.state).ravel().tolist()
+        self.run.recorder.row(stepper.t, stepper.dt, statistics, values)
 
 
+def _locate_probes(space: Space, points: Sequence[Sequence[float]]) -> Interpolation:
+    axes = "xyz"[: space.domain.mesh.geometry.dim]
+    for point in points:
+        if len(point) != len(axes):
+            raise InputError(
+                f"A probe on {space.domain.description} needs {', '.join(axes)}: one number for "
+                f"each, not {_typed(point)}."
+            )
+    found = Interpolation(space, np.pad(points, [(0, 0), (0, 3 - len(axes))]))
+    if found.gaps.max() > PROBE_SLACK:
+        outside = _typed(points[int(found.gaps.argmax())])
+        raise InputError(f"The probe at {outside} lies outside {space.domain.description}.")
+    return found
+
+
+def _typed(point: Sequence[float]) -> str:
+    return ",".join(f"{x:g}" for x in point)
+
+
+PROBE_SLACK = 0.2  # of a cell: straight cells cut off less of a curved shore
 DECADES = 6  # of time: with no end time, the run's number of snapshots is spread over so many
 FIRST_STEPS = 20  # They are too short to count towards those decades.
 SAME_TIME = 1e-12  # relative

@@ -1,0 +1,118 @@
+"""The values of a finite element function at any points, on any number of ranks."""
+
+import dolfinx
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from scipy import sparse
+
+from femturing.core.arrays import Floats
+from femturing.fem.cells import cell_coordinates, geometry_basis
+from femturing.fem.space import Space
+
+NEAREST_CELLS = 8  # by their centres; the bounding-box tree serves for what they miss
+INSIDE = 1e-9  # of a cell's size
+NEWTON_STEPS = 8
+
+
+class Interpolation:
+    """From nodal values to values at points, which are the same on all ranks. Collective.
+
+    A point outside the mesh takes the value at a nearest point within it.
+    """
+
+    def __init__(self, space: Space, points: Floats) -> None:
+        self._space = space
+        comm, count = space.comm, len(points)
+        cells, places, gaps = _locate(space, points)
+        self.gaps = np.empty(count)
+        """How far each point lies outside the mesh, in sizes of the nearest cell."""
+        comm.Allreduce(gaps, self.gaps, MPI.MIN)
+        owners = np.where(gaps == self.gaps, comm.rank, comm.size)
+        comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
+        mine = np.flatnonzero(owners == comm.rank)
+        nodes = space.cell_nodes[cells[mine]]
+        weights = space.element.tabulate(places[mine], derivatives=0)[0]
+        self._matrix = sparse.csr_array(
+            (weights.ravel(), (np.repeat(mine, nodes.shape[1]), nodes.ravel())),
+            shape=(count, space.local_size),
+        )
+
+    def __call__(self, values: Floats) -> Floats:
+        """A row for each point, on every rank, from a row for each owned node."""
+        result = np.ascontiguousarray(self._matrix @ self._space.with_ghosts(values))
+        self._space.comm.Allreduce(MPI.IN_PLACE, result)
+        return result
+
+
+def interpolate(
+    source: Space, values: Floats, target: Space, nearby: float = np.inf
+) -> tuple[Floats, int]:
+    """Nodal values of one space at the owned nodes of another, on the same ranks. Collective.
+
+    With them comes the number of all nodes that lie over `nearby` cell sizes outside the source.
+    """
+    shares = target.comm.allgather(target.points)
+    first, evaluate = (
+        sum(map(len, shares[: target.comm.rank])),
+        Interpolation(source, np.concatenate(shares)),
+    )
+    return evaluate(values)[first : first + target.owned], int((evaluate.gaps > nearby).sum())
+
+
+def _locate(space: Space, points: Floats) -> tuple[NDArray[np.intp], Floats, Floats]:
+    """This rank's best cell for each point, the point's place in it, and the gap between them."""
+    from scipy.spatial import KDTree
+
+    count, mesh = len(space.cell_nodes), space.domain.mesh
+    cells, gaps = np.zeros(len(points), dtype=np.intp), np.full(len(points), np.inf)
+    places = np.zeros((len(points), space.domain.dim))
+    settled = np.zeros(len(points), dtype=bool)
+
+    def consider(which: NDArray[np.intp], candidates: NDArray[np.integer]) -> None:
+        found, gap, inside = _pull_back(space, candidates, points[which])
+        better = gap < gaps[which]
+        at = which[better]
+        cells[at], places[at], gaps[at] = candidates[better], found[better], gap[better]
+        settled[at] = inside[better]
+
+    if count:
+        centres = cell_coordinates(space, slice(None)).mean(axis=1)
+        nearest = KDTree(centres).query(points, range(1, min(NEAREST_CELLS, count) + 1))[1]
+        for candidates in nearest.T:
+            if len(left := np.flatnonzero(~settled)):
+                consider(left, candidates[left])
+    anywhere = settled.copy()
+    space.comm.Allreduce(MPI.IN_PLACE, anywhere, MPI.LOR)
+    if count and len(left := np.flatnonzero(~anywhere)):
+        own, dim = np.arange(count, dtype=np.int32), space.domain.dim
+        boxes = dolfinx.geometry.bb_tree(mesh, dim, entities=own, padding=0.0)
+        middles = dolfinx.geometry.create_midpoint_tree(mesh, dim, own)
+        consider(left, dolfinx.geometry.compute_closest_entity(boxes, middles, mesh, points[left]))
+    return cells, places, gaps
+
+
+def _pull_back(
+    space: Space, cells: NDArray[np.integer], points: Floats
+) -> tuple[Floats, Floats, NDArray[np.bool_]]:
+    """The place in each cell that is nearest to its point, by the Gauss-Newton method.
+
+    With it come the gap that is left, and whether no other cell need be tried.
+    """
+    x, dim = cell_coordinates(space, cells), space.domain.dim
+    simplex = space.domain.mesh.ufl_cell().num_vertices == dim + 1
+    places = np.full((len(points), dim), 1 / (dim + 1) if simplex else 1 / 2)
+    for _ in range(1 if x.shape[1] == dim + 1 else NEWTON_STEPS):
+        at, *along = np.einsum("dpn,pnx->dpx", geometry_basis(space, places), x)
+        tangents = np.stack(along, axis=1)
+        normal = tangents @ tangents.transpose(0, 2, 1), tangents @ (points - at)[..., None]
+        free = places + np.linalg.solve(*normal)[..., 0]
+        previous, places = places, free.clip(0, None if simplex else 1)
+        if simplex:
+            places /= np.maximum(places.sum(axis=1, keepdims=True), 1)
+        if np.abs(places - previous).max() < INSIDE:
+            break
+    at = np.einsum("pn,pnx->px", geometry_basis(space, places)[0], x)
+    gaps = np.linalg.norm(at - points, axis=1) / np.linalg.norm(np.ptp(x, axis=1), axis=1)
+    # On a surface a point may lie a little off the cell that it is over.
+    return places, gaps, (np.abs(free - places).max(axis=1) < INSIDE) & (gaps < 0.1)

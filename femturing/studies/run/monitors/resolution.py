@@ -1,0 +1,135 @@
+"""Judge whether the mesh resolves a run, from a sample of its states."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from femturing.core.parallel import closing_together
+from femturing.fem.resolution import (
+    ADVISED,
+    FAINT,
+    RESOLVED,
+    Gauge,
+    Resolution,
+    meets_zero,
+)
+from femturing.solvers.time.checkpoint import Checkpoint
+from femturing.studies.run.monitor import ActiveRun, Monitor, Stop
+from femturing.studies.run.recorder import NOT_CALLED_STEADY, Outcome
+
+STEPS_BETWEEN = 20  # A reading costs about a third of a step.
+# Diffusion smooths a rough start so that its error falls as 1/t. This power is well short of that.
+SMOOTHING = 0.3
+# A front's speed errs about as the Laplacian does, or by more if a steep tail pulls it along.
+PULLED_DRIFT = 4.0
+# What a step adds to the error, as a share of its tolerance: if implicit, and if explicit.
+TIME_DRIFT, EXPLICIT_TIME_DRIFT = 0.04, 0.15
+
+
+class ResolutionCheck(Monitor):
+    """The indicator is the largest error of any state, plus what accumulates as the state moves.
+
+    The second part counts only where one particular solution is asked for: from a start without
+    noise, at a given time. Noise or a jump in the start is not held against the mesh.
+    """
+
+    order = 55
+
+    def __init__(self, run: ActiveRun) -> None:
+        super().__init__(run)
+        gauge = Gauge(run.problem)
+        self._gauge = run.resources.enter_context(closing_together(run.problem.comm, gauge))
+        self._found = run.controls.findings
+        self._path = np.zeros(self.stepper.system.shape[1])
+        self._last = self.stepper.t, math.inf, 0  # the time, error and step of the last reading
+        self._std = self._first_std = self.stepper.summary.std
+        self._smoothing = True
+        stepper = self.stepper
+        self._found.needs_monotone = bool(meets_zero(stepper.summary).any())
+        self._drift = np.where(gauge.invaders(stepper.state, stepper.summary, 0.0), PULLED_DRIFT, 1)
+
+    def after_step(self) -> Stop | None:
+        self._path += self.stepper.change
+        if self.stepper.work.steps % STEPS_BETWEEN == 0:
+            self._read()
+            if self._found.local > self._found.give_up_above:
+                return Stop("interrupted", "The run was given up for one on a finer mesh.")
+        return None
+
+    def finish(self, outcome: Outcome) -> None:
+        if outcome.status != "interrupted":
+            self._read(last=True)
+        found = self._found
+        error = found.in_space + found.time_drift
+        outcome.resolution = Resolution(error <= RESOLVED, error, self._advice())
+        found.came_to_rest = outcome.status == "steady"
+        if found.local > RESOLVED and outcome.pattern is not None and outcome.pattern.settled:
+            # A coarse mesh pins fronts and spikes.
+            outcome.pattern = replace(outcome.pattern, settled=None)
+        if found.came_to_rest and not outcome.resolution.resolved:
+            outcome.status, outcome.message = "finished", NOT_CALLED_STEADY
+
+    def state_dict(self) -> Checkpoint:
+        found = self._found
+        own = {
+            "errors": [found.local, found.drift, found.time_drift],
+            "shortest_length": found.shortest_length,
+            "path": self._path,
+            "last": self._last,
+            "std": self._std,
+            "smoothing": self._smoothing,
+        }
+        return Checkpoint({"resolution": own})
+
+    def load_state_dict(self, saved: Checkpoint) -> None:
+        found, self._std = self._found, self.stepper.summary.std
+        self._last = self.stepper.t, math.inf, self.stepper.work.steps
+        if own := saved.values.get("resolution"):
+            found.local, found.drift, found.time_drift = own["errors"]
+            found.shortest_length = own["shortest_length"]
+            self._path, self._last, self._std = own["path"], own["last"], own["std"]
+            self._smoothing = own["smoothing"]
+
+    def _read(self, last: bool = False) -> None:
+        stepper, settings = self.stepper, self.run.settings
+        t, summary, peaks = stepper.t, stepper.summary, stepper.tolerance.peaks
+        found, reading = self._found, self._gauge(stepper.state, summary, t, peaks)
+        error, (then, before, steps) = float(reading.error.max()), self._last
+        scale = np.maximum(np.maximum(summary.std, self._std), FAINT * peaks) + 1e-300
+        if self._smoothing:
+            # Until the start has had time to change at all, its error neither falls nor counts.
+            begun = (self._path > 0.1 * scale).any() and then > 0
+            self._smoothing = not begun or error < before * (then / t) ** SMOOTHING
+        only_noise = settings.noise > 0 and (summary.std <= self._first_std).all()
+        if not only_noise and (last or not self._smoothing):
+            found.local = max(found.local, error)
+            found.shortest_length = min(found.shortest_length, reading.shortest_length)
+        if not settings.noise and settings.until != "steady":
+            if not self._smoothing:
+                # An error that is made while a pattern is faint grows with it.
+                grown = np.log(scale / (np.maximum(self._std, FAINT * peaks) + 1e-300))
+                moved = self._path / scale
+                added = self._drift * reading.dispersion * moved + reading.error * grown
+                found.drift += float(added.max())
+            system, patterned = stepper.system, summary.std > FAINT * peaks
+            allowed = (system.totals(stepper.tolerance.scale) / system.measure / scale)[patterned]
+            share = EXPLICIT_TIME_DRIFT if stepper.work.stages else TIME_DRIFT
+            found.time_drift += share * (stepper.work.steps - steps) * allowed.max(initial=0)
+        self._path[:] = 0
+        self._last, self._std = (t, error, stepper.work.steps), summary.std
+
+    def _advice(self) -> str | None:
+        found, settings = self._found, self.run.settings
+        if found.in_space + found.time_drift <= RESOLVED:
+            return None
+        advice: list[object] = []
+        if found.in_space > RESOLVED / 2:
+            advice.append(found.finer(self.run.problem.space, ADVISED))
+        if found.time_drift > RESOLVED / 3:
+            tolerance = settings.tolerance * ADVISED / found.time_drift
+            advice.append(f"--tolerance {10 ** math.floor(math.log10(tolerance)):g}")
+        return " ".join(map(str, advice))
+
+
+MONITORS = (ResolutionCheck,)

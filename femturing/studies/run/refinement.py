@@ -1,0 +1,408 @@
+"""Choose a run's degree, mesh and tolerance by repeating it. All is collective.
+
+The error of a run is its difference from a finer one, by Richardson's principle. The parts in time
+and in space are measured apart: first the tolerance is tightened on one mesh, and then the mesh is
+refined at one tolerance.
+"""
+
+import math
+import time
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from femturing.core.errors import FemturingWarning
+from femturing.domain import meshed_size
+from femturing.domain.refine import refined_domain
+from femturing.fem.elements import highest_degree
+from femturing.fem.laplacian import lumped_mass
+from femturing.fem.points import interpolate
+from femturing.fem.problem import Problem
+from femturing.fem.resolution import (
+    FAINT,
+    RESOLVED,
+    Discretisation,
+    Resolution,
+    finer,
+    round_down,
+    wavelength_error,
+)
+from femturing.fem.space import Space
+from femturing.studies.run.convergence import ErrorEstimate, Row, percent
+from femturing.studies.run.monitor import Controls, Findings
+from femturing.studies.run.recorder import amend
+from femturing.studies.run.result import Run, space_of, state_of
+from femturing.studies.run.running import expected_wavelength, run_from_start, starts_at_zero
+from femturing.studies.run.series import sizes_over_time
+from femturing.studies.run.settings import Settings
+from femturing.studies.setup import ProblemOptions
+
+MOST_NODES_UNASKED, MOST_NODES = 250_000, 2_000_000  # without and with `accuracy`
+MOST_RUNS = 12
+FINEST_ACCURACY = 1e-7
+NOISE_LENGTHS = 4  # to a wavelength
+TIME_SHARE = 0.3  # of the target, for the error in time
+TIGHTER = 0.1  # the factor on the tolerance, for measuring that error
+TOLERANCE_ORDER = 0.7  # The error goes as this power of the tolerance: p/(p + 1) at order p.
+FINEST_TOLERANCE = 1e-10
+UNRELATED = 0.3  # Beyond this difference, two runs no longer show how fast the error falls.
+# The finer run's error is taken as no less than the first share of the coarser one's, even if the
+# indicator promises more, and as no more than the second.
+LEAST_RATIO, MOST_RATIO = 1 / 3, 3 / 4
+
+
+@dataclass(frozen=True)
+class Freedom:
+    """What the user left open."""
+
+    mesh_size: bool
+    degree: bool
+    tolerance: bool
+
+
+@dataclass(eq=False)
+class Trial:
+    discretisation: Discretisation
+    settings: Settings
+    run: Run
+    findings: Findings
+
+    @property
+    def space(self) -> Space:
+        return space_of(self.run)
+
+    @property
+    def is_complete(self) -> bool:
+        return self.run.status in ("finished", "steady")
+
+
+class Search:
+    """A series of runs of one model. Those that keep to the user's options go into its folder."""
+
+    def __init__(
+        self,
+        first: Problem,
+        options: ProblemOptions,
+        settings: Settings,
+        controls: Controls,
+        free: Freedom,
+    ) -> None:
+        self._first, self._options, self._settings = first, options, settings
+        self._controls, self._free = controls, free
+        self._start = Discretisation(first.space.degree, meshed_size(first.domain))
+        if not free.mesh_size and options.mesh_size is not None and self._start.mesh_size:
+            self._start = replace(self._start, mesh_size=options.mesh_size)
+        self._degree = None if free.degree else first.space.degree
+        self._most_nodes = MOST_NODES
+        self._trials: list[Trial] = []
+        self._count = 0
+        self._kept: Trial | None = None
+        self._ready = 0.0
+        self._wavelength = expected_wavelength(first, settings)
+
+    def resolved(self) -> Run:
+        """The default mesh if it will do, and else one on which the error is within `RESOLVED`."""
+        self._most_nodes = max(MOST_NODES_UNASKED, self._first.space.size)
+        trial = self._run(self._start, self._settings, give_up=RESOLVED)
+        if trial.run.resolution.resolved:
+            return trial.run
+        self._smooth_the_noise()
+        trial = self._first_complete(trial, RESOLVED / 2)
+        if trial.is_complete and not self._settings.noise:
+            return self._verified(trial, RESOLVED)
+        return self._finished(trial.run.resolution)
+
+    def accurate(self, target: float) -> Run:
+        """With an error within `target`, or as near to that as the limits allow."""
+        self._smooth_the_noise()
+        if self._free.tolerance:
+            tolerance = min(self._settings.tolerance, target / 100)
+            self._settings = replace(self._settings, tolerance=tolerance)
+        space, guess, aim = self._first.space, self._start, min(target, RESOLVED)
+        if self._free.mesh_size:
+            monotone = starts_at_zero(self._first, self._settings)
+            error = wavelength_error(space, self._wavelength) if self._wavelength else RESOLVED
+            wanted = finer(space, error, aim, self._degree, monotone=monotone)
+            guess = self._affordable(wanted, space) or guess
+        trial = self._first_complete(self._run(guess, self._settings, give_up=5 * aim), aim)
+        if not trial.is_complete:
+            return self._finished(trial.run.resolution)
+        return self._verified(trial, target)
+
+    def _first_complete(self, trial: Trial, aim: float) -> Trial:
+        """Refine by the indicator alone, until a run gets to its end."""
+        while not trial.is_complete and trial.findings.local > aim:
+            if (failed := trial.run.status == "failed") and self._free.degree:
+                self._degree = 1  # which alone keeps densities positive
+            wanted = trial.findings.finer(trial.space, aim, self._degree)
+            if not self._free.mesh_size:
+                wanted = self._next(trial, 1) or trial.discretisation
+            found = self._affordable(wanted, trial.space)
+            if found in (None, trial.discretisation) or self._count >= MOST_RUNS // 2:
+                return trial if failed else self._run(found or trial.discretisation, self._settings)
+            assert found is not None
+            trial = self._run(found, self._settings, give_up=max(trial.findings.give_up_above, aim))
+        return trial
+
+    def _verified(self, coarse: Trial, target: float) -> Run:
+        coarse, settings, in_time, diverges = self._time_error(coarse, target)
+        in_space, before, stalls = math.inf, math.inf, 0
+        while self._count < MOST_RUNS and (following := self._next(coarse, in_space / target)):
+            fine = self._run(following, settings)
+            if not fine.is_complete:
+                return self._finished(fine.run.resolution)
+            gap = distance(coarse.run, fine.run)
+            in_space = _finer_error(coarse, fine, gap, before)
+            smooth = coarse.findings.local < target and coarse.findings.in_space < UNRELATED / 3
+            stalls = stalls + 1 if smooth and gap > min(UNRELATED, MOST_RATIO * before) else 0
+            coarse, before = fine, gap
+            room = max(target - in_time, TIME_SHARE * target)
+            if in_space <= room and fine.findings.local <= RESOLVED:
+                break
+            if diverges := stalls > (0 if diverges else 1):
+                break
+        if in_space == math.inf:
+            if self._kept is None or self._kept.settings.tolerance > settings.tolerance:
+                coarse = self._run(coarse.discretisation, settings)
+            in_space = self._against_another_mesh(coarse)
+        return self._conclude(target, in_space, in_time, diverges)
+
+    def _time_error(self, trial: Trial, target: float) -> tuple[Trial, Settings, float, bool]:
+        """The settings for the runs to come, with the nearest trial on this mesh and their error.
+
+        The last is whether tighter steps fail to bring two runs together.
+        """
+        free = self._free.tolerance and trial.settings.step is None
+        for again in (free, False):
+            loose, settings = trial, trial.settings
+            if settings.step is None:
+                settings = replace(settings, tolerance=max(TIGHTER * settings.tolerance, 1e-12))
+            else:
+                settings = replace(settings, step=settings.step / 3)
+            trial = self._run(loose.discretisation, settings, keep=free)
+            gap = distance(loose.run, trial.run) if trial.is_complete else 1.0
+            if gap < UNRELATED or not again:
+                break
+        error = gap / (1 - TIGHTER**TOLERANCE_ORDER)
+        if not free or gap >= UNRELATED or error <= TIME_SHARE * target:
+            return loose, loose.settings, error, free and gap >= UNRELATED
+        factor = (TIME_SHARE * target / error) ** (1 / TOLERANCE_ORDER)
+        tolerance = max(float(f"{factor * loose.settings.tolerance:.0e}"), FINEST_TOLERANCE)
+        error *= (tolerance / loose.settings.tolerance) ** TOLERANCE_ORDER
+        return trial, replace(settings, tolerance=tolerance), error, False
+
+    def _against_another_mesh(self, trial: Trial) -> float:
+        """The error in space of a run that may not be refined, from one that is not kept."""
+        now, space = trial.discretisation, trial.space
+        if now.mesh_size is not None:
+            options = [replace(now, mesh_size=round_down(now.mesh_size * f)) for f in (0.6, 1.7)]
+        else:
+            lower = replace(now, degree=max(now.degree - 1, 1))
+            options = [
+                replace(now, refinements=1),
+                lower if now.degree > 1 else replace(now, degree=2),
+            ]
+        is_finer = _nodes(options[0], space) <= 4 * self._most_nodes
+        other = self._run(options[0 if is_finer else 1], trial.settings, keep=False)
+        gap = distance(trial.run, other.run) if other.is_complete else 1.0
+        if other.space.size > space.size:
+            return gap + _finer_error(trial, other, gap, math.inf)
+        return _finer_error(other, trial, gap, math.inf)
+
+    def _next(self, trial: Trial, excess: float) -> Discretisation | None:
+        """The mesh after this one, whose error is `excess` times too large, if one is allowed."""
+        now = trial.discretisation
+        if self._free.mesh_size and now.mesh_size is not None:
+            least, most = (1.7, 2.5) if now.degree == 1 else (1.3, 1.6)
+            wanted = excess ** (1 / max(now.degree, 2)) if excess < math.inf else least
+            size = round_down(now.mesh_size / min(max(wanted, least), most))
+            found = self._affordable(replace(now, mesh_size=size), trial.space)
+            return found if found and (found.mesh_size or 0) * 1.2 < now.mesh_size else None
+        higher = replace(now, degree=now.degree + 1)
+        is_offered = higher.degree <= highest_degree(trial.space.element.cell)
+        return self._affordable(higher, trial.space) if self._free.degree and is_offered else None
+
+    def _affordable(self, wanted: Discretisation, known: Space) -> Discretisation | None:
+        """Coarsened to the limit on nodes. None if it then gains nothing over the known space."""
+        excess = _nodes(wanted, known) / self._most_nodes
+        if excess <= 1:
+            return wanted
+        if not self._free.mesh_size or not wanted.mesh_size or 1.3 * known.size > self._most_nodes:
+            return None
+        size = wanted.mesh_size * excess ** (1 / known.domain.dim)
+        return replace(wanted, mesh_size=round_down(1.1 * size))
+
+    def _smooth_the_noise(self) -> None:
+        """Noise at the nodes would be another start on each mesh."""
+        settings = self._settings
+        if settings.noise and settings.noise_length is None:
+            cells = 2.5 * self._first.domain.mesh_size
+            length = self._wavelength / NOISE_LENGTHS if self._wavelength else cells
+            self._settings = replace(settings, noise_length=round_down(length))
+
+    def _run(
+        self, at: Discretisation, settings: Settings, give_up: float = math.inf, keep: bool = True
+    ) -> Trial:
+        findings = Findings(give_up_above=give_up)
+        controls = replace(self._controls, findings=findings)
+        if self._kept is not None:
+            controls = replace(controls, overwrite=True, began=time.perf_counter())
+        if not keep:
+            controls, settings = replace(controls, out=None), replace(settings, snapshots=0)
+        with warnings.catch_warnings():
+            if self._count:  # They would repeat those of the first run, or be about a trial's mesh.
+                warnings.simplefilter("ignore", FemturingWarning)
+            run = run_from_start(self._problem(at), replace(settings, degree=at.degree), controls)
+        if not self._count:
+            self._ready = self._controls.began + run.seconds["setup"]
+        self._count += 1
+        trial = Trial(at, settings, run, findings)
+        if self._kept is not None and keep:
+            self._kept.run._read_state = _forgotten  # Snapshots in memory would pile up.
+        self._kept = trial if keep else self._kept
+        self._trials += [trial] if trial.is_complete else []
+        return trial
+
+    def _problem(self, at: Discretisation) -> Problem:
+        first = self._first
+        if at == self._start:
+            return first
+        for trial in self._trials:
+            if trial.discretisation == at:
+                return replace(first, space=trial.space, assembly=self._options.assembly)
+        options = replace(self._options, degree=at.degree, mesh_size=at.mesh_size)
+        if at.mesh_size is None:
+            options = replace(options, domain=refined_domain(first.domain, at.refinements))
+        return options.problem(first.model)
+
+    def _conclude(self, target: float, in_space: float, in_time: float, diverges: bool) -> Run:
+        kept = self._kept
+        assert kept is not None
+        estimate = in_space + in_time
+        best = max(self._trials, key=lambda t: (t.space.size, -t.settings.tolerance, t is not kept))
+        gaps = {t: distance(t.run, best.run) for t in self._trials if t is not best}
+        beyond = estimate if best is kept else estimate / 3  # the error of the best run itself
+        within = [t for t in self._trials if gaps.get(t, 0) + beyond <= target or t is kept]
+        cheapest = min(within, key=lambda t: t.run.seconds["solve"])
+        cheapest = self._trials[kept.space.comm.bcast(self._trials.index(cheapest))]
+        error = ErrorEstimate(
+            target=target,
+            estimate=estimate,
+            space=in_space,
+            time=in_time,
+            reached=estimate <= target,
+            diverges=diverges and estimate > target,
+            flags=_flags(cheapest) if estimate <= target else None,
+            runs=[_row(t, gaps.get(t), diverges) for t in self._trials],
+        )
+        if error.diverges:
+            indicator, advice = kept.findings.local, kept.run.resolution.advice
+        else:
+            indicator, advice = estimate, self._advice(kept, in_space, in_time)
+        resolved = indicator <= RESOLVED
+        return self._finished(Resolution(resolved, indicator, None if resolved else advice), error)
+
+    def _advice(self, kept: Trial, in_space: float, in_time: float) -> str:
+        better = finer(kept.space, max(in_space, 1e-9), RESOLVED / 4, kept.space.degree)
+        if in_time > in_space:
+            step, tolerance = kept.settings.step, kept.settings.tolerance
+            return f"--tolerance {tolerance / 100:g}" if step is None else f"--step {step / 4:g}"
+        return str(better)
+
+    def _finished(self, resolution: Resolution, error: ErrorEstimate | None = None) -> Run:
+        kept = self._kept
+        assert kept is not None
+        solve = kept.space.comm.bcast(time.perf_counter() - self._ready)
+        seconds = {"setup": self._ready - self._controls.began, "solve": solve}
+        notes = [] if error is None or error.reached else [self._shortfall(error)]
+        if error is None and not resolution.resolved and self._free.mesh_size and kept.is_complete:
+            notes = [f"The mesh was refined as far as the limit of {self._most_nodes:,} nodes."]
+        return amend(kept.run, kept.findings.came_to_rest, resolution, error, seconds, notes)
+
+    def _shortfall(self, error: ErrorEstimate) -> str:
+        if not error.diverges:
+            return (
+                f"An error within {percent(error.target)} was not reached with the options given, "
+                f"{self._most_nodes:,} nodes and {MOST_RUNS} runs. It is about "
+                f"{percent(error.estimate)}."
+            )
+        *_, coarse, fine = error.runs
+        pairs = {
+            "mean": (coarse.mean, fine.mean),
+            "standard deviation": (coarse.std, fine.std),
+            "wavelength": (coarse.wavelength, fine.wavelength),
+        }
+        gaps = [f"{percent(abs(a / b - 1))} in {name}" for name, (a, b) in pairs.items() if a and b]
+        classes = " and ".join(dict.fromkeys([coarse.pattern, fine.pattern]))
+        return (
+            "Runs on finer meshes do not converge to one solution, as happens in chaos and in "
+            "coarsening. Rely on statistics, and not on where a feature lies. The last two runs "
+            f"differ by {', '.join(gaps)}, and are classed as {classes}."
+        )
+
+
+def distance(one: Run, other: Run) -> float:
+    """The root mean square difference of two last states, measured as an error is."""
+    coarse, fine = sorted((one, other), key=lambda run: space_of(run).size)
+    space, state = space_of(fine), state_of(coarse)
+    if space_of(coarse) is not space:
+        state, _ = interpolate(space_of(coarse), state, space)
+    squares = lumped_mass(space) @ (state - state_of(fine)) ** 2
+    differences = np.sqrt(np.abs(space.comm.allreduce(squares)) / space.domain.measure)
+    scales = []
+    for name, found in fine.species.items():
+        peak = FAINT * sizes_over_time(fine.series, name).max()
+        scales.append(found.std if found.std > peak else max(abs(found.mean), peak, 1e-300))
+    return float((differences / scales).max())
+
+
+def _finer_error(coarse: Trial, fine: Trial, gap: float, before: float) -> float:
+    """From the gap between the two, and that between the two `before`."""
+    expected = (fine.findings.in_space + 1e-12) / (coarse.findings.in_space + 1e-12)
+    observed = gap / before if 0 < before < UNRELATED else 0.0
+    ratio = min(max(expected, observed, LEAST_RATIO), MOST_RATIO)
+    return gap * ratio / (1 - ratio) if gap < UNRELATED else gap
+
+
+def _nodes(wanted: Discretisation, known: Space) -> float:
+    size = meshed_size(known.domain)
+    ratio = size / wanted.mesh_size if size and wanted.mesh_size else 2**wanted.refinements
+    # Bubbles add about half as many nodes again to a triangle.
+    bubbles = 1.5 if known.degree == 1 < wanted.degree and known.domain.dim > 1 else 1
+    return float(bubbles * known.size * (ratio * wanted.degree / known.degree) ** known.domain.dim)
+
+
+def _flags(trial: Trial) -> str:
+    settings = trial.settings
+    steps = f"--step {settings.step:g}" if settings.step else f"--tolerance {settings.tolerance:g}"
+    noise = f" --noise-length {settings.noise_length:g}" if settings.noise_length else ""
+    return f"{trial.discretisation} --method {settings.method} {steps}{noise}"
+
+
+def _row(trial: Trial, difference: float | None, averaged: bool) -> Row:
+    run, name = trial.run, trial.run.model.species[0]
+    times = np.linspace(run.t / 2, run.t, 1000) if averaged else [run.t]
+    mean, std = (
+        float(np.interp(times, run.series["t"], run.series[f"{name}_{measure}"]).mean())
+        for measure in ("mean", "std")
+    )
+    return Row(
+        degree=trial.space.degree,
+        mesh_size=trial.discretisation.mesh_size or run.domain.mesh_size,
+        nodes=trial.space.size,
+        method=trial.settings.method,
+        tolerance=trial.settings.tolerance,
+        step=trial.settings.step,
+        steps=run.work["steps"],
+        seconds=run.seconds["solve"],
+        difference=difference,
+        mean=mean,
+        std=std,
+        wavelength=run.pattern.wavelength,
+        pattern=run.pattern.kind,
+    )
+
+
+def _forgotten(index: int) -> np.ndarray:
+    raise LookupError("A run that was replaced keeps only its last state.")
