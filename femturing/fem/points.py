@@ -1,5 +1,6 @@
 """The values of a finite element function at any points, on any number of ranks."""
 
+import basix
 import dolfinx
 import numpy as np
 from mpi4py import MPI
@@ -13,6 +14,7 @@ from femturing.fem.space import Space
 NEAREST_CELLS = 8  # by their centres; the bounding-box tree serves for what they miss
 INSIDE = 1e-9  # of a cell's size
 NEWTON_STEPS = 8
+SEARCHED_CELLS = 200  # for an extreme: those with the most extreme nodes
 
 
 class Interpolation:
@@ -58,6 +60,22 @@ def interpolate(
         Interpolation(source, np.concatenate(shares)),
     )
     return evaluate(values)[first : first + target.owned], int((evaluate.gaps > nearby).sum())
+
+
+def extremes(space: Space, values: Floats) -> tuple[Floats, Floats]:
+    """The least and the largest of each column, between the nodes too. Collective."""
+    cell = basix.CellType[space.element.cell]
+    steps = (16, 6, 3)[space.domain.dim - 1] * space.degree
+    lattice = basix.create_lattice(cell, steps, basix.LatticeType.equispaced, True)
+    table = space.element.tabulate(np.vstack([lattice, space.element.nodes]), derivatives=0)[0]
+    found = np.full((2, values.shape[1]), -np.inf)
+    for index, column in enumerate(space.with_ghosts(values).T):
+        for side, sign in enumerate((-1, 1)):
+            by_cell = sign * column[space.cell_nodes]
+            best = by_cell[np.argsort(by_cell.max(axis=1))[-SEARCHED_CELLS:]]
+            found[side, index] = (best @ table.T).max(initial=-np.inf)
+    space.comm.Allreduce(MPI.IN_PLACE, found, MPI.MAX)
+    return -found[0], found[1]
 
 
 def _locate(space: Space, points: Floats) -> tuple[NDArray[np.intp], Floats, Floats]:

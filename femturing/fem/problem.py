@@ -102,6 +102,11 @@ def choose_assembly(assembly: str | None, model: Model, element: Element | int) 
     return assembly or ("nodal" if nodal else "form")
 
 
+def family_for(degree: int, assembly: str | None) -> str | None:
+    """The weak form at degree 2 is on the plain quadratic element, as `weak_form` is."""
+    return "quadratic" if (degree, assembly) == (2, "form") else None
+
+
 def _named(element: Element) -> tuple[str, int]:
     """Lumped elements of one degree differ only with the cell, and so with the mesh."""
     return "lumped" if element.lumped else element.family, element.degree

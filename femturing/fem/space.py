@@ -96,11 +96,11 @@ class Space:
         return function
 
     def lagrange_function(self, values: NDArray[Any], name: str) -> fem.Function:
-        """The same function on plain Lagrange elements, which every DOLFINx writer takes."""
-        function, element = self.function(values, name), self.plain.ufl_element()
-        if not element.is_custom_element:
+        """`function` on plain Lagrange elements of this degree, which all DOLFINx writers take."""
+        function = self.function(values, name)
+        if not self.plain.ufl_element().is_custom_element:
             return function
-        space = fem.functionspace(self.domain.mesh, ("Lagrange", element.embedded_superdegree))
+        space = fem.functionspace(self.domain.mesh, ("Lagrange", self.degree))
         copy = fem.Function(space, name=name)
         copy.interpolate(function)
         copy.x.scatter_forward()

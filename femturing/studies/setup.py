@@ -13,7 +13,7 @@ from femturing.domain import Domain, meshed_size
 from femturing.domain.loading import DomainRequest, Source, as_request, load_request
 from femturing.fem.elements import check_degree
 from femturing.fem.habitat import mean_model, nodal_values
-from femturing.fem.problem import Problem, choose_assembly
+from femturing.fem.problem import Problem, choose_assembly, family_for
 from femturing.fem.space import Space
 from femturing.fem.transfer import Solution, whole_fields
 from femturing.model import Model, diffusive_part
@@ -63,11 +63,12 @@ class ProblemOptions:
         """Collective."""
         self.check(model)
         degree = 1 if self.degree is None else self.degree
-        cells_for = degree if self.element != "quadratic" else 1
+        family = self.element or family_for(degree, self.assembly)
+        cells_for = 1 if family == "quadratic" else degree
         domain = suited_domain(model, self.domain, self.mesh_size, self.near, self.comm, cells_for)
         if self.periodic is not None:
             domain = domain.with_periodic(self.periodic)
-        space = Space(domain, degree, self.element)
+        space = Space(domain, degree, family)
         return Problem(model, space, self.boundaries, self.assembly)
 
 

@@ -26,7 +26,7 @@ def unit_cube(cell):
 @pytest.mark.parametrize(
     "cell", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 )
-def test_skeleton_tiles_the_domain_with_every_node(cell, degree):
+def test_the_submesh_tiles_the_domain_with_every_node(cell, degree):
     space = Space(unit_cube(cell), degree)
     submesh = space.submesh()
     corners = submesh.points[submesh.simplices][:, :, : submesh.dim]
@@ -57,7 +57,7 @@ def test_values_survive_a_trip_through_small_slabs(monkeypatch):
     assert np.array_equal(space.read_slabs(lambda rows: whole[rows]), values)
 
 
-@pytest.mark.parametrize("degree", [0, 3, 1.5, "1", True])
+@pytest.mark.parametrize("degree", [0, 9, 1.5, "1", True])
 def test_other_degrees_are_refused(degree):
     with pytest.raises(InputError, match="degree"):
         Space(unit_cube("interval"), degree)
@@ -98,12 +98,12 @@ from femturing.fem.space import Space
 world = MPI.COMM_WORLD
 boxes = load_domain(mesh.create_unit_cube(world, 3, 2, 2, mesh.CellType.hexahedron))
 squares = load_domain(mesh.create_unit_square(world, 4, 3, mesh.CellType.quadrilateral))
-flat = Space(load_domain("rectangle:4x3", mesh_size=1, comm=MPI.COMM_SELF), 2)
+flat = Space(load_domain("rectangle:4x3", mesh_size=1, comm=MPI.COMM_SELF), 2, "quadratic")
 points = flat.points[:, :2] + 0.1 * np.sin(flat.points[:, 1::-1])
 curved = domain_from_mesh_data(MeshData(points, flat.scalar.dofmap.list, "triangle", 2), world)
 errors = []
 for domain in (boxes, squares, curved):
-    for degree in (1, 2):
+    for degree in (1, 2, 4):
         shared = Space(domain, degree)
         found = shared.gather(shared.points)
         if world.rank == 0:

@@ -1,6 +1,6 @@
 """Quadratic Lagrange elements with the consistent mass matrix, of order 3 in L².
 
-They serve `weak_form`, and results that were stored in format 1.
+They serve the weak form at degree 2, and so results that were stored in format 1.
 """
 
 from femturing.fem.elements import CELLS, Element, Rule

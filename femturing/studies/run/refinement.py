@@ -132,16 +132,19 @@ class Search:
 
     def _first_complete(self, trial: Trial, aim: float) -> Trial:
         """Refine by the indicator alone, until a run gets to its end."""
-        while not trial.is_complete and trial.findings.local > aim:
-            if (failed := trial.run.status == "failed") and self._free.degree:
+        while not trial.is_complete:
+            now, failed = trial.discretisation, trial.run.status == "failed"
+            if failed and self._degree is None and now.degree > 1:
                 self._degree = 1  # which alone keeps densities positive
-            wanted = trial.findings.finer(trial.space, aim, self._degree)
-            if not self._free.mesh_size:
-                wanted = self._next(trial, 1) or trial.discretisation
-            found = self._affordable(wanted, trial.space)
-            if found in (None, trial.discretisation) or self._count >= MOST_RUNS // 2:
-                return trial if failed else self._run(found or trial.discretisation, self._settings)
-            assert found is not None
+            elif failed and trial.findings.local <= aim:
+                return trial  # The mesh is not at fault.
+            if self._free.mesh_size:
+                wanted = trial.findings.finer(trial.space, aim, self._degree)
+                found = self._affordable(wanted, trial.space)
+            else:
+                found = None if failed else self._next(trial, 1)
+            if found is None or not self._gains(found, trial) or self._count >= MOST_RUNS // 2:
+                return trial if failed else self._run(now, self._settings)
             trial = self._run(found, self._settings, give_up=max(trial.findings.give_up_above, aim))
         return trial
 
@@ -218,17 +221,22 @@ class Search:
             wanted = excess ** (1 / max(now.degree, 2)) if excess < math.inf else least
             size = round_down(now.mesh_size / min(max(wanted, least), most))
             found = self._affordable(replace(now, mesh_size=size), trial.space)
-            return found if found and (found.mesh_size or 0) * 1.2 < now.mesh_size else None
+            return found if found and self._gains(found, trial) else None
         higher = replace(now, degree=now.degree + 1)
         is_offered = higher.degree <= highest_degree(trial.space.element.cell)
         return self._affordable(higher, trial.space) if self._free.degree and is_offered else None
 
+    def _gains(self, wanted: Discretisation, trial: Trial) -> bool:
+        """Whether it differs enough from the trial's to be worth a run."""
+        now = trial.discretisation
+        return wanted.degree != now.degree or 1.1 * (wanted.mesh_size or 0) < (now.mesh_size or 0)
+
     def _affordable(self, wanted: Discretisation, known: Space) -> Discretisation | None:
-        """Coarsened to the limit on nodes. None if it then gains nothing over the known space."""
+        """Coarsened to the limit on nodes, or None if it is beyond that and may not be."""
         excess = _nodes(wanted, known) / self._most_nodes
         if excess <= 1:
             return wanted
-        if not self._free.mesh_size or not wanted.mesh_size or 1.3 * known.size > self._most_nodes:
+        if not self._free.mesh_size or not wanted.mesh_size:
             return None
         size = wanted.mesh_size * excess ** (1 / known.domain.dim)
         return replace(wanted, mesh_size=round_down(1.1 * size))

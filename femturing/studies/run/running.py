@@ -8,10 +8,13 @@ from dataclasses import asdict, replace
 from itertools import chain
 from pathlib import Path
 
+import numpy as np
+
 from femturing.core.discovery import discover
 from femturing.core.errors import ComputationError
 from femturing.core.parallel import closing_together, from_root, on_root, single_threaded, warn_once
 from femturing.fem.habitat import mean_model
+from femturing.fem.points import extremes
 from femturing.fem.problem import Problem
 from femturing.fem.resolution import (
     meets_zero,
@@ -20,8 +23,9 @@ from femturing.fem.resolution import (
     warn_if_coarse,
     wavelength_error,
 )
+from femturing.fem.space import Space
 from femturing.fem.start import initial_state, needs_equilibrium
-from femturing.fem.system import State
+from femturing.fem.system import State, Summary
 from femturing.model import diffusive_part
 from femturing.solvers.options import blaming_options, options_in_force
 from femturing.solvers.time.stepper import Stepper
@@ -103,7 +107,9 @@ def drive(run: ActiveRun) -> Run:
     outcome = Outcome(*stop, stepper.notes(), asdict(stepper.work), run.seconds())
     for monitor in run.monitors:
         monitor.finish(outcome)
-    statistics = statistics_of(stepper.summary, run.problem.model.species)
+    statistics = statistics_of(
+        _with_true_extremes(run.problem.space, stepper), run.problem.model.species
+    )
     return run.recorder.finish(stepper.t, stepper.state, statistics, outcome)
 
 
@@ -158,6 +164,16 @@ def starts_at_zero(problem: Problem, settings: Settings) -> bool:
     problem, initial = with_nodal_fields(problem, settings.initial)
     start = _first_state(problem, replace(settings, initial=initial))
     return bool(meets_zero(summary_of(problem.space, start)).any())
+
+
+def _with_true_extremes(space: Space, stepper: Stepper) -> Summary:
+    """At a high degree, a spike's top may lie well between the nodes."""
+    summary = stepper.summary
+    if space.degree < 3:
+        return summary
+    low, high = extremes(space, stepper.state)
+    # Between nodes that are not negative, a dip below zero is no result of the run.
+    return replace(summary, min=np.where(summary.min >= 0, np.maximum(low, 0), low), max=high)
 
 
 def _first_state(problem: Problem, settings: Settings) -> State:

@@ -17,7 +17,7 @@ from femturing.core.arguments import (
 from femturing.core.errors import InputError, unknown
 from femturing.domain import Domain
 from femturing.fem.elements import check_degree
-from femturing.fem.problem import Problem, choose_assembly
+from femturing.fem.problem import Problem, choose_assembly, family_for
 from femturing.fem.space import Space
 from femturing.model import Model, parse_formula
 from femturing.model.conditions import BoundaryConditions, Given
@@ -68,7 +68,8 @@ class Settings:
 
     def problem(self, model: Model, domain: Domain) -> Problem:
         """On a domain that is meshed already. Collective."""
-        return Problem(model, Space(domain, self.degree), self.boundaries, self.assembly)
+        space = Space(domain, self.degree, family_for(self.degree, self.assembly))
+        return Problem(model, space, self.boundaries, self.assembly)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -68,8 +68,9 @@ def test_a_run_reads_back_as_it_was_recorded(tmp_path, shape, in_memory):
     assert np.array_equal(run.series["u_mean"], np.arange(601) / 300 / 3)
     assert run._state.flags.c_contiguous
     assert run._state == pytest.approx(exact(run._space.points, 2))
-    assert run.fields["β"].x.array == pytest.approx(2 * run._space.points[:, 1])
-    assert run.snapshot(-2)["u"].x.array == pytest.approx(run._space.points[:, 0] ** 2 + 1)
+    x, y, _ = run.fields["β"].function_space.tabulate_dof_coordinates().T
+    assert run.fields["β"].x.array == pytest.approx(2 * y)
+    assert run.snapshot(-2)["u"].x.array == pytest.approx(x**2 + 1)
 
 
 def test_regions_and_boundaries_keep_any_name(tmp_path):
@@ -229,8 +230,8 @@ def test_every_key_of_the_manifest_is_documented(whole_run):
 
 def test_a_newer_format_and_a_missing_folder_are_refused(whole_run, tmp_path):
     manifest = json.loads((whole_run / "run.json").read_text())
-    (tmp_path / "run.json").write_text(json.dumps(manifest | {"format": 2}))
-    with pytest.raises(InputError, match="newer format 2"):
+    (tmp_path / "run.json").write_text(json.dumps(manifest | {"format": 3}))
+    with pytest.raises(InputError, match="newer format 3"):
         load_run(tmp_path)
     with pytest.raises(InputError, match="no run folder"):
         load_run(tmp_path / "absent")
