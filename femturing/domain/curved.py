@@ -1,7 +1,9 @@
 """Curved cells: give straight cells more nodes, and bend them to follow a shape."""
 
+import itertools
 from dataclasses import replace
 
+import basix
 import numpy as np
 
 from femturing.core.arrays import Floats
@@ -9,11 +11,23 @@ from femturing.domain import cells as reference
 from femturing.domain.cells import Indices
 from femturing.domain.mesh_data import MeshData
 
+LEAST_JACOBIAN = 0.2  # of the straight cell's: a cell that is bent further is close to folding
+_ROUNDING = 1e-8  # of a cell's size
+_EASINGS = 6  # halvings of a bend, after which it is taken out altogether
+
 
 def lattice_nodes(mesh: MeshData, order: int) -> tuple[Indices, Floats]:
-    """Each cell's nodes of this order, numbered so that neighbours share them, and their points."""
+    """As `shared_nodes`, for the nodes of cells of this order."""
     places = np.asarray(reference.geometry_element(mesh.cell_type, order).points)
-    scale = order**mesh.dim
+    return shared_nodes(mesh, places, order)
+
+
+def shared_nodes(mesh: MeshData, places: Floats, parts: int) -> tuple[Indices, Floats]:
+    """Each cell's node at each place, numbered so that neighbours share them, and their points.
+
+    The places are in the reference cell, on the lattice that cuts its edges into equal `parts`.
+    """
+    scale = parts**mesh.dim
     weights = np.rint(scale * reference.basis(mesh.cell_type, 1, places)[0]).astype(np.int64)
     support = np.count_nonzero(weights, axis=1)
     nodes = np.empty((len(mesh.cells), len(places)), dtype=np.int64)
@@ -73,6 +87,22 @@ def edge_nodes(mesh: MeshData) -> Indices:
     return mesh.cells[:, element.entity_closure_dofs[1]]
 
 
+def facet_nodes(mesh: MeshData, facets: Indices) -> Indices:
+    """All nodes of the facets with these vertices, as cells of the mesh's order, in any turn."""
+    kind, sides = reference.facet_type(mesh.cell_type), mesh.entity_rows(mesh.dim - 1)
+    own, theirs = (
+        np.asarray(reference.geometry_element(each, mesh.order).points)
+        for each in (mesh.cell_type, kind)
+    )
+    places = (
+        reference.basis(kind, 1, theirs)[0] @ own[reference.entities(mesh.cell_type, mesh.dim - 1)]
+    )
+    local = np.linalg.norm(places[:, :, None] - own, axis=3).argmin(axis=2)
+    found = np.flatnonzero(reference.found_among(sides, facets))
+    cell, side = np.divmod(found[reference.distinct(sides[found])], len(local))
+    return mesh.cells[cell[:, None], local[side]]
+
+
 def blended(mesh: MeshData) -> MeshData:
     """Plane triangles with their inner nodes moved to follow their curved edges.
 
@@ -96,3 +126,40 @@ def blended(mesh: MeshData) -> MeshData:
     points = mesh.points.copy()
     points[mesh.cells[:, inner]] = x
     return replace(mesh, points=points)
+
+
+def bends(mesh: MeshData) -> Floats:
+    """How far each node of each cell lies from its place in the straight cell, as a vector."""
+    places = np.asarray(reference.geometry_element(mesh.cell_type, mesh.order).points)
+    x = mesh.points[mesh.cells] - mesh.points[mesh.cells[:, :1]]
+    bend = x - reference.basis(mesh.cell_type, 1, places)[0] @ x[:, : mesh.corners.shape[1]]
+    return np.where(abs(bend) > _ROUNDING * abs(x).max(axis=(1, 2), keepdims=True), bend, 0)
+
+
+def scaled_jacobians(mesh: MeshData) -> Floats:
+    """Each cell's least Jacobian over that of the straight cell. A folded cell's is negative."""
+    least = np.ones(len(mesh.cells))
+    bent = np.flatnonzero(bends(mesh).any(axis=(1, 2)))
+    cell, even = basix.CellType[mesh.cell_type], basix.LatticeType.equispaced
+    places = np.asarray(basix.create_lattice(cell, 3 * mesh.order, even, True))
+    x = mesh.points[mesh.cells[bent]] - mesh.points[mesh.cells[bent, :1]]
+    gradients = [reference.basis(mesh.cell_type, n, places)[1:] for n in (mesh.order, 1)]
+    for index in range(len(places)):
+        curved, straight = (each[:, index] @ x[:, : each.shape[2]] for each in gradients)
+        with np.errstate(all="ignore"):
+            ratio = np.linalg.det(curved @ straight.mT) / np.linalg.det(straight @ straight.mT)
+        least[bent] = np.fmin(least[bent], ratio)
+    return least
+
+
+def eased(mesh: MeshData) -> tuple[MeshData, int]:
+    """With the bends halved in cells that are close to folding, until none is; and their number."""
+    changed = np.zeros(len(mesh.cells), dtype=bool)
+    for turn in itertools.count():
+        tight = scaled_jacobians(mesh) < LEAST_JACOBIAN
+        if not tight.any():
+            break
+        points, share = mesh.points.copy(), 0.5 if turn < _EASINGS else 1
+        points[mesh.cells[tight]] -= share * bends(mesh)[tight]
+        mesh, changed = replace(mesh, points=points), changed | tight
+    return mesh, int(changed.sum())

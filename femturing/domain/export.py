@@ -19,8 +19,8 @@ from femturing.plots.figures import writable
 # Each cell type in Gmsh's numbers and in meshio's names, for orders 1, 2, ...
 _TYPES: dict[str, dict[str, tuple[int | str, ...]]] = {
     "point": {"gmsh": (15,), "vtk": ("vertex",)},
-    "interval": {"gmsh": (1, 8, 26), "vtk": ("line", "line3")},
-    "triangle": {"gmsh": (2, 9, 21), "vtk": ("triangle", "triangle6")},
+    "interval": {"gmsh": (1, 8, 26, 27), "vtk": ("line", "line3")},
+    "triangle": {"gmsh": (2, 9, 21, 23), "vtk": ("triangle", "triangle6")},
     "quadrilateral": {"gmsh": (3, 10, 36), "vtk": ("quad", "quad9")},
     "tetrahedron": {"gmsh": (4, 11, 29), "vtk": ("tetra", "tetra10")},
     "hexahedron": {"gmsh": (5, 12, 92), "vtk": ("hexahedron", "hexahedron27")},
@@ -44,7 +44,11 @@ def save_mesh(mesh: MeshData, path: PathLike, overwrite: bool = False) -> Path:
     kind = file.suffix.lower()[1:]
     highest = len(_TYPES[mesh.cell_type]["gmsh" if kind == "msh" else "vtk"])
     if mesh.order > highest:
-        raise InputError(f"A .{kind} file takes cells up to order {highest}, not {mesh.order}.")
+        in_gmsh = mesh.order <= len(_TYPES[mesh.cell_type]["gmsh"])
+        raise InputError(
+            f"A .{kind} file takes cells up to order {highest}, not {mesh.order}. "
+            + ("Save it as .msh." if in_gmsh else "Mesh it for a lower degree.")
+        )
     points = reference.in_space(mesh.points)
     with replacing(writable(path)) as partial:
         if kind == "msh":
@@ -95,7 +99,9 @@ def _converted(block: Block, convention: str) -> tuple[int | str, Indices]:
     kind = _TYPES[block.cell_type][convention][block.order - 1]
     if block.dim == 0:
         return kind, block.cells
-    order_of = dolfinx.cpp.io.perm_gmsh if convention == "gmsh" else dolfinx.cpp.io.perm_vtk
+    # DOLFINx knows Gmsh's numbering up to order 3. On lines and triangles it is also VTK's.
+    as_gmsh = convention == "gmsh" and block.order <= 3
+    order_of = dolfinx.cpp.io.perm_gmsh if as_gmsh else dolfinx.cpp.io.perm_vtk
     order = order_of(dolfinx.mesh.to_type(block.cell_type), block.cells.shape[1])
     return kind, block.cells[:, np.argsort(order)]
 

@@ -22,6 +22,7 @@ from femturing.core.errors import ComputationError, InputError, warn
 from femturing.domain import cells as reference
 from femturing.domain.blocks import VTK_CORNERS, Block, RawMesh
 from femturing.domain.cells import Indices
+from femturing.domain.curved import LEAST_JACOBIAN, bends, eased, with_order
 from femturing.domain.mesh_data import MeshData
 from femturing.domain.repair import repair
 from femturing.domain.sizing import (
@@ -45,16 +46,40 @@ def mesh_script(script: str, sizing: Sizing, source: str) -> MeshData:
         "suggested": sizing.suggested and float(sizing.suggested),
         "cells_across": [across / sizing.coarsening for across in CELLS_ACROSS.values()],
         "fewest_across": FEWEST_ACROSS / sizing.coarsening,
-        "most_cells": most_cells(),
+        "order": sizing.order,
+        "least_jacobian": LEAST_JACOBIAN,
+        "most_cells": most_cells() // sizing.order**2,
         "screen": sizing.asked is None,
         "counts_cells": re.search(r"\b(Transfinite|Layers)\b", script) is not None,
     }
-    mesh = repair(*ask_gmsh(f"{script}\n".encode(), ".geo", source, request), source)
-    return replace(mesh, meshed_size=sizing.asked or mesh.typical_edge())
+    raw, origin = _answer(f"{script}\n".encode(), ".geo", source, request)
+    mesh = repair(*raw, source)
+    if origin == "merged":
+        return mesh
+    if sizing.order > 1 and mesh.order > 1:
+        mesh = _unfolded(mesh, source) if bends(mesh).any() else with_order(mesh, 1)
+    return replace(mesh, meshed_size=mesh.typical_edge() if origin == "own" else float(origin))
+
+
+def _unfolded(mesh: MeshData, source: str) -> MeshData:
+    mesh, count = eased(mesh)
+    if count:
+        warn(
+            f"{source}: {count} of {len(mesh.cells):,} cells follow the curved boundary only in "
+            "part, as they would fold otherwise. A smaller mesh size follows it more closely."
+        )
+    return mesh
 
 
 def ask_gmsh(content: bytes, suffix: str, source: str, request: dict[str, Any]) -> RawMesh:
     """The mesh of a .geo or .msh file with this content. `source` names it in messages."""
+    return _answer(content, suffix, source, request)[0]
+
+
+def _answer(
+    content: bytes, suffix: str, source: str, request: dict[str, Any]
+) -> tuple[RawMesh, float | str]:
+    """The mesh, and the size that it was made with: a number, "own" or "merged"."""
     limits = {
         "parent": os.getpid(),
         "most_bytes": 0.75 * memory_bytes(),  # the rest is for the caller and the system
@@ -85,9 +110,9 @@ def ask_gmsh(content: bytes, suffix: str, source: str, request: dict[str, Any]) 
                 "libxext6 libxft2 libxinerama1 libfontconfig1 libgomp1"
             )
         case ("screened",):  # which took the script's constraints off
-            return ask_gmsh(content, suffix, source, request | {"screen": False})
+            return _answer(content, suffix, source, request | {"screen": False})
         case ("too large", cells, size):
-            require_room(cells, size)
+            require_room(cells, size, request["order"])
         case ("out of memory", most):
             raise InputError(
                 f"Gmsh was stopped, as it took over {most / 1e9:.2g} GB, most of this machine's "
@@ -105,10 +130,10 @@ def ask_gmsh(content: bytes, suffix: str, source: str, request: dict[str, Any]) 
             )
         case ("failed", reason):
             raise InputError(f"Gmsh says: {reason.replace(str(file), source)}")
-        case ("mesh", points, found, notes):
+        case ("mesh", points, found, notes, origin):
             for note in notes:
                 warn(f"{source}: {note}.")
-            return points, [_block(*fields) for fields in found]
+            return (points, [_block(*fields) for fields in found]), origin
     raise ComputationError("Gmsh gave no mesh.")
 
 

@@ -28,6 +28,7 @@ _MARGIN = 10  # a box can hold far more than a thin shape does, or less than a f
 
 _CELLS_PER_CUBE = {1: 1.0, 2: 2.3, 3: 4.6}  # in a cube whose side is the mesh size
 _NEIGHBOURS = 8  # samples of the size field around a coarse cell
+_EDGES_PER_CIRCLE = (0, 8, 16)  # of curved cells: each is tried until no cell is close to folding
 
 
 class Refusal(Exception):
@@ -64,9 +65,9 @@ def answer(file: str, request: dict[str, Any]) -> tuple[Any, ...]:
         raise_logged_error(gmsh)
         if request.get("screen") and screen(gmsh, request):
             return ("screened",)
-        notes = generate(gmsh, request) if is_script else []
+        notes, origin = generate(gmsh, request) if is_script else ([], "merged")
         raise_logged_error(gmsh)
-        return ("mesh", *extract(gmsh, is_script), notes)
+        return ("mesh", *extract(gmsh, is_script), notes, origin)
     except Refusal as refusal:
         return refusal.args
     except Exception as error:  # Gmsh raises nothing narrower
@@ -142,19 +143,24 @@ def extent(gmsh: Any, dim: int) -> tuple[float, float]:
     return float(sides[0]), float(np.prod(sides[:dim]))
 
 
-def generate(gmsh: Any, request: dict[str, Any]) -> list[str]:
-    """Mesh the open geometry. Returns warnings."""
+def generate(gmsh: Any, request: dict[str, Any]) -> tuple[list[str], float | str]:
+    """Mesh the open geometry. Returns warnings, and the size: a number, "own" or "merged"."""
     model, option = gmsh.model, gmsh.option
     dim, notes = dimension(gmsh), []
     if dim == 1 and not model.getBoundary(model.getEntities(1)):
         notes.append("the curves bound no Plane Surface, so the domain is the curves themselves")
     asked = request["asked"]
-    if not asked and has_cells(gmsh, dim):
-        return notes  # the script made or merged its own mesh
-    if all(model.getType(*entity).startswith("Discrete") for entity in model.getEntities(dim)):
+    is_merged = all(model.getType(*each).startswith("Discrete") for each in model.getEntities(dim))
+    order = 1 if is_merged else request["order"]
+    if not asked and has_cells(gmsh, dim):  # the script made or merged its own mesh
+        if order > 1:
+            curve(gmsh, dim, order)
+        return notes, "merged" if is_merged else "own"
+    if is_merged:
         notes += ["the mesh size may be ignored, because the script merges a mesh"] * bool(asked)
     else:
         model.mesh.clear()
+    is_even = asked or not has_sizes(gmsh, request)
     length, box = extent(gmsh, dim)
     if asked:
         for field in model.mesh.field.list():
@@ -172,28 +178,88 @@ def generate(gmsh: Any, request: dict[str, Any]) -> list[str]:
         if cells > request["most_cells"]:
             raise Refusal("too large", cells, size)
     option.setNumber("General.NumThreads", 1)  # the same mesh every time
-    mesh_checked(gmsh, dim)
+    if order > 1:
+        mesh_curved(gmsh, dim, order, size, request["least_jacobian"])
+    else:
+        mesh_checked(gmsh, dim)
     for _, tag in model.getEntities(dim):
         if not has_cells(gmsh, dim, tag):
             kind = ("curve", "surface", "volume")[dim - 1]
             raise RuntimeError(f"{kind} {tag} got no cells. Does its boundary cross itself?")
-    return notes
+    return notes, "merged" if is_merged else size if is_even else "own"
+
+
+def mesh_curved(gmsh: Any, dim: int, order: int, size: float, least_jacobian: float) -> None:
+    """Mesh with curved cells, and smaller ones at bends that are too tight for them."""
+    mesh, option = gmsh.model.mesh, gmsh.option
+    own_count, own_floor = (option.getNumber(f"Mesh.MeshSize{n}") for n in ("FromCurvature", "Min"))
+    for count in _EDGES_PER_CIRCLE:
+        settings = {"ElementOrder": 1.0}
+        if count > own_count:
+            # The floor keeps a cusp from taking all the cells, but must spare a script's own sizes.
+            floor = own_floor or (0 if has_small_sizes(gmsh) else size / count)
+            # A spline's curvature is noisy, and takes minutes to integrate to Gmsh's nine digits.
+            settings |= {"MeshSizeFromCurvature": count, "MeshSizeMin": floor}
+            settings |= {"LcIntegrationPrecision": 1e-3}
+        with options(gmsh, **settings):
+            mesh.clear()
+            try:
+                mesh_checked(gmsh, dim)
+            except Refusal:  # the chords of a bend may cross where the curves do not
+                if count == _EDGES_PER_CIRCLE[-1]:
+                    raise
+                continue
+        curve(gmsh, dim, order)
+        cells = np.concatenate([[], *mesh.getElements(dim)[1]])
+        if dim == 1 or mesh.getElementQualities(cells, "minSJ").min(initial=1) >= least_jacobian:
+            return
+
+
+def has_small_sizes(gmsh: Any) -> bool:
+    """Whether the script's sizes at points or its fields are in force."""
+    mesh = gmsh.model.mesh
+    at_points = gmsh.option.getNumber("Mesh.MeshSizeFromPoints") and point_sizes(gmsh)
+    return bool(at_points or len(mesh.field.list()))
+
+
+def curve(gmsh: Any, dim: int, order: int) -> None:
+    """Give the cells further nodes, on the true curves and surfaces."""
+    mesh = gmsh.model.mesh
+    order = max(order, int(gmsh.option.getNumber("Mesh.ElementOrder")))
+    set_options(gmsh, SecondOrderIncomplete=0, SecondOrderLinear=0)
+    if dim == 2 and len(mesh.getElementTypes(2)) > 1:  # A mixture would be cut, and straightened.
+        mesh.setOrder(1)
+        mesh.splitQuadrangles(quality=2)
+    mesh.setOrder(order)
+
+
+def point_sizes(gmsh: Any) -> list[float]:
+    sizes = gmsh.model.mesh.getSizes(gmsh.model.getEntities(0))
+    return [size for size in sizes if 0 < size < _UNSET]
+
+
+def has_sizes(gmsh: Any, request: dict[str, Any]) -> bool:
+    is_capped = gmsh.option.getNumber("Mesh.MeshSizeMax") < _UNSET
+    has_fields = len(gmsh.model.mesh.field.list()) > 0
+    return bool(point_sizes(gmsh) or is_capped or has_fields or request["counts_cells"])
 
 
 def limit_sizes(gmsh: Any, request: dict[str, Any], coarsest: float, fallback: float) -> float:
     """Keep the script's sizes up to the suggested one. Returns the largest size to expect."""
-    mesh, option = gmsh.model.mesh, gmsh.option
+    option, is_sized = gmsh.option, has_sizes(gmsh, request)
     factor, largest = (option.getNumber(f"Mesh.MeshSize{name}") for name in ("Factor", "Max"))
-    at_points = [size for size in mesh.getSizes(gmsh.model.getEntities(0)) if 0 < size < _UNSET]
-    has_sizes = at_points or largest < _UNSET or len(mesh.field.list()) or request["counts_cells"]
-    if request["suggested"] or not has_sizes:
+    if request["suggested"] or not is_sized:
         largest = min(largest, min(request["suggested"] or fallback, coarsest) / factor)
         option.setNumber("Mesh.MeshSizeMax", largest)
         option.setNumber("Mesh.MeshSizeMin", min(option.getNumber("Mesh.MeshSizeMin"), largest))
-    if not has_sizes and not option.getNumber("Mesh.MeshSizeFromCurvature"):
+    if (
+        not is_sized
+        and request["order"] == 1
+        and not option.getNumber("Mesh.MeshSizeFromCurvature")
+    ):
         # 32 edges to a circle, but no more than ten times finer at a tight bend.
         set_options(gmsh, MeshSizeFromCurvature=32, MeshSizeMin=largest / 10)
-    return float(factor * min(largest, max(at_points, default=_UNSET)))
+    return float(factor * min(largest, max(point_sizes(gmsh), default=_UNSET)))
 
 
 def cells_in(measure: float, dim: int, size: float) -> float:

@@ -13,9 +13,10 @@ from femturing.core.files import PathLike
 from femturing.core.parallel import from_root, on_root, warn_once
 from femturing.domain import cells as reference
 from femturing.domain.cells import Indices
+from femturing.domain.curved import facet_nodes
 from femturing.domain.distributed import Domain, root_mesh_data
 from femturing.domain.export import save_mesh
-from femturing.domain.loading import Source, load_domain
+from femturing.domain.loading import Source, as_request, load_domain
 from femturing.domain.mesh_data import MeshData
 from femturing.domain.refine import check_levels, refined_domain
 from femturing.domain.survey import (
@@ -94,6 +95,7 @@ class MeshReport:
     """The mean ratio: 1 for a regular cell, 0 for a flat one."""
     risk: Risk
     _risky_cells: Indices
+    _degree: int
 
     def to_dict(self) -> dict[str, Any]:
         """What `femturing mesh --json` prints."""
@@ -154,7 +156,8 @@ class MeshReport:
             rows.append(("Angles", _range(self.angles, "°") + " between faces" * (dim == 3)))
             rows.append(("Quality", f"{_range(self.quality)}; a regular cell has 1"))
         safe = "safe: the stiffness matrix has no positive entry off its diagonal"
-        rows.append(("Positivity", f"at risk in {_risk_text(self)}" if self.risk.pairs else safe))
+        positivity = f"at risk in {_risk_text(self)}" if self.risk.pairs else safe
+        rows.append(("Positivity", "at degree 1, " * (self._degree > 1) + positivity))
         lines = [f"  {label:<12}{text}" for label, text in rows]
         return "\n".join([f"{self.domain.description} ({dim}D)", *lines])
 
@@ -174,20 +177,23 @@ def describe_mesh(
 ) -> MeshReport:
     """Measure whatever `load_domain` takes, after halving its edges `refine` times. Collective.
 
-    Warns if the shapes of its cells put positivity at risk.
+    Warns if the shapes of its cells put positivity at risk. That concerns degree 1 only: no mesh
+    assures positivity at a higher degree.
     """
     check_levels(refine)
     loaded = load_domain(
         domain, mesh_size=mesh_size, lonlat=lonlat, scale=scale, degree=degree, comm=comm
     )
     loaded = refined_domain(loaded, refine)
+    degree = degree if degree > 1 else as_request(domain).degree
     shared = ("dim", "cells", "vertices", "measure", "mesh_size", "bounds")
     report = MeshReport(
         domain=loaded,
+        _degree=degree,
         **from_root(loaded.comm, lambda: _survey(root_mesh_data(loaded))),
         **{key: getattr(loaded, key) for key in shared},
     )
-    if report.risk.pairs:
+    if report.risk.pairs and degree == 1:
         warn_once(
             loaded.comm,
             f"Positivity is at risk in {_risk_text(report)}. "
@@ -225,7 +231,10 @@ def _spread(values: Floats) -> Spread:
 def _boundary(mesh: MeshData, facets: Indices) -> Part:
     if mesh.dim == 1:
         return Part(len(facets), float(len(facets)))
-    measures = reference.measures(mesh.points, facets, reference.facet_type(mesh.cell_type))
+    nodes = facets if mesh.order == 1 else facet_nodes(mesh, facets)
+    measures = reference.measures(
+        mesh.points, nodes, reference.facet_type(mesh.cell_type), mesh.order
+    )
     return Part(len(facets), float(measures.sum()))
 
 

@@ -1,6 +1,6 @@
 """A mesh with its named parts, and the cells that put positivity at risk."""
 
-from itertools import cycle
+from itertools import cycle, pairwise
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +11,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from femturing.core.files import PathLike
-from femturing.domain.cells import found_among, in_space, rings, unshared
+from femturing.domain.cells import entities, found_among, in_space, rings, unshared
+from femturing.domain.curved import edge_nodes, facet_nodes
 from femturing.domain.mesh_data import MeshData
 from femturing.plots import style
 from femturing.plots.figures import figure_for, finish
@@ -44,7 +45,8 @@ def plot_mesh(mesh: MeshData, risky: Array, title: str, path: PathLike | None) -
     if mesh.dim == 3:
         _draw_volume(panels, mesh, seen, colours, parts)
     elif mesh.dim == 2:
-        _draw_faces(panels[0], seen, mesh.corners, colours, parts, shaded=len(names) == 3)
+        lines = [(colour, _along(facet_nodes(mesh, edges))) for colour, edges in parts]
+        _draw_faces(panels[0], seen, _outlines(mesh), colours, lines, shaded=len(names) == 3)
     else:
         _draw_curve(panels[0], seen, mesh.corners, colours, parts)
     if 0 < len(risky) <= 40:  # so few are hard to find without a ring
@@ -61,6 +63,22 @@ def _coloured(parts: dict[str, Array], palette: tuple[str, ...]) -> Parts:
     return sorted(zip(cycle(palette), parts.values()), key=lambda part: -len(part[1]))
 
 
+def _along(edges: Array) -> Array:
+    """Edges that list their two ends first, with their nodes in turn from one end to the other."""
+    return edges[..., [0, *range(2, edges.shape[-1]), 1]]
+
+
+def _outlines(mesh: MeshData) -> Array:
+    """The nodes of each triangle or quadrilateral, in turn around it."""
+    edges, ends = _along(edge_nodes(mesh)), entities(mesh.cell_type, 1)
+    ring = rings(np.arange(len(ends))[None])[0].tolist()
+    sides = [
+        edges[:, ends.index(sorted([a, b])), :: 1 if a < b else -1]
+        for a, b in pairwise([*ring, ring[0]])
+    ]
+    return np.hstack([side[:, :-1] for side in sides])
+
+
 def _draw_curve(axes: Axes, seen: Array, cells: Array, colours: Array, parts: Parts) -> None:
     axes.add_collection(LineCollection(list(seen[cells, :2]), colors=colours, linewidths=5))
     axes.plot(*seen[np.unique(cells), :2].T, ".", color=style.INK, ms=min(5, 400 / len(cells)))
@@ -71,18 +89,22 @@ def _draw_curve(axes: Axes, seen: Array, cells: Array, colours: Array, parts: Pa
 def _draw_faces(
     axes: Axes, seen: Array, faces: Array, colours: Array, lines: Parts, shaded: bool
 ) -> None:
-    """Paint from back to front, so that the lines on the far side are hidden too."""
-    faces = rings(faces)
+    """Paint from back to front, so that the lines on the far side are hidden too.
+
+    `faces` and `lines` list their nodes in turn.
+    """
+    width = faces.shape[1]
     if shaded:
-        colours = colours * brightness(face_normals(seen, faces))[:, None]
+        colours = colours * brightness(face_normals(seen, faces[:, :: width // 3]))[:, None]
     shapes, edges = [seen[faces]], [0.45 * colours]
     widths = [np.full(len(faces), min(0.6, 30 / np.sqrt(len(faces))))]
     depths = [seen[faces, 2].mean(axis=1)]
     for colour, ends in lines:
-        shapes.append(seen[ends[:, [0, 1, 1, 0][: faces.shape[1]]]])
+        there_and_back = np.hstack([ends, ends[:, -2::-1]])
+        shapes.append(seen[there_and_back.take(range(width), axis=1, mode="clip")])
         edges.append(np.tile(to_rgb(colour), (len(ends), 1)))
         widths.append(np.full(len(ends), 2.2))
-        lengths = np.linalg.norm(seen[ends[:, 0]] - seen[ends[:, 1]], axis=1)
+        lengths = np.linalg.norm(seen[ends[:, 0]] - seen[ends[:, -1]], axis=1)
         depths.append(seen[ends, 2].max(axis=1) + shaded * 2 * lengths)
     order = np.argsort(np.concatenate(depths), kind="stable")
     polygons = PolyCollection(
@@ -109,7 +131,7 @@ def _draw_volume(panels: Array, mesh: MeshData, seen: Array, colours: Array, par
             paint[:] = to_rgb(PLAIN)
             for colour, facets in parts:
                 paint[found_among(faces[shown], facets)] = to_rgb(colour)
-        _draw_faces(axes, seen, faces[shown], paint, [], shaded=True)
+        _draw_faces(axes, seen, rings(faces[shown]), paint, [], shaded=True)
     panels[0].set_title("from outside", size=10, color=style.INK)
     panels[1].set_title(f"cut across {'xyz'[across]}", size=10, color=style.INK)
 

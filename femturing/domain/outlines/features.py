@@ -161,13 +161,15 @@ def mesh_patches(
     if area == 0:
         raise InputError("The outline is too thin beside its length. Is a coordinate mistyped?")
     size = _mesh_size(area, sizing, source)
-    patches = dissolved(without_specks(faces, size, source))
+    patches = dissolved(without_specks(faces, size / sizing.degree, source))
     shore = Shoreline.of([patch.shape for patch in patches])
     # Map coordinates are large beside their differences, so mesh near the origin.
     origin = shore.points.min(axis=0)
     shore = replace(shore, points=(shore.points - origin) / size)
     require_room(_CELLS_PER_SQUARE * area / size / size + shore.lengths.sum(), size)
-    shore = simplified(shore.even()).even().graded()
+    # Detail is kept down to the spacing of the nodes, of which an edge has `degree`.
+    shore = simplified(shore.even().scaled(sizing.degree)).scaled(1 / sizing.degree)
+    shore = shore.even().graded()
     polygons = shore.polygons()
     if not shapely.is_valid(polygons).all():
         raise ComputationError(f"{source}: the shore could not be simplified at this mesh size.")

@@ -77,6 +77,9 @@ class Shoreline:
         rings = shapely.linearrings(self.points[self.path], indices=self.ring)
         return shapely.polygons(rings, indices=self.face)
 
+    def scaled(self, factor: float) -> Self:
+        return replace(self, points=factor * self.points)
+
     def split(self, parts: Indices) -> Self:
         """Cut each side into this many equal parts."""
         sides, side = self.numbered_sides

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from femturing.core.errors import InputError, warn
+from femturing.domain.curved import scaled_jacobians
 from femturing.domain.mesh_data import MeshData
 from femturing.domain.sizing import MeshSizeError, Sizing
 
@@ -48,6 +49,9 @@ def read_mesh_data(path: Path, sizing: Sizing) -> MeshData:
         raise kind(f"Cannot use {str(path)!r} as a domain. {error}") from None
     if found.is_meshed and sizing.asked is not None:
         warn(f"{path.name}: the mesh size is ignored, because a mesh file is used as it is.")
+    is_flat_and_curved = mesh.order > 1 and mesh.dim == mesh.points.shape[1]
+    if is_flat_and_curved and (folded := (scaled_jacobians(mesh) < 0).sum()):
+        warn(f"{path.name}: {folded} curved cell(s) are folded, so results there are wrong.")
     return mesh
 
 

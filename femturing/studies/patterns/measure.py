@@ -9,6 +9,7 @@ from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
 from femturing.core.parallel import from_root
 from femturing.domain import domain_from_mesh
+from femturing.fem.sampling import FOR_MEASURES, Lattice, Sampling
 from femturing.fem.space import Space
 from femturing.studies.patterns.geometry import Geometry
 from femturing.studies.patterns.motion import Probes
@@ -36,21 +37,25 @@ def measure_pattern(f: Function, *, periodic: str = "") -> Pattern:
     source = f.function_space
     if source.value_shape:
         raise InputError("measure_pattern takes a scalar function. Pick one with f.sub(0).")
-    degree = 1 if source.element.basix_element.degree < 2 else 2
+    element = source.element.basix_element
     domain = domain_from_mesh(source.mesh).with_periodic(periodic or "")
-    space = Space(domain.with_periodic(""), degree)
-    copy = Function(space.plain)
-    copy.interpolate(f)
-    submesh, values = space.submesh(), space.gather(copy.x.array[: space.owned])
+    if element.embedded_superdegree > 1:
+        lattice = Lattice(domain, max(element.embedded_subdegree, 1), FOR_MEASURES)
+        submesh, values, density = lattice.submesh, lattice.gather_function(f), lattice.density
+    else:
+        space = Space(domain.with_periodic(""))
+        copy = Function(space.plain)
+        copy.interpolate(f)
+        submesh, values, density = space.submesh(), space.gather(copy.x.array[: space.owned]), 1
 
     def measure() -> Pattern:
         assert submesh is not None and values is not None
         if not np.isfinite(values).all():
             raise InputError(f"The function {f.name} has values that are not finite.")
         geometry = Geometry(submesh, domain.periodic)
-        return shape_of(geometry, values[geometry.kept])
+        return shape_of(geometry, values[geometry.kept], density)
 
-    return from_root(space.comm, measure)
+    return from_root(domain.comm, measure)
 
 
 def measure_state(space: Space, field: Floats, probes: Probes | None = None) -> Pattern:
@@ -62,13 +67,14 @@ def measure_state(space: Space, field: Floats, probes: Probes | None = None) -> 
     if motion is not None and motion.flat:
         return Pattern("oscillating" if motion.recurrent else "uniform", settled=settled)
     average = field if probes is None else probes.average()
-    submesh, whole = space.submesh(), space.gather(np.column_stack([field, average]))
+    sampling = Sampling(space, FOR_MEASURES)
+    submesh, whole = sampling.submesh(), sampling.gather(np.column_stack([field, average]))
 
     def measure() -> Pattern:
         assert submesh is not None and whole is not None
         geometry = Geometry(submesh, space.domain.periodic)
         last, mean = whole[geometry.kept].T
-        shape = replace(shape_of(geometry, last), settled=settled)
+        shape = replace(shape_of(geometry, last, sampling.density), settled=settled)
         if motion is None or not motion.recurrent:
             return shape
         if motion.in_phase or geometry.variation(mean) >= STANDING * geometry.variation(last):

@@ -112,10 +112,11 @@ MARGIN = 0.15  # of the contrast: keeps patches off plateaus and saddles at the 
 LEAST_HEIGHT = 0.05  # of the contrast, beyond the margin: a lower patch is a speck
 ALL_SPOTS = 0.8  # shares of the outlines that belong to round patches
 NO_SPOTS = 0.15
-GRAINY = 3.5  # mesh spacings: a shorter wavelength is noise, not stripes
+GRAINY = 3.5  # node spacings: a shorter wavelength is noise, not stripes
 
 
-def shape_of(geometry: Geometry, field: Floats) -> Pattern:
+def shape_of(geometry: Geometry, field: Floats, density: float = 1) -> Pattern:
+    """The geometry has `density` points from one of the field's own nodes to the next."""
     size = np.abs(field).max()
     if size == 0:
         return Pattern("extinct")
@@ -132,7 +133,7 @@ def shape_of(geometry: Geometry, field: Floats) -> Pattern:
         kind, spots = "stripes", len(hot.volumes)
     else:
         kind, spots = _by_roundness(hot, find_patches(geometry, -field - MARGIN, LEAST_HEIGHT))
-    if kind == "stripes" and power.wavelength < GRAINY * geometry.spacing:
+    if kind == "stripes" and power.wavelength < GRAINY * density * geometry.spacing:
         kind = "mixed"
     return Pattern(kind, power.wavelength, spots)
 

@@ -18,6 +18,7 @@ from femturing.core.arrays import LinearSubmesh
 from femturing.core.errors import ComputationError, InputError
 from femturing.core.files import PathLike, replacing, writing
 from femturing.core.parallel import from_root, on_root
+from femturing.fem.sampling import Sampling
 from femturing.plots.field import paint_scene, value_limits, without_rounding
 from femturing.plots.figures import writable
 from femturing.plots.panels import empty_panels
@@ -42,7 +43,8 @@ def film_run(run: Run, use: Callable[[float, Image.Image], None], most: int | No
     extremes = np.concatenate(space.comm.allreduce(local))
     limits = dict(zip(run.model.species, map(value_limits, extremes.T), strict=True))
     titles = [f"{run.model.title} at t = {t:g}" for t in run.times]
-    submesh = space.submesh()
+    sampling = Sampling(space)
+    submesh = sampling.submesh()
 
     def start() -> _Film:
         assert submesh is not None
@@ -54,7 +56,7 @@ def film_run(run: Run, use: Callable[[float, Image.Image], None], most: int | No
 
     film = on_root(space.comm, start)
     for index in chosen:
-        on_root(space.comm, partial(draw, index, space.gather(state_of(run, index))))
+        on_root(space.comm, partial(draw, index, sampling.gather(state_of(run, index))))
 
 
 def _extremes(state: Array) -> Array:
@@ -86,7 +88,7 @@ class _Film:
                 self._light = np.nan_to_num(self._pixels.sample(scene.light))[..., None]
 
     def frame(self, values: Array, title: str) -> Image.Image:
-        """`values` has a row for each node and a column for each panel."""
+        """`values` has a row for each sample and a column for each panel."""
         flat = np.column_stack([without_rounding(column) for column in values.T])
         scene = make_scene(self._submesh, flat)
         self._canvas.restore_region(self._background)

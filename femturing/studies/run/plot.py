@@ -9,6 +9,7 @@ import numpy as np
 from femturing.core.errors import InputError, unknown
 from femturing.core.files import PathLike
 from femturing.core.parallel import on_root
+from femturing.fem.sampling import Sampling
 from femturing.model.validation import declared_name
 from femturing.plots.field import draw_field, value_limits, without_rounding
 from femturing.plots.figures import figure_for, finish
@@ -28,12 +29,13 @@ MOST_ROWS = 1000  # snapshots in a space-time plot
 def plot_run(run: Run, path: PathLike | None) -> Figure | None:
     """Collective."""
     space = space_of(run)
-    submesh, values = space.submesh(), space.gather(state_of(run))
+    sampling = Sampling(space)
+    submesh, values = sampling.submesh(), sampling.gather(state_of(run))
     earlier = np.flatnonzero(run.times < run.t)
     if len(spanned_axes(run.domain.bounds)) > 1:
         earlier = earlier[:0]
     earlier = earlier[:: 1 + len(earlier) // MOST_ROWS]
-    history = [space.gather(state_of(run, index)) for index in earlier.tolist()]
+    history = [sampling.gather(state_of(run, index)) for index in earlier.tolist()]
 
     def draw() -> Figure:
         assert submesh is not None and values is not None
@@ -69,7 +71,8 @@ def draw_species(
     if limits is not None and not _is_range(limits):
         raise InputError(f"The limits must be two finite numbers, the lower first, not {limits!r}.")
     space, column = space_of(run), run.model.species.index(species)
-    submesh, values = space.submesh(), space.gather(state_of(run, snapshot)[:, column])
+    sampling = Sampling(space)
+    submesh, values = sampling.submesh(), sampling.gather(state_of(run, snapshot)[:, column])
 
     def draw() -> ScalarMappable | None:
         assert submesh is not None and values is not None
