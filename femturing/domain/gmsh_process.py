@@ -47,7 +47,7 @@ def mesh_script(script: str, sizing: Sizing, source: str) -> MeshData:
         "cells_across": [across / sizing.coarsening for across in CELLS_ACROSS.values()],
         "fewest_across": FEWEST_ACROSS / sizing.coarsening,
         "order": sizing.order,
-        "least_jacobian": LEAST_JACOBIAN,
+        "least_jacobian": 1.5 * LEAST_JACOBIAN,  # Gmsh samples a cell at fewer places
         "most_cells": most_cells() // sizing.order**2,
         "screen": sizing.asked is None,
         "counts_cells": re.search(r"\b(Transfinite|Layers)\b", script) is not None,

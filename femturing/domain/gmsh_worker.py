@@ -28,7 +28,12 @@ _MARGIN = 10  # a box can hold far more than a thin shape does, or less than a f
 
 _CELLS_PER_CUBE = {1: 1.0, 2: 2.3, 3: 4.6}  # in a cube whose side is the mesh size
 _NEIGHBOURS = 8  # samples of the size field around a coarse cell
-_EDGES_PER_CIRCLE = (0, 8, 16)  # of curved cells: each is tried until no cell is close to folding
+_EDGES_PER_CIRCLE = (
+    0,
+    8,
+    16,
+    32,
+)  # of curved cells: each is tried until no cell is close to folding
 
 
 class Refusal(Exception):
@@ -193,14 +198,18 @@ def mesh_curved(gmsh: Any, dim: int, order: int, size: float, least_jacobian: fl
     """Mesh with curved cells, and smaller ones at bends that are too tight for them."""
     mesh, option = gmsh.model.mesh, gmsh.option
     own_count, own_floor = (option.getNumber(f"Mesh.MeshSize{n}") for n in ("FromCurvature", "Min"))
+    is_even = not has_small_sizes(gmsh)
     for count in _EDGES_PER_CIRCLE:
         settings = {"ElementOrder": 1.0}
         if count > own_count:
             # The floor keeps a cusp from taking all the cells, but must spare a script's own sizes.
-            floor = own_floor or (0 if has_small_sizes(gmsh) else size / count)
+            floor = own_floor or (size / count if is_even else 0)
             # A spline's curvature is noisy, and takes minutes to integrate to Gmsh's nine digits.
             settings |= {"MeshSizeFromCurvature": count, "MeshSizeMin": floor}
             settings |= {"LcIntegrationPrecision": 1e-3}
+            if is_even and dim == 2:
+                settings |= {"MeshSizeExtendFromBoundary": 0}
+                grow_from_curves(gmsh, size)
         with options(gmsh, **settings):
             mesh.clear()
             try:
@@ -213,6 +222,16 @@ def mesh_curved(gmsh: Any, dim: int, order: int, size: float, least_jacobian: fl
         cells = np.concatenate([[], *mesh.getElements(dim)[1]])
         if dim == 1 or mesh.getElementQualities(cells, "minSJ").min(initial=1) >= least_jacobian:
             return
+
+
+def grow_from_curves(gmsh: Any, size: float) -> None:
+    """Let cells reach `size` near the curves. By default, short edges there shrink all cells."""
+    field = gmsh.model.mesh.field
+    tag = field.add("Extend")
+    field.setNumbers(tag, "CurvesList", [curve for _, curve in gmsh.model.getEntities(1)])
+    for name, value in {"DistMax": 1.5 * size, "SizeMax": size, "Power": 1}.items():
+        field.setNumber(tag, name, value)
+    field.setAsBackgroundMesh(tag)
 
 
 def has_small_sizes(gmsh: Any) -> bool:

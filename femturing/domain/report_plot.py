@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 
 from femturing.core.files import PathLike
 from femturing.domain.cells import entities, found_among, in_space, rings, unshared
-from femturing.domain.curved import edge_nodes, facet_nodes
+from femturing.domain.curved import edge_nodes, facet_nodes, with_order
 from femturing.domain.mesh_data import MeshData
 from femturing.plots import style
 from femturing.plots.figures import figure_for, finish
@@ -30,6 +30,8 @@ MOST_NAMES = 16  # in the legend
 
 def plot_mesh(mesh: MeshData, risky: Array, title: str, path: PathLike | None) -> Figure:
     """A volume is shown from outside with its boundaries, and cut open with its regions."""
+    if len(spanned_axes(mesh.points)) == 3:  # In space, bent edges would jut out of flat faces.
+        mesh = with_order(mesh, 1)
     points = in_space(mesh.points)
     seen, names = page_view(points, may_turn=mesh.dim < 3), spanned_axes(points)
     extent = np.ptp(seen[:, :2], axis=0)

@@ -17,7 +17,7 @@ from femturing.domain.curved import shared_nodes
 from femturing.fem.space import Space
 
 FOR_PICTURES, FOR_MEASURES = 5, 2  # samples from one node to the next
-MOST_SAMPLES = 100_000  # unless the nodes are more
+MOST_SAMPLES = 20_000  # times that density, unless the nodes are more
 
 
 class Sampling:
@@ -49,7 +49,7 @@ class Lattice:
     """Every cell cut evenly, with `density` parts to an edge for each degree. Collective."""
 
     def __init__(self, domain: Domain, degree: int, density: int) -> None:
-        affordable = int((MOST_SAMPLES / domain.cells) ** (1 / domain.dim))
+        affordable = int((density * MOST_SAMPLES / domain.cells) ** (1 / domain.dim))
         parts = max(degree, min(density * degree, affordable))
         self.density = parts / degree
         self._domain = domain
