@@ -34,14 +34,15 @@ def script(folder, text):
 
 
 def ring_mode(k):
-    return special.jvp(1, k) * special.yvp(1, 2 * k) - special.jvp(1, 2 * k) * special.yvp(1, k)
+    """With four waves round the annulus. The error of the first mode is too close to rounding."""
+    return special.jvp(4, k) * special.yvp(4, 2 * k) - special.jvp(4, 2 * k) * special.yvp(4, k)
 
 
-def first_eigenvalue(domain, degree):
+def nearest_eigenvalue(domain, degree, target):
     space = Space(domain, degree)
     stiffness = sparse.csr_array(stiffness_matrix(space).getValuesCSR()[::-1]).tocsc()
     mass = sparse.diags_array(lumped_mass(space)).tocsc()
-    return np.sort(eigsh(stiffness, 4, mass, sigma=-0.1, return_eigenvectors=False))[1]
+    return eigsh(stiffness, 2, mass, sigma=0.98 * target, return_eigenvectors=False).mean()
 
 
 def has_no_fold(mesh):
@@ -60,7 +61,7 @@ def has_no_fold(mesh):
     ("shape", "sizes", "eigenvalue"),
     [
         ("disk:1", (0.37, 0.185), special.jnp_zeros(1, 1)[0] ** 2),
-        ("annulus:1,2", (0.26, 0.13), brentq(ring_mode, 0.5, 0.9, xtol=1e-15) ** 2),
+        ("annulus:1,2", (0.26, 0.13), brentq(ring_mode, 2.3, 2.9, xtol=1e-15) ** 2),
         ("sphere:1", (0.4, 0.2), 2),
         (DISK, (0.4, 0.2), special.jnp_zeros(1, 1)[0] ** 2),
     ],
@@ -69,7 +70,9 @@ def has_no_fold(mesh):
 def test_curved_cells_keep_the_order(shape, sizes, eigenvalue, degree, tmp_path):
     source = script(tmp_path, shape) if shape == DISK else shape
     domains = [load_domain(source, mesh_size=size, degree=degree) for size in sizes]
-    errors = [abs(first_eigenvalue(domain, degree) / eigenvalue - 1) for domain in domains]
+    errors = [
+        abs(nearest_eigenvalue(domain, degree, eigenvalue) / eigenvalue - 1) for domain in domains
+    ]
     order = 2 * math.log(errors[0] / errors[1]) / math.log(domains[1].cells / domains[0].cells)
     # The boundary's error in area has the next even order above the cells'.
     assert order > {2: 4, 3: 4, 4: 6}[degree] - 0.6

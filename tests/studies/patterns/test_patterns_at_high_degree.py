@@ -47,9 +47,8 @@ def test_a_function_of_any_degree_is_measured_whole():
     assert pattern.wavelength == pytest.approx(1, rel=0.005)
 
 
-def test_noise_at_the_nodes_is_not_stripes():
-    pattern = measured("interval:20", lambda x: np.random.default_rng(0).random(len(x)), 0.5, 4)
-    assert pattern.kind == "mixed"
+def test_a_wave_of_three_nodes_is_noise_however_finely_it_is_sampled():
+    assert measured("interval:20", stripes, 1.4, 4).kind == "mixed"
 
 
 def test_a_bubble_is_sampled():
