@@ -5,16 +5,21 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
+from sympy import S
 
 from femturing.core.arrays import Floats
 from femturing.fem.habitat import mean_model
 from femturing.fem.system import Summary, System
-from femturing.model import normal_form
+from femturing.model import evaluator, normal_form
+from femturing.model.formula.symbols import PLACE
 from femturing.solvers.time.checkpoint import Checkpoint, Stateful
+from femturing.solvers.time.tolerance import NEARLY_UNIFORM, Perturbation
 from femturing.theory.linearisation import Linearisation
 
 STEP_TIMES_GROWTH = 0.5
-NEARLY_UNIFORM = 0.05  # deviation over size
+# The error allowed in a step relative to a perturbation, in tolerances.
+GROWING, DECAYING, CONFINED = 0.5, 5.0, 30.0
+AT_REST = 0.01  # relative distance from an equilibrium
 SAME_MEAN = 1e-3  # relative: a smaller move needs no new linearisation
 ROUNDING = 1e-11  # relative change in a step
 NEUTRAL = 1e-7  # of the fastest reaction: a growth rate that counts as none
@@ -42,6 +47,16 @@ class GrowthRateLimiter(Stateful):
         """About the mean state, at the domain's centre. None if it is not finite."""
         self.predicted = 0.0
         """The fastest growth rate, while the state is nearly uniform."""
+        self._confined = False
+        """Whether every growing wave is too long for the domain, if that is convex."""
+        self._slowest_reaction = 0.0
+        self._drifting = False
+        """Whether a nearly uniform state is on its way to others, which may be unstable."""
+        flat = dict.fromkeys(self._form.gradients, S.Zero)
+        self._sources = evaluator(
+            [source.xreplace(flat) for source in self._form.sources],
+            (*self._form.species, *self._form.parameters, *PLACE),
+        )
 
     @property
     def max_step(self) -> float:
@@ -52,18 +67,37 @@ class GrowthRateLimiter(Stateful):
     def update(self, t: float, summary: Summary) -> None:
         uniform = (summary.std <= NEARLY_UNIFORM * summary.size).any() or t == 0
         if not uniform:
-            self._linearised_at, self.predicted = None, 0.0
+            self._linearised_at, self.predicted, self._drifting = None, 0.0, False
             return
         known = self._linearised_at if self._timeless else None
         if known is not None and (np.abs(summary.mean - known) <= SAME_MEAN * np.abs(known)).all():
             return
         self._linearised_at = summary.mean
         linear = Linearisation(self._form, summary.mean, self._parameters, (*self._centre, t))
-        matrices = self._dispersion_matrices(linear)
+        wavenumbers, matrices = self._dispersion_matrices(linear)
         if np.isfinite(matrices).all():
             self.linearisation, self.predicted = linear, _fastest_growth(linear, matrices)
+            diameter = np.linalg.norm(np.ptp(self._space.domain.bounds, axis=0))
+            fit = (wavenumbers == 0) | (wavenumbers * diameter >= math.pi / 2)
+            self._confined = bool(self.predicted) and not _fastest_growth(linear, matrices[fit])
+            self._slowest_reaction = float(np.abs(np.linalg.eigvals(linear.jacobian)).min())
+            self._drifting = not (self._timeless and self._near_rest(linear, summary))
         else:
-            self.linearisation, self.predicted = None, 0.0
+            self.linearisation, self.predicted, self._drifting = None, 0.0, False
+
+    def perturbation(
+        self, summary: Summary, dt: float, change: Floats, std_change: Floats
+    ) -> Perturbation | None:
+        """What errors must be small beside, after this step. None if nothing may grow."""
+        if self.predicted and dt:
+            # The way still to go at the present speed counts too, so transients get more room.
+            rate = max(self.predicted, self._slowest_reaction)
+            whole, uneven = summary.std + np.abs([change, std_change]) / (dt * rate)
+            share = CONFINED if self._confined else GROWING
+            return Perturbation(share * whole, share * uneven)
+        if self._drifting and (summary.std <= NEARLY_UNIFORM * summary.size).all():
+            return Perturbation(np.full_like(change, np.inf), DECAYING * summary.std)
+        return None
 
     def observe(self, dt: float, change: float) -> None:
         """Take in a step's relative change. Steady speeding up shows growth about any state."""
@@ -79,6 +113,9 @@ class GrowthRateLimiter(Stateful):
             "speed": self._speed,
             "dt": self._dt,
             "observed": self._observed,
+            "drifting": self._drifting,
+            "confined": self._confined,
+            "slowest_reaction": self._slowest_reaction,
         }
         return Checkpoint({"growth": own})
 
@@ -86,15 +123,30 @@ class GrowthRateLimiter(Stateful):
         own = saved.values["growth"]
         self.predicted, self._linearised_at = own["predicted"], own["linearised_at"]
         self._speed, self._dt, self._observed = own["speed"], own["dt"], own["observed"]
+        self._drifting = own.get("drifting", False)
+        self._confined = own.get("confined", False)
+        self._slowest_reaction = own.get("slowest_reaction", 0.0)
+
+    def _near_rest(self, linear: Linearisation, summary: Summary) -> bool:
+        """Whether a short Newton step from the mean would reach an equilibrium of the kinetics."""
+        parameters = (self._parameters[each.name] for each in self._form.parameters)
+        sizes = np.where(summary.size > 0, summary.size, 1.0)
+        rates = self._sources(*summary.mean, *parameters, *linear.place) / sizes
+        jacobian = linear.jacobian * sizes / sizes[:, None]
+        if not (np.isfinite(rates).all() and np.isfinite(jacobian).all()):
+            return False
+        step = np.linalg.lstsq(jacobian, rates)[0]
+        left = np.abs(jacobian @ step - rates).max()
+        return bool(np.abs(step).max() <= AT_REST and left <= ROUNDING * np.abs(jacobian).max())
 
     @np.errstate(all="ignore")
-    def _dispersion_matrices(self, linear: Linearisation) -> np.ndarray:
+    def _dispersion_matrices(self, linear: Linearisation) -> tuple[Floats, np.ndarray]:
         if self._form.needs:
-            return linear.matrix(self._wavevectors)
+            return np.linalg.norm(self._wavevectors, axis=1), linear.matrix(self._wavevectors)
         # A(k) is J - k² D in every direction, and those two give the range of k².
-        reaction, transport = np.abs(linear.jacobian).max(), np.abs(linear.transport).max()
+        reaction, transport = _magnitude(linear.jacobian), _magnitude(linear.transport)
         k2 = np.append(SCAN * reaction / (transport or 1.0), 0.0)
-        return linear.jacobian - k2[:, None, None] * linear.transport
+        return np.sqrt(k2), linear.jacobian - k2[:, None, None] * linear.transport
 
     @cached_property
     def _wavevectors(self) -> Floats:
@@ -109,9 +161,17 @@ class GrowthRateLimiter(Stateful):
         return np.multiply.outer(lengths, directions).reshape(-1, 3)
 
 
+def _magnitude(matrix: Floats) -> float:
+    """The spectral radius of the entries' sizes, which does not depend on the species' units."""
+    sizes = np.abs(matrix)
+    if not np.isfinite(sizes).all():
+        return math.nan
+    return float(np.abs(np.linalg.eigvals(sizes)).max() or sizes.max())
+
+
 def _fastest_growth(linear: Linearisation, matrices: np.ndarray) -> float:
     eigenvalues = np.linalg.eigvals(matrices)
     growth = float(eigenvalues.real.max())
     # Drift alone gives imaginary eigenvalues, whose real parts are rounding.
     rounding = ROUNDING * np.abs(eigenvalues.imag).max() if linear.form.needs else 0.0
-    return growth if growth > max(NEUTRAL * np.abs(linear.jacobian).max(), rounding) else 0.0
+    return growth if growth > max(NEUTRAL * _magnitude(linear.jacobian), rounding) else 0.0

@@ -172,7 +172,8 @@ class PetscIntegrator(Integrator):
         ts, system, work = self._ts, self._context.system, self._context.work
         start, t = ts.getTime(), self._control.target(self._fixed_step or ts.getTimeStep())
         ts.setTimeStep(t - start)
-        system.view(self._scale)[:] = self._context.tolerance.scale
+        tolerance = self._context.tolerance  # PETSc's norm cannot take the mean apart.
+        system.view(self._scale)[:] = np.maximum(tolerance.scale, tolerance.mean_scale)
         ts.setTolerances(rtol=0.0, atol=self._scale)
         before = self._counts()
         ts.step()

@@ -9,18 +9,29 @@ from petsc4py import PETSc
 
 from femturing.fem.system import State, System, aligned_zeros
 from femturing.solvers.linear.adaptive import AdaptivePreconditioner
+from femturing.solvers.linear.preconditioners import Preconditioner
 from femturing.solvers.options import PREFIX, blaming_options
 from femturing.solvers.time.scheme import StepFailed, Work
 
 # The convergence test's estimate of the error is also added to the solution, which gains about
 # another factor of five. A predictor of order five multiplies what is left by about 30.
-LINEAR_TOLERANCE = 0.1
+LINEAR_TOLERANCE, TIGHTEST_LINEAR_TOLERANCE = 0.1, 1e-4
 NEWTON_TOLERANCE = 0.15
 LINEAR_RETRIES = 4  # each with a fresher or stronger preconditioner
 LINEAR_ITERATIONS = 60
 LINEAR_FLOOR = 1e-8  # of the tolerance: a residual that needs no solve
 # Newton's error is held to a share of its correction, taken within these numbers of tolerances.
 LEAST_CORRECTION, LARGEST_CORRECTION = 0.01, 4
+
+
+class _Preconditioner(AdaptivePreconditioner):
+    local = False
+    """Whether to do without multigrid, which spreads a trace of each error over the domain."""
+
+    def _choose(self) -> Preconditioner:
+        if self.local and self._polynomial is not None and self._level == 0:
+            return self._polynomial
+        return super()._choose()
 
 
 class Newton:
@@ -34,7 +45,7 @@ class Newton:
         self._system, self._work = system, work
         self._snes = snes = PETSc.SNES().create(system.comm)
         snes.setOptionsPrefix(PREFIX)
-        self._preconditioner = AdaptivePreconditioner(system)
+        self._preconditioner = _Preconditioner(system)
         self._unknown, self._residual, self._estimate = (system.vector() for _ in range(3))
         self._t = self._shift = self._last_error = 0.0
         self._guess, self._du_dt, self._scale, self._scratch, self._state = (
@@ -50,6 +61,8 @@ class Newton:
         self._own_test = not any(PETSc.Options(PREFIX).hasName(f"snes_{k}tol") for k in "ras")
         if self._own_test:
             snes.setConvergenceTest(self._converged)
+        self._own_linear_tolerance = not PETSc.Options(PREFIX).hasName("ksp_rtol")
+        self._digits = 1.0  # that the linear solve gains
         ksp = snes.getKSP()
         ksp.setType(PETSc.KSP.Type.GMRES)
         floor = LINEAR_FLOOR * math.sqrt(system.size)
@@ -62,8 +75,21 @@ class Newton:
         with blaming_options():
             snes.setFromOptions()
 
-    def solve(self, t: float, shift: float, guess: State, du_dt: State, scale: State) -> State:
-        """The new state, in an array that the next solve reuses. Raises StepFailed."""
+    def solve(
+        self,
+        t: float,
+        shift: float,
+        guess: State,
+        du_dt: State,
+        scale: State,
+        *,
+        local: bool = False,
+    ) -> State:
+        """The new state, in an array that the next solve reuses. Raises StepFailed.
+
+        With `local`, errors stay near where they are made, unless the solve then fails.
+        """
+        self._preconditioner.local = local
         self._t, self._shift = t, shift
         self._guess, self._du_dt, self._scale = guess, du_dt, scale
         for _ in range(LINEAR_RETRIES):
@@ -81,6 +107,7 @@ class Newton:
                 raise StepFailed("the equations gave a value that is not finite")
             if not linear:
                 raise StepFailed("Newton's method did not converge")
+            self._preconditioner.local = False
             if not self._preconditioner.strengthen():
                 break
         raise StepFailed("the linear solver did not converge")
@@ -119,8 +146,9 @@ class Newton:
         if iteration == 0:
             # Never accept the guess: a small residual may be a small mode that should grow.
             self._last_error = math.inf
+            self._aim(LINEAR_TOLERANCE)
             return int(reasons.ITERATING)
-        self._preconditioner.observe(snes.getKSP().getIterationNumber())
+        self._preconditioner.observe(round(snes.getKSP().getIterationNumber() / self._digits))
         root = math.sqrt(self._system.size)
         self.precondition(self._residual, self._estimate)
         error, correction = self._estimate.norm() / root, self._unknown.norm() / root
@@ -129,7 +157,15 @@ class Newton:
         if not error < 2 * self._last_error or iteration >= snes.getTolerances()[3]:
             return int(reasons.DIVERGED_MAX_IT)
         self._last_error = error
+        # A mean that moves beside a faint perturbation leaves an error of very many tolerances.
+        self._aim(min(max(NEWTON_TOLERANCE / error, TIGHTEST_LINEAR_TOLERANCE), LINEAR_TOLERANCE))
         return int(reasons.ITERATING)
+
+    def _aim(self, reduction: float) -> None:
+        """Set the next linear solve's relative tolerance, unless the user has."""
+        if self._own_linear_tolerance:
+            self._snes.getKSP().setTolerances(rtol=reduction)
+            self._digits = -math.log10(reduction)
 
 
 class _Scaled:

@@ -53,6 +53,7 @@ class Stepper(Stateful):
         self.summary = self._first_summary = summarise(system, self.state)
         self.change = np.zeros(system.shape[1])
         """The root mean square change of each species in the last step."""
+        self._std_change = np.zeros(system.shape[1])
         self.work = Work()
         self.growth = GrowthRateLimiter(system)
         relative = tolerance if step is None else tolerance * FIXED_STEP_TIGHTENING
@@ -112,6 +113,7 @@ class Stepper(Stateful):
 
     def state_dict(self) -> Checkpoint:
         own = {"t": self.t, "dt": self.dt, "change": self.change, "wanted": self._ts.getTimeStep()}
+        own["std_change"] = self._std_change
         saved = Checkpoint(
             {"stepper": own, "work": asdict(self.work)},
             fields={"start": self._first_state, "state": self.state},
@@ -124,6 +126,7 @@ class Stepper(Stateful):
         """Only for a stepper that was made from the field "start", and has not stepped."""
         own, counts, work = saved.values["stepper"], saved.values["work"], self.work
         self.t, self.dt, self.change = own["t"], own["dt"], own["change"]
+        self._std_change = own.get("std_change", self.change)
         work.steps, work.rejected = counts["steps"], counts["rejected"]
         work.newton, work.linear, work.stages = counts["newton"], counts["linear"], counts["stages"]
         self.state[:] = saved.fields["state"]
@@ -177,7 +180,8 @@ class Stepper(Stateful):
         self.dt, self.t = self._ts.getTime() - self.t, self._ts.getTime()
         self._previous, self.state = self.state, self._previous
         self.state[:] = self.system.view(self._solution, readonly=True)
-        self.summary = summarise(self.system, self.state)
+        former, self.summary = self.summary, summarise(self.system, self.state)
+        self._std_change = self.summary.std - former.std
         self.change = root_mean_square(self.system, self.state - self._previous)
         self._update_tolerance()
 
@@ -194,11 +198,9 @@ class Stepper(Stateful):
 
     def _update_tolerance(self) -> None:
         self.growth.update(self.t, self.summary)
-        perturbation = None
-        if self.growth.predicted and self.tolerance.controls_steps:
-            # The distance from the uniform state, or from rest if the mean is still moving.
-            from_rest = self.change / (self.dt * self.growth.predicted) if self.dt else np.inf
-            perturbation = self.summary.std + from_rest
+        perturbation = self.growth.perturbation(
+            self.summary, self.dt, self.change, self._std_change
+        )
         self.tolerance.update(self.state, self.summary, perturbation)
 
     def _first_step(self) -> float:

@@ -5,6 +5,7 @@ import math
 import femturing.core.backend  # noqa: F401
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from femturing.core.errors import InputError
@@ -31,6 +32,7 @@ OVERHEAD = 20  # of a step, in the unit of `System.cost`
 # The ratio of two successive differences, or the angle θ that an oscillation turns in a step.
 # Orders 3 and 4 amplify it by θ⁴/4 and θ⁶/3 a step: at these angles, by 0.7% a radian.
 UNRESOLVED = {3: 0.3, 4: 0.45, 5: 0.65}
+NEGLIGIBLE_GROWTH = 1e-4  # e-foldings in a step
 RAISING_MARGIN = 0.8  # on those, for an order that is not yet in use
 
 
@@ -61,7 +63,8 @@ class Bdf(Scheme):
         nodes = times[: order + 1]
         guess, du_dt = self.history.combine(value_weights(nodes, t), derivative_weights(nodes, t))
         shift = sum(1 / (t - earlier) for earlier in times[:order])
-        state = self._newton.solve(t * (1 - INSIDE), shift, guess, du_dt, self.tolerance.scale)
+        scale, local = self.tolerance.scale, self._invades(shift)
+        state = self._newton.solve(t * (1 - INSIDE), shift, guess, du_dt, scale, local=local)
         self._error = self._local_error(t, state - guess, order)
         return state
 
@@ -106,6 +109,26 @@ class Bdf(Scheme):
 
     def close(self) -> None:
         self._newton.close()
+
+    def _invades(self, shift: float) -> bool:
+        """Whether a species would grow in a place that it has not reached, as ahead of a front.
+
+        A trace left there by the linear solver would found a population. Collective.
+        """
+        system, t, state = self.system, self.history.times[0], self.history.state()
+        if system.space.domain.dim == 1:  # The solves are direct.
+            return False
+        traces = self.tolerance.absolute * (system.nonnegative & ~self.tolerance.absent)
+        lowest = np.array([column.min(initial=np.inf) for column in state.T])
+        for i in np.flatnonzero((system.reduce(lowest, MPI.MIN) < traces) & (traces > 0)):
+            seeded = state.copy()
+            seeded[:, i] += traces[i]
+            gain = (system.du_dt(t, seeded) - system.du_dt(t, state))[state[:, i] < traces[i], i]
+            rate = system.reduce(np.array([gain.max(initial=0) / traces[i]]), MPI.MAX)[0]
+            # Steps longer than the growth time show that the place is out of the species' reach.
+            if NEGLIGIBLE_GROWTH * shift < rate < shift:
+                return True
+        return False
 
     def _local_error(self, t: float, difference: State, order: int) -> float:
         """Of this order, from its predictor-corrector difference."""

@@ -114,7 +114,8 @@ class Rkc(ExplicitScheme):
         target = ERROR_PER_CHANGE * self.tolerance.norm(self._result - state)
         if target < 1:
             # No step is short enough to err by less than its rounding.
-            target += max(ROUNDING * len(stages) ** 2 * self.tolerance.norm(state), LEAST_ERROR)
+            size = self.tolerance.norm(state, whole=True)
+            target += max(ROUNDING * len(stages) ** 2 * size, LEAST_ERROR)
         self._target_error = min(1, target)
         system.cost += OVERHEAD
         if not math.isfinite(self._error):
