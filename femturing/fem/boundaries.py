@@ -5,14 +5,16 @@ the system stays an ordinary differential equation in all nodal values. The rela
 that of the mesh's fastest diffusion, so its eigenvalues lie far from those that decide stability.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem, la
+from dolfinx.fem import petsc
 from mpi4py import MPI
 from numpy.typing import NDArray
+from petsc4py import PETSc
 
 from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
@@ -25,16 +27,32 @@ from femturing.model.conditions import Condition
 from femturing.theory.linearisation import Linearisation
 
 type Facets = NDArray[np.int32]
+type Moves = Callable[[int, NDArray[np.int32]], NDArray[np.bool_]]
+"""Whether a species moves in each of some cells."""
 
 
 class Boundaries:
     """Building one is collective."""
 
-    def __init__(self, space: Space, species: int, conditions: Sequence[Condition] = ()) -> None:
+    def __init__(
+        self,
+        space: Space,
+        species: int,
+        conditions: Sequence[Condition] = (),
+        moves: Moves | None = None,
+    ) -> None:
         self.space = space
         self.conditions = tuple(conditions)
         self.facets = _place(space, self.conditions) if conditions else []
         """The local facets of each condition."""
+        self.cut_short: list[Condition] = []
+        """The inflows that have lost the facets at which their species does not move."""
+        for k, each in enumerate(self.conditions):
+            if each.kind == "inflow" and moves is not None:
+                kept = moves(each.species, _cells_at(space, self.facets[k]))
+                if space.comm.allreduce(int((~kept).sum())):
+                    self.facets[k] = self.facets[k][kept]
+                    self.cut_short.append(each)
         self.weights = [
             self._marks(facets) if each.kind == "value" else self._lumped_measure(facets)
             for each, facets in zip(self.conditions, self.facets, strict=True)
@@ -51,6 +69,18 @@ class Boundaries:
     def has_values(self) -> bool:
         return any(each.kind == "value" for each in self.conditions)
 
+    @property
+    def is_lumped(self) -> bool:
+        """Above degree 2, a rule at the nodes of a triangle's side would cost an order or more."""
+        return self.space.element.cell != "triangle" or self.space.degree < 3
+
+    def mass_matrix(self, facets: Facets) -> PETSc.Mat:
+        """The integrals of φ_i φ_j over these facets. Collective."""
+        trial, test = ufl.TrialFunction(self.space.scalar), ufl.TestFunction(self.space.scalar)
+        matrix = petsc.assemble_matrix(compile_form(trial * test * self.measure([facets])(0)))
+        matrix.assemble()
+        return matrix
+
     def measure(self, facets: Sequence[Facets], *, lumped: bool = True) -> ufl.Measure:
         """A boundary measure whose part k is `facets[k]`."""
         mesh, kind = self.space.domain.mesh, fem.IntegralType.exterior_facet
@@ -60,6 +90,7 @@ class Boundaries:
         ]
         element = self.space.element
         rule = element.boundary_rule() if self.space.domain.dim > 1 else {"quadrature_degree": 0}
+        rule = rule if self.is_lumped else {"quadrature_degree": 2 * element.degree}
         return ufl.Measure("ds", domain=mesh, subdomain_data=parts, metadata=rule)
 
     def _marks(self, facets: Facets) -> NDArray[np.float64]:
@@ -76,6 +107,11 @@ class Boundaries:
         shares = fem.assemble_vector(compile_form(ufl.TestFunction(self.space.scalar) * measure(0)))
         shares.scatter_reverse(la.InsertMode.add)
         return np.array(shares.array[: self.space.owned])
+
+
+def _cells_at(space: Space, facets: Facets) -> NDArray[np.int32]:
+    links = space.domain.mesh.topology.connectivity(space.domain.dim - 1, space.domain.dim)
+    return np.asarray(links.array[links.offsets[facets]])
 
 
 def _place(space: Space, conditions: Sequence[Condition]) -> list[Facets]:

@@ -30,6 +30,7 @@ def conservation_laws(system: System) -> Floats:
     for each in conditions:
         if each.kind == "inflow":
             named = frozenset(other.part for other in conditions if other.species == each.species)
-            sources[each.species] += indicators[each.part or named] * each.formula
+            facets = each if each in system.boundaries.cut_short else each.part or named
+            sources[each.species] += indicators[facets] * each.formula
     fixed = {name: x for name, x in system.parameters.items() if name not in system.habitat}
     return kinetics.conservation_laws(form.species, sources, fixed, open_species)

@@ -8,6 +8,7 @@ from dolfinx.fem import petsc
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from femturing.core.parallel import warn_once
 from femturing.fem.compiler import compile_form
 from femturing.fem.forms import HANDLES, build_weak_form
 from femturing.fem.space import Space
@@ -24,8 +25,14 @@ class FormSystem(System):
         self, model: Model, space: Space, varying: Collection[str], conditions: Sequence[Condition]
     ) -> None:
         super().__init__(model, space, varying, conditions)
+        if self.coefficients.has_jumping_potential:
+            warn_once(
+                self.comm,
+                "A potential has a parameter that is given by region, so the density jumps. The "
+                "weak form is inaccurate next to such a jump: use nodal assembly if you can.",
+            )
         mesh = space.domain.mesh
-        self._weak = form = build_weak_form(model, self.form, self.boundaries, self.habitat)
+        self._weak = form = build_weak_form(model, self.coefficients, self.boundaries)
         self._shift = fem.Constant(mesh, 0.0)
         self._rate = compile_form(form.rate)
         self._operator = compile_form(self._shift * form.mass - form.jacobian)

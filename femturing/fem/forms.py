@@ -6,16 +6,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import sympy
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from femturing.domain import load_domain
 from femturing.domain.loading import Source
 from femturing.fem.boundaries import Boundaries
+from femturing.fem.coefficients import Coefficients
 from femturing.fem.elements import check_degree
 from femturing.fem.habitat import habitat_values
 from femturing.fem.space import Space
@@ -25,7 +24,6 @@ from femturing.model import (
     Model,
     ModelSource,
     Needs,
-    NormalForm,
     diffusive_part,
     load_model,
     normal_form,
@@ -66,26 +64,23 @@ def weak_form(
     Except at degree 2, the mass and the reactions are integrated at the nodes (lumped).
     """
     model = load_model(model)
-    equations = normal_form(model, model.parameters.keys() - model.habitat.keys())
+    varying = model.parameters.keys() - model.habitat.keys()
+    equations = normal_form(model, varying)
     check_constant_diffusion(diffusive_part(model))
     plain = check_degree(degree) == 2  # as users of DOLFINx expect
     meshed = load_domain(domain, mesh_size=mesh_size, degree=1 if plain else degree, comm=comm)
     space = Space(meshed, degree, "quadratic" if plain else None)
     boundaries = Boundaries(space, len(model.species))
-    form = build_weak_form(model, equations, boundaries, habitat_values(model, space))
+    coefficients = Coefficients(model, equations, space, habitat_values(model, space), varying)
+    form = build_weak_form(model, coefficients, boundaries)
     constants = {name: each for name, each in form.parameters.items() if name not in model.habitat}
     return replace(form, parameters=constants)
 
 
-def build_weak_form(
-    model: Model,
-    form: NormalForm,
-    boundaries: Boundaries,
-    habitat: Mapping[str, NDArray[np.float64]],
-) -> WeakForm:
+def build_weak_form(model: Model, coefficients: Coefficients, boundaries: Boundaries) -> WeakForm:
     """With the inflows through the boundary. Fixed values are left to the caller."""
+    form, nodes = coefficients.form, boundaries.space
     form.require(HANDLES, "The weak form")
-    nodes = boundaries.space
     mesh, space = nodes.domain.mesh, nodes.blocked(len(form.species))
     state, test = fem.Function(space, name="state"), ufl.TestFunction(space)
     time = fem.Constant(mesh, 0.0)
@@ -100,7 +95,7 @@ def build_weak_form(
         **{species: state[i] for i, species in enumerate(form.species)},
         **dict(zip(COORDINATES, position, strict=True)),
         **dict(zip(form.gradients, gradients, strict=True)),
-        **{symbol(name): nodes.function(values, name) for name, values in habitat.items()},
+        **coefficients.functions(),
         TIME: time,
     }
     pointwise, integrated = mass_measure(nodes), stiffness_measure(nodes)
@@ -112,7 +107,7 @@ def build_weak_form(
         rate += to_ufl(balance.source, symbols) * test[i] * pointwise
         for axis, flux in enumerate(balance.flux[: mesh.geometry.dim]):
             rate += to_ufl(flux, symbols) * test[i].dx(axis) * integrated
-        if balance.potential.has(*form.species, *COORDINATES, *map(symbol, habitat)):
+        if balance.potential.has(*form.species, *COORDINATES, *coefficients.on_nodes):
             potential = to_ufl(balance.potential, symbols) + zero * state[i]
             rate -= ufl.inner(ufl.grad(potential), ufl.grad(test[i])) * integrated
     if inflows := [k for k, each in enumerate(boundaries.conditions) if each.kind == "inflow"]:

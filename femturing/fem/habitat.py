@@ -140,6 +140,12 @@ def _call(function: Callable[..., Any], points: Floats) -> Floats:
         ) from error
 
 
+def region_values(field: Regions, space: Space) -> Floats:
+    """The value on each of this rank's cells. Collective."""
+    by_cell = from_root(space.comm, lambda: _cell_values(field.values, space.domain))
+    return by_cell[cell_ids_of(space.domain)[: len(space.cell_nodes)]]
+
+
 def _by_region(values: Mapping[str, float], space: Space) -> Floats:
     domain = space.domain
     by_cell, measures = from_root(

@@ -9,7 +9,9 @@ from typing import Any
 import sympy
 from sympy.printing.c import C99CodePrinter
 
+from femturing.fem.coefficients import where_positive
 from femturing.fem.system import TINIER_DENSITY, TINY_DENSITY, VANISHING
+from femturing.fem.transport import Operands, on_edge
 from femturing.model import COORDINATES, TIME, Needs, NormalForm, derivative
 from femturing.model.conditions import Condition
 
@@ -18,6 +20,7 @@ LANES = 8  # rows of the stiffness that are multiplied together
 CHUNK = 64  # nodes
 
 _AT_NODE = "const double *u, const double *p, const double *s"
+_ON_EDGE = "const double *a, const double *b, const double *p, const double *w"
 _FROZEN = "const double *c, const double *p, const double *v"
 
 
@@ -25,6 +28,8 @@ _FROZEN = "const double *c, const double *p, const double *v"
 class Kernels:
     source: str
     operands: int
+    factors: tuple[sympy.Expr, ...]
+    """That of each operand's edge weights. Just 1 if all share the plain stiffness."""
     coefficients: int
     """How many numbers a linearisation stores per node for the transport."""
     uses_position: bool
@@ -37,15 +42,41 @@ def generate_kernels(
     nonnegative: tuple[bool, ...],
     habitat: tuple[sympy.Symbol, ...],
     conditions: tuple[Condition, ...],
+    factors: tuple[sympy.Symbol, ...],
+    limited: tuple[int, ...],
+    boundary_masses: tuple[tuple[int, sympy.Symbol], ...],
 ) -> Kernels:
-    """`p` holds the parameters, the time and the relaxation rate. No user's name enters the C."""
+    """`p` holds the parameters, the time and the relaxation rate. No user's name enters the C.
+
+    `boundary_masses` name the edge weights of the inflows that are not lumped, by condition.
+    """
     form.require(HANDLES, "Nodal assembly")
-    species, operands = form.species, split_transport(form, habitat)
+    species = form.species
     placed = form.depends_on_space or any(c.formula.has(*COORDINATES) for c in conditions)
     shares = [sympy.Dummy(real=True) for _ in conditions]
+    # A mass matrix is its lumped self, plus a graph Laplacian that has its other entries.
+    inflows = [
+        (
+            each.species,
+            sympy.S.NegativeOne,
+            name,
+            where_positive(shares[k], each.formula, sympy.S.Zero),
+        )
+        for k, name in boundary_masses
+        for each in [conditions[k]]
+    ]
+    operands = Operands(form, habitat, factors, limited, inflows)
     site = (*(COORDINATES if placed else ()), *habitat, *shares)
     mass, relaxation = sympy.Dummy(), sympy.Dummy()
-    stiff = [sympy.Dummy() for _ in operands.values]
+    # A node's operands fill one SIMD register, whose width is a power of two.
+    width = 1 << (len(operands.values) - 1).bit_length()
+    padding = [sympy.S.Zero] * (width - len(operands.values))
+    # After the operands' rows of the stiffness come the limiter's changes to the outflows.
+    stiff = [sympy.Dummy() for _ in range(width + len(limited))]
+    weights = [
+        [*row, *padding, *(sympy.Integer(int(i == each)) for each in limited)]
+        for i, row in enumerate(operands.weights)
+    ]
     given = [sympy.Dummy() for _ in range(max(len(species), len(stiff)))]
     stored: dict[sympy.Expr, sympy.Symbol] = {}
 
@@ -54,17 +85,16 @@ def generate_kernels(
         return stored.setdefault(expression, sympy.Dummy()) if varies else expression
 
     rates = [
-        mass * reaction - _dot(weights, stiff)
-        for reaction, weights in zip(form.sources, operands.weights, strict=True)
+        mass * reaction - _dot(row, stiff)
+        for reaction, row in zip(form.sources, weights, strict=True)
     ]
-    weights = [list(row) for row in operands.weights]
     for each, share in sorted(zip(conditions, shares, strict=True), key=lambda c: c[0].kind):
         i, formula = each.species, each.formula
         if each.kind == "inflow":
-            rates[i] += _where(share, share * formula, sympy.S.Zero)
+            rates[i] += where_positive(share, share * formula, sympy.S.Zero)
         else:
             held = mass * (derivative(formula, TIME) - relaxation * (species[i] - formula))
-            rates[i] = _where(share, held, rates[i])
+            rates[i] = where_positive(share, held, rates[i])
             weights[i] = [weight * (1 - share) for weight in weights[i]]
     jacobian = [derivative(rate, each) for rate in rates for each in species]
     to_operands = [
@@ -84,12 +114,17 @@ def generate_kernels(
     names = {each: f"{name}[{i}]" for name, row in arrays.items() for i, each in enumerate(row)}
     function = functools.partial(_function, names | {mass: "m"})
     with_stiffness = f"{_AT_NODE}, double m, const double *k"
-    # A node's operands fill one SIMD register, whose width is a power of two.
-    width = 1 << (len(stiff) - 1).bit_length()
-    padding = [sympy.S.Zero] * (width - len(stiff))
+    weighted = (
+        (*operands.factors, *[sympy.S.One] * len(padding)) if factors or inflows else (sympy.S.One,)
+    )
+    ends = [on_edge(end, c) for end in "ab" for c in range(width)]
+    slopes = [derivative(pull, each) for pull in operands.pulls for each in ends]
     parts = [
         "#include <math.h>",
         "#define INLINE static inline __attribute__((always_inline))",
+        f"#define WEIGHTS {len(weighted)}",
+        f"#define LIMITED {len(limited)}",
+        f"static const int DENSITY[] = {{{', '.join(map(str, operands.densities or [0]))}}};",
         f"enum {{ LANES = {LANES}, CHUNK = {CHUNK}, TIME = {len(form.parameters)} }};",
         f"enum {{ SPECIES = {len(species)}, OPERANDS = {width}, SITE = {len(site)},",
         f"       PARAMETERS = {len(form.parameters) + 2}, COEFFICIENTS = {len(stored)} }};",
@@ -102,51 +137,11 @@ def generate_kernels(
         function("transport_coefficients", _AT_NODE, list(stored)),
         function("to_operands", _FROZEN, [*to_operands, *padding]),
         function("from_operands", _FROZEN, from_operands),
+        function("edge_pulls", _ON_EDGE, operands.pulls),
+        function("edge_slopes", _ON_EDGE, slopes),
         resources.files(__package__).joinpath("nodal.c").read_text(),
     ]
-    return Kernels("\n".join(parts), width, len(stored), placed)
-
-
-@dataclass(frozen=True)
-class Operands:
-    """Transport as Laplacians of pointwise functions: the sum of weights[i][c] Δ values[c]."""
-
-    values: tuple[sympy.Expr, ...]
-    weights: tuple[tuple[sympy.Expr, ...], ...]
-    """A row for each species, a column for each operand."""
-
-
-def split_transport(form: NormalForm, habitat: Sequence[sympy.Symbol]) -> Operands:
-    """A Kirchhoff-type transform. A potential is one operand, and takes in constant diffusion.
-
-    A coefficient that varies uses div(D grad u) = (Δ(D u) + D Δu - u ΔD)/2. With a graph Laplacian
-    this averages D over each edge, so it conserves mass exactly.
-    """
-    count, local = len(form.species), (*form.species, *COORDINATES, *habitat)
-    columns: dict[sympy.Expr, list[sympy.Expr]] = {}
-
-    def add(row: int, weight: sympy.Expr, value: sympy.Expr) -> None:
-        columns.setdefault(value, [sympy.S.Zero] * count)[row] += weight
-
-    for i, balance in enumerate(form.balances):
-        potential = balance.potential
-        for species, coefficient in zip(form.species, form.diffusion[i], strict=True):
-            constant, varying = coefficient.as_independent(*local, as_Add=True)
-            potential += (constant + varying / 2) * species
-            if varying != 0:
-                factor, shape = varying.as_independent(*local, as_Add=False)
-                add(i, varying / 2, species)
-                add(i, -factor * species / 2, shape)
-        if potential != 0:
-            add(i, sympy.S.One, potential)
-    if not columns:
-        add(0, sympy.S.Zero, sympy.S.Zero)  # C has no empty arrays
-    return Operands(tuple(columns), tuple(zip(*columns.values(), strict=True)))
-
-
-def _where(share: sympy.Symbol, there: sympy.Expr, elsewhere: sympy.Expr) -> sympy.Expr:
-    # Not a product: a boundary's formula may have no value inside the domain.
-    return sympy.Piecewise((there, share > 0), (elsewhere, True), evaluate=False)
+    return Kernels("\n".join(parts), width, weighted, len(stored), placed)
 
 
 def _dot(left: Sequence[sympy.Expr], right: Sequence[sympy.Expr]) -> sympy.Expr:

@@ -10,18 +10,28 @@
 #include <stdint.h>
 #include <string.h>
 
-enum { BLOCK = SPECIES * SPECIES };
+/* A node's row holds K times each operand, then the limiter's change to each limited outflow. */
+enum { BLOCK = SPECIES * SPECIES, ROW = OPERANDS + LIMITED, SLOPES = LIMITED * OPERANDS };
 
 typedef double Operands __attribute__((vector_size(8 * OPERANDS), aligned(8), may_alias));
+#if WEIGHTS > 1
+typedef Operands Weights;
+#else
+typedef double Weights;
+#endif
 
 typedef struct {
   int64_t count;
-  /* Minus K without its diagonal. LANES rows at a time are padded to one length and interleaved. */
+  /* Minus K without its diagonal. LANES rows at a time are padded to one length and interleaved.
+     An edge has one weight, or one for each operand if some have a matrix of their own. */
   const int32_t *starts, *neighbours;
   const double *weights;
   const double *mass, *positive_sum; /* the latter: of each row's weights that are positive */
   const double *site, *parameters;
   double *frozen_parameters, *coefficients, *blocks, *inverses; /* the linearisation */
+  /* The limiter's, by the operands of a node and of its neighbours. Only if the node is limited. */
+  double *own_slopes, *neighbour_slopes;
+  uint8_t *is_limited;
 } Nodes;
 
 #define EACH(i, n) _Pragma("GCC unroll 16") for (int i = 0; i < (n); i++)
@@ -33,6 +43,7 @@ typedef struct {
 #define ENTRY(array, j) g.array[first * BLOCK + (j) * CHUNK + l]
 #define STATE (u + i * SPECIES)
 #define SITE_DATA (g.site + i * SITE)
+#define WEIGHT(array, e, c) (array)[(e) * WEIGHTS + (c) % WEIGHTS]
 #define FROZEN (g.coefficients + i * COEFFICIENTS)
 
 /* Local copies tell the compiler that stores cannot change them. */
@@ -73,30 +84,122 @@ INLINE int all_finite(const double *values, int64_t count) {
 INLINE void stiffness_rows(const Nodes *g, int64_t first, const double *restrict w,
                            double *restrict out) {
   const Operands *at = (const Operands *)w;
+  const Weights *weights = (const Weights *)g->weights;
   for (int64_t i = first; i < first + CHUNK && i < g->count; i += LANES) {
     Operands sum[LANES] = {{0}};
     for (int64_t e = g->starts[i / LANES]; e < g->starts[i / LANES + 1]; e += LANES)
-      EACH(l, LANES) sum[l] += g->weights[e + l] * (at[i + l] - at[g->neighbours[e + l]]);
-    EACH(l, LANES)((Operands *)out)[i - first + l] = sum[l];
+      EACH(l, LANES) sum[l] += weights[e + l] * (at[i + l] - at[g->neighbours[e + l]]);
+    EACH(l, LANES) *(Operands *)(out + (i - first + l) * ROW) = sum[l];
   }
 }
 
-#define STIFFNESS                                                  \
-  double k[CHUNK * OPERANDS] __attribute__((aligned(64)));         \
+/* The limiter. With coefficients averaged over an edge, part of the outflow from a node, the pull,
+   is proportional to the density of its neighbour, and so would drain an empty node. It is positive
+   where the cell Peclet number is above 2, or the edge's weight is negative. There, the neighbour
+   counts as at most STEEPEST times as dense as the node. Both ends of the edge see the same flux,
+   so mass is conserved. This is upwinding with a limited slope (Chertock and Kurganov 2008),
+   applied only to the part that diffusion does not cancel (Spalding 1972). */
+static const double STEEPEST = 3, EMPTY = 1e-100;
+
+#define EACH_EDGE(g, i)                                                                         \
+  for (int64_t e = (g)->starts[i / LANES] + i % LANES; e < (g)->starts[i / LANES + 1]; e += LANES)
+
+INLINE int is_steep(double low, double high) { return (high > STEEPEST * low) & (high > EMPTY); }
+
+/* What limited species s loses less from the node with the operands `low` to that with `high`.
+   If `slopes` is given, it gets the derivatives by the former and then by the latter. */
+INLINE double withheld(const Nodes *g, const double *p, int64_t e, int s, const double *low,
+                       const double *high, double *slopes) {
+  double weights[OPERANDS], pulls[LIMITED + 1], all[2 * SLOPES + 1];
+  EACH(c, OPERANDS) weights[c] = WEIGHT(g->weights, e, c);
+  edge_pulls(low, high, p, weights, pulls);
+  if (!(pulls[s] > 0)) return 0;
+  const double thin = low[DENSITY[s]], dense = high[DENSITY[s]];
+  const double kept = thin > 0 ? STEEPEST * thin / dense : 0;
+  if (slopes) {
+    edge_slopes(low, high, p, weights, all);
+    EACH(c, 2 * OPERANDS) slopes[c] = (1 - kept) * all[2 * s * OPERANDS + c];
+    slopes[DENSITY[s]] -= thin >= 0 ? STEEPEST * pulls[s] / dense : 0;
+    slopes[OPERANDS + DENSITY[s]] += kept * pulls[s] / dense;
+  }
+  return (1 - kept) * pulls[s];
+}
+
+/* The limiter's part of a chunk's rows. It can store its linearisation too. */
+INLINE void limiter_rows(const Nodes *g, const double *p, int64_t first, const double *restrict w,
+                         double *restrict out, int store) {
+  for (int64_t i = first; LIMITED && i < first + CHUNK && i < g->count; i++) {
+    const double *own = w + i * OPERANDS;
+    double *change = out + (i - first) * ROW + OPERANDS;
+    int limited = 0;
+    EACH(s, LIMITED) change[s] = 0;
+    EACH_EDGE(g, i) EACH(s, LIMITED) {
+      const double *other = w + g->neighbours[e] * OPERANDS;
+      const int is_low = is_steep(own[DENSITY[s]], other[DENSITY[s]]);
+      if (!(is_low | is_steep(other[DENSITY[s]], own[DENSITY[s]]))) continue;
+      double slopes[2 * OPERANDS];
+      const double sign = is_low ? -1 : 1;
+      const double amount =
+          withheld(g, p, e, s, is_low ? own : other, is_low ? other : own, store ? slopes : 0);
+      change[s] += sign * amount;
+      if (!store || amount == 0) continue;
+      if (!limited) {
+        memset(g->own_slopes + i * SLOPES, 0, SLOPES * sizeof(double));
+        EACH_EDGE(g, i) memset(g->neighbour_slopes + e * SLOPES, 0, SLOPES * sizeof(double));
+      }
+      limited = 1;
+      EACH(c, OPERANDS) {
+        g->own_slopes[i * SLOPES + s * OPERANDS + c] += sign * slopes[!is_low * OPERANDS + c];
+        g->neighbour_slopes[e * SLOPES + s * OPERANDS + c] = sign * slopes[is_low * OPERANDS + c];
+      }
+    }
+    if (store) g->is_limited[i] = limited;
+  }
+}
+
+INLINE void add_slopes(const double *slopes, const double *w, double *change) {
+  EACH(s, LIMITED) EACH(c, OPERANDS) change[s] += slopes[s * OPERANDS + c] * w[c];
+}
+
+/* The same for a perturbation. */
+INLINE void linear_limiter_rows(const Nodes *g, int64_t first, const double *restrict w,
+                                double *restrict out) {
+  for (int64_t i = first; LIMITED && i < first + CHUNK && i < g->count; i++) {
+    double *change = out + (i - first) * ROW + OPERANDS;
+    EACH(s, LIMITED) change[s] = 0;
+    if (!g->is_limited[i]) continue;
+    add_slopes(g->own_slopes + i * SLOPES, w + i * OPERANDS, change);
+    EACH_EDGE(g, i)
+    add_slopes(g->neighbour_slopes + e * SLOPES, w + g->neighbours[e] * OPERANDS, change);
+  }
+}
+
+#define STIFFNESS                                     \
+  double k[CHUNK * ROW] __attribute__((aligned(64))); \
   stiffness_rows(&g, first, w, k)
+#define TRANSPORT(store) \
+  STIFFNESS;             \
+  limiter_rows(&g, p, first, w, k, store)
+#define LINEAR_TRANSPORT \
+  STIFFNESS;             \
+  linear_limiter_rows(&g, first, w, k)
 
 /* Declares y, the current node's row of A x. */
 #define OPERATOR_ROW                              \
   double y[SPECIES];                              \
-  from_operands(FROZEN, p, k + l * OPERANDS, y);  \
+  from_operands(FROZEN, p, k + l * ROW, y);       \
   EACH(a, SPECIES) EACH(c, SPECIES) y[a] += ENTRY(blocks, a * SPECIES + c) * x[i * SPECIES + c]
 
-/* How the transport at node i responds to the state at node j, per unit of stiffness. */
-INLINE void transport_block(const Nodes *g, const double *p, int64_t i, int64_t j, double *block) {
+/* How the transport at node i responds to the state at node j, given K's entry for each operand and
+   the limiter's slopes. */
+INLINE void transport_block(const Nodes *g, const double *p, int64_t i, int64_t j,
+                            const double *stiffness, const double *slopes, double *block) {
   EACH(b, SPECIES) {
-    double unit[SPECIES], w[OPERANDS], column[SPECIES];
+    double unit[SPECIES], w[ROW] = {0}, column[SPECIES];
     EACH(a, SPECIES) unit[a] = a == b;
     to_operands(g->coefficients + j * COEFFICIENTS, p, unit, w);
+    if (LIMITED && g->is_limited[i]) add_slopes(slopes, w, w + OPERANDS);
+    EACH(c, OPERANDS) w[c] *= WEIGHT(stiffness, 0, c);
     from_operands(g->coefficients + i * COEFFICIENTS, p, w, column);
     EACH(a, SPECIES) block[a * SPECIES + b] = column[a];
   }
@@ -125,9 +228,9 @@ void rhs(const Nodes *nodes, const double *restrict u, const double *restrict w,
            double *restrict out) {
   UNPACK(parameters);
   EACH_CHUNK {
-    STIFFNESS;
+    TRANSPORT(0);
     EVALUATE(node_rhs, out + first * SPECIES, SPECIES, u, p, SITE_DATA, g.mass[i],
-             k + l * OPERANDS);
+             k + l * ROW);
   }
 }
 
@@ -140,9 +243,9 @@ void stage(const Nodes *nodes, const double *restrict u, double *restrict older,
   memcpy(later, p, sizeof p);
   later[TIME] = t;
   EACH_CHUNK {
-    STIFFNESS;
+    TRANSPORT(0);
     double f[CHUNK * SPECIES] __attribute__((aligned(64)));
-    EVALUATE(node_rhs, f, SPECIES, u, p, SITE_DATA, g.mass[i], k + l * OPERANDS);
+    EVALUATE(node_rhs, f, SPECIES, u, p, SITE_DATA, g.mass[i], k + l * ROW);
     EACH_NODE {
       double gain = e / g.mass[i], sum[SPECIES];
       EACH(s, SPECIES) {
@@ -162,9 +265,9 @@ double linearise(const Nodes *nodes, const double *restrict u, const double *res
   memcpy(g.frozen_parameters, p, sizeof p);
   double stiffness[CHUNK] = {0}, total = 0;
   EACH_CHUNK {
-    STIFFNESS;
+    TRANSPORT(1);
     double jacobian[CHUNK * BLOCK];
-    EVALUATE(node_jacobian, jacobian, BLOCK, u, p, SITE_DATA, g.mass[i], k + l * OPERANDS);
+    EVALUATE(node_jacobian, jacobian, BLOCK, u, p, SITE_DATA, g.mass[i], k + l * ROW);
     EVALUATE(transport_coefficients, g.coefficients + first * COEFFICIENTS, COEFFICIENTS, u, p,
              SITE_DATA);
     EACH_NODE {
@@ -174,9 +277,9 @@ double linearise(const Nodes *nodes, const double *restrict u, const double *res
 
       /* The smoother's diagonal leaves out self-growth and the negative weights of obtuse cells. Either
          would push the eigenvalues of the scaled operator above 2. */
-      transport_block(&g, p, i, i, diagonal);
-      EACH(a, SPECIES) stiffness[l] += g.positive_sum[i] * diagonal[a * SPECIES + a];
-      EACH(a, BLOCK) diagonal[a] = g.positive_sum[i] * diagonal[a] + block[a];
+      transport_block(&g, p, i, i, g.positive_sum + i * WEIGHTS, g.own_slopes + i * SLOPES, diagonal);
+      EACH(a, SPECIES) stiffness[l] += diagonal[a * SPECIES + a];
+      EACH(a, BLOCK) diagonal[a] += block[a];
       EACH(a, SPECIES) {
         const double growth = jacobian[l * BLOCK + a * SPECIES + a];
         diagonal[a * SPECIES + a] += growth > 0 ? growth : 0;
@@ -195,17 +298,18 @@ void entries(const Nodes *nodes, const int32_t *starts, double *restrict values)
   UNPACK(frozen_parameters);
   EACH_CHUNK EACH_NODE {
     const int64_t count = starts[i + 1] - starts[i], width = (count + 1) * SPECIES;
-    double block[BLOCK], diagonal = 0, *row = values + (starts[i] + i) * BLOCK;
+    double block[BLOCK], diagonal[WEIGHTS] = {0}, *row = values + (starts[i] + i) * BLOCK;
     for (int64_t n = 0; n < count; n++) {
       const int64_t e = g.starts[i / LANES] + n * LANES + i % LANES;
-      transport_block(&g, p, i, g.neighbours[e], block);
+      double entry[WEIGHTS];
+      EACH(c, WEIGHTS) entry[c] = -WEIGHT(g.weights, e, c), diagonal[c] -= entry[c];
+      transport_block(&g, p, i, g.neighbours[e], entry, g.neighbour_slopes + e * SLOPES, block);
       EACH(a, SPECIES) EACH(b, SPECIES)
-      row[a * width + (n + 1) * SPECIES + b] = -g.weights[e] * block[a * SPECIES + b];
-      diagonal += g.weights[e];
+      row[a * width + (n + 1) * SPECIES + b] = block[a * SPECIES + b];
     }
-    transport_block(&g, p, i, i, block);
+    transport_block(&g, p, i, i, diagonal, g.own_slopes + i * SLOPES, block);
     EACH(a, SPECIES) EACH(b, SPECIES)
-    row[a * width + b] = diagonal * block[a * SPECIES + b] + ENTRY(blocks, a * SPECIES + b);
+    row[a * width + b] = block[a * SPECIES + b] + ENTRY(blocks, a * SPECIES + b);
   }
 }
 
@@ -219,7 +323,7 @@ void product(const Nodes *nodes, const double *restrict x, const double *restric
              double *restrict out) {
   UNPACK(frozen_parameters);
   EACH_CHUNK {
-    STIFFNESS;
+    LINEAR_TRANSPORT;
     EACH_NODE {
       OPERATOR_ROW;
       EACH(a, SPECIES) out[i * SPECIES + a] = y[a];
@@ -231,7 +335,7 @@ void defect(const Nodes *nodes, const double *restrict b, const double *restrict
             const double *restrict w, double *restrict out) {
   UNPACK(frozen_parameters);
   EACH_CHUNK {
-    STIFFNESS;
+    LINEAR_TRANSPORT;
     EACH_NODE {
       OPERATOR_ROW;
       EACH(a, SPECIES) out[i * SPECIES + a] = b[i * SPECIES + a] - y[a];
@@ -260,7 +364,7 @@ void sweep(const Nodes *nodes, const double *restrict b, double *restrict x,
   UNPACK(frozen_parameters);
   if (momentum == 0) memset(change, 0, g.count * SPECIES * sizeof *change); /* it may hold NaN */
   EACH_CHUNK {
-    STIFFNESS;
+    LINEAR_TRANSPORT;
     EACH_NODE {
       OPERATOR_ROW;
       double step[SPECIES], moved[SPECIES];

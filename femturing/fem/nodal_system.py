@@ -5,12 +5,16 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 from petsc4py import PETSc
+from sympy import Symbol
 
+from femturing.fem.coefficients import Separated
 from femturing.fem.compiler import load_library
+from femturing.fem.edges import WeightedEdges, Weights, stiffness_weights
 from femturing.fem.kernels import CHUNK, HANDLES, LANES, generate_kernels
-from femturing.fem.laplacian import EdgeStiffness, Halo
+from femturing.fem.laplacian import Halo
 from femturing.fem.space import Space
 from femturing.fem.system import Stage, State, System, aligned_zeros
+from femturing.fem.transport import limited_species
 from femturing.model import Model, symbol
 from femturing.model.conditions import Condition
 
@@ -37,17 +41,33 @@ class NodalSystem(System):
         self, model: Model, space: Space, varying: Collection[str], conditions: Sequence[Condition]
     ) -> None:
         super().__init__(model, space, varying, conditions)
-        form, habitat = self.form, tuple(map(symbol, self.habitat))
-        kernels = generate_kernels(form, tuple(self.nonnegative), habitat, tuple(conditions))
+        separated = Separated(self.coefficients)
+        more = {name: stiffness_weights(space, each) for name, each in separated.factors.items()}
+        masses = tuple(
+            (k, Symbol(f"boundary {k}"))
+            for k, each in enumerate(conditions)
+            if each.kind == "inflow" and not self.boundaries.is_lumped
+        )
+        for k, name in masses:
+            more[name] = Weights.taken_from(
+                self.boundaries.mass_matrix(self.boundaries.facets[k]), True
+            )
+        self.graph = graph = WeightedEdges(space, more)
+        form, nonnegative = separated.form, tuple(self.nonnegative)
+        limited = limited_species(form, nonnegative, graph.obtuse) if space.element.monotone else ()
+        habitat, factors = tuple(separated.on_nodes), tuple(separated.factors)
+        kernels = generate_kernels(
+            form, nonnegative, habitat, tuple(conditions), factors, limited, masses
+        )
         self._c = load_library(kernels.source, self.comm)
         for name, (pointers, numbers) in _SIGNATURES.items():
             function = getattr(self._c, name)
             function.argtypes = [ctypes.c_void_p] * (pointers + 1) + [ctypes.c_double] * numbers
             function.restype = ctypes.c_double if name == "linearise" else None
 
-        self.graph = graph = EdgeStiffness(space)
         self._places = {name: form.parameters.index(symbol(name)) for name in model.parameters}
-        self._parameters = np.zeros(len(self._places) + 2)
+        self._parameters = np.zeros(len(form.parameters) + 2)
+        self._parameters[len(self._places) : -2] = list(separated.constants.values())
         for name, value in model.parameters.items():
             self.set_parameter(name, value)
         self._operands = Halo(graph, kernels.operands)
@@ -61,17 +81,24 @@ class NodalSystem(System):
         # In the order of the struct Nodes, whose members are all eight bytes wide.
         blocks = (graph.count + CHUNK) * self.shape[1] ** 2
         position = space.points.T if kernels.uses_position else ()
-        site = [*position, *self.habitat.values(), *self.boundaries.weights]
+        site = [*position, *separated.on_nodes.values(), *self.boundaries.weights]
+        starts, neighbours, weights, positive_sums = graph.for_kernels(kernels.factors, LANES)
+        slopes = len(limited) * kernels.operands
         self._arrays = (
-            *graph.interleaved(LANES),
+            starts,
+            neighbours,
+            weights,
             graph.mass,
-            np.bincount(graph.rows(), np.maximum(graph.weights, 0), graph.count).astype(np.float64),
+            positive_sums,
             np.ascontiguousarray(np.transpose(site), dtype=np.float64),
             self._parameters,
             np.zeros_like(self._parameters),
             self._coefficients.array,
             aligned_zeros(blocks),
             aligned_zeros(blocks),
+            np.zeros(graph.count * slopes),
+            np.zeros(len(neighbours) * slopes),
+            np.zeros(graph.count, dtype=np.uint8),
         )
         members = [graph.count, *(array.ctypes.data for array in self._arrays)]
         self._nodes = (ctypes.c_uint64 * len(members))(*members)

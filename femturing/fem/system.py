@@ -12,7 +12,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from femturing.core.parallel import warn_once
 from femturing.fem.boundaries import Boundaries, FixedValues, drained_species, relaxation_rate
+from femturing.fem.coefficients import Coefficients
 from femturing.fem.habitat import habitat_values, kept_nonnegative
 from femturing.fem.space import Space
 from femturing.model import Equations, Model, Needs, normal_form
@@ -25,6 +27,10 @@ type State = NDArray[np.float64]
 TINY_DENSITY = 1e-30
 # What falls by this factor between there and here is zero, or it would seed an empty place.
 TINIER_DENSITY, VANISHING = 1e-40, 0.01
+_MOVING_SWITCH = (
+    "A diffusion coefficient jumps at a place that depends on time or on the varied parameter. "
+    "Such a jump is spread over a cell, so a barrier that is only a few cells wide leaks."
+)
 
 
 class Stage(NamedTuple):
@@ -70,7 +76,18 @@ class System(ABC):
         self.parameters = dict(model.parameters)
         self.form = normal_form(model, [*varying, *self.habitat])
         self.form.require(self.handles, self.name)
-        self.boundaries = Boundaries(space, len(model.species), conditions)
+        self.coefficients = Coefficients(model, self.form, space, self.habitat, varying)
+        if self.coefficients.has_moving_switch:
+            warn_once(self.comm, _MOVING_SWITCH)
+        self.boundaries = Boundaries(space, len(model.species), conditions, self.coefficients.moves)
+        for name in dict.fromkeys(
+            model.species[each.species] for each in self.boundaries.cut_short
+        ):
+            warn_once(
+                self.comm,
+                f"{name} does not move along some or all of the boundary where it has a flux or "
+                "Robin condition, so nothing crosses there.",
+            )
         self.depends_on_time = varies_in_time(self.form, conditions)
         drained = drained_species(model, self.boundaries, self.parameters | self.habitat)
         self.nonnegative = kept_nonnegative(model, space, self.habitat) & ~drained
@@ -130,7 +147,7 @@ class System(ABC):
         """A, assembled. The system owns the matrix, and refills it on each call."""
 
     def set_parameter(self, name: str, value: float) -> None:
-        """Change a parameter, which must be non-zero in the model or listed as varying."""
+        """Change a parameter, which must have been listed as varying."""
         self.parameters[name] = value
 
     @abstractmethod

@@ -42,7 +42,7 @@ def test_local_logistic_growth(given, assembly):
 
 
 @pytest.mark.parametrize("assembly", ["nodal", "form"])
-def test_two_region_diffusion_converges(assembly):
+def test_two_region_diffusion_is_exact(assembly):
     model = ft.Model(["u"], {"D": "west:1;default:3"}, diffusion={"u": "D"})
     ends, errors = {"left:u": 0, "right:u": 1}, []
     for size in (0.05, 0.025):
@@ -56,7 +56,7 @@ def test_two_region_diffusion_converges(assembly):
         )
         exact = np.interp(run._space.points[:, 0], [0, 1, 2], [0, 0.75, 1])
         errors.append(np.abs(run._state[:, 0] - exact).max())
-    assert errors[1] < 0.55 * errors[0] < 0.006
+    assert max(errors) < 1e-6
 
 
 def test_regions_keep_the_integral_and_the_start_takes_the_mean():
@@ -140,7 +140,9 @@ def test_the_command_goes_on_from_a_run(tmp_path, femturing):
     options = "--set K=west:3;east:2 --initial-from first --until 30 --json"
     done = femturing("run", "m.toml", *options.split())
     assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout)["species"]["u"]["mean"] == pytest.approx(2.5, rel=1e-3)
+    # The node on the border, a fortieth of the domain, settles at the harmonic mean of 2 and 3.
+    expected = (39 * 2.5 + 2.4) / 40
+    assert json.loads(done.stdout)["species"]["u"]["mean"] == pytest.approx(expected, rel=1e-4)
 
 
 def test_stability_sees_the_habitat():

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import femturing as ft
+from femturing.core.errors import FemturingWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*lifted to zero")
 
@@ -71,10 +72,18 @@ def test_chemotaxis_keeps_its_sign_and_its_mass(long_path, monkeypatch):
     assert np.ptp(run.series["u_mean"]) < 1e-10  # with no rescaling, so clipping added no more
 
 
-def test_a_mesh_too_coarse_for_positivity_is_reported(simulate):
+def test_chemotaxis_keeps_its_sign_on_a_coarse_mesh(simulate):
+    with pytest.warns(FemturingWarning, match="not resolved"):
+        run = simulate(CHEMOTAXIS, "interval:5", mesh_size=0.5, until=5)
+    assert run.series["u_min"].min() >= 0
+    assert mass_added_by_clipping(run) < 1e-4
+
+
+def test_a_mesh_too_coarse_for_positivity_is_reported():
+    options = {"mesh_size": 0.5, "assembly": "form"}  # which has no limiter
     with pytest.raises(ft.ComputationError, match=r"u keeps going negative.*refine"):
-        simulate(CHEMOTAXIS, "interval:5", mesh_size=0.5, until=5)
-    run = simulate(CHEMOTAXIS, "interval:5", mesh_size=0.5, until=1.33, allow_negative=True)
+        ft.simulate(CHEMOTAXIS, "interval:5", until=5, **options)
+    run = ft.simulate(CHEMOTAXIS, "interval:5", until=1.33, allow_negative=True, **options)
     assert run.series["u_min"].min() < 0
 
 
@@ -218,7 +227,7 @@ def test_a_mesh_too_coarse_for_taxis_is_reported_without_a_crawl():
         reaction={"u": "u*(1 - u)", "v": "u - v"},
         diffusion={"u": {"u": 0.25, "v": "-6*u"}, "v": 1},
     )
-    options = {"until": 5, "petsc_options": "-ts_max_steps 300"}
+    options = {"until": 5, "petsc_options": "-ts_max_steps 300", "assembly": "form"}
     with pytest.raises(ft.ComputationError, match=r"try a mesh size of 0.12\), or allow"):
         ft.simulate(model, "interval:20", mesh_size=0.25, **options)
     assert ft.simulate(model, "interval:20", mesh_size=0.12, **options).series["u_min"].min() > 0

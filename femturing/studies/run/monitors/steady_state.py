@@ -1,6 +1,7 @@
 """Stop a run that has no end time, once it has converged or plainly never will."""
 
 import numpy as np
+from mpi4py import MPI
 
 from femturing.core.arrays import Floats
 from femturing.fem.boundaries import exchange_rates
@@ -23,6 +24,7 @@ OSCILLATING_WINDOWS = 3  # in a row
 PATIENCE = 1e6  # slowest times
 LOOKS = 50  # at the equations of later times
 ZERO_RATE = 1e-9  # of the fastest
+SLOWEST_LEAK = 1e-13  # of a species' fastest diffusion: less is lost in rounding
 
 
 class SteadyStateDetector(Monitor):
@@ -35,7 +37,7 @@ class SteadyStateDetector(Monitor):
     def __init__(self, run: ActiveRun) -> None:
         super().__init__(run)
         self._earliest = 2 * last_switch(self.stepper.system)
-        self._slowest = self._slowest_time()
+        self._slowest = max(self._slowest_time(), self._crossing_time())
         self._converged_steps = self._oscillating_windows = 0
         self._anchor = self.stepper.state.copy()
         self._path = np.zeros(self.stepper.system.shape[1])
@@ -138,6 +140,22 @@ class SteadyStateDetector(Monitor):
             rates = np.abs(np.linalg.eigvals(matrix))
             times += list(1 / rates[rates > ZERO_RATE * rates.max()])
         return float(max(times, default=1.0))
+
+    def _crossing_time(self) -> float:
+        """Of diffusion across the domain, through every barrier that lets anything pass.
+
+        Barriers act as resistances in series, so the harmonic mean of a diffusivity counts.
+        """
+        system = self.stepper.system
+        if not system.form.depends_on_space:
+            return 0.0
+        local = np.nan_to_num(
+            system.coefficients.diffusivities(self.stepper.summary.mean), posinf=0
+        )
+        least = SLOWEST_LEAK * system.reduce(local.max(axis=1, initial=0), MPI.MAX)[:, None]
+        resistances = np.divide(1, local.clip(least), out=np.zeros_like(local), where=local > 0)
+        mean = system.reduce(resistances @ system.coefficients.volumes).max() / system.measure
+        return float(mean * (np.ptp(system.space.domain.bounds, axis=0).max() / np.pi) ** 2)
 
 
 MONITORS = (SteadyStateDetector,)

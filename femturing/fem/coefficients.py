@@ -1,0 +1,348 @@
+"""Coefficients that jump. They belong to cells: averaged at nodes, a thin barrier would vanish."""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike, NDArray
+from sympy import Expr, S, Symbol
+from sympy.core.relational import Relational
+
+from femturing.core.arrays import Floats
+from femturing.core.parallel import warn_once
+from femturing.fem.cells import cell_coordinates, geometry_basis, nodal_volumes
+from femturing.fem.habitat import region_values
+from femturing.fem.space import Space
+from femturing.model import COORDINATES, TIME, Model, Needs, NormalForm, evaluator, symbol
+from femturing.model.equations import Balance, gradient
+from femturing.model.fields import Regions
+
+type Cells = slice | NDArray[np.integer]
+
+MISPLACED = 0.1  # of the size of a formula's patch: what whole cells may add to it or take from it
+SAMPLING_DEGREE = {1: 31, 2: 6, 3: 3}  # of the quadrature that measures this, by dimension
+TRIALS = 100  # states and times, before a species counts as immobile
+
+
+class Coefficients:
+    """The equations on one space, with a symbol for each thing that is constant on every cell.
+
+    Those are the parameters given by region, and the switches of position in a flux, such as
+    x < 5, which are taken at the cell's centre. Building one is collective.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        form: NormalForm,
+        space: Space,
+        habitat: Mapping[str, Floats],
+        varying: Collection[str],
+    ) -> None:
+        self.space = space
+        self.on_nodes = {symbol(name): values for name, values in habitat.items()}
+        """Owned values. Here a region's parameter has its mean over the cells round the node."""
+        self.on_cells: dict[Symbol, Floats] = {}
+        self._varying = set(map(symbol, varying))
+        self._numbers = {symbol(p): x for p, x in model.parameters.items() if p not in habitat}
+        regions = {
+            symbol(name): self._add_to_cells(region_values(field, space))
+            for name, field in model.habitat.items()
+            if isinstance(field, Regions)
+        }
+        self.has_jumping_potential = any(each.potential.has(*regions) for each in form.balances)
+        balances = [
+            replace(
+                each,
+                source=each.source.xreplace(regions),
+                potential=self._continuous(each.potential, regions),
+                flux=tuple(flux.xreplace(regions) for flux in each.flux),
+            )
+            for each in form.balances
+        ]
+        self.form = replace(form, balances=tuple(balances))
+        self._take_switches_on_cells()
+
+    @cached_property
+    def volumes(self) -> Floats:
+        """Of this rank's cells."""
+        return np.asarray(self._shares.sum(axis=1))
+
+    def nodal_mean(self, values: Floats) -> Floats:
+        """Over the cells round each node, weighted as the lumped mass is. Collective."""
+        shares = self._shares if self.space.element.lumped else self.volumes[:, None]
+        sums = self.space.sum_over_cells
+        return sums(shares * values[:, None]) / sums(shares)
+
+    @property
+    def fixed(self) -> set[Symbol]:
+        """The parameters that are numbers, and will keep their values."""
+        return self._numbers.keys() - self._varying
+
+    def at_quadrature(self, formula: Expr, constants: Mapping[Symbol, float]) -> Floats:
+        """A formula of position at the stiffness's points, with a row for each cell. Collective."""
+        space = self.space
+        points, _ = space.element.quadrature(space.element.stiffness_rule())
+        values, basis = self._in_cells(slice(None), points), space.element.tabulate(points)[0]
+        for each, nodal in self.on_nodes.items():
+            between = space.with_ghosts(nodal)[space.cell_nodes] @ basis.T
+            values[each] = between.clip(0) if self._is_clipped(each) else between
+        return np.asarray(_evaluate([formula], {**values, **constants})[0])
+
+    def functions(self) -> dict[Symbol, Any]:
+        """The meaning of each symbol in UFL. Collective."""
+        functions = {each: self.space.function(values) for each, values in self.on_nodes.items()}
+        for each in filter(self._is_clipped, self.on_nodes):
+            functions[each] = ufl.max_value(functions[each], 0.0)
+        for each, values in self.on_cells.items():
+            constants = fem.functionspace(self.space.domain.mesh, ("DG", 0))
+            functions[each] = function = fem.Function(constants)
+            function.x.array[constants.dofmap.list[: len(values), 0]] = values
+            function.x.scatter_forward()
+        return functions
+
+    def diffusivities(self, state: Floats) -> Floats:
+        """Of each species by its own gradient, on each cell, at a uniform state. Collective."""
+        form = self.form
+        given = {**dict(zip(form.species, state, strict=True)), TIME: 0.0}
+        own = [row[i] for i, row in enumerate(form.transport)]
+        return _evaluate(own, {**self._in_cells(slice(None)), **given})[..., 0]
+
+    def moves(self, species: int, cells: NDArray[np.integer]) -> NDArray[np.bool_]:
+        """Whether anything carries a species in these cells, at sampled states. Collective."""
+        form, random = self.form, np.random.default_rng(0)
+        entries = [*form.transport[species], *form.other_fluxes[species]]
+        free = [*form.species, *form.gradients, *sorted(self._varying, key=str), TIME]
+        values, moving = self._in_cells(cells), np.zeros(len(cells), dtype=bool)
+        for _ in range(TRIALS):
+            sizes = 10 ** (random.uniform(-1, 1, len(free)) * random.choice([1, 3, 9]))
+            values |= dict(zip(free, sizes, strict=True))
+            moving |= (_evaluate(entries, values) != 0).any(axis=(0, 2))
+            if moving.all():
+                break
+        return moving
+
+    @cached_property
+    def _shares(self) -> Floats:
+        return nodal_volumes(self.space)
+
+    def _is_clipped(self, field: Symbol) -> bool:
+        """At high degree, a field that is nowhere negative may dip below zero between nodes."""
+        element, negative = self.space.element, int((self.on_nodes[field] < 0).sum())
+        return element.lumped and not element.monotone and not self.space.comm.allreduce(negative)
+
+    def _add_to_cells(self, values: Floats) -> Symbol:
+        new = Symbol(f"on cells {len(self.on_cells)}", real=True)
+        self.on_cells[new] = values
+        return new
+
+    def _in_cells(self, cells: Cells, points: Floats | None = None) -> dict[Symbol, ArrayLike]:
+        """Values for an array of cells by reference points, by default the centre. Collective."""
+        space = self.space
+        points = space.element.nodes.mean(axis=0, keepdims=True) if points is None else points
+        places = geometry_basis(space, points)[0] @ cell_coordinates(space, cells)
+        return {
+            **self._numbers,
+            **dict(zip(COORDINATES, np.moveaxis(places, 2, 0), strict=True)),
+            **{each: values[cells, None] for each, values in self.on_cells.items()},
+            **{
+                each: space.with_ghosts(values)[space.cell_nodes[cells]].mean(1, keepdims=True)
+                for each, values in self.on_nodes.items()
+            },
+        }
+
+    def _continuous(self, potential: Expr, regions: Mapping[Symbol, Symbol]) -> Expr:
+        """A potential is continuous where the density jumps, and a node holds the mean density.
+
+        So a region's factor of it has its harmonic mean there. Any other dependence keeps the
+        parameter's plain mean, which is of order 1.
+        """
+        if not potential.has(*regions):
+            return potential
+        rest, factor = sympy.factor_terms(potential).as_independent(*regions, as_Add=False)
+        if not factor.free_symbols <= regions.keys():
+            return potential
+        values = _evaluate([factor.xreplace(regions)], self.on_cells)[0]
+        if self.space.comm.allreduce(int((values < 0).sum())):
+            return potential
+        new = Symbol(f"on nodes {len(self.on_nodes)}", real=True)
+        with np.errstate(divide="ignore"):
+            self.on_nodes[new] = 1 / self.nodal_mean(1 / values)
+        return new * rest
+
+    def _take_switches_on_cells(self) -> None:
+        fluxes = sympy.Tuple(*(flux for each in self.form.balances for flux in each.flux))
+        found = sorted(fluxes.atoms(Relational, sympy.sign), key=sympy.default_sort_key)
+        placed = [
+            each
+            for each in found
+            if each.has(*COORDINATES, *self.on_nodes) and not each.has(*self.form.species)
+        ]
+        switches = [each for each in placed if not each.has(TIME, *self._varying)]
+        self.has_moving_switch = len(switches) < len(placed)
+        """Whether a flux jumps at a place that time or a varied parameter moves."""
+        if not switches:
+            return
+        values = _evaluate(switches, self._in_cells(slice(None)))[..., 0]
+        self._warn_if_misplaced(switches, values)
+        symbols = {}
+        for each, row in zip(switches, values, strict=True):
+            new = self._add_to_cells(row)
+            symbols[each] = new > 0 if isinstance(each, Relational) else new
+        balances = [
+            replace(each, flux=tuple(flux.xreplace(symbols) for flux in each.flux))
+            for each in self.form.balances
+        ]
+        self.form = replace(self.form, balances=tuple(balances))
+
+    def _warn_if_misplaced(self, switches: Sequence[Expr], at_centres: Floats) -> None:
+        """A patch is where all switches have one value. Whole cells must come close to each."""
+        space = self.space
+        rule = {"quadrature_degree": SAMPLING_DEGREE[space.domain.dim]}
+        points, weights = space.element.quadrature(rule)
+        within = _evaluate(switches, self._in_cells(slice(None), points))
+        digits = 3.0 ** np.arange(len(switches))
+        true = np.tensordot(digits, within, 1)
+        taken = np.broadcast_to((digits @ at_centres)[:, None], true.shape)
+        sizes, wrong = np.outer(self.volumes, weights / weights.sum()), true != taken
+
+        def by_patch(patches: Floats, amounts: Floats) -> Counter[float]:
+            names, places = np.unique(patches.ravel(), return_inverse=True)
+            own = Counter(dict(zip(names, np.bincount(places, amounts.ravel()), strict=True)))
+            return sum(space.comm.allgather(own), Counter())
+
+        whole = by_patch(true, sizes)
+        misplaced = by_patch(true, sizes * wrong) + by_patch(taken, sizes * wrong)
+        if any(amount > MISPLACED * whole[patch] for patch, amount in misplaced.items()):
+            warn_once(
+                space.comm,
+                "A diffusion coefficient jumps inside cells, and the mesh is too coarse to follow "
+                "the jump, so a thin barrier may have the wrong width, or gaps. Refine the mesh, "
+                "or draw the barrier as a region of the domain.",
+            )
+
+
+class Separated:
+    """The same equations for the kernels, as sums of a factor on cells times a pointwise formula.
+
+    In a source the factor becomes its mean round each node, which sums the source over those cells.
+    In a flux it becomes a symbol of `factors`, and the flux is linear in those. Collective.
+
+    At high degree, every function of position alone is such a factor of a flux. Weights have both
+    signs there, so a rough coefficient that was averaged on edges would make modes grow.
+    """
+
+    def __init__(self, coefficients: Coefficients) -> None:
+        self._given = coefficients
+        self.on_nodes = dict(coefficients.on_nodes)
+        self.factors: dict[Symbol, Floats] = {}
+        """A row for each cell: of one value, or of those at the stiffness's quadrature points."""
+        self.constants: dict[Symbol, float] = {}
+        """More parameters: the values on each class of cells, where a formula is no product."""
+        self._symbols: dict[tuple[Expr, str], Symbol] = {}
+        form = self.form = coefficients.form
+        self._cellwise = self._spatial = set(coefficients.on_cells)
+        if not coefficients.space.element.monotone:
+            self._spatial = {*self._cellwise, *COORDINATES, *self.on_nodes}
+        if self._cellwise or any(d.has(*self._spatial) for row in form.diffusion for d in row):
+            form.require(Needs.NOTHING, "Nodal assembly")
+            balances = tuple(map(self._balance, form.balances, form.diffusion))
+            parameters = (*form.parameters, *self.constants)
+            self.form = replace(form, parameters=parameters, balances=balances)
+
+    def _balance(self, balance: Balance, diffusion: Sequence[Expr]) -> Balance:
+        terms = self._terms(balance.source, self._cellwise, set()).items()
+        source = sum((self._mean(g) * f for g, f in terms), S.Zero)
+        fixed = set() if self._given.space.element.monotone else self._given.fixed
+        flux = [S.Zero] * 3
+        for species, coefficient in zip(self.form.species, diffusion, strict=True):
+            for g, f in self._terms(coefficient, self._spatial, fixed).items():
+                for axis, slope in enumerate(gradient(species)):
+                    flux[axis] -= self._factor(g) * f * slope
+        return replace(balance, source=source, flux=tuple(flux))
+
+    def _terms(self, formula: Expr, spatial: set[Symbol], fixed: set[Symbol]) -> dict[Expr, Expr]:
+        """The formula as the sum of each key, a formula in these symbols, times its value."""
+        if spatial.isdisjoint(formula.free_symbols):
+            return {S.One: formula}
+        if formula.free_symbols <= spatial | fixed:
+            return {formula: S.One}
+        if formula.is_Add:
+            parts = [self._terms(part, spatial, fixed) for part in formula.args]
+            return _collected(term for part in parts for term in part.items())
+        if formula.is_Mul:
+            outer, inner = formula.as_independent(*spatial, as_Add=False)
+            parts = sympy.Mul.make_args(inner)
+            mixed = [each for each in parts if not each.free_symbols <= spatial | fixed]
+            if len(mixed) <= 1:
+                factor = sympy.Mul(*(each for each in parts if each not in mixed))
+                terms = self._terms(sympy.Mul(*mixed), spatial, fixed).items()
+                return _collected((factor * g, outer * f) for g, f in terms)
+        return self._by_class(formula) if formula.has(*self._cellwise) else {S.One: formula}
+
+    def _by_class(self, formula: Expr) -> dict[Expr, Expr]:
+        """A term for each class: the cells on which all the formula's symbols have one value."""
+        given = self._given
+        used = [each for each in given.on_cells if formula.has(each)]
+        own = np.unique(np.column_stack([given.on_cells[each] for each in used]), axis=0)
+        terms = {}
+        for row in np.unique(np.vstack(given.space.comm.allgather(own)), axis=0):
+            values = {each: self._constant(each, x) for each, x in zip(used, row, strict=True)}
+            member = sympy.Mul(
+                *(sympy.Piecewise((1, sympy.Eq(*pair)), (0, True)) for pair in values.items())
+            )
+            term = formula.xreplace(values)
+            if term.has(*self.form.species, *COORDINATES, *given.on_nodes):
+                term = where_positive(self._mean(member), term, S.Zero)
+            terms[member] = term
+        return terms
+
+    def _constant(self, cellwise: Symbol, value: float) -> Symbol:
+        name = Symbol(f"constant {len(self.constants)}", real=True)
+        name = self._symbols.setdefault((cellwise, repr(value)), name)
+        self.constants[name] = value
+        return name
+
+    def _mean(self, factor: Expr) -> Expr:
+        if factor == 1:
+            return factor
+        new = Symbol(f"on nodes {len(self.on_nodes)}", real=True)
+        if self._symbols.setdefault((factor, "mean"), new) == new:
+            self.on_nodes[new] = self._given.nodal_mean(self._values(factor))
+        return self._symbols[factor, "mean"]
+
+    def _factor(self, factor: Expr) -> Expr:
+        if factor == 1:
+            return factor
+        new = Symbol(f"factor {len(self.factors)}", real=True)
+        if self._symbols.setdefault((factor, "factor"), new) == new:
+            if factor.free_symbols <= self._cellwise | self.constants.keys():
+                self.factors[new] = self._values(factor)[:, None]
+            else:
+                self.factors[new] = self._given.at_quadrature(factor, self.constants)
+        return self._symbols[factor, "factor"]
+
+    def _values(self, factor: Expr) -> Floats:
+        return np.asarray(_evaluate([factor], {**self._given.on_cells, **self.constants})[0])
+
+
+def where_positive(share: Expr, there: Expr, elsewhere: Expr) -> Expr:
+    # Not a product: the formula may have no value where the share is zero.
+    return sympy.Piecewise((there, share > 0), (elsewhere, True), evaluate=False)
+
+
+def _collected(terms: Iterable[tuple[Expr, Expr]]) -> dict[Expr, Expr]:
+    sums: dict[Expr, Expr] = {}
+    for factor, rest in terms:
+        sums[factor] = sums.get(factor, S.Zero) + rest
+    return sums
+
+
+def _evaluate(formulas: Sequence[Expr], values: Mapping[Symbol, ArrayLike]) -> Floats:
+    return evaluator(formulas, values)(*values.values())
