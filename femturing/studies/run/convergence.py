@@ -38,6 +38,8 @@ class ErrorEstimate:
     """
 
     target: float
+    asked: bool
+    """False if it was measured to check a mesh that nobody had fixed."""
     estimate: float
     space: float
     time: float

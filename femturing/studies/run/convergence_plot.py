@@ -13,14 +13,22 @@ from femturing.studies.run.convergence import ErrorEstimate, Row, percent
 def plot_convergence(error: ErrorEstimate, path: PathLike | None) -> Figure:
     figure = figure_for(path, (9.5, 4.2))
     panels = figure.subplot_mosaic("FM;FS;FW", width_ratios=(3, 2), sharex=True)
-    controls = list(dict.fromkeys(map(_time_control, error.runs)))
-    for control, colour in zip(controls, style.DISTINCT, strict=False):
-        rows = sorted((r for r in error.runs if _time_control(r) == control), key=lambda r: r.nodes)
-        for key, name in (("F", "difference"), ("M", "mean"), ("S", "std"), ("W", "wavelength")):
-            points = [(row.nodes, y) for row in rows if (y := getattr(row, name)) is not None]
-            points = [point for point in points if key != "F" or point[1] > 0]
-            nodes, values = zip(*points, strict=True) if points else ((), ())
-            panels[key].plot(nodes, values, "o-", color=colour, label=control, ms=5)
+    # The line joins the most accurate run on each mesh.
+    ranked = sorted(error.runs, key=lambda row: (row.nodes, -row.tolerance, -(row.step or 0)))
+    joined = list({row.nodes: row for row in ranked}.values())
+    for key, name in (("F", "difference"), ("M", "mean"), ("S", "std"), ("W", "wavelength")):
+        values = {row: getattr(row, name) for row in ranked}
+        if key == "F":
+            values = {row: error.estimate if y is None else y or None for row, y in values.items()}
+        axes = panels[key]
+        axes.plot([row.nodes for row in joined], [values[row] for row in joined], color="0.7")
+        for control, colour in zip(
+            dict.fromkeys(map(_time_control, ranked)), style.DISTINCT, strict=False
+        ):
+            rows = [row for row in ranked if _time_control(row) == control]
+            axes.plot(
+                [r.nodes for r in rows], [values[r] for r in rows], "o", color=colour, label=control
+            )
     _draw_errors(panels["F"], error)
     for key, label in (("M", "mean"), ("S", "standard\ndeviation"), ("W", "wavelength")):
         panels[key].set_ylabel(label)
@@ -39,8 +47,9 @@ def _draw_errors(axes: Axes, error: ErrorEstimate) -> None:
     axes.set(xscale="log", yscale="log", ylabel="share of the pattern's standard deviation")
     axes.axhline(error.target, color=style.INK, ls="--", lw=1, label="target")
     if error.estimate > 0:
+        best = [row.nodes for row in error.runs if row.difference is None]
         label = f"estimated error of the result, {percent(error.estimate)}"
-        axes.axhline(error.estimate, color=style.INK, ls=":", lw=1.5, label=label)
+        axes.plot(best, [error.estimate], "o", ms=13, mfc="none", color=style.INK, label=label)
     degrees = " and ".join(map(str, sorted({row.degree for row in error.runs})))
     axes.set_title(f"Difference from the most accurate run (degree {degrees})", size=10)
     nodes = [row.nodes for row in error.runs]

@@ -287,6 +287,7 @@ def amend(
 
     def store(folder: Path) -> None:
         manifest, now = files.read_manifest(folder), run.to_dict()
+        now["error"] = error and error.to_dict()
         keys = ("status", "message", "notes", "seconds", "pattern", "resolution", "error")
         manifest["results"].update({key: now[key] for key in keys})  # type: ignore[typeddict-item]
         manifest["settings"] = plain(manifest["settings"], keep_infinite=True)

@@ -96,14 +96,14 @@ class Search:
         self._degree = None if free.degree else first.space.degree
         self._most_nodes = MOST_NODES
         self._trials: list[Trial] = []
-        self._count = 0
+        self._count, self._asked = 0, True
         self._kept: Trial | None = None
         self._ready = 0.0
         self._wavelength = expected_wavelength(first, settings)
 
     def resolved(self) -> Run:
         """The default mesh if it will do, and else one on which the error is within `RESOLVED`."""
-        self._most_nodes = max(MOST_NODES_UNASKED, self._first.space.size)
+        self._most_nodes, self._asked = max(MOST_NODES_UNASKED, self._first.space.size), False
         trial = self._run(self._start, self._settings, give_up=RESOLVED)
         if trial.run.resolution.resolved:
             return trial.run
@@ -292,10 +292,10 @@ class Search:
         gaps = {t: distance(t.run, best.run) for t in self._trials if t is not best}
         beyond = estimate if best is kept else estimate / 3  # the error of the best run itself
         within = [t for t in self._trials if gaps.get(t, 0) + beyond <= target or t is kept]
-        cheapest = min(within, key=lambda t: t.run.seconds["solve"])
-        cheapest = self._trials[kept.space.comm.bcast(self._trials.index(cheapest))]
+        cheapest = min(within, key=lambda t: t.space.size * t.run.work["steps"])
         error = ErrorEstimate(
             target=target,
+            asked=self._asked,
             estimate=estimate,
             space=in_space,
             time=in_time,

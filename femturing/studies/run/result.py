@@ -180,7 +180,6 @@ class Run:
             "species": {name: asdict(stats) for name, stats in self.species.items()},
             "pattern": self.pattern.to_dict(),
             "resolution": self.resolution.to_dict(),
-            "error": self.error and self.error.to_dict(),
             "probes": self.probes,
             "work": self.work,
             "seconds": self.seconds,
@@ -189,6 +188,9 @@ class Run:
             "domain": self.domain.to_dict(),
             "folder": self.folder,
         }
+        # A failed command's answer has this key too, so programs that did not ask must not see it.
+        if self.error is not None and self.error.asked:
+            summary["error"] = self.error.to_dict()
         return dict(plain(summary))
 
     def __str__(self) -> str:
