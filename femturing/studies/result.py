@@ -43,7 +43,8 @@ class ProblemResult:
 
     @property
     def _heading(self) -> str:
-        return f"{self._title} ({self.domain.vertices:,} vertices)"
+        degree = f", degree {self.degree}" if self.degree > 1 else ""
+        return f"{self._title} ({self.domain.vertices:,} vertices{degree})"
 
     def _boundary_lines(self) -> list[str]:
         """No lines for zero flux."""

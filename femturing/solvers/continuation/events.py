@@ -26,6 +26,25 @@ ENDS = (0.0, 1.0)  # as shares of the step
 
 
 @dataclass(frozen=True, eq=False)
+class Crossing:
+    """An eigenvalue at the `end` of its step where it grows: number `index` of that `spectrum`."""
+
+    end: Solution
+    spectrum: Eigenvalues
+    index: int
+    travel: complex
+    """How much its growth and its frequency change in the step."""
+    width: float
+    """Of the step, along the parameter's axis."""
+
+    def shifts(self, one: complex, other: complex) -> tuple[float, float]:
+        """How far the crossing's position and frequency move, if the eigenvalue changes so."""
+        share = abs(other.real - one.real) / (self.travel.real or 1e-300)
+        frequency = abs(abs(other.imag) - abs(one.imag)) + share * self.travel.imag
+        return float(share * self.width), float(frequency)
+
+
+@dataclass(frozen=True, eq=False)
 class Event:
     kind: Kind
     share: float
@@ -35,6 +54,8 @@ class Event:
     """Without the eigenvalues that are crossing."""
     multiplicity: int = 0
     frequency: float = 0.0
+    crossing: Crossing | None = None
+    """None where the branch turns."""
 
 
 class _Lost(Exception):
@@ -116,10 +137,20 @@ class Step:
         # One that stays at zero may seem to grow here, by rounding, as the two meet.
         growing = self._unstable(share) & (self._unstable(0.0) | self._unstable(1.0))
         unstable = int(np.delete(growing, together).sum())
-        if frequency:
-            pairs = max(len(together) // 2, 1)
-            return Event("hopf", share, self._solution(share), unstable, pairs, frequency)
-        return Event("branch", share, self._solution(share), unstable, len(together))
+        kind: Kind = "hopf" if frequency else "branch"
+        count = max(len(together) // 2, 1) if frequency else len(together)
+        solution = self._solution(share)
+        return Event(kind, share, solution, unstable, count, frequency, self._at_its_end(first))
+
+    def _at_its_end(self, index: np.intp) -> Crossing:
+        a, b = (self._values(at)[index] for at in ENDS)
+        end, value = (0.0, a) if a.real > b.real else (1.0, b)
+        spectrum, (one, other) = self._spectra[end], (self._solutions[at] for at in ENDS)
+        place = np.abs(spectrum.values - value).argmin() if self._sorted else index
+        slope = max(abs(one.tangent.position), abs(other.tangent.position))
+        travel = complex(abs(b.real - a.real), abs(abs(b.imag) - abs(a.imag)))
+        width = slope * self._problem.norm(other.x - one.x)
+        return Crossing(self._solutions[end], spectrum, int(place), travel, width)
 
     def _frequency(self, index: np.intp, share: float) -> float:
         """Where a real eigenvalue meets a conserved total's zero, rounding may pair the two."""

@@ -1,6 +1,6 @@
 """Follow the first branch, then those that leave it."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import asdict, dataclass
 
 import numpy as np
@@ -43,12 +43,19 @@ class Explorer:
     """Adds to `progress`, and commits it to the store after each step. Collective.
 
     `first` is the problem of branch 0. Each other branch has the one that its parent's names.
+    `inspect` may add to each record before it is stored.
     """
 
     def __init__(
-        self, first: BranchProblem, store: Store, progress: Progress, limits: Limits
+        self,
+        first: BranchProblem,
+        store: Store,
+        progress: Progress,
+        limits: Limits,
+        inspect: Callable[[BranchProblem, Record, Event], Record] | None = None,
     ) -> None:
         self._first, self._store, self._progress, self._limits = first, store, progress, limits
+        self._inspect = inspect
 
     def begin(self, start: Solution) -> Record:
         spectrum = self._first.eigenvalues(start.x)
@@ -227,6 +234,8 @@ class Explorer:
             slope=solution.tangent.position,
             step=step,
         )
+        if self._inspect is not None:
+            record = self._inspect(problem, record, event)
         self._progress.records.append(record)
         return record
 

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from femturing.core.arrays import Floats
+from femturing.fem.resolution import Resolution
 from femturing.fem.system import State
 from femturing.solvers.continuation.problem import BranchProblem, Kind
 
@@ -81,6 +82,9 @@ class Record:
     """dp/ds: the tangent's part along the parameter."""
     step: float
     """The length to try for the next step."""
+    resolution: Resolution | None = None
+    errors: tuple[float, float] | None = None
+    """Of a special point's value and frequency, from the mesh."""
 
     def invariants(self, problem: BranchProblem) -> Floats:
         """Coordinates that a state shares with its mirror images."""

@@ -8,6 +8,7 @@ from femturing.fem.system import State
 from femturing.model import evaluator
 from femturing.solvers.continuation.problem import BranchProblem, Eigenvalues, Kind, Vector
 from femturing.solvers.continuation.steady import REGULARISATION
+from femturing.solvers.eigen.errors import WaveError
 from femturing.solvers.eigen.laplacian import Pencil
 from femturing.theory import Dispersion, family
 from femturing.theory.conservation import conservation_laws
@@ -18,6 +19,8 @@ MOST_REPEATS = 12
 # Times the largest unstable k²: the modes must reach the first, and are computed up to the second.
 NEEDED, COMPUTED = 1.05, 1.3
 CLUSTER = 0.999  # of a k²: modes above this may be its repeats
+SPLITTING = (1, 5)  # times a plane wave's error, at degree 1 and above it
+SAME_MODE = 1e-8  # relative: what rounding may split
 ROUNDING = 1e-12  # of the kinetics' largest eigenvalue
 
 
@@ -39,6 +42,7 @@ class UniformProblem(BranchProblem):
         self._pencil = Pencil(stiffness, mass)
         stiffness.destroy()
         mass.destroy()
+        self._wave_error = WaveError(system.space)
         self._k2: Floats = np.zeros(0)
         self._shapes: list[Floats] = []
 
@@ -65,8 +69,7 @@ class UniformProblem(BranchProblem):
 
     def eigenvalues(self, x: Vector, count: int = 0) -> Eigenvalues:
         """Mode by mode, and from right to left within a mode but for conserved totals' zeros."""
-        linear = self._linearisation(x)
-        dispersion = Dispersion(linear.jacobian, linear.transport)
+        dispersion = self.dispersion(x)
         species = len(dispersion.jacobian)
         complete = self._ensure_modes(max((high for _, high in dispersion.bands), default=0.0))
         k2, values = self._k2, dispersion.eigenvalues(self._k2)
@@ -87,6 +90,15 @@ class UniformProblem(BranchProblem):
 
         rounding = ROUNDING * np.abs(values[0]).max()
         return Eigenvalues(values.ravel(), float(rounding), complete, kernel)
+
+    def dispersion(self, x: Vector) -> Dispersion:
+        linear = self._linearisation(x)
+        return Dispersion(linear.jacobian, linear.transport)
+
+    def mode(self, index: int) -> tuple[float, Floats]:
+        """The k² and the shape of the mode that this eigenvalue belongs to."""
+        number = index // len(self.sizes)
+        return float(self._k2[number]), self._shapes[number]
 
     def bifurcating(self, kind: Kind) -> BranchProblem | None:
         return self._patterned.bifurcating(kind)
@@ -135,9 +147,9 @@ class UniformProblem(BranchProblem):
     def _repeats(self, mode: int) -> list[int]:
         """The modes that only the mesh's own error may have split from this one."""
         k2, space = self._k2[mode], self.system.space
-        # The relative error of a discrete k² is (kh)²/12 at degree 1, and of order 2p at degree p.
-        # The second term is what the uneven masses of a lattice's corners do.
-        error = (k2 * space.domain.mesh_size**2 / 12) ** space.element.degree + 4 / space.size
+        error = SPLITTING[space.degree > 1] * self._wave_error(k2) + SAME_MODE
+        if space.domain.dim > 1 and space.element.cell in ("triangle", "tetrahedron"):
+            error += 4 / space.size  # from the uneven masses of a lattice's corners
         gaps = np.abs(self._k2 - k2)
         others = [int(j) for j in np.argsort(gaps) if j != mode and gaps[j] <= error * k2]
         return [mode, *others][:MOST_REPEATS]

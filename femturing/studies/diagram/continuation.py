@@ -3,6 +3,8 @@
 import weakref
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
@@ -11,7 +13,7 @@ from femturing.core.arguments import check_flag, check_real, check_whole
 from femturing.core.errors import ComputationError, FemturingError
 from femturing.core.files import PathLike
 from femturing.core.interrupts import Interrupts
-from femturing.core.parallel import single_threaded, warn_once
+from femturing.core.parallel import from_root, single_threaded, warn_once
 from femturing.model import Model
 from femturing.model.conditions import BoundaryConditions, Given
 from femturing.solvers.continuation.arclength import at_position
@@ -21,11 +23,19 @@ from femturing.solvers.continuation.records import Progress, Record
 from femturing.solvers.continuation.steady import SteadyProblem
 from femturing.solvers.continuation.uniform import UniformProblem
 from femturing.studies.diagram.diagram import Diagram, Point, point_of
-from femturing.studies.diagram.folder import PICTURE, PointStore, diagram_folder, work_so_far
-from femturing.studies.diagram.start import Start, starts, vary_model, vary_run
+from femturing.studies.diagram.folder import (
+    PICTURE,
+    Manifest,
+    PointStore,
+    diagram_folder,
+    work_so_far,
+)
+from femturing.studies.diagram.start import Start, on_chosen_mesh, starts, vary_model, vary_run
 from femturing.studies.run import Run
 from femturing.studies.setup import DomainSource, ProblemOptions
 from femturing.studies.source import load_source, ranks_of
+from femturing.studies.stored_problem import stored_element
+from femturing.studies.verification import MOST_REFINEMENTS, MeshChoice, warning
 
 INTERRUPTED = "It was interrupted. The same command or call goes on from here."
 
@@ -60,8 +70,10 @@ def continue_branches(
         range: Its lowest and highest value.
         domain: For a model: a shape such as "disk:10", a file, a Domain or a DOLFINx mesh.
         switch: How many further branches to follow, first those that leave branch 0.
-        mesh_size: For a model: the edge length, for a domain that is not yet meshed.
-        degree: For a model: of the Lagrange elements, 1 (the default) or 2.
+        mesh_size: For a model: the edge length, for a domain that is not yet meshed. If neither
+            you nor the preset gives one, a mesh is chosen for the unstable band. If a pattern
+            proves too sharp for it, the points begin again from number 0 on a finer one.
+        degree: For a model: of the elements, as for `simulate`. It is chosen too, if the mesh is.
         near: For a model: a guess that picks one equilibrium among several.
         periodic: For a model: the axes along which opposite sides are joined.
         dirichlet: Fixed values on the boundary, such as {"u": 0} or {"left:u": 0}.
@@ -92,15 +104,33 @@ def continue_branches(
         boundaries=BoundaryConditions.given(dirichlet, flux, robin),
         comm=comm,
     )
-    if out is not None:
-        work_so_far(diagram_folder(out, ranks_of(source, options)), overwrite)  # before the meshing
+    stored, choice = None, None
+    if out is not None:  # before the meshing
+        folder = diagram_folder(out, ranks_of(source, options))
+        stored = work_so_far(folder, overwrite)
     loaded = load_source(source, options)
     if isinstance(loaded, Run):
         problem, variation = vary_run(loaded, vary, range)
     else:
-        problem, variation = vary_model(loaded, vary, range, options)
-    folder = None if out is None else diagram_folder(out, problem.comm)
-    return Continuation(PointStore(problem, variation, folder), limits, overwrite)
+        if stored is not None:
+            options = _as_stored(options, loaded, folder.path, stored)
+        problem, variation, choice = vary_model(loaded, vary, range, options, stored is None)
+    store = PointStore(
+        problem, variation, None if out is None else diagram_folder(out, problem.comm)
+    )
+    return Continuation(store, limits, overwrite, choice)
+
+
+def _as_stored(
+    options: ProblemOptions, model: Model, folder: Path, stored: Manifest
+) -> ProblemOptions:
+    """What the options leave open is as it was when the stored diagram began. Collective."""
+    if stored.chosen_mesh_size and not (options.mesh_size or model.defaults.mesh_size):
+        degree = stored.degree if options.degree is None else options.degree
+        return replace(options, mesh_size=stored.chosen_mesh_size, degree=degree)
+    family = from_root(options.ranks, lambda: stored_element(folder, stored.degree))
+    is_quadratic = family == "quadratic" and options.degree == stored.degree
+    return replace(options, element=family) if is_quadratic else options
 
 
 class Continuation:
@@ -109,7 +139,10 @@ class Continuation:
     A loop that is broken off frees the solvers, and a later loop or `finish` goes on from there.
     """
 
-    def __init__(self, store: PointStore, limits: Limits, overwrite: bool) -> None:
+    def __init__(
+        self, store: PointStore, limits: Limits, overwrite: bool, choice: MeshChoice | None = None
+    ) -> None:
+        self._choice, self._refinements = choice, 0
         self._store, self._limits, self._comm = store, limits, store.problem.comm
         self._overwrite, self._finished = overwrite, False
         # A loop alone holds its generator, so that leaving the loop closes it.
@@ -159,16 +192,19 @@ class Continuation:
             store.take_up(self._overwrite and not store.progress.records)
             try:
                 yield from self._computed()
+                while self._refine():
+                    yield from self._computed()
             except (GeneratorExit, KeyboardInterrupt):
                 self._stop("interrupted", INTERRUPTED)
                 raise
             except Exception as error:
                 self._stop("failed", str(error) or type(error).__name__)
-                if not (isinstance(error, ComputationError) and store.progress.records):
+                if not (isinstance(error, ComputationError) and self._store.progress.records):
                     raise
                 with suppress(FemturingError):
                     self._draw()
                 diagram = self.diagram
+                self._warn_if_unresolved()
                 kept = f" The points so far are in {diagram.folder}." if diagram.folder else ""
                 raise ComputationError(f"{error}{kept}", diagram) from error
             self._conclude()
@@ -185,6 +221,22 @@ class Continuation:
                     self._given += 1
                     yield point_of(store.progress.records[self._given - 1])
 
+    def _refine(self) -> bool:
+        """Begin again on a finer mesh, if this one was chosen here and did not do."""
+        store, resolution = self._store, self.diagram.resolution
+        if resolution.resolved or self._choice is None or self._refinements == MOST_REFINEMENTS:
+            return False
+        if (problem := self._choice.after(store.problem.space, resolution)) is None:
+            return False
+        self._store = PointStore(*on_chosen_mesh(problem, store.variation), store.folder)
+        self._given, self._refinements = 0, self._refinements + 1
+        return True
+
+    def _warn_if_unresolved(self) -> None:
+        if not (resolution := self.diagram.resolution).resolved:
+            of_run = self._store.variation.digest is not None
+            warn_once(self._comm, warning("This diagram", resolution, of_run=of_run))
+
     def _stop(self, status: str, message: str) -> None:
         if self._store.progress.records:
             with suppress(FemturingError):  # A full disk must not hide the first cause.
@@ -200,6 +252,7 @@ class Continuation:
             warn_once(self._comm, message)
         store.commit(store.progress, "finished", message)
         self._finished = True
+        self._warn_if_unresolved()
         self._draw()
 
     def _draw(self) -> None:
@@ -221,7 +274,8 @@ def _explore(store: PointStore, limits: Limits) -> Generator[Record]:
 
         if records := store.progress.records:
             start = Start(records[0].value, store.read(0)[0], store.uniform, store.sizes)
-            explorer = Explorer(first_problem(start), store, store.progress.copy(), limits)
+            inspect = stack.enter_context(closing(store.inspector()))
+            explorer = Explorer(first_problem(start), store, store.progress.copy(), limits, inspect)
         else:
             for start in starts(store.problem, store.variation, system):
                 first = first_problem(start)
@@ -230,6 +284,7 @@ def _explore(store: PointStore, limits: Limits) -> Generator[Record]:
                     break
             assert solution is not None  # `starts` raises an error when it has no more.
             store.create(start.uniform, start.sizes)
-            explorer = Explorer(first, store, Progress(), limits)
+            inspect = stack.enter_context(closing(store.inspector()))
+            explorer = Explorer(first, store, Progress(), limits, inspect)
             yield explorer.begin(solution)
         yield from explorer.explore()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,8 @@ from femturing.core.arguments import check_flag
 from femturing.core.errors import InputError, unknown
 from femturing.core.parallel import from_root, on_root
 from femturing.core.store import OVERWRITE_ADVICE
-from femturing.fem.transfer import whole_fields
+from femturing.fem.resolution import Resolution
+from femturing.fem.transfer import Solution, whole_fields
 from femturing.model import scaled_model
 from femturing.model.conditions import BoundaryConditions
 from femturing.model.validation import declared_name
@@ -31,6 +32,7 @@ from femturing.studies.diagram.folder import (
 from femturing.studies.result import ProblemResult, species_functions
 from femturing.studies.run.series import Statistics
 from femturing.studies.run.simulation import simulate
+from femturing.studies.verification import defended, worst
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
@@ -63,6 +65,8 @@ class Point:
     frequency: float
     """The angular frequency at a Hopf point, else 0."""
     species: dict[str, Statistics]
+    _errors: tuple[float, float] = field(default=(0.0, 0.0), repr=False, compare=False)
+    """Of the value and the frequency."""
 
     @property
     def stable(self) -> bool:
@@ -71,11 +75,12 @@ class Point:
 
     def to_dict(self) -> dict[str, Any]:
         """In JSON's types."""
-        return asdict(self)
+        return {name: x for name, x in asdict(self).items() if name != "_errors"}
 
     def __str__(self) -> str:
         return (
-            f"{NAMES[self.kind]} {self.number} on branch {self.branch} at {self.value:.7g}, "
+            f"{NAMES[self.kind]} {self.number} on branch {self.branch} "
+            f"at {defended(self.value, self._errors[0])}, "
             f"{'' if self.complete else 'at least '}{self.unstable} unstable"
         )
 
@@ -107,7 +112,8 @@ class Branch:
 
 def point_of(record: Record) -> Point:
     species = {name: Statistics(**stats) for name, stats in record.species.items()}
-    return Point(species=species, **{name: getattr(record, name) for name in COLUMNS})
+    columns = {name: getattr(record, name) for name in COLUMNS}
+    return Point(species=species, _errors=record.errors or (0.0, 0.0), **columns)
 
 
 class Diagram(ProblemResult):
@@ -116,6 +122,7 @@ class Diagram(ProblemResult):
     `points[n]` is the point with the number n. `special` holds the folds, branch points and Hopf
     points, in order along each branch.
     `status` is "finished", "interrupted", "failed" or "unfinished", and `message` says why.
+    `resolution` says whether the mesh was fine enough for every point.
     A method that takes a point takes its number too.
     """
 
@@ -126,6 +133,8 @@ class Diagram(ProblemResult):
         self.status, self.message = store.status, store.message
         self.folder = None if store.folder is None else store.folder.path
         self.points = tuple(map(point_of, progress.records))
+        judged = (each.resolution for each in progress.records if each.resolution)
+        self.resolution = worst([Resolution(True, 0.0), *judged])
         self.branches = tuple(
             Branch(
                 number,
@@ -171,7 +180,10 @@ class Diagram(ProblemResult):
         elif variation.scaled:
             boundaries = boundaries.scaled(self.vary)
         columns = dict(zip(self.model.species, self._state(point).T, strict=True))
-        initial = whole_fields(self._space, {name: columns[name] for name in model.species})
+        columns = {name: columns[name] for name in model.species}
+        initial: dict[str, Any] = {name: Solution(self._space, x) for name, x in columns.items()}
+        if self.degree == 1:
+            initial = whole_fields(self._space, columns)
         own: dict[str, Any] = {"degree": self.degree, "near": variation.near}
         own["periodic"] = self.domain.periodic or None
         if options.get("degree", self.degree) == self.degree:
@@ -249,6 +261,7 @@ class Diagram(ProblemResult):
             range=self.range,
             points=[point.to_dict() for point in self.special],
             branches=[branch.to_dict() for branch in self.branches],
+            resolution=self.resolution.to_dict(),
             folder=self.folder,
         )
 
@@ -256,7 +269,7 @@ class Diagram(ProblemResult):
         low, high = self.range
         lines = [f"{self._heading}, {self.vary} from {low:g} to {high:g}: {self.status}"]
         lines += [self.message] if self.message else []
-        lines += self._boundary_lines()
+        lines += [*self._boundary_lines(), f"Resolution: {self.resolution}"]
         for branch in self.branches:
             lines += ["", _branch_line(branch, self._store.uniform)]
             lines += _special_points(branch, self.vary) + _endings(branch, self.vary)
@@ -311,11 +324,12 @@ def _special_points(branch: Branch, parameter: str) -> list[str]:
 
 def _row(point: Point) -> str:
     count = f"{point.unstable}{'' if point.complete else '+'}"
-    row = f"  {point.number:>5}  {NAMES[point.kind]:<12}{point.value:>14.7g}  {count:>8}"
+    value = defended(point.value, point._errors[0])
+    row = f"  {point.number:>5}  {NAMES[point.kind]:<12}{value:>14}  {count:>8}"
     if point.multiplicity > 1:
         row += f"  {point.multiplicity}-fold"
     if point.frequency:
-        row += f"  frequency {point.frequency:.5g}"
+        row += f"  frequency {defended(point.frequency, point._errors[1], 5)}"
     return row
 
 

@@ -1,8 +1,8 @@
 """Keep a diagram's points as they come: in a folder, or in memory."""
 
 import uuid
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager, closing, nullcontext
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from femturing.solvers.continuation.records import (
     Record,
     Termination,
 )
+from femturing.studies.diagram.inspection import Inspector
 from femturing.studies.diagram.start import Variation
 from femturing.studies.result import boundary_record
 from femturing.studies.run.folder import SNAPSHOTS
@@ -91,6 +92,7 @@ class Manifest:
     near: dict[str, Any] | None
     start: str | None
     assembly: str | None
+    chosen_mesh_size: float | None = None
     uniform: bool
     sizes: list[float]
     points: list[Record]
@@ -174,6 +176,10 @@ class PointStore:
         store._restore(stored)
         return store
 
+    def inspector(self) -> Inspector:
+        """The caller closes it. Collective."""
+        return Inspector(self.problem, self.variation, self.uniform, self.sizes)
+
     def lock(self) -> AbstractContextManager[None]:
         """Keep other writers out of the folder, if there is one. Collective."""
         return nullcontext() if self.folder is None else self.folder.lock()
@@ -256,6 +262,7 @@ class PointStore:
             near=variation.near,
             start=variation.digest,
             assembly=variation.assembly,
+            chosen_mesh_size=variation.mesh_size,
             uniform=self.uniform,
             sizes=self.sizes,
             points=progress.records,
@@ -269,7 +276,14 @@ class PointStore:
         self.status, self.message = stored.status, stored.message
         self.uniform, self.sizes = stored.uniform, stored.sizes
         self._model_sha256 = stored.model_sha256
+        self.variation = replace(self.variation, mesh_size=stored.chosen_mesh_size)
         self._open(stored.id)
+        if any(each.resolution is None for each in stored.points):  # as in format 1
+            with closing(self.inspector()) as inspector:
+                self.progress.records = [
+                    each if each.resolution else inspector.of_state(each, self.read(each.number)[0])
+                    for each in stored.points
+                ]
 
     def _open(self, identifier: str) -> None:
         self._id, species = identifier, self.problem.model.species

@@ -11,6 +11,7 @@ import numpy as np
 from femturing.core.arrays import Floats
 from femturing.core.errors import ComputationError, FemturingError, InputError
 from femturing.core.parallel import collectively, from_root
+from femturing.domain import meshed_size
 from femturing.fem.habitat import mean_model
 from femturing.fem.problem import Problem
 from femturing.fem.space import Space
@@ -29,6 +30,7 @@ from femturing.solvers.continuation.sizes import (
 from femturing.solvers.continuation.steady import newton_refine
 from femturing.studies.run import Run, space_of, state_of
 from femturing.studies.setup import ProblemOptions, with_nodal_fields
+from femturing.studies.verification import MeshChoice, unstable_edge
 from femturing.theory import check_diffusion, find_equilibria, select_equilibrium
 from femturing.theory.equilibria import checked_guess
 from femturing.theory.family import parameter_axis
@@ -43,6 +45,8 @@ SCALE = "scale"
 DIED_OUT = 1e-6  # of a species' size before Newton's method
 PLACES = 16  # parts of the range, at whose ends an equilibrium is sought
 MOST_FAILURES = 3  # of Newton's method, which is slow to give up
+BAND_PLACES = 9  # along the range, at which the shortest unstable wavelength is sought
+MOST_NODES = 20_000  # on a mesh that nobody fixed
 FLAT = 1e-7  # a pattern's relative amplitude
 
 
@@ -60,6 +64,8 @@ class Variation:
     """Of that run's state."""
     state: State | None = None
     """The state itself, which a stored diagram does not keep."""
+    mesh_size: float | None = None
+    """That which was chosen, because nobody fixed the mesh."""
 
     def differences(self, other: "Variation") -> list[str]:
         same = {
@@ -81,14 +87,34 @@ class Start:
 
 
 def vary_model(
-    model: Model, vary: str, ends: Sequence[float], options: ProblemOptions
-) -> tuple[Problem, Variation]:
-    """Collective."""
+    model: Model, vary: str, ends: Sequence[float], options: ProblemOptions, choose: bool
+) -> tuple[Problem, Variation, MeshChoice | None]:
+    """With `choose`, a mesh that nobody fixed resolves the whole range's unstable band. Collective.
+
+    The last result then offers finer ones.
+    """
     near = checked_guess(model, options.near) or None
     options.boundaries.parse(model)  # A mistake is quoted as it was typed, and not as it is scaled.
     model, boundaries, variation = _varying(model, options.boundaries, vary, ends)
-    problem = replace(options, boundaries=boundaries).problem(model)
-    return with_nodal_fields(problem, model.initial)[0], replace(variation, near=near)
+    options, variation = replace(options, boundaries=boundaries), replace(variation, near=near)
+    problem = options.problem(model)
+    if not (choose and options.leaves_mesh_open(problem)):
+        return with_nodal_fields(problem, model.initial)[0], variation, None
+    axis, mean = variation.axis, mean_model(model, problem.space)
+
+    def edge() -> float:
+        values = axis.at(np.linspace(0, 1, BAND_PLACES).clip(INSIDE, 1 - INSIDE)).tolist()
+        models = (mean.with_parameters({axis.name: value}) for value in values)
+        return max(unstable_edge(each, near, problem.space) for each in models)
+
+    choice = MeshChoice(options, model, MOST_NODES)
+    return *on_chosen_mesh(choice.first(problem, from_root(problem.comm, edge)), variation), choice
+
+
+def on_chosen_mesh(problem: Problem, variation: Variation) -> tuple[Problem, Variation]:
+    """Collective."""
+    variation = replace(variation, mesh_size=meshed_size(problem.domain))
+    return with_nodal_fields(problem, problem.model.initial)[0], variation
 
 
 def vary_run(run: Run, vary: str, ends: Sequence[float]) -> tuple[Problem, Variation]:

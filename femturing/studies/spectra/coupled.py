@@ -1,26 +1,32 @@
 """The stability of any state, from the full coupled linearisation."""
 
-from collections.abc import Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, suppress
 from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from femturing.core.arguments import check_flag, check_whole
 from femturing.core.arrays import Floats
-from femturing.core.errors import ComputationError, InputError
+from femturing.core.errors import ComputationError, FemturingError, InputError
 from femturing.core.files import PathLike
 from femturing.core.parallel import collectively, from_root, single_threaded, warn_once
+from femturing.fem.habitat import mean_model
 from femturing.fem.problem import Problem
-from femturing.fem.system import State, System, root_mean_square
+from femturing.fem.resolution import FAINT, Gauge, Resolution, judge_state
+from femturing.fem.system import State, System, root_mean_square, summarise
 from femturing.model import Model, Needs, normal_form
 from femturing.model.conditions import BoundaryConditions, Given, varies_in_time
 from femturing.solvers.continuation.sizes import negative_species, relative_norm
 from femturing.solvers.continuation.steady import newton_refine
+from femturing.solvers.eigen.pencil import CoupledPencil
 from femturing.solvers.eigen.rightmost import Eigenpairs, Rightmost
 from femturing.studies.result import boundary_record, species_functions
 from femturing.studies.run import Run, problem_of, state_of
+from femturing.studies.run.recorder import NOT_CALLED_STEADY
 from femturing.studies.run.series import sizes_over_time
 from femturing.studies.run.simulation import simulate
 from femturing.studies.setup import DomainSource, ProblemOptions
@@ -28,6 +34,19 @@ from femturing.studies.source import load_source, ranks_of
 from femturing.studies.spectra.folder import STABILITY, check_folder
 from femturing.studies.spectra.separation import Laplacian, separated_eigenpairs, uses_habitat
 from femturing.studies.spectra.stability_result import Polishing, Stability, coupled_mode
+from femturing.studies.verification import (
+    SAFETY,
+    MeshChoice,
+    band_edge,
+    carried,
+    companion,
+    judge_error,
+    judge_waves,
+    mode_indicator,
+    unstable_edge,
+    warning,
+    worst,
+)
 from femturing.theory import check_diffusion, select_equilibrium
 
 __all__ = ["Stability", "stability"]
@@ -39,6 +58,11 @@ MAX_COUNT = 500
 UNSTEADY = 0.05  # of the slowest eigenvalue: a larger residual norm draws a warning
 FAR = 0.1  # of a species' scale: polishing that moves the state further draws a warning
 DIED_OUT = 1e-4  # of a species' peak over the run
+MOST_NODES = 60_000  # on a mesh that nobody fixed
+MOST_VALUES = 40_000  # in the cells of the companion, on which the search is repeated
+
+type Search = Callable[[Problem, System, State], tuple[Eigenpairs, int]]
+"""Gives the eigenpairs about a state, and the number that grow."""
 
 
 @single_threaded()
@@ -67,8 +91,9 @@ def stability(
         domain: For a model: a shape such as "disk:10", a file, a Domain or a DOLFINx mesh.
         count: The least number of eigenvalues to find. All that grow are counted in any case.
         polish: For a run: first turn its last state into the steady state beside it.
-        mesh_size: For a model: the edge length, for a domain that is not yet meshed.
-        degree: For a model: of the Lagrange elements, 1 (the default) or 2.
+        mesh_size: For a model: the edge length, for a domain that is not yet meshed. If neither
+            you nor the preset gives one, a mesh is chosen that resolves the state and its modes.
+        degree: For a model: of the elements, as for `simulate`. It is chosen too, if the mesh is.
         near: For a model: a guess that picks one equilibrium among several.
         periodic: For a model: the axes along which opposite sides are joined.
         dirichlet: Fixed values on the boundary, such as {"u": 0} or {"left:u": 0}.
@@ -98,6 +123,9 @@ def stability(
         result = _about_model(loaded, options, count)
     for note in result.notes:
         warn_once(result.domain.comm, note)
+    if not result.resolution.resolved:
+        message = warning("This analysis", result.resolution, of_run=isinstance(loaded, Run))
+        warn_once(result.domain.comm, message)
     if out is not None:
         result.save(out, overwrite=overwrite)
     return result
@@ -109,8 +137,20 @@ def _about_model(model: Model, options: ProblemOptions, count: int) -> Stability
             "The model's coefficients or boundaries vary in time, so it has no steady state. "
             "Simulate it, and give the run instead."
         )
-    problem, near = options.problem(model), options.near
-    return _about_equilibrium(problem, near, count) or _about_steady_state(problem, near, count)
+    problem, near = options.problem(model), dict(options.near or {}) or None
+
+    def compute(on: Problem) -> Stability:
+        return _about_equilibrium(on, near, count) or _about_steady_state(on, near, count)
+
+    if not options.leaves_mesh_open(problem):
+        return compute(problem)
+    choice = MeshChoice(options, model, MOST_NODES)
+    return choice.solve(choice.first(problem, _unstable_edge(problem, near)), compute)
+
+
+def _unstable_edge(problem: Problem, near: dict[str, float] | None) -> float:
+    mean = mean_model(problem.model, problem.space)
+    return from_root(problem.comm, lambda: unstable_edge(mean, near, problem.space))
 
 
 def _about_equilibrium(
@@ -134,9 +174,15 @@ def _about_equilibrium(
         check_diffusion(model, list(values.values()))
         state = np.tile(list(values.values()), (system.shape[0], 1))
         about = "the equilibrium " + ", ".join(f"{k} = {v:.6g}" for k, v in values.items())
-        known = separated_eigenpairs(system, state, equilibrium, laplacian, count)
+
+        def search(on: Problem, system: System, state: State) -> tuple[Eigenpairs, int]:
+            modes = laplacian if on is problem else Laplacian(on, equilibrium)
+            known = separated_eigenpairs(system, state, equilibrium, modes, count)
+            return known or _rightmost(system, 0.0, state, count)
+
         scales = _species_scales(system, state, 0.0)
-        return _analyse(problem, system, 0.0, state, scales, about, count, known)
+        band = judge_waves(problem.space, band_edge(equilibrium.bands))
+        return _analyse(problem, system, 0.0, state, scales, about, search, band)
 
 
 def _about_steady_state(
@@ -145,16 +191,25 @@ def _about_steady_state(
     """About the state that a run without noise ends in."""
     options = boundary_record(problem)
     options |= {"degree": problem.space.degree, "near": near}
-    run = simulate(problem.model, problem.domain, until="steady", noise=0, snapshots=1, **options)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        run = simulate(
+            problem.model, problem.domain, until="steady", noise=0, snapshots=1, **options
+        )
+    if run.resolution.resolved:  # Otherwise the analysis gives its own advice.
+        for each in caught:
+            warnings.warn(each.message, stacklevel=2)
     if run.status == "interrupted":
         raise KeyboardInterrupt
-    if run.status == "steady":
+    # The mesh may lack the modes that should grow. The way to the state does not matter.
+    band = judge_waves(problem.space, _unstable_edge(problem, dict(near or {}) or None))
+    if run.status == "steady" or run.message == NOT_CALLED_STEADY:
         with suppress(ComputationError):
-            return _about_run(run, count, polished=True)
-    return _about_run(run, count, polished=False)
+            return _about_run(run, count, polished=True, known=band)
+    return _about_run(run, count, polished=False, known=band)
 
 
-def _about_run(run: Run, count: int, polished: bool) -> Stability:
+def _about_run(run: Run, count: int, polished: bool, known: Resolution | None = None) -> Stability:
     problem = problem_of(run)
     if polished and problem.depends_on_time:
         raise InputError(
@@ -165,13 +220,23 @@ def _about_run(run: Run, count: int, polished: bool) -> Stability:
         state = np.ascontiguousarray(state_of(run))
         peaks = [sizes_over_time(run.series, name).max(initial=0) for name in run.model.species]
         scales = _species_scales(system, state, np.array(peaks))
+        if known is None:
+            flat = (summarise(system, state).std <= FAINT * scales).all()
+            near = dict(zip(run.model.species, system.totals(state) / system.measure, strict=True))
+            known = judge_waves(problem.space, _unstable_edge(problem, near) if flat else 0.0)
+
+        def search(on: Problem, system: System, state: State) -> tuple[Eigenpairs, int]:
+            if polished and on is not problem:
+                state, _ = newton_refine(system, state, scales)
+            return _rightmost(system, run.t, state, count)
+
         if not polished:
             about = f"the state at t = {run.t:g}"
-            return _analyse(problem, system, run.t, state, scales, about, count)
+            return _analyse(problem, system, run.t, state, scales, about, search, known, True)
         steady, steps = newton_refine(system, state, scales)
         moved = relative_norm(system, steady - state, scales)
         before, after = (_residual_norm(system, 0.0, each, scales) for each in (state, steady))
-        result = _analyse(problem, system, run.t, steady, scales, "the steady state", count)
+        result = _analyse(problem, system, run.t, steady, scales, "the steady state", search, known)
         notes = list(result.notes)
         if moved > FAR:
             notes.append(
@@ -190,18 +255,32 @@ def _analyse(
     state: State,
     scales: Floats,
     about: str,
-    count: int,
-    known: tuple[Eigenpairs, int] | None = None,
+    search: Search,
+    band: Resolution,
+    as_it_is: bool = False,
 ) -> Stability:
-    """`known` holds the eigenpairs and the number that grow, if they need no search."""
+    """`as_it_is` says that `search` does not compute the state anew on another space."""
     with collectively(problem.comm):
         check_diffusion(problem.model, state, problem.space.points, t)
-    if known is None:
-        with closing(Rightmost(system)) as solver:
-            pairs = solver.solve(t, state, count=count, spare=1)
-        unstable = pairs.unstable
+    pairs, unstable = search(problem, system, state)
+    of_state = judge_state(problem, state, scales)
+    with closing(Gauge(problem)) as gauge:
+        parts = (_larger_part(problem, each) for each in pairs.vectors)
+        of_modes = np.array([mode_indicator(gauge, problem.space, x, scales) for x in parts])
+    deciding = judge_error(problem.space, float(of_modes[: unstable + pairs.neutral + 1].max()))
+    with closing(CoupledPencil(system, t, state)) as pencil:
+        rates = SAFETY * (pencil.spectral_scale + np.abs(pairs.values))
+    notes = []
+    if (other := _on_companion(problem, state, search)) is None:
+        errors = rates * (of_modes + of_state.indicator)
     else:
-        pairs, unstable = known
+        errors = SAFETY * _gaps(pairs.values, other[0].values)
+        errors += as_it_is * rates * of_state.indicator
+        if bool(unstable) != bool(other[1]) and pairs.complete and other[0].complete:
+            notes.append(
+                "The leading growth rate is within the mesh's error of zero, so a finer mesh may "
+                "change the verdict."
+            )
     residual = _residual_norm(system, t, state, scales)
     return Stability(
         about=about,
@@ -214,9 +293,39 @@ def _analyse(
         neutral=pairs.neutral,
         complete=pairs.complete,
         drift=residual,
-        notes=tuple(_warnings(problem, pairs, residual)),
+        notes=(*_warnings(problem, pairs, residual), *notes),
+        resolution=worst([band, of_state, deciding]),
         _problem=problem,
+        _errors=tuple((errors + pairs.rounding).tolist()),
     )
+
+
+def _rightmost(system: System, t: float, state: State, count: int) -> tuple[Eigenpairs, int]:
+    with closing(Rightmost(system)) as solver:
+        pairs = solver.solve(t, state, count=count, spare=1)
+    return pairs, pairs.unstable
+
+
+def _on_companion(problem: Problem, state: State, search: Search) -> tuple[Eigenpairs, int] | None:
+    """None if that would take too long, or fails."""
+    with suppress(FemturingError), warnings.catch_warnings(action="ignore"):
+        if other := companion(problem, MOST_VALUES):
+            with closing(other.system()) as system:
+                return search(other, system, carried(problem.space, state, other.space))
+    return None
+
+
+def _gaps(values: NDArray[np.complex128], others: NDArray[np.complex128]) -> Floats:
+    """Between two lists from right to left. Neighbours may have changed places."""
+    nearest = np.abs(values[:, None] - others).min(axis=1)
+    places = np.minimum(np.arange(len(values)), len(others) - 1)
+    return np.asarray(np.maximum(nearest, np.abs(values.real - others.real[places])))
+
+
+def _larger_part(problem: Problem, vector: NDArray[np.complex128]) -> State:
+    """The real part, in the phase that makes it largest."""
+    square = problem.comm.allreduce(complex((vector * vector).sum()))
+    return np.ascontiguousarray((vector * np.exp(-0.5j * np.angle(square))).real)
 
 
 def _species_scales(system: System, state: State, peaks: Floats | float) -> Floats:

@@ -3,11 +3,11 @@
 There are three criteria: a parameter's threshold, the critical size, and the Leray-Schauder index.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from math import exp, factorial, inf, log, sqrt
+from math import exp, inf, log, sqrt
 
 import numpy as np
 from mpi4py import MPI
@@ -15,7 +15,6 @@ from scipy.optimize import brentq
 
 from femturing.core.arguments import POSITIVE
 from femturing.core.parallel import from_root
-from femturing.fem.space import Space
 from femturing.solvers.eigen.laplacian import Pencil
 from femturing.studies.spectra.separation import Laplacian
 from femturing.theory import Equilibrium
@@ -83,6 +82,20 @@ def onsets(
     return tuple(found)
 
 
+def onset_error(
+    onset: Onset, infinite: Thresholds, near: Mapping[str, float] | None, k2_error: float
+) -> float:
+    """How far its value moves, if its mode's k² does by this much either way."""
+    if onset.value is None or onset.k2 is None:
+        return 0.0
+    own = next(each for each in infinite if each.value == onset.infinite_value)
+    ends = (max(onset.k2 - k2_error, onset.k2 / 4), onset.k2 + k2_error)
+    moved = [_first_to_turn(own, infinite, near, {0: k2}).value for k2 in ends]
+    # If it leaves the range both ways, the infinite domain's value is all that is known.
+    known = [value for value in moved if value is not None] or [onset.infinite_value]
+    return max(abs(value - onset.value) for value in known)
+
+
 def _neighbours(k2: float, pencil: Pencil, constant: int) -> dict[int, float]:
     above = max(pencil.count_below(k2), constant)
     first = max(above - 1, constant)
@@ -148,9 +161,15 @@ def smallest_scale(
 
 
 def leray_schauder(
-    equilibrium: Equilibrium, coexistence: int, pencil: Pencil, constant: int, space: Space
+    equilibrium: Equilibrium,
+    coexistence: int,
+    pencil: Pencil,
+    constant: int,
+    error: Callable[[float], float],
 ) -> Index:
     """`coexistence` is the number of positive equilibria, `constant` that of constant modes.
+
+    `error` gives the relative error of a k².
 
     The index is (-1)^γ, where γ counts the pairs of a mode k² and a real eigenvalue of D⁻¹J above
     it. Strong diffusion leaves only the constant modes' part of γ, and the degree cannot change.
@@ -179,7 +198,7 @@ def leray_schauder(
         verdict += (
             ", but that guarantees nothing: this is not the model's one positive equilibrium."
         )
-    if any(_is_near_a_mode(edge, pencil, space) for edge in edges):
+    if any(_is_near_a_mode(edge, pencil, error(edge)) for edge in edges):
         verdict += (
             " A mode lies within the mesh's error of the band's edge, so a finer mesh may change "
             "the index."
@@ -196,13 +215,5 @@ def _is_singular(matrix: np.ndarray) -> bool:
     return bool(sizes.min() <= SINGULAR * sizes.max())
 
 
-def _is_near_a_mode(k2: float, pencil: Pencil, space: Space) -> bool:
-    """Whether an eigenvalue lies within the discretisation's error of `k2`.
-
-    At degree p the relative error is (p! / (2p)!)² (kh)^2p / (2p + 1), to leading order (Ainsworth
-    2004). Lumping changes its sign at degree 1, and makes it smaller at higher degrees.
-    """
-    p = space.degree
-    divisor = (factorial(2 * p) // factorial(p)) ** 2 * (2 * p + 1)
-    error = min((k2 * space.domain.mesh_size**2) ** p / divisor, 1) + ROUNDING
+def _is_near_a_mode(k2: float, pencil: Pencil, error: float) -> bool:
     return pencil.count_below(k2 / (1 + error)) != pencil.count_below(k2 * (1 + error))

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, ClassVar, Literal, TypedDict
+from typing import Any, ClassVar, Literal, NotRequired, TypedDict
 
 import h5py
 from mpi4py import MPI
@@ -17,6 +17,7 @@ from femturing.core.files import PathLike, writing
 from femturing.core.parallel import on_root
 from femturing.core.store import Folder, Kind, versions
 from femturing.fem.problem import Problem
+from femturing.fem.resolution import Resolution
 from femturing.fem.space import Space
 from femturing.studies.result import ProblemResult
 from femturing.studies.run import snapshots as xdmf
@@ -43,6 +44,7 @@ class _Manifest(TypedDict):
     modes: list[dict[str, float | None]]
     unstable: int
     notes: list[str]
+    resolution: NotRequired[dict[str, Any]]
 
 
 class SpectrumManifest(_Manifest):
@@ -101,6 +103,8 @@ class ModesResult(ProblemResult, ABC):
     _kind: ClassVar[Kind[Any]]
     _problem: Problem
     notes: tuple[str, ...]
+    resolution: Resolution
+    """Whether the mesh was fine enough for the modes that decide the result."""
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Store the numbers, the pictures and the modes for ParaView in a folder. Collective."""

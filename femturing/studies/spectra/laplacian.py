@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
-from math import inf, sqrt
+from math import gamma, inf, pi, sqrt
 
 from mpi4py import MPI
 
-from femturing.core.arguments import check_whole
+from femturing.core.arguments import DefaultInt, check_whole, is_given
 from femturing.core.errors import InputError
 from femturing.core.files import PathLike
 from femturing.core.parallel import from_root, single_threaded, warn_once
@@ -24,15 +24,18 @@ from femturing.studies.setup import DomainSource, ProblemOptions
 from femturing.studies.spectra.criteria import (
     Onset,
     leray_schauder,
+    onset_error,
     onsets,
     smallest_scale,
     undefined_index,
 )
 from femturing.studies.spectra.folder import SPECTRUM, check_folder
+from femturing.studies.spectra.mode_errors import mode_errors
 from femturing.studies.spectra.separation import Laplacian, uses_habitat
 from femturing.studies.spectra.spectrum_result import Spectrum
+from femturing.studies.verification import MeshChoice, band_edge, judge_waves, warning
 from femturing.theory import Equilibrium, check_diffusion, find_equilibria, select_equilibrium
-from femturing.theory.thresholds import threshold
+from femturing.theory.thresholds import Thresholds, threshold
 
 __all__ = ["Spectrum", "spectrum"]
 
@@ -44,6 +47,9 @@ MOST_MODES = 2000
 MOST_VALUES = 100_000_000  # modes times nodes
 SAMPLE_MODES = 100  # where the band holds more than that
 
+MOST_NODES = 60_000  # on a mesh that nobody fixed
+SHAPE_ERROR = 0.01  # of the shortest mode on such a mesh; its k² is far more accurate
+
 
 @single_threaded()
 def spectrum(
@@ -52,7 +58,7 @@ def spectrum(
     *,
     count: int | None = None,
     mesh_size: float | None = None,
-    degree: int = 1,
+    degree: int = DefaultInt(1),
     near: Mapping[str, float] | None = None,
     periodic: str | None = None,
     dirichlet: Given | None = None,
@@ -70,8 +76,9 @@ def spectrum(
         model: A model, a built-in name such as "weak-allee:stripes", or a model file.
         domain: A shape such as "disk:10", a file, a Domain or a DOLFINx mesh.
         count: How many of the lowest modes. The default goes through the whole unstable band.
-        mesh_size: The edge length, for a domain that is not yet meshed.
-        degree: Of the Lagrange elements, 1 or 2.
+        mesh_size: The edge length, for a domain that is not yet meshed. If neither you nor the
+            preset gives one, a mesh is chosen that resolves the modes.
+        degree: Of the elements, as for `simulate`. It is chosen too, if the mesh is.
         near: A guess that picks one equilibrium among several.
         periodic: The axes along which opposite sides are joined, such as "xy".
         dirichlet: Fixed values on the boundary, such as {"u": 0} or {"left:u": 0}.
@@ -93,7 +100,7 @@ def spectrum(
     options = ProblemOptions(
         domain=domain,
         mesh_size=mesh_size,
-        degree=degree,
+        degree=degree if is_given(degree) else None,
         near=near,
         periodic=periodic,
         boundaries=BoundaryConditions.given(dirichlet, flux, robin),
@@ -106,13 +113,46 @@ def spectrum(
     if vary is not None and range is not None:
         infinite = from_root(options.ranks, lambda: threshold(model, vary, range, near=near))
     problem = options.problem(model)
-    space, laplacian = problem.space, Laplacian(problem, equilibrium)
-    coarse = warn_if_coarse(space, equilibrium.fastest.wavelength if equilibrium.fastest else None)
+    is_open = options.leaves_mesh_open(problem)
 
+    def compute(problem: Problem) -> Spectrum:
+        return _spectrum(problem, equilibrium, coexistence, count, infinite, near, is_open)
+
+    if is_open:
+        choice, edge = MeshChoice(options, model, MOST_NODES), band_edge(equilibrium.bands)
+        critical = [each.k2 or 0.0 for each in infinite or ()]
+        k2 = max(edge, *critical, _weyl(problem.space, count or FEWEST_MODES))
+        result = choice.solve(choice.first(problem, k2, SHAPE_ERROR), compute)
+    else:
+        result = compute(problem)
+    fastest = equilibrium.fastest
+    coarse = warn_if_coarse(result._space, fastest.wavelength if fastest else None)
+    for note in result.notes:
+        warn_once(problem.comm, note)
+    if not result.resolution.resolved:
+        warn_once(problem.comm, warning("This spectrum", result.resolution))
+    result = replace(result, vary=vary, notes=(coarse, *result.notes) if coarse else result.notes)
+    if out is not None:
+        result.save(out, overwrite=overwrite)
+    return result
+
+
+def _spectrum(
+    problem: Problem,
+    equilibrium: Equilibrium,
+    coexistence: int,
+    asked: int | None,
+    infinite: Thresholds | None,
+    near: Mapping[str, float] | None,
+    judge_all: bool,
+) -> Spectrum:
+    """The modes that are listed unasked, beyond the band, are judged only with `judge_all`."""
+    space, laplacian = problem.space, Laplacian(problem, equilibrium)
+    vary = None if infinite is None else infinite.vary
     with closing(laplacian.pencil()) as pencil:
         constant = pencil.count_zeros()
         growing = _growing_modes(equilibrium, pencil, constant)
-        count, notes = _mode_count(count, space, laplacian.size, equilibrium, growing)
+        count, notes = _mode_count(asked, space, laplacian.size, equilibrium, growing)
         turns = onsets(infinite, near, pencil, constant, space.comm) if infinite else ()
         if not laplacian.separates:
             notes.append(_separation_warning(laplacian))
@@ -122,18 +162,25 @@ def spectrum(
                 "conditions. This domain's thresholds hold them fixed, and are only a guide. "
                 "`stability` is exact."
             )
-        for note in notes:
-            warn_once(space.comm, note)
         values, vectors = pencil.eigenpairs(0, count)
+        vectors = laplacian.on_all_nodes(vectors)
+        errors = mode_errors(problem, equilibrium, values, vectors)
         lowest = values[constant:]  # of the modes that are not constant
         if count <= constant:
             lowest = pencil.eigenpairs(constant, constant + 1).values
         index = undefined_index("the modes do not separate under these boundaries")
         if laplacian.separates:
-            index = leray_schauder(equilibrium, coexistence, pencil, constant, space)
+            index = leray_schauder(equilibrium, coexistence, pencil, constant, errors)
     vectors *= sqrt(space.domain.measure)
     scale = smallest_scale(equilibrium, laplacian, constant, lowest[0]) if len(lowest) else None
-    result = Spectrum(
+    deciding = [band_edge(equilibrium.bands), *lowest[:1], *(each.k2 or 0.0 for each in turns)]
+    k2 = float(max(deciding + [values[-1]] * (judge_all or asked is not None)))
+
+    def turn_errors() -> tuple[float, ...]:
+        assert infinite is not None
+        return tuple(onset_error(t, infinite, near, errors.bound(t.k2 or 0.0)) for t in turns)
+
+    return Spectrum(
         equilibrium=equilibrium,
         exact=laplacian.separates,
         modes=tuple(equilibrium.mode(k2) for k2 in values),
@@ -144,13 +191,19 @@ def spectrum(
         vary=vary,
         range=None if infinite is None else infinite.range,
         thresholds=turns,
-        notes=(coarse, *notes) if coarse else tuple(notes),
+        notes=tuple(notes),
+        resolution=judge_waves(space, k2, errors(k2) if k2 else 0.0),
         _problem=problem,
-        _vectors=laplacian.on_all_nodes(vectors),
+        _vectors=vectors,
+        _errors=errors,
+        _threshold_errors=from_root(space.comm, turn_errors) if turns else (),
     )
-    if out is not None:
-        result.save(out, overwrite=overwrite)
-    return result
+
+
+def _weyl(space: Space, count: int) -> float:
+    """About the k² of the mode with this number, by Weyl's law."""
+    dim = space.domain.dim
+    return float(4 * pi * (gamma(dim / 2 + 1) * count / space.domain.measure) ** (2 / dim))
 
 
 def _check_count(count: object) -> int:

@@ -114,14 +114,18 @@ class Laplacian:
         if not self.size:
             raise InputError("Every node of this mesh has a fixed value. Use a finer mesh.")
         with ExitStack() as stack:
-            stiffness = owned(stack, stiffness_matrix(self.space))
-            mass = owned(stack, mass_matrix(self.space))
-            for facets, beta in self._robin:
-                stiffness.axpy(scale, owned(stack, self._boundary_mass(facets, beta)))
-            if self.size < self.space.unknowns:
-                stiffness = owned(stack, restricted(stiffness, self.free))
-                mass = owned(stack, restricted(mass, self.free))
-            return Pencil(stiffness, mass)
+            return Pencil(*self.matrices(stack, scale))
+
+    def matrices(self, stack: ExitStack, scale: float = 1.0) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """The stiffness and the mass of the free nodes, which last as long as the stack."""
+        stiffness = owned(stack, stiffness_matrix(self.space))
+        mass = owned(stack, mass_matrix(self.space))
+        for facets, beta in self._robin:
+            stiffness.axpy(scale, owned(stack, self._boundary_mass(facets, beta)))
+        if self.size < self.space.unknowns:
+            stiffness = owned(stack, restricted(stiffness, self.free))
+            mass = owned(stack, restricted(mass, self.free))
+        return stiffness, mass
 
     def on_all_nodes(self, vectors: Floats) -> Floats:
         """A pencil's eigenvectors, with zeros at the fixed nodes. Not collective."""

@@ -17,12 +17,14 @@ from femturing.core.errors import InputError
 from femturing.core.files import PathLike, write_text
 from femturing.core.parallel import on_root
 from femturing.studies.spectra import folder
+from femturing.studies.verification import SAFETY, defended
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
     from matplotlib.figure import Figure
 
     from femturing.studies.spectra.criteria import Index, Onset
+    from femturing.studies.spectra.mode_errors import ModeErrors
     from femturing.theory import Equilibrium, Mode
 
 MOST_ROWS = 50  # in the printed table; a longer one shows only its ends and the bands' edges
@@ -53,6 +55,8 @@ class Spectrum(folder.ModesResult):
     thresholds: tuple[Onset, ...]
     _vectors: Floats
     """A row for each mode, with its values at this rank's nodes."""
+    _errors: ModeErrors
+    _threshold_errors: tuple[float, ...]
 
     @property
     def unstable(self) -> int:
@@ -92,6 +96,7 @@ class Spectrum(folder.ModesResult):
             range=self.range,
             thresholds=[asdict(each) for each in self.thresholds],
             notes=self.notes,
+            resolution=self.resolution.to_dict(),
         )
 
     def plot(self, path: PathLike | None = None, *, title: str | None = None) -> Figure | None:
@@ -126,6 +131,7 @@ class Spectrum(folder.ModesResult):
                 f"Spectrum of {self._heading}{pieces}",
                 f"About {state} (regime: {self.equilibrium.regime})",
                 *self._boundary_lines(),
+                f"Resolution: {self.resolution}",
                 "",
                 *_mode_table(self),
                 "",
@@ -190,11 +196,23 @@ def _mode_table(spectrum: Spectrum) -> list[str]:
             rows.append(("...", "", "", "", "", ""))
         mode = spectrum.modes[number]
         remark = "fastest" if number == spectrum.fastest else "grows" * spectrum.grows(number)
-        wavelength = f"{mode.wavelength:.5g}" if mode.k2 else "constant"
-        rates = f"{mode.growth:.5g}", f"{mode.frequency:.5g}"
-        rows.append((str(number), f"{mode.k2:.6g}", wavelength, *rates, remark))
+        rows.append((str(number), *_mode_cells(spectrum, mode), remark))
     more = ["  --json and --out list every mode."] * (len(numbers) < len(spectrum.modes))
     return _table(rows) + more
+
+
+def _mode_cells(spectrum: Spectrum, mode: Mode) -> tuple[str, str, str, str]:
+    """Each number changes as much as it does when k² is moved by its error."""
+    if not mode.k2:
+        return "0", "constant", f"{mode.growth:.5g}", f"{mode.frequency:.5g}"
+    error = spectrum._errors.bound(mode.k2)
+    ends = [spectrum.equilibrium.mode(k2) for k2 in (max(mode.k2 - error, 0), mode.k2 + error)]
+    return (
+        defended(mode.k2, error, 6),
+        defended(mode.wavelength, mode.wavelength * error / mode.k2 / 2, 5),
+        defended(mode.growth, max(abs(end.growth - mode.growth) for end in ends), 5),
+        defended(mode.frequency, max(abs(end.frequency - mode.frequency) for end in ends), 5),
+    )
 
 
 def _growth_verdict(spectrum: Spectrum) -> str:
@@ -215,13 +233,13 @@ def _scale_verdict(spectrum: Spectrum) -> str:
     scale = spectrum.smallest_scale
     if scale is None:
         return "Diffusion destabilises no mode, at any scaling of this domain."
+    lowest = next((mode.k2 for mode in spectrum.modes if mode.k2), 0.0)
+    times = defended(scale, SAFETY * spectrum._errors(lowest) * scale, 5)
     if scale and spectrum.modes[0].k2 and spectrum.equilibrium.kinetic_regime != "stable":
-        return (
-            f"The smallest copy of this domain on which a mode grows is {scale:.5g} times as wide."
-        )
+        return f"The smallest copy of this domain on which a mode grows is {times} times as wide."
     if scale == 0:
         return "This domain can hold a pattern at any scaling, however small."
-    return f"The smallest copy of this domain that can hold a pattern is {scale:.5g} times as wide."
+    return f"The smallest copy of this domain that can hold a pattern is {times} times as wide."
 
 
 def _threshold_table(spectrum: Spectrum) -> list[str]:
@@ -233,11 +251,12 @@ def _threshold_table(spectrum: Spectrum) -> list[str]:
             f"An infinite domain has no Turing or wave threshold in this range of {spectrum.vary}.",
         ]
     rows = [("kind", "infinite domain", "k²", "this domain", "k²", "mode")]
-    for each in spectrum.thresholds:
+    for each, error in zip(spectrum.thresholds, spectrum._threshold_errors, strict=True):
         k2 = "unbounded" if each.infinite_k2 is None else f"{each.infinite_k2:.6g}"
         here = ("none in range" if each.infinite_k2 is not None else "set by the mesh", "", "")
-        if each.value is not None:
-            here = (f"{each.value:.7g}", f"{each.k2:.6g}", str(each.mode))
+        if each.value is not None and each.k2 is not None:
+            own = defended(each.k2, spectrum._errors.bound(each.k2), 6)
+            here = (defended(each.value, error), own, str(each.mode))
         rows.append((each.kind, f"{each.infinite_value:.7g}", k2, *here))
     return ["", f"Thresholds in {spectrum.vary}", *_table(rows)]
 

@@ -16,6 +16,7 @@ from femturing.core.parallel import on_root
 from femturing.fem.problem import Problem
 from femturing.studies.result import species_functions
 from femturing.studies.spectra.folder import STABILITY, STATE, Frame, ModesResult, picture_name
+from femturing.studies.verification import defended
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -78,6 +79,8 @@ class Stability(ModesResult):
     complete: bool
     drift: float
     polishing: Polishing | None = None
+    _errors: tuple[float, ...]
+    """A bound on the error of each eigenvalue."""
 
     @property
     def eigenvalues(self) -> NDArray[np.complex128]:
@@ -110,6 +113,7 @@ class Stability(ModesResult):
         numbers = ("growth", "frequency", "residual")
         return self._summary(
             **{name: getattr(self, name) for name in outcome},
+            resolution=self.resolution.to_dict(),
             polishing=self.polishing and asdict(self.polishing),
             modes=[{name: getattr(mode, name) for name in numbers} for mode in self.modes],
         )
@@ -119,6 +123,7 @@ class Stability(ModesResult):
         lines = [
             f"{self._heading}, about {self.about}",
             *self._boundary_lines(),
+            f"Resolution: {self.resolution}",
             *([str(self.polishing)] if self.polishing else []),
             f"{self.verdict.capitalize()}: {least}{self.unstable} growing and "
             f"{self.neutral} neutral.",
@@ -129,7 +134,8 @@ class Stability(ModesResult):
         for number, mode in enumerate(shown):
             kind = "grows" if number < self.unstable else ""
             kind = "neutral" if 0 <= number - self.unstable < self.neutral else kind
-            numbers = f"{mode.growth:>15.6g}{mode.frequency:>15.6g}{mode.residual:>11.0e}"
+            rates = (defended(x, self._errors[number], 6) for x in (mode.growth, mode.frequency))
+            numbers = "".join(f"{rate:>15}" for rate in rates) + f"{mode.residual:>11.0e}"
             lines.append(f"  {number:>4}{numbers}  {kind}".rstrip())
         if (total := max(len(self.modes), self.unstable)) > len(shown):
             lines.append(f"  and {total - len(shown)} more")

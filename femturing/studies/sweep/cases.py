@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from femturing.core.errors import InputError
+from femturing.fem.resolution import Resolution
 from femturing.model import Model
 from femturing.model.validation import table_of
 from femturing.studies.run.series import MEASURES
@@ -70,11 +71,17 @@ class Case:
     """A small PNG of the first species at time `t`."""
     folder: Path | None = None
     """The run folder, if the sweep keeps them."""
+    resolution: Resolution | None = None
+    """Whether the mesh was fine enough for this case."""
 
     @property
     def outcome(self) -> str:
         """The pattern's class, or else the status."""
         return self.pattern or self.status
+
+    @property
+    def _resolved(self) -> bool | None:
+        return None if self.resolution is None else self.resolution.resolved
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes in JSON's types."""
@@ -83,7 +90,7 @@ class Case:
 
 def csv_text(cases: Sequence[Case], varied: Sequence[str], species: Sequence[str]) -> str:
     pairs = [(name, measure) for name in species for measure in MEASURES]
-    fixed = [*OUTCOME, *map("_".join, pairs), "seconds", "message", "notes"]
+    fixed = [*OUTCOME, *map("_".join, pairs), "seconds", "message", "notes", "resolved"]
     names = [f"parameter {name}" if name in ("case", *fixed) else name for name in varied]
     rows = (
         [
@@ -94,6 +101,7 @@ def csv_text(cases: Sequence[Case], varied: Sequence[str], species: Sequence[str
             case.seconds,
             case.message,
             " ".join(case.notes),
+            case._resolved,
         ]
         for case in cases
     )

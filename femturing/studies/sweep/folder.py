@@ -3,7 +3,8 @@
 import json
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
 
@@ -19,6 +20,7 @@ from femturing.core.store import (
     schema_of,
 )
 from femturing.fem.problem import Problem
+from femturing.fem.resolution import Resolution
 from femturing.model import Model
 from femturing.model.conditions import BoundaryConditions
 from femturing.model.fields import NODAL_FILE, Nodal, read_nodal, write_nodal
@@ -65,6 +67,12 @@ class Sweep:
         """How many cases have each outcome; the commonest first."""
         return dict(Counter(case.outcome for case in self.cases).most_common())
 
+    @property
+    def resolution(self) -> Resolution | None:
+        """That of the case that is worst resolved. None if no case has been judged."""
+        judged = [case.resolution for case in self.cases if case.resolution]
+        return max(judged, key=lambda each: (not each.resolved, each.indicator), default=None)
+
     def plot(self, path: PathLike | None = None) -> "Figure":
         """Draw the simulated patterns over the predicted regimes. Any one rank may call it.
 
@@ -82,6 +90,7 @@ class Sweep:
             "seeds": self.seeds,
             "domains": self.domains,
             "counts": self.counts,
+            "resolution": self.resolution and self.resolution.to_dict(),
             "cases": [case.to_dict() for case in self.cases],
             "folder": str(self.folder),
         }
@@ -105,10 +114,10 @@ class Sweep:
 
     def _table(self) -> list[str]:
         columns = ["regime", "outcome", "wavelength", "spots", "settled"]
-        rows = [["case", *(name for name, _ in place(self, self.cases[0])), *columns]]
+        rows = [["case", *(name for name, _ in place(self, self.cases[0])), *columns, "resolved"]]
         for case in self.cases[:MOST_ROWS]:
             values = [*(v for _, v in place(self, case)), *(getattr(case, c) for c in columns)]
-            rows.append([shown(value) for value in (case.number, *values)])
+            rows.append([shown(value) for value in (case.number, *values, case._resolved)])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
@@ -124,9 +133,22 @@ class Sweep:
         if noted := [case for case in self.cases if case.notes]:
             first = noted[0]
             lines.append(f"Cases with notes: {len(noted)}. Case {first.number}: {first.notes[0]}")
+        if advice := unresolved_cases(self):
+            lines.append(advice)
         if PENDING in self.counts:
             lines.append("Start the same sweep again to run the pending cases.")
         return [*lines, f"Folder: {self.folder}"]
+
+
+def unresolved_cases(sweep: Sweep) -> str | None:
+    """The warning, if there are any."""
+    count = sum(case._resolved is False for case in sweep.cases)
+    if not count or sweep.resolution is None:
+        return None
+    return (
+        f"{count} of the {len(sweep.cases)} cases {'is' if count == 1 else 'are'} not resolved, "
+        f"and may be wrong. Try {sweep.resolution.advice}."
+    )
 
 
 def place(sweep: Sweep, case: Case) -> list[tuple[str, object]]:
@@ -185,11 +207,16 @@ class Manifest(TypedDict):
     """For each domain, the digest of each nodal field."""
     settings: dict[str, Any]
     keep_runs: bool
+    lumped: NotRequired[bool]
+    """Without it, degree 2 is the consistent quadratic element on simplices."""
+    chosen_mesh_size: NotRequired[float | None]
+    """That which replaced the default, because nobody fixed the mesh."""
 
 
-# What is stored of a `Case`: all but its paths. Unlike there, every entry is required.
+# What is stored of a `Case`: all but its paths. Unlike there, every entry is required,
+# but for one that earlier releases did not store.
 _STORED = {name: hint for name, hint in Case.__annotations__.items() if hint != Path | None}
-_Record = schema_of(_STORED)
+_Record = schema_of(_STORED | {"resolution": NotRequired[Resolution | None]})
 
 
 def _check_grid(manifest: Manifest) -> None:
@@ -239,6 +266,13 @@ def claim(path: Path, wanted: Identity, overwrite: bool) -> None:
         (path / CASES).mkdir(exist_ok=True)
 
 
+def begun(path: Path) -> Manifest | None:
+    """The sweep that a folder holds. Whatever is wrong with it is left for `claim` to say."""
+    with suppress(InputError):
+        return Folder(SWEEP, path).read()
+    return None
+
+
 def _read_model(folder: Path, manifest: Manifest) -> Model:
     try:
         return model_from_toml(manifest["model"], str(folder / SWEEP.manifest))
@@ -261,7 +295,7 @@ def run_folder(folder: Path, number: int) -> Path:
 
 def write_case(folder: Path, case: Case) -> None:
     """This comes after the case's other files: a case is done once its record exists."""
-    record = plain({name: getattr(case, name) for name in _STORED})
+    record = plain({name: value for name, value in asdict(case).items() if name in _STORED})
     write_text(case_file(folder, case.number, ".json"), json.dumps(record, indent=2) + "\n")
 
 

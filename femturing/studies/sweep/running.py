@@ -5,7 +5,7 @@ import itertools
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from numbers import Real
@@ -19,8 +19,9 @@ from mpi4py import MPI
 from femturing.core.errors import ComputationError, FemturingError, FemturingWarning, InputError
 from femturing.core.files import PathLike, named_folder, write_text
 from femturing.core.interrupts import Interrupts
-from femturing.core.parallel import collectively, from_root, on_root
+from femturing.core.parallel import collectively, from_root, on_root, warn_once
 from femturing.core.store import Folder
+from femturing.fem.resolution import unresolved
 from femturing.model import Model, load_model, normal_form
 from femturing.plots.panels import save_thumbnail
 from femturing.studies.run import Run, space_of, state_of
@@ -35,6 +36,11 @@ from femturing.studies.sweep.plan import Plan, make_plan
 from femturing.studies.sweep.pool import share
 from femturing.theory import check_diffusion, select_equilibrium
 from femturing.theory.equilibria import NoPositiveEquilibrium
+
+UNSUPPORTED = {
+    "accuracy": "its cases share one mesh. Find settings with one run, and give those.",
+    "probes": "it keeps only each case's statistics. Give them to a single run.",
+}
 
 
 def sweep(
@@ -64,14 +70,16 @@ def sweep(
         out: The folder for the results.
         domains: A domain as for `simulate`, or a list of them.
         seeds: A seed of the noise, or several. The default is the preset's, else 0.
-        mesh_size: The default is the preset's, else a tenth of the shortest predicted wavelength.
+        mesh_size: The default is the preset's. Without one, trial runs choose a mesh and a degree
+            that resolve the first case, the last, and that with the shortest wavelength.
         keep_runs: Store a whole run folder for each case.
         time_limit: The seconds after which a case counts as failed.
         retry: Run the failed cases again.
         overwrite: Discard the sweep that `out` holds, and start afresh.
         progress: Called on rank 0 with the number of cases done, and of all.
         comm: The ranks to run on. The default is all.
-        options: Those of `simulate`, such as `until`, `near` and `method`.
+        options: Those of `simulate`, such as `until`, `near` and `method`, but not
+            `accuracy` or `probes`.
 
     Raises:
         InputError: Before any case runs, if no case could start or `out` holds another sweep.
@@ -82,8 +90,15 @@ def sweep(
         raise InputError(f"The time limit must be a positive number, not {time_limit!r}.")
     folder = comm.bcast(named_folder(out))
     sources = list(domains) if isinstance(domains, list | tuple) else [domains]
+    for name, why in UNSUPPORTED.items():
+        if (given := options.pop(name, None)) is not None and not (
+            isinstance(given, Sized) and not len(given)
+        ):
+            raise InputError(f"A sweep does not take `{name}`: {why}")
     shared = RunOptions.from_keywords(options, ["domains", "seeds", "mesh_size"], without=["seed"])
-    plan = make_plan(load_model(model), vary, seeds, sources, mesh_size, shared, comm)
+    stored = None if overwrite else from_root(comm, lambda: files.begun(folder))
+    model = load_model(model)
+    plan = make_plan(model, vary, seeds, sources, mesh_size, shared, comm, stored, time_limit)
 
     with Folder(files.SWEEP, folder, comm).lock():
         cases = from_root(comm, lambda: _open(folder, plan, bool(keep_runs), overwrite))
@@ -107,6 +122,8 @@ def sweep(
             anywhere.requested()
             result = from_root(comm, lambda: _tabulate(folder))
         on_root(comm, lambda: result.plot(folder / files.DIAGRAM))
+    if advice := files.unresolved_cases(result):
+        warn_once(comm, advice)
     if all(case.status == FAILED for case in result.cases):
         raise ComputationError(
             f"Every case failed; {folder / files.TABLE} has the causes. The first: "
@@ -158,6 +175,8 @@ class _Worker:
         else:
             _draw(run, picture)
         notes = [str(w.message) for w in caught if issubclass(w.category, FemturingWarning)]
+        if run is not None:  # The sweep warns once for all its cases.
+            notes = [note for note in notes if note != unresolved("This run", run.resolution)]
         seconds = round(time.perf_counter() - began, 3)
         case = replace(case, **found, notes=[*dict.fromkeys(notes)], seconds=seconds)
         files.write_case(self.folder, case)
@@ -181,7 +200,7 @@ class _Worker:
         try:
             model = plan.model.with_parameters(case.parameters)
             found |= _prediction(model, plan.settings.near)
-            problem = plan.settings.problem(model, plan.domain(case.domain))
+            problem = plan.problem(model, case.domain)
             controls = Controls(
                 out=files.run_folder(self.folder, case.number) if self.keep_runs else None,
                 overwrite=True,
@@ -219,7 +238,7 @@ def _outcome(run: Run) -> dict[str, Any]:
     if run.status == FAILED:
         return found
     measures = {name: getattr(run.pattern, name) for name in ("wavelength", "spots", "settled")}
-    return found | {"pattern": run.pattern.kind, **measures}
+    return found | {"pattern": run.pattern.kind, "resolution": run.resolution, **measures}
 
 
 def _draw(run: Run, path: Path) -> None:

@@ -1,0 +1,172 @@
+"""Judge each point of a diagram: whether it is resolved, and how wrong a special one's value is."""
+
+import warnings
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from femturing.core.errors import FemturingError
+from femturing.fem.habitat import mean_model
+from femturing.fem.laplacian import mass_matrix, stiffness_matrix
+from femturing.fem.problem import Problem
+from femturing.fem.resolution import Gauge, Resolution, summary_of
+from femturing.fem.space import Space
+from femturing.fem.system import State
+from femturing.model import normal_form
+from femturing.solvers.continuation.arclength import Solution, correct
+from femturing.solvers.continuation.events import Crossing, Event
+from femturing.solvers.continuation.problem import BranchProblem, Vector
+from femturing.solvers.continuation.records import Record
+from femturing.solvers.continuation.steady import SteadyProblem
+from femturing.solvers.continuation.uniform import UniformProblem
+from femturing.solvers.eigen.errors import WaveError, corrected_eigenvalues
+from femturing.solvers.eigen.pencil import owned
+from femturing.studies.diagram.start import Variation
+from femturing.studies.spectra import mode_errors
+from femturing.studies.verification import (
+    SAFETY,
+    band_edge,
+    carried,
+    companion,
+    judge_error,
+    judge_waves,
+    mode_indicator,
+    worst,
+)
+from femturing.theory import Dispersion
+from femturing.theory.linearisation import Linearisation
+
+MOST_VALUES = 40_000  # in the cells of the companion, on which patterns are solved for again
+
+
+class Inspector:
+    """Collective."""
+
+    def __init__(
+        self, problem: Problem, variation: Variation, uniform: bool, sizes: list[float]
+    ) -> None:
+        self._problem, self._axis, self._sizes = problem, variation.axis, np.array(sizes)
+        self._uniform, self._from_model = uniform, variation.digest is None
+        self._stack = ExitStack()
+        self._gauge = self._stack.enter_context(closing(Gauge(problem)))
+        self._wave = WaveError(problem.space)
+        self._mean = mean_model(problem.model, problem.space)
+        self._other: SteadyProblem | None = None
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def of_state(self, record: Record, state: State) -> Record:
+        """With what the state alone tells: the error is then only a rough one."""
+        space, summary = self._problem.space, summary_of(self._problem.space, state)
+        found = [Resolution(True, 0.0)]
+        if record.branch or not self._uniform:
+            error = self._gauge(state, summary, peaks=self._sizes).error.max()
+            found.append(judge_error(space, float(error)))
+        if not record.branch and (self._uniform or self._from_model):
+            # A coarse mesh lacks the modes that should cross here.
+            k2 = space.comm.bcast(self._band_edge(record.value, summary.mean))
+            found.append(judge_waves(space, k2, self._wave(k2)))
+        resolution = worst(found)
+        if record.kind == "regular":
+            return replace(record, resolution=resolution)
+        share = SAFETY * resolution.indicator
+        errors = share * self._unit(record.value), share * record.frequency
+        return replace(record, resolution=resolution, errors=errors)
+
+    def __call__(self, problem: BranchProblem, record: Record, event: Event) -> Record:
+        record = self.of_state(record, problem.on_mesh(event.solution.x.state))
+        if record.kind == "regular":
+            return record
+        assert record.resolution is not None
+        crossing, error = event.crossing, 0.0
+        if isinstance(problem, UniformProblem):
+            shifts = self._of_uniform(problem, crossing) if crossing else (0.0, 0.0)
+        else:
+            shifts = self._on_companion(event)
+            if crossing:
+                mode = crossing.spectrum.kernel(crossing.index)[0]
+                error = mode_indicator(self._gauge, self._problem.space, mode, self._sizes)
+        unit, position = self._unit(record.value), event.solution.x.position
+        if shifts is None:
+            error = max(error, record.resolution.indicator)
+            errors = SAFETY * error * unit, SAFETY * error * record.frequency
+        else:
+            moved = abs(self._axis.value(position + min(shifts[0], 1)) - record.value)
+            errors, error = (SAFETY * moved, SAFETY * shifts[1]), max(error, moved / unit)
+        resolution = worst([record.resolution, judge_error(self._problem.space, error)])
+        return replace(record, resolution=resolution, errors=errors)
+
+    def _unit(self, value: float) -> float:
+        """What an error of the parameter is measured against."""
+        axis = self._axis
+        return abs(value) if axis.logarithmic else max(abs(value), axis.high - axis.low)
+
+    def _band_edge(self, value: float, state: State) -> float:
+        model = self._mean
+        place = (*self._problem.domain.bounds.mean(axis=0), 0.0)
+        with np.errstate(all="ignore"):
+            parameters = {**model.parameters, self._axis.name: value}
+            linear = Linearisation(normal_form(model, [self._axis.name]), state, parameters, place)
+        if not (np.isfinite(linear.jacobian).all() and np.isfinite(linear.transport).all()):
+            return 0.0
+        return band_edge(Dispersion(linear.jacobian, linear.transport).bands)
+
+    def _of_uniform(self, problem: UniformProblem, crossing: Crossing) -> tuple[float, float]:
+        """The errors of the position and the frequency, from that of the mode's k²."""
+        k2, shape = problem.mode(crossing.index)
+        error = max(self._wave(k2), mode_errors.UNMEASURED)
+        if k2 and self._matrices is not None:
+            space, *matrices = self._matrices
+            guess = carried(self._problem.space, shape[:, None], space).T
+            error = max(self._wave(k2), abs(corrected_eigenvalues(*matrices, guess)[0] / k2 - 1))
+        both = problem.dispersion(crossing.end.x).eigenvalues(k2 * np.array([1, 1 + min(error, 1)]))
+        slot = crossing.index % both.shape[1]
+        return crossing.shifts(both[0, slot], both[1, slot])
+
+    @cached_property
+    def _matrices(self) -> tuple[Space, PETSc.Mat, PETSc.Mat] | None:
+        if (other := companion(self._problem, mode_errors.MOST_VALUES)) is None:
+            return None
+        space, stack = other.space, self._stack
+        return space, owned(stack, stiffness_matrix(space)), owned(stack, mass_matrix(space))
+
+    def _on_companion(self, event: Event) -> tuple[float, float] | None:
+        """The same errors for a pattern. None if the companion is too large, or fails."""
+        if self._companion is None:
+            return None
+        crossing = event.crossing
+        # Newton's method is regular at a fold, but only beside a branch point.
+        start = crossing.end if crossing else event.solution
+        with suppress(FemturingError), warnings.catch_warnings(action="ignore"):
+            other, found = self._solve_again(self._companion, start)
+            if found is None:
+                return None
+            moved = abs(found.x.position - start.x.position)
+            if crossing is None:
+                return moved, 0.0
+            values = other.eigenvalues(found.x, crossing.index + 1).values
+            if crossing.index < len(values):
+                own = crossing.spectrum.values[crossing.index]
+                position, frequency = crossing.shifts(own, values[crossing.index])
+                return moved + position, frequency
+        return None
+
+    @cached_property
+    def _companion(self) -> Problem | None:
+        return companion(self._problem, MOST_VALUES)
+
+    def _solve_again(self, on: Problem, start: Solution) -> tuple[SteadyProblem, Solution | None]:
+        x, tangent = (
+            Vector(carried(self._problem.space, each.state, on.space), each.position)
+            for each in (start.x, start.tangent)
+        )
+        if self._other is None:
+            system = self._stack.enter_context(closing(on.system([self._axis.name])))
+            system.set_parameter(self._axis.name, self._axis.value(x.position))
+            steady = SteadyProblem(system, self._axis, self._sizes, x.state)
+            self._other = self._stack.enter_context(closing(steady))
+        return self._other, correct(self._other, x, tangent)
