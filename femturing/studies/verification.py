@@ -169,8 +169,9 @@ def defended(value: float, error: float | None, most: int = 7) -> str:
     if not (value and error and math.isfinite(value)):
         return f"{value:.{most}g}"
     leading = math.floor(math.log10(abs(value)))
-    # Rounding takes half of the unit.
-    last = math.ceil(math.log10(2 * error)) if error < math.inf else leading
+    last = math.ceil(math.log10(error)) if error < math.inf else leading
+    if error < math.inf and abs(round(value, -last) - value) + error > 10.0**last:
+        last += 1
     if leading < last <= 0:
         return f"{round(value, -last) + 0.0:.{-last}f}"
     last = min(max(last, leading - most + 1), leading)

@@ -93,7 +93,8 @@ class BranchSwitcher:
             twins, kind = self.has_twins(direction), np.abs(signed)
             # Hot spots lie forward, so that the order does not depend on an eigenvector's sign.
             skew = _rim_value(system, mode[:, species]) if twins else signed[0]
-            tangent = Vector(direction * (-1 if skew < -ROUNDING else 1), 0.0)
+            skew = skew if abs(skew) > ROUNDING else _lean(system, mode[:, species])
+            tangent = Vector(direction * (-1 if skew < 0 else 1), 0.0)
             start = Solution(here, self._across(here, self._unit(tangent), self._unit(chord)))
             if self._is_known(origin, kind, len(kernel) > 1):
                 continue
@@ -192,6 +193,14 @@ class BranchSwitcher:
     def _mirrored(ahead: Solution, behind: Solution, here: Vector, kind: Floats) -> bool:
         one, other = (each.x.position - here.position for each in (ahead, behind))
         return bool(kind[0] < EVEN and abs(one - other) <= SAME_SHIFT * abs(one) + 1e-9)
+
+
+def _lean(system: System, shape: Floats) -> float:
+    """Tells a shape from its mirror image, by a weight that shares no symmetry with a domain."""
+    low, high = system.space.domain.bounds
+    places = (system.space.points - low) / (high - low).max()
+    weights = system.mass_diagonal[:, 0] * np.exp(-places @ np.sqrt([2, 3, 5]))
+    return float(system.comm.allreduce(weights @ shape))
 
 
 def _directions(system: System, kernel: list[State], species: int) -> list[State]:

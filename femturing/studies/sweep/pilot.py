@@ -14,6 +14,7 @@ from femturing.core.errors import ComputationError, FemturingError
 from femturing.core.parallel import collectively
 from femturing.domain import meshed_size
 from femturing.model import Model
+from femturing.studies.run import space_of
 from femturing.studies.run.settings import RunOptions
 from femturing.studies.run.simulation import simulate
 from femturing.studies.setup import DomainSource
@@ -60,5 +61,5 @@ def _need(
         if run.status == "interrupted":
             raise KeyboardInterrupt
         if size := meshed_size(run.domain):
-            return Need(run.degree, size)
+            return Need(space_of(run).degree, size)
     return None

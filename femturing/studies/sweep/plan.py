@@ -126,7 +126,7 @@ def make_plan(
     if earlier is not None and sources[0] is None:
         sources = [earlier.domain]
         if not is_given(options.degree) and space_of(earlier).element.lumped:
-            options = replace(options, degree=DefaultInt(earlier.degree))
+            options = replace(options, degree=DefaultInt(space_of(earlier).degree))
     options, element = replace(options, initial=initial, seed=seeds[0]), None
     chosen = None
     if stored is not None and not (mesh_size or model.defaults.mesh_size):
@@ -193,10 +193,14 @@ def _is_meshed(source: DomainSource | None) -> bool:
 def _starts(model: Model, initial: Any) -> Any:
     """A run of high degree is copied to every rank, so that it keeps that degree. Collective."""
     starts = starts_from(model, initial)
-    if not isinstance(initial, Run) or initial.degree == 1 or not space_of(initial).element.lumped:
+    if (
+        not isinstance(initial, Run)
+        or space_of(initial).degree == 1
+        or not space_of(initial).element.lumped
+    ):
         return starts
     grid = from_root(initial.domain.comm, lambda: root_mesh_data(initial.domain))
-    space = Space(domain_from_mesh_data(grid, MPI.COMM_SELF), initial.degree)
+    space = Space(domain_from_mesh_data(grid, MPI.COMM_SELF), space_of(initial).degree)
     return {name: Solution(space, nodal.values[space.ids]) for name, nodal in starts.items()}
 
 

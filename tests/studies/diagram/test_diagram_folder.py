@@ -100,7 +100,7 @@ def test_a_missing_or_damaged_file_is_named(folder, name, share):
 @pytest.mark.parametrize(
     ("old", "new", "complaint"),
     [
-        ('"format": 1', '"format": 2', "newer format 2"),
+        ('"format": 2', '"format": 3', "newer format 3"),
         ('"degree": 1', '"degree": "1"', "damaged: 'degree'"),
         ('"range": [1.0, 2.0]', '"range": [1.0]', "damaged: 'range'"),
         ('"value": 2.0', '"value": null', "damaged: 'value'"),
