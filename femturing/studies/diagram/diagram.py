@@ -334,8 +334,13 @@ def _row(point: Point) -> str:
 
 
 def _endings(branch: Branch, parameter: str) -> list[str]:
+    def place(end: Point) -> str:
+        origin = branch.origin
+        repeats = origin is not None and origin.value == end.value
+        return defended(end.value, origin._errors[0] if origin and repeats else None, 6)
+
     return [
-        f"  The {half} leg stops at {parameter} = {end.value:.6g}: "
+        f"  The {half} leg stops at {parameter} = {place(end)}: "
         f"{branch.endings.get(half, 'it is unfinished')}."
         for half, end in (("backward", branch.points[0]), ("forward", branch.points[-1]))
     ]
