@@ -83,6 +83,7 @@ class Inspector:
             return record
         assert record.resolution is not None
         crossing, error = event.crossing, 0.0
+        shifts: tuple[float, float] | None
         if isinstance(problem, UniformProblem):
             shifts = self._of_uniform(problem, crossing) if crossing else (0.0, 0.0)
         else:
@@ -120,9 +121,10 @@ class Inspector:
         k2, shape = problem.mode(crossing.index)
         error = max(self._wave(k2), mode_errors.UNMEASURED)
         if k2 and self._matrices is not None:
-            space, *matrices = self._matrices
+            space, stiffness, mass = self._matrices
             guess = carried(self._problem.space, shape[:, None], space).T
-            error = max(self._wave(k2), abs(corrected_eigenvalues(*matrices, guess)[0] / k2 - 1))
+            better = corrected_eigenvalues(stiffness, mass, guess)[0]
+            error = max(self._wave(k2), abs(better / k2 - 1))
         both = problem.dispersion(crossing.end.x).eigenvalues(k2 * np.array([1, 1 + min(error, 1)]))
         slot = crossing.index % both.shape[1]
         return crossing.shifts(both[0, slot], both[1, slot])

@@ -5,7 +5,7 @@ import time
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import fields
+from dataclasses import replace
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -54,7 +54,7 @@ def _need(
         if time.monotonic() > deadline:
             raise ComputationError("The time limit ran out.")
 
-    given = {each.name: getattr(options, each.name) for each in fields(options)} | {"snapshots": 0}
+    given = vars(replace(options, snapshots=0))
     # The case itself will report what goes wrong.
     with suppress(FemturingError), warnings.catch_warnings(action="ignore"):
         run = simulate(model, domain, progress=watch, comm=MPI.COMM_SELF, **given)

@@ -164,11 +164,11 @@ def make_plan(
         on_root(comm, partial(_try_a_case, plan, name))
     if stored is not None or sized or any(map(_is_meshed, sources)):
         return plan
-    sizes = [grid.meshed_size for grid, _ in plan.grids.values()]
-    if None in sizes:
+    sizes = [grid.meshed_size or 0.0 for grid, _ in plan.grids.values()]
+    if not all(sizes):
         return plan
     # The domain with the largest cells is the first to need smaller ones.
-    index = int(np.argmax(np.array(sizes)))
+    index = int(np.argmax(sizes))
     source = as_request(sources[index])
     if source.source is None and not placed:
         source = replace(source, source=list(plan.grids)[index])
