@@ -181,9 +181,9 @@ def allee_claims(study: Study) -> None:
         )
         claim, end = f"Prey alone at m = {m}, from {label}: final density", run.species["u"].mean
         if limit is None:
-            study.finding(claim, end, note)
+            study.finding(claim, end, note, [run])
         else:
-            study.number(claim, limit, end, 1e-4, note)
+            study.number(claim, limit, end, 1e-4, note, [run])
 
     def draw(figure: Figure) -> None:
         left, right = figure.subplots(1, 2)
@@ -235,6 +235,7 @@ def attractor_claims(study: Study) -> None:
             f"{lowest[0]:.4g}; {lowest[1]:.4g} at half the mesh size",
             min(lowest) >= bound,
             note,
+            runs,
         )
     state = select_equilibrium(model)
     distance = max(
@@ -250,6 +251,7 @@ def attractor_claims(study: Study) -> None:
         distance < 1e-4,
         f"Here J11 = {state.jacobian[0, 0]:.3g}. (19) makes it negative, so the theorem's "
         "Assumption 2a (J11 > 0) cannot hold with it; the proof does not need it.",
+        runs,
     )
 
     def draw(figure: Figure) -> None:
@@ -285,14 +287,14 @@ def index_claims(study: Study) -> None:
         prey = run.species["u"]
         patterned = prey.std > 0.01 * prey.mean
         state = f"u from {prey.min:.3g} to {prey.max:.3g}" if patterned else "uniform"
-        ours = f"{state}, {'steady' if run.pattern.settled else 'still changing'}"
+        # `settled` is None for a state at rest on too coarse a mesh. The row says that apart.
+        at_rest = run.pattern.settled is not False
+        ours = f"{state}, {'steady' if at_rest else 'still changing'}"
         claim = f"Theorem 4.6 on {domain}, where the count of unstable modes is {count}"
         if count % 2:
-            study.statement(
-                claim, "a steady pattern", ours, patterned and bool(run.pattern.settled)
-            )
+            study.statement(claim, "a steady pattern", ours, patterned and at_rest, runs=[run])
         else:
-            study.finding(claim, ours, "The theorem is silent on an even count.")
+            study.finding(claim, ours, "The theorem is silent on an even count.", [run])
         runs[f"{domain}, unstable modes: {count}"] = run
     study.series("theorem-4-6", runs, "Theorem 4.6: steady states of the prey")
 
@@ -305,7 +307,7 @@ def pattern_claims(study: Study) -> None:
         run = study.run(preset, f"weak-allee:{preset}", domain, mesh_size=0.25, snapshots=30)
         runs[f"Fig. {printed.figure}: published as {preset}"] = run
         claim = f"Fig. {printed.figure}: pattern at t = {run.t:g}"
-        study.statement(claim, preset, str(run.pattern), run.pattern.kind == preset)
+        study.statement(claim, preset, str(run.pattern), run.pattern.kind == preset, runs=[run])
         check_bounds(study, f"Fig. {printed.figure}, at all times", run, since=0)
     study.series("fig2-to-4-patterns", runs, "Prey at t = 3000")
     first = next(iter(runs.values()))
@@ -335,4 +337,5 @@ def check_bounds(study: Study, when: str, run: Run, since: float) -> None:
         f"u ≤ {most_prey:.4g}, v ≤ {most_predators:.4g}",
         f"u ≤ {prey:.4g}, v ≤ {predators:.4g}",
         bool(prey <= most_prey and predators <= most_predators),
+        runs=[run],
     )

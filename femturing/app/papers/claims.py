@@ -74,6 +74,10 @@ class Claim:
     smaller: bool = False
     """Quick mode computed it on a smaller problem than the full reproduction does."""
     note: str = ""
+    resolved: bool | None = None
+    """Whether every run behind it had a fine enough mesh. None if it rests on no run."""
+    advice: str | None = None
+    """Options that should resolve those runs, if they are not resolved."""
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -158,8 +162,12 @@ def _tally(claims: Sequence[Claim]) -> str:
     counts = Counter(claim.verdict for claim in claims)
     parts = [f"{counts['agrees']} agree", f"{counts['differs']} differ"]
     parts += [f"{counts[v]} {v}" for v in ("unpublished", "skipped", "failed") if counts[v]]
-    smaller = sum(claim.smaller for claim in claims)
-    return ", ".join(parts) + (f"; {smaller} run smaller" if smaller else "")
+    marks = Counter(mark for claim in claims for mark in _marks(claim))
+    return ", ".join(parts) + "".join(f"; {count} {mark}" for mark, count in marks.items())
+
+
+def _marks(claim: Claim) -> list[str]:
+    return ["run smaller"] * claim.smaller + ["not resolved"] * (claim.resolved is False)
 
 
 def _cells(claim: Claim) -> tuple[str, ...]:
@@ -167,7 +175,7 @@ def _cells(claim: Claim) -> tuple[str, ...]:
     if not isinstance(claim.published, str):  # Ours must have every published digit.
         digits = max(digits, len(re.sub(r"\D", "", published).lstrip("0")))
     within = "" if claim.tolerance is None else f"Tolerance {claim.tolerance:.2g}."
-    verdict = claim.verdict + (" (run smaller)" if claim.smaller else "")
+    verdict = claim.verdict + "".join(f" ({mark})" for mark in _marks(claim))
     note = f"{claim.note} {within}".strip()
     return claim.claim, published, _shown(claim.ours, digits), verdict, note
 

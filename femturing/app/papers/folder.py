@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, astuple, fields
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 from femturing.app.papers.claims import CSV, MARKDOWN, PAPERS, Claim, markdown_page
 from femturing.app.papers.study import Study
@@ -19,9 +19,13 @@ class _Manifest(TypedDict):
     quick: bool
 
 
-# A `Claim` as it is stored: every entry is required, and a number that is not finite is None.
+# A `Claim` as it is stored. A number that is not finite is None, and older rows lack two entries.
 _VALUES = ("published", "ours")
-_Row: Any = schema_of(Claim.__annotations__ | dict.fromkeys(_VALUES, int | float | str | None))
+_Row: Any = schema_of(
+    Claim.__annotations__
+    | dict.fromkeys(_VALUES, int | float | str | None)
+    | {"resolved": NotRequired[bool | None], "advice": NotRequired[str | None]}
+)
 
 
 class _Paper(TypedDict):

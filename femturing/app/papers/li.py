@@ -131,6 +131,7 @@ def transient_claims(study: Study) -> None:
             "; ".join(map(_outcome, runs)),
             all(_contrast(run) > FLAT for run in runs),
             " ".join(notes),
+            runs,
         )
         if not study.quick:
             early[f"Fig. {name}, t = 2"] = study.run(
@@ -154,6 +155,7 @@ def hole_claims(study: Study) -> None:
         _contrast(runs[-1]) > FLAT,
         "The verdict is that of the finest mesh: the paper's grid step of 1 is wider than a front. "
         "Each mesh has its own noise, which can decide the outcome too.",
+        runs,
     )
     claim = "Fig. 6a on interval:20, where finer meshes are cheap"
     if study.quick:
@@ -164,7 +166,7 @@ def hole_claims(study: Study) -> None:
             for h in (0.05, 0.025, 0.0125)
         ]
         patterned = all(_contrast(run) > FLAT for run in lines)
-        study.statement(claim, "a pattern", "; ".join(map(_outcome, lines)), patterned)
+        study.statement(claim, "a pattern", "; ".join(map(_outcome, lines)), patterned, runs=lines)
     panels = {f"mesh size {h:g}, t = 200": run for h, run in zip(sizes, runs, strict=True)}
     study.series("fig6a-holes", panels, "Fig. 6a under mesh refinement")
 
@@ -196,6 +198,7 @@ def second_order_claims(study: Study) -> None:
             f"std of {name} falls from {spread.max():.2g} to {spread[-1]:.1g}",
             bool(spread[-1] < 1e-3 * spread.max()),
             "With the Jacobian, diffusion and start of Fig. 3.",
+            [run],
         )
 
     def draw(figure: Figure) -> None:
@@ -239,17 +242,19 @@ def _check_expansion(study: Study, model: Model, expanded: Model) -> None:
     shape = "(1 + cos(pi*x/10))"
     options = {"mesh_size": 0.5, "until": 3, "tolerance": 1e-9, "snapshots": 1}
     start = {"u1": shape, "v1": 0, "u2": 0, "v2": 0}
-    terms = study.run("expansion", expanded, "interval:10", initial=start, **options).species
-    rest, errors = select_equilibrium(model).state["u"], []
+    runs = [study.run("expansion", expanded, "interval:10", initial=start, **options)]
+    terms, rest, errors = runs[0].species, select_equilibrium(model).state["u"], []
     for size in (0.1, 0.05):
         start = {"u": f"u + {size}*{shape}"}
         full = study.run(f"expansion-{size}", model, "interval:10", initial=start, **options)
         series = rest + size * terms["u1"].mean + size**2 * terms["u2"].mean
         errors.append(abs(full.species["u"].mean - series))
+        runs.append(full)
     study.finding(
         "Order in ε of the error of u* + ε u1 + ε² u2, against runs of the full model",
         log2(errors[0] / errors[1]),
         "It should be 3. This needs Taylor's factor 1/2 in a13 and a23, which the paper omits.",
+        runs,
     )
 
 

@@ -113,7 +113,7 @@ def self_diffusion_claims(study: Study) -> None:
     side = study.size(200, 40)
     run = study.run("fig4", models["Fig. 4"], f"rectangle:{side}x{side}", mesh_size=1, until=200)
     claim = f"Fig. 4: pattern at t = {run.t:g}"
-    study.statement(claim, "uniform", str(run.pattern), run.pattern.kind == "uniform")
+    study.statement(claim, "uniform", str(run.pattern), run.pattern.kind == "uniform", runs=[run])
     study.series("fig4-self-diffusion", snapshot_panels(run, (0, 1, -1)), "Fig. 4: noise dies away")
 
 
@@ -132,6 +132,7 @@ def extinction_claims(study: Study) -> None:
         _fate(whole),
         _is_lasting(whole),
         f"A pattern grows first: v peaks at {whole.series['v_max'].max():.3g}.",
+        [whole],
     )
     study.statement(
         "Fig. 5: outcome under mesh refinement, on rectangle:16x16",
@@ -139,6 +140,7 @@ def extinction_claims(study: Study) -> None:
         "; ".join(f"mesh size {h:g}: {_fate(run)}" for h, run in refined.items()),
         any(map(_is_lasting, refined.values())),
         f"Extinct means that both densities stay below {GONE:g} everywhere.",
+        list(refined.values()),
     )
     height = whole.series["t"][whole.series["u_std"].argmax()]
     peak = int(np.abs(whole.times - height).argmin())
@@ -165,7 +167,8 @@ def lasting_claims(study: Study) -> None:
         study.skip(claim)
         return
     run = study.run("cold-spots", "cross-diffusion:cold-spots", "rectangle:12x12", mesh_size=0.125)
-    study.finding(claim, str(run.pattern), "Cross-diffusion can sustain a pattern at other values.")
+    note = "Cross-diffusion can sustain a pattern at other values."
+    study.finding(claim, str(run.pattern), note, [run])
     study.figure("cold-spots", run)
 
 

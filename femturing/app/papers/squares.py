@@ -80,7 +80,7 @@ def pattern_series(
             panels[f"{case.label}: {run.pattern.kind}"] = run
             note = f"{str(square).capitalize()}: {moments(run)}."
             if not case.kinds:
-                study.finding(case.claim, str(run.pattern), note)
+                study.finding(case.claim, str(run.pattern), note, [run])
                 continue
             agrees = run.pattern.kind in case.kinds
             if not agrees and study.quick:
@@ -89,9 +89,11 @@ def pattern_series(
                 again = run_case(study, model, case, fine, "-fine", **options)
                 refined[f"{case.label}: {again.pattern.kind}"] = again
                 note += f" {str(fine).capitalize()}: {again.pattern.kind}, {moments(again)}."
+                if not again.resolution.resolved:
+                    note += " That finer run is not resolved."
                 if again.pattern.kind in case.kinds:
                     note += " The finer run fits the paper, so this verdict is not firm."
-            study.statement(case.claim, case.published, str(run.pattern), agrees, note)
+            study.statement(case.claim, case.published, str(run.pattern), agrees, note, [run])
     with study.part(f"Figure: {title}"):
         if panels:
             study.series(name, panels, title)
@@ -128,6 +130,7 @@ def check_subcritical(study: Study, model: Model, onset: Amplitudes) -> None:
         f"A stripe on a line at {name} = {beyond:.6g}, where the uniform state is stable",
         "dies out" if run.pattern.kind == "uniform" else f"persists, std {sizes[1]:.4g}",
         f"It can persist only if g1 < 0. With cells twice as long, the std is {sizes[0]:.4g}.",
+        [run],
     )
 
 

@@ -2,7 +2,8 @@
 
 import json
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, Protocol
@@ -17,7 +18,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from mpi4py import MPI
 
 from femturing.app.papers.claims import Claim, Verdict
-from femturing.core.errors import FemturingError, InputError
+from femturing.core.errors import FemturingError, FemturingWarning, InputError
 from femturing.core.files import write_text
 from femturing.core.parallel import from_root, on_root
 from femturing.core.store import versions
@@ -36,6 +37,7 @@ from femturing.theory.regimes_plot import draw_regime_map
 REQUEST = "request.json"
 RUN_DEFAULTS: dict[str, Any] = {"method": "auto", "snapshots": 10}
 PANEL_INCHES = (3.9, 3.55)
+MESH_WARNINGS = "This run is not resolved|The mesh is too coarse"
 
 
 class Plottable(Protocol):
@@ -43,7 +45,10 @@ class Plottable(Protocol):
 
 
 class Study:
-    """One paper's reproduction, stored in `folder`. Every rank makes every call."""
+    """One paper's reproduction, stored in `folder`. Every rank makes every call.
+
+    A claim names the `runs` that it rests on, and its row says if they are not resolved.
+    """
 
     def __init__(
         self,
@@ -86,23 +91,37 @@ class Study:
         return quick if self.quick else full
 
     def number(
-        self, claim: str, published: float, ours: float, tolerance: float, note: str = ""
+        self,
+        claim: str,
+        published: float,
+        ours: float,
+        tolerance: float,
+        note: str = "",
+        runs: Sequence[Run] = (),
     ) -> None:
         """A number, which agrees if it is within the absolute `tolerance` of the published one."""
         verdict: Verdict = "agrees" if abs(ours - published) <= tolerance else "differs"
         published, ours, tolerance = float(published), float(ours), float(tolerance)
-        self._add(claim, verdict, published=published, ours=ours, tolerance=tolerance, note=note)
+        self._add(claim, verdict, note, runs, published=published, ours=ours, tolerance=tolerance)
 
     def statement(
-        self, claim: str, published: str, ours: str, agrees: bool, note: str = ""
+        self,
+        claim: str,
+        published: str,
+        ours: str,
+        agrees: bool,
+        note: str = "",
+        runs: Sequence[Run] = (),
     ) -> None:
         verdict: Verdict = "agrees" if agrees else "differs"
-        self._add(claim, verdict, published=published, ours=ours, note=note)
+        self._add(claim, verdict, note, runs, published=published, ours=ours)
 
-    def finding(self, claim: str, ours: float | str, note: str = "") -> None:
+    def finding(
+        self, claim: str, ours: float | str, note: str = "", runs: Sequence[Run] = ()
+    ) -> None:
         """A result for which the paper gives nothing to compare with."""
         ours = ours if isinstance(ours, str) else float(ours)
-        self._add(claim, "unpublished", ours=ours, note=note)
+        self._add(claim, "unpublished", note, runs, ours=ours)
 
     def skip(self, claim: str, published: float | str = "") -> None:
         """A claim that quick mode leaves out."""
@@ -120,7 +139,9 @@ class Study:
                 return run
         self._say(f"simulating {name}")
         on_root(self.comm, lambda: (folder / REQUEST).unlink(missing_ok=True))
-        run = simulate(model, domain, out=folder, overwrite=True, comm=self.comm, **options)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", MESH_WARNINGS, FemturingWarning)  # The rows say it.
+            run = simulate(model, domain, out=folder, overwrite=True, comm=self.comm, **options)
         if run.status == "interrupted":
             raise KeyboardInterrupt
         if request is not None:
@@ -236,10 +257,19 @@ class Study:
 
         self.figure("fig1-regimes", draw, (8, 5))
 
-    def _add(self, claim: str, verdict: Verdict, **cells: Any) -> None:
+    def _add(
+        self, claim: str, verdict: Verdict, note: str = "", runs: Sequence[Run] = (), **cells: Any
+    ) -> None:
         smaller = self._smaller and verdict not in ("skipped", "failed")
         cells = {"paper": self.folder.name, "published": "", "ours": ""} | cells
-        self.claims.append(Claim(claim=claim, verdict=verdict, smaller=smaller, **cells))
+        coarse = [run for run in runs if not run.resolution.resolved]
+        if runs:
+            cells["resolved"] = not coarse
+        if coarse:
+            # The finest run sees most of what has to be resolved.
+            cells["advice"] = min(coarse, key=lambda run: run.domain.mesh_size).resolution.advice
+            note = f"{note} {_too_coarse(coarse)} Try {cells['advice']}.".lstrip()
+        self.claims.append(Claim(claim=claim, verdict=verdict, smaller=smaller, note=note, **cells))
 
     def _say(self, text: str) -> None:
         if self._progress is not None and self.comm.rank == 0:
@@ -266,6 +296,13 @@ def draw_curves(
 def snapshot_panels(run: Run, indices: Iterable[int]) -> dict[str, tuple[Run, int]]:
     """Snapshots labelled with their times, for `Study.series`."""
     return {f"t = {run.times[index]:g}": (run, index) for index in indices}
+
+
+def _too_coarse(runs: Sequence[Run]) -> str:
+    *others, last = dict.fromkeys(f"{run.domain.mesh_size:.3g}" for run in runs)
+    sizes = f"sizes {', '.join(others)} and {last}" if others else f"size {last}"
+    subject = f"run at mesh {sizes} is" if len(runs) == 1 else f"runs at mesh {sizes} are"
+    return f"The {subject} not resolved."
 
 
 def _describe(model: Model, domain: Any, options: Mapping[str, Any]) -> str | None:

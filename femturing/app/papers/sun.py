@@ -138,9 +138,9 @@ def as_printed(study: Study, model: Model) -> None:
     # Noise seldom makes a spiral; crossed gradients do, wherever the kinetics oscillate.
     square = study.size(*SQUARES[:2])
     start = {"u": f"u*(0.7 + 0.6*x/{square.side})", "v": f"v*(0.7 + 0.6*y/{square.side})"}
-    kind = run_case(study, model, cases[-1], square, "-gradients", initial=start).pattern.kind
-    claim = f"{cases[-1].claim}, from crossed gradients"
-    study.statement(claim, cases[-1].published, kind, kind in cases[-1].kinds)
+    run = run_case(study, model, cases[-1], square, "-gradients", initial=start)
+    claim, kind = f"{cases[-1].claim}, from crossed gradients", run.pattern.kind
+    study.statement(claim, cases[-1].published, kind, kind in cases[-1].kinds, runs=[run])
 
 
 def as_read(study: Study, model: Model) -> None:
@@ -184,7 +184,8 @@ def holling(study: Study, model: Model) -> None:
     similar = kinds[:2] == ["mixed", "stripes"] and kinds[2:] in (["hot-spots"], ["cold-spots"])
     published = "similar: mixed, stripes, spots"
     note = 'The paper says only "similar behaviour"; we ask for the same three classes.'
-    study.statement(f"{claim}: patterns as delta rises", published, ", ".join(kinds), similar, note)
+    claim += ": patterns as delta rises"
+    study.statement(claim, published, ", ".join(kinds), similar, note, list(runs.values()))
 
 
 def _at(epsilon: float, case: Case) -> Case:
