@@ -11,9 +11,11 @@ from html import escape
 from PIL import Image
 
 from femturing import __version__
+from femturing.app.reports.accuracy import accuracy_section, probes_section
 from femturing.core.errors import FemturingError
 from femturing.core.parallel import on_root
 from femturing.fem.habitat import mean_model
+from femturing.fem.resolution import unresolved
 from femturing.model.typeset import model_body
 from femturing.plots.markup import data_address, image_tag, picture, shown, table, tag
 from femturing.studies.run import Run, space_of
@@ -95,8 +97,10 @@ def run_page(run: Run) -> str | None:
             "Model": model_body(run.model),
             "Linear verdict": verdict,
             "Pattern": pattern,
+            "Accuracy": accuracy_section(run),
             "Snapshots": snapshots,
             "Time series": picture(partial(plot_series, run), "Each species against time"),
+            "Probes": probes_section(run),
             "Settings": _settings(run),
         }
         return _page(run.model.title, _opening(run), sections)
@@ -106,9 +110,12 @@ def run_page(run: Run) -> str | None:
 
 def _opening(run: Run) -> str:
     outcome = f"On {run.domain.description}: {run.status} at t = {run.t:g}."
+    notes = list(run.notes)
+    if not run.resolution.resolved:
+        notes.insert(0, unresolved("This run", run.resolution))
     if run.status in ("finished", "steady"):
-        return tag("p", f"{outcome} {run.message}") + _alerts(run.notes)
-    return _alerts([f"{outcome} {run.message}", *run.notes])
+        return tag("p", f"{outcome} {run.message}") + _alerts(notes)
+    return _alerts([f"{outcome} {run.message}", *notes])
 
 
 def _pattern(run: Run) -> str:
@@ -181,6 +188,7 @@ def _settings(run: Run) -> str:
         ("length", "area", "volume")[domain.dim - 1]: domain.measure,
         "periodic": domain.periodic,
         **{name.replace("_", " "): value for name, value in run.settings.items()},
+        "probes": None,  # They have their own section.
         "work": run.work,
         "seconds": {kind: round(time, 2) for kind, time in run.seconds.items()},
     }
