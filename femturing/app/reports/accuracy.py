@@ -94,7 +94,9 @@ def _plot_probes(run: Run, path: PathLike) -> Figure:
         open_frame(axes)
     panels[-1].set_xlabel("time")
     if len(run.probes) <= len(DISTINCT):  # Beyond these, a colour no longer names one probe.
-        figure.legend(handles=panels[0].lines, title="probe at", loc="outside right", frameon=False)
+        figure.legend(
+            handles=panels[0].lines, title="probe at", loc="outside right upper", frameon=False
+        )
     return finish(figure, path)
 
 

@@ -33,7 +33,7 @@ def test_a_stored_run_of_high_degree_shows_its_error_and_its_probes(tmp_path):
     # The front's middle is at x = 10 + t/sqrt(8).
     probes = [(10 + 20 / 8**0.5, 1), (1, 0.5)]
     options = {"until": 20, "degree": 4, "accuracy": 0.01, "snapshots": 1, "probes": probes}
-    run = ft.simulate(FRONT, "rectangle:30x4", out=tmp_path / "run", **options)
+    run = ft.simulate(FRONT, "rectangle:30x15", out=tmp_path / "run", **options)
     page = sections(run.folder, tmp_path / "page.html")
     assert "alert" not in page["header"] and "With degree 4" in page["accuracy"]
     assert "is within the target of 1%" in page["accuracy"] and run.error.flags in page["accuracy"]
