@@ -39,6 +39,18 @@ class Limits:
     """Steps on each half-branch."""
 
 
+def _step(
+    problem: BranchProblem, here: Solution, spectrum: Eigenvalues | None, length: float
+) -> Solution | None:
+    """A pattern that had to be held still stays so until the next step."""
+    problem.hold_still()
+    found = step_from(problem, here, length)
+    if found is None and problem.hold_still(spectrum, here.tangent.state):
+        found = step_from(problem, here, length)
+        return found if found and problem.is_steady(found.x) else None
+    return found
+
+
 class Explorer:
     """Adds to `progress`, and commits it to the store after each step. Collective.
 
@@ -134,6 +146,7 @@ class Explorer:
         for direction in Direction:
             if direction not in terminations:
                 terminations[direction] = yield from self._follow_half(number, direction.sign)
+                self._problem(number).hold_still()
                 self._store.commit(self._progress)
 
     def _follow_half(self, number: int, sign: int) -> Generator[Record, None, Termination]:
@@ -157,7 +170,7 @@ class Explorer:
                 if (found := switcher.first_step(here)) is None:
                     return Termination(Reason.NO_BRANCH)
                 length = problem.norm(found.x - here.x)
-            elif (found := step_from(problem, here, length)) is None:
+            elif (found := _step(problem, here, before, length)) is None:
                 if (length := length / 2) < SHORTEST_STEP:
                     return Termination(Reason.NO_CONVERGENCE)
                 continue

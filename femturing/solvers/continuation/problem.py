@@ -119,6 +119,17 @@ class BranchProblem(ABC):
         """
         return False
 
+    def hold_still(self, spectrum: Eigenvalues | None = None, tangent: State | None = None) -> bool:
+        """Keep solves from sliding or turning a pattern, or without arguments let them again.
+
+        Returns whether this spectrum has such a motion, across the branch's tangent.
+        """
+        return False
+
+    def is_steady(self, x: Vector) -> bool:
+        """False if a solution was found only because it was held still."""
+        return True
+
     def on_mesh(self, state: State) -> State:
         return state
 

@@ -12,6 +12,7 @@ from femturing.solvers.continuation.sizes import or_largest, present_sizes, rela
 from femturing.solvers.eigen.pencil import CoupledPencil
 from femturing.solvers.eigen.rightmost import Rightmost
 from femturing.solvers.linear.direct import DirectSolver
+from femturing.theory import family
 
 # Solves use this much of the spectral scale as a shift. That keeps conserved totals, and does not
 # push a pattern along a neutral direction.
@@ -22,6 +23,7 @@ NEUTRAL = 1e-6  # a mesh pins a free translation about this weakly
 REPEAT = 1e-3  # eigenvalues this close may be one, split by the mesh
 EVEN_RATE = 1e-8  # rates that differ by less from place to place differ by rounding
 
+SLIDING = 0.01  # of a mode: the most that a slide has of a mean, or of the branch's tangent
 UNIFORM = 1e-6  # a pattern's relative amplitude
 
 # Refining a state.
@@ -94,6 +96,8 @@ class SteadyProblem(BranchProblem):
         self._solver = DirectSolver(system)
         self._rightmost = Rightmost(system)
         self._idle = 1
+        self._held: list[State] = []
+        self._responses: list[State] = []
 
     def residual(self, x: Vector) -> State:
         rates = np.empty(self.system.shape)
@@ -104,9 +108,36 @@ class SteadyProblem(BranchProblem):
     def factor(self, x: Vector) -> None:
         self._select(x)
         self._solver.factor(0.0, x.state, REGULARISATION * self._spectral_scale)
+        self._responses = [self._solver.solve(self.system.mass_times(v)) for v in self._held]
 
     def solve(self, b: State) -> State:
-        return self._solver.solve(b)
+        x = self._solver.solve(b)
+        if self._held:
+            overlaps = np.array(
+                [[self.inner(v, w) for w in (x, *self._responses)] for v in self._held]
+            )
+            forces = family.solve(overlaps[None, :, 1:], overlaps[None, :, 0])[0]
+            x -= np.tensordot(forces, self._responses, 1)
+        return x
+
+    def hold_still(self, spectrum: Eigenvalues | None = None, tangent: State | None = None) -> bool:
+        """By a phase condition for each neutral mode that changes no total.
+
+        A mesh breaks a disk's symmetry so weakly that Newton's method spins a pattern round.
+        """
+        self._held = []
+        if spectrum is None or tangent is None:
+            return False
+        for index in spectrum.zeros[spectrum.values[spectrum.zeros].imag == 0]:
+            v = spectrum.kernel(int(index))[0]
+            mean, square = v - self._pattern(v), SLIDING**2 * self.inner(v, v)
+            if self.inner(mean, mean) < square:
+                self._held += [v] * (self.inner(v, tangent) ** 2 < square)
+        return bool(self._held)
+
+    def is_steady(self, x: Vector) -> bool:
+        rates = self.residual(x) / self.system.mass_diagonal
+        return self.inner(rates, rates) <= (NEUTRAL * self._spectral_scale) ** 2
 
     def inner(self, a: State, b: State) -> float:
         return float(self.system.comm.allreduce(float(np.vdot(a, self._weights * b))))

@@ -95,6 +95,9 @@ class Inspector:
         if shifts is None:
             error = max(error, record.resolution.indicator)
             errors = SAFETY * error * unit, SAFETY * error * record.frequency
+            if crossing and self._companion:  # It failed, so only the step is left to go by.
+                step = abs(self._axis.value(position + crossing.width) - record.value)
+                errors = max(errors[0], step), max(errors[1], crossing.travel.imag)
         else:
             moved = abs(self._axis.value(position + min(shifts[0], 1)) - record.value)
             errors, error = (SAFETY * moved, SAFETY * shifts[1]), max(error, moved / unit)

@@ -153,3 +153,14 @@ def test_double_branch_points_on_two_ranks(models, on_ranks, tmp_path):
     assert k2 == approx((1.8411837813 / 3) ** 2, rel=1e-4)
     assert rate == approx(np.linalg.eigvals([[2 - wave, 4], [-3, -4 - 8 * wave]]).max(), rel=1e-4)
     assert text == str(ft.spectrum(tmp_path / "model.toml", "disk:3", degree=3, mesh_size=1))
+
+
+def test_a_pattern_that_is_free_to_turn_is_followed_to_the_end(models):
+    place = {"degree": 4, "mesh_size": 0.7, "step": 0.2}
+    diagram = ft.continue_branches(
+        models["brusselator"], "b", (2.5, 3.3), "disk:2", **place
+    ).finish()
+    last = diagram.branches[1].points[-1]
+    assert last.value == 3.3 and last.stable
+    run = diagram.simulate(last, until=20)
+    assert run.species["u"].std == approx(last.species["u"].std, rel=1e-5)
