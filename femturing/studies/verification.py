@@ -1,7 +1,7 @@
 """What spectra and diagrams share, to choose a mesh and to say how far their numbers hold.
 
 A number's error is measured against a companion: the same problem on the same cells, with elements
-of the next degree. All is collective, but for `worst` and `defended`.
+of the next degree. All is collective, but for what takes no space or problem.
 """
 
 import math
@@ -37,7 +37,6 @@ from femturing.solvers.eigen.errors import WaveError
 from femturing.studies.setup import ProblemOptions
 from femturing.theory import select_equilibrium
 
-SAFETY = 2.0  # The companion has an error too: up to half as much, at a re-entrant corner.
 MOST_REFINEMENTS = 3
 SOLID_COST = 5  # A factorisation in 3D costs about as much as one of this many times the nodes.
 MINOR_PART = 0.1  # of a mode: a species with a smaller part in it is measured against this
@@ -141,6 +140,14 @@ def worst(resolutions: Iterable[Resolution]) -> Resolution:
 def warning(what: str, resolution: Resolution, *, of_run: bool = False) -> str:
     again = " These are options for the run that it starts from." if of_run else ""
     return unresolved(what, resolution) + again
+
+
+def safety(degree: int) -> float:
+    """The factor from the gap to a companion to a bound on the error, with a tenth to spare.
+
+    At the tip of a slit, the error falls only as the square of the degree (Babuška and Suri 1987).
+    """
+    return max(2.0, 1.1 / (1 - (degree / (degree + 1)) ** 2))
 
 
 def companion(problem: Problem, most_values: int) -> Problem | None:

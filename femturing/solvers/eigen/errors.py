@@ -21,14 +21,14 @@ class WaveError:
     """
 
     def __init__(self, space: Space) -> None:
-        self._degree = p = space.degree
+        self.degree = p = space.degree
         self._divisor = (factorial(2 * p) // factorial(p)) ** 2 * (2 * p + 1)
         sizes, volumes = cell_sizes(space), nodal_volumes(space).sum(axis=1)
         fourth, measure = space.comm.allreduce(np.array([volumes @ sizes**4, volumes.sum()]))
         self._h2 = sqrt(fourth / measure)  # The larger cells count for more.
 
     def __call__(self, k2: float) -> float:
-        return float(min(min(k2 * self._h2, 1e6) ** self._degree / self._divisor, 1.0))
+        return float(min(min(k2 * self._h2, 1e6) ** self.degree / self._divisor, 1.0))
 
 
 def corrected_eigenvalues(stiffness: PETSc.Mat, mass: PETSc.Mat, vectors: Floats) -> Floats:

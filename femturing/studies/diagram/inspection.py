@@ -27,13 +27,13 @@ from femturing.solvers.eigen.pencil import owned
 from femturing.studies.diagram.start import Variation
 from femturing.studies.spectra import mode_errors
 from femturing.studies.verification import (
-    SAFETY,
     band_edge,
     carried,
     companion,
     judge_error,
     judge_waves,
     mode_indicator,
+    safety,
     worst,
 )
 from femturing.theory import Dispersion
@@ -52,7 +52,7 @@ class Inspector:
         self._uniform, self._from_model = uniform, variation.digest is None
         self._stack = ExitStack()
         self._gauge = self._stack.enter_context(closing(Gauge(problem)))
-        self._wave = WaveError(problem.space)
+        self._wave, self._safety = WaveError(problem.space), safety(problem.space.degree)
         self._mean = mean_model(problem.model, problem.space)
         self._other: SteadyProblem | None = None
 
@@ -73,7 +73,7 @@ class Inspector:
         resolution = worst(found)
         if record.kind == "regular":
             return replace(record, resolution=resolution)
-        share = SAFETY * resolution.indicator
+        share = self._safety * resolution.indicator
         errors = share * self._unit(record.value), share * record.frequency
         return replace(record, resolution=resolution, errors=errors)
 
@@ -94,13 +94,16 @@ class Inspector:
         unit, position = self._unit(record.value), event.solution.x.position
         if shifts is None:
             error = max(error, record.resolution.indicator)
-            errors = SAFETY * error * unit, SAFETY * error * record.frequency
+            errors = self._safety * error * unit, self._safety * error * record.frequency
             if crossing and self._companion:  # It failed, so only the step is left to go by.
                 step = abs(self._axis.value(position + crossing.width) - record.value)
                 errors = max(errors[0], step), max(errors[1], crossing.travel.imag)
         else:
             moved = abs(self._axis.value(position + min(shifts[0], 1)) - record.value)
-            errors, error = (SAFETY * moved, SAFETY * shifts[1]), max(error, moved / unit)
+            errors, error = (
+                (self._safety * moved, self._safety * shifts[1]),
+                max(error, moved / unit),
+            )
         resolution = worst([record.resolution, judge_error(self._problem.space, error)])
         return replace(record, resolution=resolution, errors=errors)
 
@@ -153,11 +156,13 @@ class Inspector:
             moved = abs(found.x.position - start.x.position)
             if crossing is None:
                 return moved, 0.0
-            values = other.eigenvalues(found.x, crossing.index + 1).values
-            if crossing.index < len(values):
-                own = crossing.spectrum.values[crossing.index]
-                position, frequency = crossing.shifts(own, values[crossing.index])
-                return moved + position, frequency
+            # Eigenvalues change places within a step, so it may be any of those that grow.
+            own = crossing.spectrum.values
+            count = max(crossing.index + 1, other.count_unstable(crossing.spectrum))
+            if count <= len(values := other.eigenvalues(found.x, count).values):
+                pairs = zip(own[:count], values, strict=False)
+                position, frequency = np.max([crossing.shifts(*each) for each in pairs], axis=0)
+                return float(moved + position + other.precision * crossing.width), float(frequency)
         return None
 
     @cached_property

@@ -35,7 +35,6 @@ from femturing.studies.spectra.folder import STABILITY, check_folder
 from femturing.studies.spectra.separation import Laplacian, separated_eigenpairs, uses_habitat
 from femturing.studies.spectra.stability_result import Polishing, Stability, coupled_mode
 from femturing.studies.verification import (
-    SAFETY,
     MeshChoice,
     band_edge,
     carried,
@@ -43,6 +42,7 @@ from femturing.studies.verification import (
     judge_error,
     judge_waves,
     mode_indicator,
+    safety,
     unstable_edge,
     warning,
     worst,
@@ -269,12 +269,12 @@ def _analyse(
         of_modes = np.array([mode_indicator(gauge, problem.space, x, scales) for x in parts])
     deciding = judge_error(problem.space, float(of_modes[: unstable + pairs.neutral + 1].max()))
     with closing(CoupledPencil(system, t, state)) as pencil:
-        rates = SAFETY * (pencil.spectral_scale + np.abs(pairs.values))
+        rates = safety(problem.space.degree) * (pencil.spectral_scale + np.abs(pairs.values))
     notes = []
     if (other := _on_companion(problem, state, search)) is None:
         errors = rates * (of_modes + of_state.indicator)
     else:
-        errors = SAFETY * _gaps(pairs.values, other[0].values)
+        errors = safety(problem.space.degree) * _gaps(pairs.values, other[0].values)
         errors += as_it_is * rates * of_state.indicator
         if bool(unstable) != bool(other[1]) and pairs.complete and other[0].complete:
             notes.append(

@@ -9,7 +9,7 @@ from femturing.core.arrays import Floats
 from femturing.fem.problem import Problem
 from femturing.solvers.eigen.errors import WaveError, corrected_eigenvalues
 from femturing.studies.spectra.separation import Laplacian
-from femturing.studies.verification import SAFETY, carried, companion
+from femturing.studies.verification import carried, companion, safety
 from femturing.theory import Equilibrium
 
 LOWEST, SPREAD = 8, 6  # modes in the sample: the lowest, and others up to the highest
@@ -33,7 +33,7 @@ class ModeErrors:
 
     def bound(self, k2: float) -> float:
         """On the absolute error."""
-        return SAFETY * self(k2) * k2
+        return safety(self.wave.degree) * self(k2) * k2
 
 
 def mode_errors(

@@ -17,7 +17,7 @@ from femturing.core.errors import InputError
 from femturing.core.files import PathLike, write_text
 from femturing.core.parallel import on_root
 from femturing.studies.spectra import folder
-from femturing.studies.verification import SAFETY, defended
+from femturing.studies.verification import defended, safety
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
@@ -234,7 +234,7 @@ def _scale_verdict(spectrum: Spectrum) -> str:
     if scale is None:
         return "Diffusion destabilises no mode, at any scaling of this domain."
     lowest = next((mode.k2 for mode in spectrum.modes if mode.k2), 0.0)
-    times = defended(scale, SAFETY * spectrum._errors(lowest) * scale, 5)
+    times = defended(scale, safety(spectrum.degree) * spectrum._errors(lowest) * scale, 5)
     if scale and spectrum.modes[0].k2 and spectrum.equilibrium.kinetic_regime != "stable":
         return f"The smallest copy of this domain on which a mode grows is {times} times as wide."
     if scale == 0:
