@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -33,11 +33,11 @@ from femturing.fem.resolution import (
 from femturing.fem.space import Space
 from femturing.fem.system import State
 from femturing.model import Model
-from femturing.solvers.eigen.errors import WaveError
 from femturing.studies.setup import ProblemOptions
 from femturing.theory import select_equilibrium
 
 MOST_REFINEMENTS = 3
+MARGIN = 4  # on the error that advice aims at: modes and boundary layers are sharper than fronts
 SOLID_COST = 5  # A factorisation in 3D costs about as much as one of this many times the nodes.
 MINOR_PART = 0.1  # of a mode: a species with a smaller part in it is measured against this
 
@@ -108,22 +108,27 @@ def unstable_edge(model: Model, near: dict[str, float] | None, space: Space) -> 
     return 0.0
 
 
-def judge_waves(space: Space, k2: float, error: float | None = None) -> Resolution:
-    """Of the modes up to this k², which a coarse mesh may not even have.
+class Finding(NamedTuple):
+    """An error indicator. If it is too large to go by, with the shortest length to resolve."""
 
-    The indicator is the relative error of k²: a plane wave's, unless it is given.
-    """
-    error = WaveError(space)(k2) if error is None else error
-    if error <= RESOLVED:
-        return Resolution(True, error)
-    shape = wavelength_error(space, 2 * math.pi / math.sqrt(k2))
-    return Resolution(False, error, str(finer(space, max(shape, error), ADVISED)))
+    error: float = 0.0
+    length: float = math.inf
+
+    def on(self, space: Space) -> Resolution:
+        if self.error <= RESOLVED:
+            return Resolution(True, self.error)
+        advice = finer(space, self.error, ADVISED / MARGIN, length=self.length)
+        return Resolution(False, self.error, str(advice))
 
 
-def judge_error(space: Space, error: float) -> Resolution:
-    """Of a number with this relative error."""
-    resolved = error <= RESOLVED
-    return Resolution(resolved, error, None if resolved else str(finer(space, error, ADVISED)))
+def of_waves(k2: float, error: float) -> Finding:
+    """Of the modes up to this k², which has this relative error. A coarse mesh may lack them."""
+    return Finding(error, 1 / math.sqrt(5 * k2) if error > RESOLVED else math.inf)
+
+
+def of_state(gauge: Gauge, space: Space, state: State, scales: Floats) -> Finding:
+    reading = gauge(state, summary_of(space, state), peaks=scales)
+    return Finding(float(reading.error.max()), reading.shortest_length / math.sqrt(MARGIN))
 
 
 def mode_indicator(gauge: Gauge, space: Space, mode: State, scales: Floats) -> float:
@@ -133,8 +138,9 @@ def mode_indicator(gauge: Gauge, space: Space, mode: State, scales: Floats) -> f
     return float(gauge(mode, summary, peaks=peaks).error.max())
 
 
-def worst(resolutions: Iterable[Resolution]) -> Resolution:
-    return max(resolutions, key=lambda each: (not each.resolved, each.indicator))
+def worst(findings: Iterable[Finding]) -> Finding:
+    errors, lengths = zip(Finding(), *findings, strict=True)
+    return Finding(max(errors), min(lengths))
 
 
 def warning(what: str, resolution: Resolution, *, of_run: bool = False) -> str:

@@ -8,7 +8,6 @@ from typing import Protocol
 import numpy as np
 
 from femturing.core.arrays import Floats
-from femturing.fem.resolution import Resolution
 from femturing.fem.system import State
 from femturing.solvers.continuation.problem import BranchProblem, Kind
 
@@ -82,7 +81,10 @@ class Record:
     """dp/ds: the tangent's part along the parameter."""
     step: float
     """The length to try for the next step."""
-    resolution: Resolution | None = None
+    indicator: float | None = None
+    """Of the mesh's error."""
+    shortest_length: float | None = None
+    """That which the mesh should resolve, if it is far from doing so."""
     errors: tuple[float, float] | None = None
     """Of a special point's value and frequency, from the mesh."""
 

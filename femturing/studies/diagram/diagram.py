@@ -15,7 +15,6 @@ from femturing.core.arguments import check_flag
 from femturing.core.errors import InputError, unknown
 from femturing.core.parallel import from_root, on_root
 from femturing.core.store import OVERWRITE_ADVICE
-from femturing.fem.resolution import Resolution
 from femturing.fem.transfer import Solution, whole_fields
 from femturing.model import scaled_model
 from femturing.model.conditions import BoundaryConditions
@@ -32,7 +31,7 @@ from femturing.studies.diagram.folder import (
 from femturing.studies.result import ProblemResult, species_functions
 from femturing.studies.run.series import Statistics
 from femturing.studies.run.simulation import simulate
-from femturing.studies.verification import defended, worst
+from femturing.studies.verification import defended
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
@@ -133,8 +132,7 @@ class Diagram(ProblemResult):
         self.status, self.message = store.status, store.message
         self.folder = None if store.folder is None else store.folder.path
         self.points = tuple(map(point_of, progress.records))
-        judged = (each.resolution for each in progress.records if each.resolution)
-        self.resolution = worst([Resolution(True, 0.0), *judged])
+        self.resolution = store.resolution
         self.branches = tuple(
             Branch(
                 number,

@@ -1,5 +1,6 @@
 """Keep a diagram's points as they come: in a folder, or in memory."""
 
+import math
 import uuid
 from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass, field, replace
@@ -13,6 +14,7 @@ from femturing.core.files import PathLike, named_folder, write_text, writing
 from femturing.core.parallel import collectively, on_root
 from femturing.core.store import OVERWRITE_ADVICE, Folder, Kind, checked, versions
 from femturing.fem.problem import Problem
+from femturing.fem.resolution import Resolution
 from femturing.fem.system import State
 from femturing.model.conditions import BoundaryConditions
 from femturing.solvers.continuation.problem import Axis
@@ -35,6 +37,7 @@ from femturing.studies.stored_problem import (
     read_problem,
     write_problem,
 )
+from femturing.studies.verification import Finding, worst
 
 TABLE = "points.csv"
 COLUMNS = ("number", "branch", "kind", "value", "unstable", "complete", "multiplicity", "frequency")
@@ -93,6 +96,7 @@ class Manifest:
     start: str | None
     assembly: str | None
     chosen_mesh_size: float | None = None
+    resolution: Resolution | None = None
     uniform: bool
     sizes: list[float]
     points: list[Record]
@@ -161,7 +165,7 @@ class PointStore:
         self.problem, self.variation, self.folder = problem, variation, folder
         self.progress = Progress()
         self.status, self.message = UNFINISHED, "The continuation has not begun."
-        self.uniform = False
+        self.uniform, self.resolution = False, Resolution(True, 0.0)
         self.sizes: list[float] = []
         self._id = self._model_sha256 = ""
         self._states: FileSnapshots | MemorySnapshots = MemorySnapshots()
@@ -224,6 +228,7 @@ class PointStore:
     def commit(self, progress: Progress, status: str = UNFINISHED, why: str = STILL_GOING) -> None:
         """Collective."""
         self.progress = progress.copy()
+        self.resolution = self._judged()
         with collectively(self.problem.comm):
             self.set_status(status, why)
 
@@ -263,6 +268,7 @@ class PointStore:
             start=variation.digest,
             assembly=variation.assembly,
             chosen_mesh_size=variation.mesh_size,
+            resolution=self.resolution,
             uniform=self.uniform,
             sizes=self.sizes,
             points=progress.records,
@@ -278,12 +284,17 @@ class PointStore:
         self._model_sha256 = stored.model_sha256
         self.variation = replace(self.variation, mesh_size=stored.chosen_mesh_size)
         self._open(stored.id)
-        if any(each.resolution is None for each in stored.points):  # as in format 1
+        if stored.resolution is None:  # as in format 1
             with closing(self.inspector()) as inspector:
                 self.progress.records = [
-                    each if each.resolution else inspector.of_state(each, self.read(each.number)[0])
-                    for each in stored.points
+                    inspector.of_state(each, self.read(each.number)[0]) for each in stored.points
                 ]
+        self.resolution = stored.resolution or self._judged()
+
+    def _judged(self) -> Resolution:
+        records = self.progress.records
+        found = (Finding(r.indicator or 0.0, r.shortest_length or math.inf) for r in records)
+        return worst(found).on(self.problem.space)
 
     def _open(self, identifier: str) -> None:
         self._id, species = identifier, self.problem.model.species

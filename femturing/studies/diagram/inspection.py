@@ -1,5 +1,6 @@
 """Judge each point of a diagram: whether it is resolved, and how wrong a special one's value is."""
 
+import math
 import warnings
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
@@ -12,7 +13,7 @@ from femturing.core.errors import FemturingError
 from femturing.fem.habitat import mean_model
 from femturing.fem.laplacian import mass_matrix, stiffness_matrix
 from femturing.fem.problem import Problem
-from femturing.fem.resolution import Gauge, Resolution, summary_of
+from femturing.fem.resolution import Gauge, summary_of
 from femturing.fem.space import Space
 from femturing.fem.system import State
 from femturing.model import normal_form
@@ -30,9 +31,9 @@ from femturing.studies.verification import (
     band_edge,
     carried,
     companion,
-    judge_error,
-    judge_waves,
     mode_indicator,
+    of_state,
+    of_waves,
     safety,
     worst,
 )
@@ -62,26 +63,33 @@ class Inspector:
     def of_state(self, record: Record, state: State) -> Record:
         """With what the state alone tells: the error is then only a rough one."""
         space, summary = self._problem.space, summary_of(self._problem.space, state)
-        found = [Resolution(True, 0.0)]
+        found = []
         if record.branch or not self._uniform:
-            error = self._gauge(state, summary, peaks=self._sizes).error.max()
-            found.append(judge_error(space, float(error)))
+            found.append(own := of_state(self._gauge, space, state, self._sizes))
+            if own.length < math.inf:  # The lengths of the reactions depend on the parameter.
+                there = self._problem.model.with_parameters({self._axis.name: record.value})
+                with closing(Gauge(replace(self._problem, model=there))) as gauge:
+                    found[0] = of_state(gauge, space, state, self._sizes)
         if not record.branch and (self._uniform or self._from_model):
             # A coarse mesh lacks the modes that should cross here.
             k2 = space.comm.bcast(self._band_edge(record.value, summary.mean))
-            found.append(judge_waves(space, k2, self._wave(k2)))
-        resolution = worst(found)
-        if record.kind == "regular":
-            return replace(record, resolution=resolution)
-        share = self._safety * resolution.indicator
-        errors = share * self._unit(record.value), share * record.frequency
-        return replace(record, resolution=resolution, errors=errors)
+            found.append(of_waves(k2, self._wave(k2)))
+        error, length = worst(found)
+        share = self._safety * error
+        return replace(
+            record,
+            indicator=error,
+            shortest_length=length if length < math.inf else None,
+            errors=None
+            if record.kind == "regular"
+            else (share * self._unit(record.value), share * record.frequency),
+        )
 
     def __call__(self, problem: BranchProblem, record: Record, event: Event) -> Record:
         record = self.of_state(record, problem.on_mesh(event.solution.x.state))
         if record.kind == "regular":
             return record
-        assert record.resolution is not None
+        assert record.indicator is not None
         crossing, error = event.crossing, 0.0
         shifts: tuple[float, float] | None
         if isinstance(problem, UniformProblem):
@@ -93,7 +101,7 @@ class Inspector:
                 error = mode_indicator(self._gauge, self._problem.space, mode, self._sizes)
         unit, position = self._unit(record.value), event.solution.x.position
         if shifts is None:
-            error = max(error, record.resolution.indicator)
+            error = max(error, record.indicator)
             errors = self._safety * error * unit, self._safety * error * record.frequency
             if crossing and self._companion:  # It failed, so only the step is left to go by.
                 step = abs(self._axis.value(position + crossing.width) - record.value)
@@ -104,8 +112,7 @@ class Inspector:
                 (self._safety * moved, self._safety * shifts[1]),
                 max(error, moved / unit),
             )
-        resolution = worst([record.resolution, judge_error(self._problem.space, error)])
-        return replace(record, resolution=resolution, errors=errors)
+        return replace(record, indicator=max(record.indicator, error), errors=errors)
 
     def _unit(self, value: float) -> float:
         """What an error of the parameter is measured against."""

@@ -16,12 +16,14 @@ from femturing.core.files import PathLike
 from femturing.core.parallel import collectively, from_root, single_threaded, warn_once
 from femturing.fem.habitat import mean_model
 from femturing.fem.problem import Problem
-from femturing.fem.resolution import FAINT, Gauge, Resolution, judge_state
+from femturing.fem.resolution import FAINT, Gauge
+from femturing.fem.space import Space
 from femturing.fem.system import State, System, root_mean_square, summarise
 from femturing.model import Model, Needs, normal_form
 from femturing.model.conditions import BoundaryConditions, Given, varies_in_time
 from femturing.solvers.continuation.sizes import negative_species, relative_norm
 from femturing.solvers.continuation.steady import newton_refine
+from femturing.solvers.eigen.errors import WaveError
 from femturing.solvers.eigen.pencil import CoupledPencil
 from femturing.solvers.eigen.rightmost import Eigenpairs, Rightmost
 from femturing.studies.result import boundary_record, species_functions
@@ -35,13 +37,14 @@ from femturing.studies.spectra.folder import STABILITY, check_folder
 from femturing.studies.spectra.separation import Laplacian, separated_eigenpairs, uses_habitat
 from femturing.studies.spectra.stability_result import Polishing, Stability, coupled_mode
 from femturing.studies.verification import (
+    Finding,
     MeshChoice,
     band_edge,
     carried,
     companion,
-    judge_error,
-    judge_waves,
     mode_indicator,
+    of_state,
+    of_waves,
     safety,
     unstable_edge,
     warning,
@@ -148,6 +151,10 @@ def _about_model(model: Model, options: ProblemOptions, count: int) -> Stability
     return choice.solve(choice.first(problem, _unstable_edge(problem, near)), compute)
 
 
+def _of_band(space: Space, k2: float) -> Finding:
+    return of_waves(k2, WaveError(space)(k2))
+
+
 def _unstable_edge(problem: Problem, near: dict[str, float] | None) -> float:
     mean = mean_model(problem.model, problem.space)
     return from_root(problem.comm, lambda: unstable_edge(mean, near, problem.space))
@@ -181,7 +188,7 @@ def _about_equilibrium(
             return known or _rightmost(system, 0.0, state, count)
 
         scales = _species_scales(system, state, 0.0)
-        band = judge_waves(problem.space, band_edge(equilibrium.bands))
+        band = _of_band(problem.space, band_edge(equilibrium.bands))
         return _analyse(problem, system, 0.0, state, scales, about, search, band)
 
 
@@ -202,14 +209,14 @@ def _about_steady_state(
     if run.status == "interrupted":
         raise KeyboardInterrupt
     # The mesh may lack the modes that should grow. The way to the state does not matter.
-    band = judge_waves(problem.space, _unstable_edge(problem, dict(near or {}) or None))
+    band = _of_band(problem.space, _unstable_edge(problem, dict(near or {}) or None))
     if run.status == "steady" or run.message == NOT_CALLED_STEADY:
         with suppress(ComputationError):
             return _about_run(run, count, polished=True, known=band)
     return _about_run(run, count, polished=False, known=band)
 
 
-def _about_run(run: Run, count: int, polished: bool, known: Resolution | None = None) -> Stability:
+def _about_run(run: Run, count: int, polished: bool, known: Finding | None = None) -> Stability:
     problem = problem_of(run)
     if polished and problem.depends_on_time:
         raise InputError(
@@ -223,7 +230,7 @@ def _about_run(run: Run, count: int, polished: bool, known: Resolution | None = 
         if known is None:
             flat = (summarise(system, state).std <= FAINT * scales).all()
             near = dict(zip(run.model.species, system.totals(state) / system.measure, strict=True))
-            known = judge_waves(problem.space, _unstable_edge(problem, near) if flat else 0.0)
+            known = _of_band(problem.space, _unstable_edge(problem, near) if flat else 0.0)
 
         def search(on: Problem, system: System, state: State) -> tuple[Eigenpairs, int]:
             if polished and on is not problem:
@@ -256,26 +263,26 @@ def _analyse(
     scales: Floats,
     about: str,
     search: Search,
-    band: Resolution,
+    band: Finding,
     as_it_is: bool = False,
 ) -> Stability:
     """`as_it_is` says that `search` does not compute the state anew on another space."""
     with collectively(problem.comm):
         check_diffusion(problem.model, state, problem.space.points, t)
     pairs, unstable = search(problem, system, state)
-    of_state = judge_state(problem, state, scales)
     with closing(Gauge(problem)) as gauge:
+        own = of_state(gauge, problem.space, state, scales)
         parts = (_larger_part(problem, each) for each in pairs.vectors)
         of_modes = np.array([mode_indicator(gauge, problem.space, x, scales) for x in parts])
-    deciding = judge_error(problem.space, float(of_modes[: unstable + pairs.neutral + 1].max()))
+    deciding = Finding(float(of_modes[: unstable + pairs.neutral + 1].max()))
     with closing(CoupledPencil(system, t, state)) as pencil:
         rates = safety(problem.space.degree) * (pencil.spectral_scale + np.abs(pairs.values))
     notes = []
     if (other := _on_companion(problem, state, search)) is None:
-        errors = rates * (of_modes + of_state.indicator)
+        errors = rates * (of_modes + own.error)
     else:
         errors = safety(problem.space.degree) * _gaps(pairs.values, other[0].values)
-        errors += as_it_is * rates * of_state.indicator
+        errors += as_it_is * rates * own.error
         if bool(unstable) != bool(other[1]) and pairs.complete and other[0].complete:
             notes.append(
                 "The leading growth rate is within the mesh's error of zero, so a finer mesh may "
@@ -294,7 +301,7 @@ def _analyse(
         complete=pairs.complete,
         drift=residual,
         notes=(*_warnings(problem, pairs, residual), *notes),
-        resolution=worst([band, of_state, deciding]),
+        resolution=worst([band, own, deciding]).on(problem.space),
         _problem=problem,
         _errors=tuple((errors + pairs.rounding).tolist()),
     )

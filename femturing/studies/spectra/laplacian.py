@@ -33,7 +33,7 @@ from femturing.studies.spectra.folder import SPECTRUM, check_folder
 from femturing.studies.spectra.mode_errors import mode_errors
 from femturing.studies.spectra.separation import Laplacian, uses_habitat
 from femturing.studies.spectra.spectrum_result import Spectrum
-from femturing.studies.verification import MeshChoice, band_edge, judge_waves, warning
+from femturing.studies.verification import MeshChoice, band_edge, of_waves, warning
 from femturing.theory import Equilibrium, check_diffusion, find_equilibria, select_equilibrium
 from femturing.theory.thresholds import Thresholds, threshold
 
@@ -192,7 +192,7 @@ def _spectrum(
         range=None if infinite is None else infinite.range,
         thresholds=turns,
         notes=tuple(notes),
-        resolution=judge_waves(space, k2, errors(k2) if k2 else 0.0),
+        resolution=of_waves(k2, errors(k2) if k2 else 0.0).on(space),
         _problem=problem,
         _vectors=vectors,
         _errors=errors,
