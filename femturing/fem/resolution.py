@@ -176,7 +176,7 @@ def judge_state(problem: Problem, state: State, peaks: Floats | float = 0.0) -> 
 
 def unresolved(what: str, resolution: Resolution) -> str:
     """The warning about `what`, such as "This run"."""
-    size = "wholly" if resolution.indicator > 0.5 else f"about {resolution.indicator:.0%}"
+    size = "wholly" if resolution.indicator > 1.5 * SATURATED else f"about {resolution.indicator:.0%}"
     return f"{what} is not resolved, and may be {size} wrong. Try {resolution.advice}."
 
 

@@ -127,7 +127,7 @@ def test_the_guide():
     assert other["pattern"] != run["pattern"]
 
     assert variables["results.md"]["algae"].min() == pytest.approx(algae["min"], rel=0.05)
-    assert variables["results.md"]["lowest"] < onset
+    assert variables["results.md"]["lowest"] == pytest.approx(18.83, abs=0.05)
 
 
 @pytest.mark.filterwarnings("ignore:u undershot zero by up to .*e-1[5-9] ")
