@@ -31,7 +31,7 @@ def nodal_volumes(space: Space) -> Floats:
     points, weights = space.element.quadrature(space.element.mass_rule())
     values = space.element.tabulate(points)[0]
     shares = np.empty(space.cell_nodes.shape)
-    for cells, _, sizes in _metrics(space, points, inverse=False):
+    for cells, _, sizes in cell_metrics(space, points, inverse=False):
         shares[cells] = (sizes * weights) @ values
     return shares
 
@@ -54,7 +54,7 @@ def local_stiffness(space: Space, coefficient: Floats | None = None) -> sparse.c
     }
     width = len(np.unique(sparse.vstack(list(products.values())).indices))
     parts = []
-    for cells, inverses, sizes in _metrics(space, points, width=width):
+    for cells, inverses, sizes in cell_metrics(space, points, width=width):
         if coefficient is not None:
             sizes = sizes * coefficient[cells, None]
         largest = np.abs(inverses).max(axis=(0, 1))
@@ -92,7 +92,7 @@ def _is_affine(space: Space) -> bool:
     return bool(space.domain.mesh.geometry.dofmaps[0].shape[1] == space.domain.dim + 1)
 
 
-def _metrics(
+def cell_metrics(
     space: Space, points: Floats, width: int = 0, inverse: bool = True
 ) -> Iterator[tuple[slice, Floats, Floats]]:
     """For batches of cells, the inverse of JᵀJ and the root of its determinant.

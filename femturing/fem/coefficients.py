@@ -80,6 +80,15 @@ class Coefficients:
         sums = self.space.sum_over_cells
         return sums(shares * values[:, None]) / sums(shares)
 
+    def interfaces(self) -> NDArray[np.bool_]:
+        """The owned nodes at which some coefficient jumps. Collective."""
+        found, sums = np.zeros(self.space.owned, dtype=bool), self.space.sum_over_cells
+        for values in self.on_cells.values():
+            mean = sums(values[:, None]) / sums(np.ones(1))
+            around = self.space.with_ghosts(mean)[self.space.cell_nodes]
+            found |= sums(1.0 * ~np.isclose(around, values[:, None], rtol=1e-9, atol=0)) > 0
+        return found
+
     @property
     def fixed(self) -> set[Symbol]:
         """The parameters that are numbers, and will keep their values."""

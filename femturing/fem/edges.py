@@ -13,8 +13,8 @@ from sympy import Expr, S, Symbol
 
 from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
-from femturing.fem.cells import NEGLIGIBLE, _metrics
-from femturing.fem.laplacian import EdgeStiffness, _assembled, stiffness_matrix
+from femturing.fem.cells import NEGLIGIBLE, cell_metrics
+from femturing.fem.laplacian import EdgeStiffness, stiffness_matrix, sum_of_parts
 from femturing.fem.space import Space
 
 ROUNDING = 1e-12  # of the row's diagonal entry
@@ -50,7 +50,7 @@ def stiffness_weights(space: Space, coefficient: Floats) -> Weights:
     if coefficient.shape[1] == 1:
         matrix = stiffness_matrix(space, coefficient[:, 0])
     else:
-        matrix = _assembled(space, _pointwise_stiffness(space, coefficient).tocoo())
+        matrix = sum_of_parts(space, _pointwise_stiffness(space, coefficient).tocoo())
     return Weights.taken_from(matrix, not space.comm.allreduce(int((coefficient < 0).sum())))
 
 
@@ -61,7 +61,7 @@ def _pointwise_stiffness(space: Space, coefficient: Floats) -> sparse.csr_array:
     tables = element.tabulate(points)[1:]
     tables[np.abs(tables) < NEGLIGIBLE * np.abs(tables).max()] = 0
     total = sparse.csr_array((size, size))
-    for cells, inverses, sizes in _metrics(space, points, width=int((tables != 0).sum())):
+    for cells, inverses, sizes in cell_metrics(space, points, width=int((tables != 0).sum())):
         nodes = space.cell_nodes[cells]
         spread = sparse.eye_array(size, format="csr")[nodes.ravel()]
         slopes = [sparse.kron(sparse.eye_array(len(nodes)), t, "csr") @ spread for t in tables]

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -51,19 +50,6 @@ def mean_model(model: Model, space: Space) -> Model:
     return model.with_parameters(
         {name: space.comm.allreduce(weights @ values[name]) / total for name in model.habitat}
     )
-
-
-def region_interfaces(model: Model, space: Space) -> NDArray[np.bool_]:
-    """The owned nodes at which a parameter that is given by region jumps."""
-    found = np.zeros(space.owned, dtype=bool)
-    cells = cell_ids_of(space.domain)[: len(space.cell_nodes), None]
-    for field in model.habitat.values():
-        if isinstance(field, Regions):
-            by_cell = from_root(space.comm, partial(_cell_values, field.values, space.domain))
-            labels = np.unique(by_cell, return_inverse=True)[1][cells].astype(float)
-            count, first, second = (space.sum_over_cells(labels**n) for n in range(3))
-            found |= count * second > first**2
-    return found
 
 
 def kept_nonnegative(

@@ -42,21 +42,29 @@ class Indicator:
     """Building, calling and closing one are collective.
 
     `kinks` marks the owned nodes at which a gradient may jump, as on a boundary with an inflow.
+    `barriers` marks the cells in which nothing moves, and across which a field may jump.
     """
 
-    def __init__(self, space: Space, kinks: NDArray[np.bool_] | None = None) -> None:
+    def __init__(
+        self,
+        space: Space,
+        kinks: NDArray[np.bool_] | None = None,
+        barriers: NDArray[np.bool_] | None = None,
+    ) -> None:
         self._space = space
         shares = nodal_volumes(space)
         self._measure = space.comm.allreduce(shares.sum())
         self._stiffness = None
         if space.degree > 1:
-            self._volumes = shares.sum(axis=1)
+            self._volumes = shares.sum(axis=1) * (1 if barriers is None else ~barriers)
             self._to_modes, self._by_degree = _legendre_transform(space)
             return
         masses = space.sum_over_cells(shares)
         self._h2 = space.sum_over_cells(shares * cell_sizes(space)[:, None] ** 2) / masses
         self._weights = self._h2 / masses * (1 if kinks is None else ~kinks)
-        self._stiffness = stiffness_matrix(space)
+        self._stiffness = stiffness_matrix(
+            space, None if barriers is None else np.where(barriers, 0.0, 1.0)
+        )
         self._x, self._y = self._stiffness.createVecs()
 
     def __call__(self, values: Floats) -> SpatialError:

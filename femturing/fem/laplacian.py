@@ -18,13 +18,13 @@ from femturing.fem.system import aligned_zeros
 
 def stiffness_matrix(space: Space, coefficient: Floats | None = None) -> PETSc.Mat:
     """K, times a coefficient with a value on each of this rank's cells. Collective."""
-    return _assembled(space, local_stiffness(space, coefficient).tocoo())
+    return sum_of_parts(space, local_stiffness(space, coefficient).tocoo())
 
 
 def mass_matrix(space: Space) -> PETSc.Mat:
     """Diagonal if the element is lumped. Collective."""
     if space.element.lumped:
-        return _assembled(space, sparse.diags_array(lumped_mass(space)).tocoo())
+        return sum_of_parts(space, sparse.diags_array(lumped_mass(space)).tocoo())
     trial, test = ufl.TrialFunction(space.scalar), ufl.TestFunction(space.scalar)
     matrix = petsc.assemble_matrix(compile_form(trial * test * mass_measure(space)))
     matrix.assemble()
@@ -36,7 +36,7 @@ def lumped_mass(space: Space) -> Floats:
     return space.sum_over_cells(nodal_volumes(space))
 
 
-def _assembled(space: Space, local: sparse.coo_array) -> PETSc.Mat:
+def sum_of_parts(space: Space, local: sparse.coo_array) -> PETSc.Mat:
     """The sum of the ranks' parts."""
     index_map, sizes = space.scalar.dofmap.index_map, (space.owned, space.unknowns)
     numbers = np.append(np.arange(*index_map.local_range), index_map.ghosts).astype(PETSc.IntType)

@@ -16,8 +16,9 @@ from femturing.core.parallel import warn_once
 from femturing.domain import meshed_size
 from femturing.fem.boundaries import Boundaries
 from femturing.fem.cells import nodal_volumes
+from femturing.fem.coefficients import Coefficients
 from femturing.fem.elements import highest_degree
-from femturing.fem.habitat import habitat_values, region_interfaces
+from femturing.fem.habitat import habitat_values
 from femturing.fem.indicator import Indicator, cell_sizes
 from femturing.fem.laplacian import lumped_mass
 from femturing.fem.problem import Problem
@@ -87,13 +88,19 @@ class Reading:
 class Gauge:
     """Reads the states of one problem. Building, calling and closing one are collective."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, coefficients: Coefficients | None = None) -> None:
         self._problem = problem
         model, space = problem.model, problem.space
         self._form = normal_form(model)
         boundaries = Boundaries(space, len(model.species), problem.conditions)
-        kinks = [region_interfaces(model, space), *(each > 0 for each in boundaries.weights)]
-        self._indicator = Indicator(space, np.any(kinks, axis=0))
+        if coefficients is None:
+            coefficients = Coefficients(model, self._form, space, self._habitat, ())
+        kinks = [coefficients.interfaces(), *(each > 0 for each in boundaries.weights)]
+        barriers = None
+        if coefficients.on_cells:
+            cells = np.arange(len(space.cell_nodes))
+            barriers = ~np.any([coefficients.moves(i, cells) for i in range(len(model.species))], 0)
+        self._indicator = Indicator(space, np.any(kinks, axis=0), barriers)
         # A species that stays in place has no error of its own: each node follows its kinetics.
         self._moves = np.array([self._form.moves(i) for i in range(len(model.species))])
 
@@ -176,7 +183,9 @@ def judge_state(problem: Problem, state: State, peaks: Floats | float = 0.0) -> 
 
 def unresolved(what: str, resolution: Resolution) -> str:
     """The warning about `what`, such as "This run"."""
-    size = "wholly" if resolution.indicator > 1.5 * SATURATED else f"about {resolution.indicator:.0%}"
+    size = (
+        "wholly" if resolution.indicator > 1.5 * SATURATED else f"about {resolution.indicator:.0%}"
+    )
     return f"{what} is not resolved, and may be {size} wrong. Try {resolution.advice}."
 
 

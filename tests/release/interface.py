@@ -53,6 +53,7 @@ def examples():
     yield ft.amplitude(model, "b", (2, 4))
     yield ft.spectrum(model, domain, count=3, vary="b", range=(2, 4))
     yield (run := ft.simulate(model, domain, until=100, snapshots=1))
+    yield ft.simulate(model, "interval:4", until=1, accuracy=0.1, probes=[1], snapshots=1)
     yield ft.stability(run, count=2, polish=True)
     yield (steps := ft.continue_branches(model, **BRANCHES, max_points=8))
     yield steps.finish()

@@ -101,7 +101,9 @@ def test_a_run_on_a_mesh_with_names_opens_repeats_and_is_extended():
     # The inlet adds 0.5 a unit of time to an area of 2.
     assert run.series["u_mean"] == pytest.approx(1.5 + run.series["t"] / 4, rel=1e-4)
     again = ft.simulate(run.model, run.domain, **run.settings)
-    assert again.fields["u"].x.array == pytest.approx(run.fields["u"].x.array, abs=1e-3)
+    # Format 1 averaged the regions' diffusivities at the nodes, which put 0.4% into its result.
+    slack = 1e-2 if json.loads(Path("run-pond/run.json").read_text())["format"] == 1 else 1e-3
+    assert again.fields["u"].x.array == pytest.approx(run.fields["u"].x.array, abs=slack)
     assert ft.resume("run-pond", until=2).species["u"].mean == pytest.approx(2, rel=1e-4)
 
 

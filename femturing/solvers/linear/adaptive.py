@@ -33,6 +33,8 @@ class AdaptivePreconditioner:
 
     def __init__(self, system: System) -> None:
         self._system = system
+        self.local = False
+        """Whether to do without multigrid, which spreads a trace of each error over the domain."""
         self._polynomial: Polynomial | None = None
         self._max_stiffness_ratio = MAX_STIFFNESS_RATIO
         self._makers = self._levels()
@@ -97,6 +99,8 @@ class AdaptivePreconditioner:
             preconditioner.close()
 
     def _choose(self) -> Preconditioner:
+        if self.local and self._polynomial is not None and self._level == 0:
+            return self._polynomial
         polynomial = self._polynomial
         if polynomial is not None and polynomial.stiffness_ratio() < self._max_stiffness_ratio:
             return polynomial

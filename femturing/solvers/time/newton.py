@@ -9,7 +9,6 @@ from petsc4py import PETSc
 
 from femturing.fem.system import State, System, aligned_zeros
 from femturing.solvers.linear.adaptive import AdaptivePreconditioner
-from femturing.solvers.linear.preconditioners import Preconditioner
 from femturing.solvers.options import PREFIX, blaming_options
 from femturing.solvers.time.scheme import StepFailed, Work
 
@@ -24,16 +23,6 @@ LINEAR_FLOOR = 1e-8  # of the tolerance: a residual that needs no solve
 LEAST_CORRECTION, LARGEST_CORRECTION = 0.01, 4
 
 
-class _Preconditioner(AdaptivePreconditioner):
-    local = False
-    """Whether to do without multigrid, which spreads a trace of each error over the domain."""
-
-    def _choose(self) -> Preconditioner:
-        if self.local and self._polynomial is not None and self._level == 0:
-            return self._polynomial
-        return super()._choose()
-
-
 class Newton:
     """Solves M (shift (u - guess) + du_dt) = F(t, u) by an inexact Newton-Krylov method.
 
@@ -45,7 +34,7 @@ class Newton:
         self._system, self._work = system, work
         self._snes = snes = PETSc.SNES().create(system.comm)
         snes.setOptionsPrefix(PREFIX)
-        self._preconditioner = _Preconditioner(system)
+        self._preconditioner = AdaptivePreconditioner(system)
         self._unknown, self._residual, self._estimate = (system.vector() for _ in range(3))
         self._t = self._shift = self._last_error = 0.0
         self._guess, self._du_dt, self._scale, self._scratch, self._state = (

@@ -15,6 +15,7 @@ from femturing.core.arguments import check_flag
 from femturing.core.errors import InputError, unknown
 from femturing.core.parallel import from_root, on_root
 from femturing.core.store import OVERWRITE_ADVICE
+from femturing.fem.sampling import Sampling
 from femturing.fem.transfer import Solution, whole_fields
 from femturing.model import scaled_model
 from femturing.model.conditions import BoundaryConditions
@@ -219,8 +220,9 @@ class Diagram(ProblemResult):
             raise InputError("The diagram has no points to draw.")
         view = View(species, measure, min(self.range), max(self.range))
         shown = choose_points(self, view, thumbnails)
-        submesh = space.submesh() if shown else None
-        fields = [space.gather(self._state(each)[:, names.index(species)]) for each in shown]
+        sampling = Sampling(space)
+        submesh = sampling.submesh() if shown else None
+        fields = [sampling.gather(self._state(each)[:, names.index(species)]) for each in shown]
 
         def draw() -> Figure:
             scene = None if submesh is None else make_scene(submesh, np.array(fields).T)

@@ -287,6 +287,7 @@ class Search:
     def _conclude(self, target: float, in_space: float, in_time: float, diverges: bool) -> Run:
         kept = self._kept
         assert kept is not None
+        in_space, in_time = float(in_space), float(in_time)
         estimate = in_space + in_time
         best = max(self._trials, key=lambda t: (t.space.size, -t.settings.tolerance, t is not kept))
         gaps = {t: distance(t.run, best.run) for t in self._trials if t is not best}

@@ -22,7 +22,9 @@ from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
 from femturing.core.parallel import from_root
 from femturing.fem.boundaries import Boundaries
+from femturing.fem.coefficients import Coefficients
 from femturing.fem.compiler import compile_form
+from femturing.fem.habitat import habitat_values
 from femturing.fem.laplacian import mass_matrix, stiffness_matrix
 from femturing.fem.problem import Problem
 from femturing.fem.system import State, System
@@ -52,7 +54,10 @@ class Laplacian:
     def __init__(self, problem: Problem, equilibrium: Equilibrium) -> None:
         model, space, conditions = problem.model, problem.space, problem.conditions
         self.space = space
-        self._boundaries = boundaries = Boundaries(space, len(model.species), conditions)
+        moves = Coefficients(
+            model, normal_form(model), space, habitat_values(model, space), ()
+        ).moves
+        self._boundaries = boundaries = Boundaries(space, len(model.species), conditions, moves)
         first = min((each.species for each in conditions), default=0)
         self.species = model.species[first] if conditions else None
         self.free = ~boundaries.fixed[:, first]

@@ -16,6 +16,7 @@ from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
 from femturing.core.files import PathLike, write_text
 from femturing.core.parallel import on_root
+from femturing.fem.sampling import Sampling
 from femturing.studies.spectra import folder
 from femturing.studies.verification import defended, safety
 
@@ -174,7 +175,8 @@ class Spectrum(folder.ModesResult):
 
         if title is None:
             title = f"Modes of {self._title}"
-        submesh, shapes = self._space.submesh(), self._space.gather(self._vectors[numbers].T)
+        sampling = Sampling(self._space)
+        submesh, shapes = sampling.submesh(), sampling.gather(self._vectors[numbers].T)
 
         def draw() -> Figure:
             assert submesh is not None and shapes is not None

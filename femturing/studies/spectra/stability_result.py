@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from femturing.core.files import PathLike
 from femturing.core.parallel import on_root
 from femturing.fem.problem import Problem
+from femturing.fem.sampling import Sampling
 from femturing.studies.result import species_functions
 from femturing.studies.spectra.folder import STABILITY, STATE, Frame, ModesResult, picture_name
 from femturing.studies.verification import defended
@@ -100,9 +101,10 @@ class Stability(ModesResult):
         """Draw the eigenvalues and the leading modes. Collective; rank 0 gets the figure."""
         from femturing.studies.spectra.figures import plot_stability
 
-        submesh = self._space.submesh()
+        sampling = Sampling(self._space)
+        submesh = sampling.submesh()
         leading = [i for i, mode in enumerate(self.modes) if mode.frequency >= 0][:MOST_SHAPES]
-        shapes = {index: self._shape(self.modes[index]) for index in leading}
+        shapes = {index: self._shape(self.modes[index], sampling) for index in leading}
         unlisted = f", {self.unstable} growing in all" if self.unstable > len(self.modes) else ""
         title = f"{self._title}: {self.verdict}{unlisted}" if title is None else title
         return on_root(self._space.comm, lambda: plot_stability(self, submesh, shapes, path, title))
@@ -163,12 +165,12 @@ class Stability(ModesResult):
     def _write_others(self, place: Path) -> None:
         self.plot(place / picture_name("stability"))
 
-    def _shape(self, mode: CoupledMode) -> tuple[str, Any]:
+    def _shape(self, mode: CoupledMode, sampling: Sampling) -> tuple[str, Any]:
         """The species that the mode moves most, and its values on rank 0. Collective."""
         owned = self._owned(mode.fields)
         peaks = self._problem.comm.allgather([np.abs(v).max(initial=0) for v in owned.values()])
         name = self.model.species[int(np.max(peaks, axis=0).argmax())]
-        return name, self._space.gather(owned[name])
+        return name, sampling.gather(owned[name])
 
 
 def coupled_mode(

@@ -81,6 +81,14 @@ def test_a_rough_start_is_not_held_against_a_fine_mesh(start, until):
     ).resolution.resolved
 
 
+@pytest.mark.parametrize("degree", [1, 3])
+def test_a_barrier_is_not_taken_for_an_unresolved_front(degree):
+    model = ft.Model(["u"], diffusion={"u": "abs(x - 5) > 0.25"})
+    start = {"u": "where(x < 4, 1 + cos(pi*x/4), 0)"}
+    run = ft.simulate(model, "interval:10", mesh_size=0.25, degree=degree, initial=start, until=200)
+    assert run.resolution.resolved
+
+
 def test_a_mesh_on_which_the_unstable_mode_cannot_grow_is_not_resolved(brusselator):
     with pytest.warns(ft.FemturingWarning):
         run = ft.simulate(brusselator, "interval:30", mesh_size=5, until="steady")

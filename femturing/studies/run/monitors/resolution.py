@@ -38,7 +38,7 @@ class ResolutionCheck(Monitor):
 
     def __init__(self, run: ActiveRun) -> None:
         super().__init__(run)
-        gauge = Gauge(run.problem)
+        gauge = Gauge(run.problem, self.stepper.system.coefficients)
         self._gauge = run.resources.enter_context(closing_together(run.problem.comm, gauge))
         self._found = run.controls.findings
         self._path = np.zeros(self.stepper.system.shape[1])
@@ -61,7 +61,7 @@ class ResolutionCheck(Monitor):
         if outcome.status != "interrupted":
             self._read(last=True)
         found = self._found
-        error = found.in_space + found.time_drift
+        error = float(found.in_space + found.time_drift)
         outcome.resolution = Resolution(error <= RESOLVED, error, self._advice())
         found.came_to_rest = outcome.status == "steady"
         if found.local > RESOLVED and outcome.pattern is not None and outcome.pattern.settled:
