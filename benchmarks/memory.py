@@ -1,8 +1,9 @@
 """Whether memory, open files, MPI communicators and the cost of a step stay flat in long work.
 
-python benchmarks/memory.py [--scale 0.1] [implicit|rkc|solves|meshes|forms|ranks|spectra ...]
+python benchmarks/memory.py [--scale 0.1] [implicit|rkc|solves|meshes|forms|ranks|spectra|degree]
 
 Each study runs in a process of its own, on Linux, and never calls the garbage collector.
+`degree` compares the peak memory at degree 4 with that at degree 1, for as many nodes.
 """
 
 import argparse
@@ -16,13 +17,15 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from processes import measure
+from processes import measure, measure_ours
 
 import femturing as ft
 
 WARM_UP = 0.2  # of a study: caches and the allocator fill first
 LONGEST_STEP = 1 / 128
 MOST_COMMUNICATORS = 4096  # to try for; MPICH has about 2,000
+# Mesh sizes at degrees 1 and 4 that give about as many nodes, and over 200,000.
+EQUAL_NODES = {"rectangle:112x112": (0.25, 1), "disk:56": (0.235, 1.1), "box:15x15x15": (0.25, 1)}
 BRUSSELATOR = ft.Model(
     ["u", "v"],
     parameters={"a": 2, "b": 3, "d": 4},
@@ -147,9 +150,24 @@ def report(name: str, scale: float) -> None:
     )
 
 
+def compare_degrees() -> None:
+    print("| Domain | Nodes at degree 1 | At degree 4 | MB at degree 1 | At degree 4 | Ratio |")
+    print("|---" * 6 + "|")
+    for domain, sizes in EQUAL_NODES.items():
+        low, high = (
+            measure_ours(model="weak-allee", domain=domain, degree=p, mesh_size=size, until=0.02)
+            for p, size in zip((1, 4), sizes, strict=True)
+        )
+        print(
+            f"| {domain} | {low['nodes']:,} | {high['nodes']:,} | {low['memory']:.0f} | "
+            f"{high['memory']:.0f} | {high['memory'] / low['memory']:.2f} |",
+            flush=True,
+        )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*", default=list(STUDIES))
+    parser.add_argument("studies", nargs="*", default=[*STUDIES, "degree"])
     parser.add_argument("--scale", type=float, default=1, help="of the numbers of steps and solves")
     parser.add_argument("--inside", nargs=3, help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -157,10 +175,14 @@ def main() -> None:
         name, count, folder = options.inside
         run_study(name, int(count), folder)
         return
-    print("| Study | Count | MB early | MB late | Files | Communicators | Cost |")
-    print("|---" * 7 + "|")
-    for name in options.studies:
-        report(name, options.scale)
+    if names := [name for name in options.studies if name != "degree"]:
+        print("| Study | Count | MB early | MB late | Files | Communicators | Cost |")
+        print("|---" * 7 + "|")
+        for name in names:
+            report(name, options.scale)
+        print()
+    if "degree" in options.studies:
+        compare_degrees()
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ class OutOfTime(Exception):
 
 def main(formed: float = 0.0, limit: float | None = None, **options) -> None:
     import femturing as ft
+    from femturing.studies.run import space_of
 
     result, simulate = {}, ft.simulate
 
@@ -34,7 +35,8 @@ def main(formed: float = 0.0, limit: float | None = None, **options) -> None:
     comm = run.domain.comm
     peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
     if comm.rank == 0:
-        print(json.dumps(result | run.work | {"vertices": run.domain.vertices, "all_ranks": peak}))
+        sizes = {"vertices": run.domain.vertices, "nodes": space_of(run).size, "all_ranks": peak}
+        print(json.dumps(result | run.work | sizes))
 
 
 if __name__ == "__main__":

@@ -14,8 +14,9 @@ def main(small: bool = False, out: Path = Path("runs/extinction")) -> dict[str, 
     onset = ft.threshold(model, "c3", (1, 400))[0].value
     print(f"Patterns grow above c3 = {onset:.4f}; the paper takes {model.parameters['c3']:g}.")
 
-    domain = "rectangle:16x16" if small else "rectangle:100x100"
-    early = ft.simulate(model, domain, mesh_size=1, until=50, method="auto")
+    # The predator's peaks are narrow, so the square is small and the mesh is fine.
+    domain, mesh_size = "rectangle:16x16", 2 if small else 0.8
+    early = ft.simulate(model, domain, degree=4, mesh_size=mesh_size, until=50, method="auto")
     early.plot(out / "t-50.png")
     late = ft.simulate(model, initial=early, until=100, method="auto")
     print(f"At t = 50: {early.pattern}. At t = 150: {late.pattern}.")

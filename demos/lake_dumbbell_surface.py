@@ -16,13 +16,13 @@ def main(
 ) -> dict[str, dict[str, float]]:
     """For each domain: its area, how many of its modes grow, and the pattern's strength."""
     model = ft.load_model("cross-diffusion:hot-spots")
-    mesh_size, until, scale = (0.6, 1000, 0.5) if small else (0.25, 4000, 1)
+    degree, mesh_size, until, scale = (1, 0.6, 1000, 0.5) if small else (4, 1.5, 4000, 1)
     numbers = {}
     for name, source in DOMAINS.items():
-        domain = ft.load_domain(source, mesh_size=mesh_size, scale=scale)
-        modes = ft.spectrum(model, domain)
+        domain = ft.load_domain(source, mesh_size=mesh_size, scale=scale, degree=degree)
+        modes = ft.spectrum(model, domain, degree=degree)
         modes.plot(Path(out, f"{name}-spectrum.png"))
-        run = ft.simulate(model, domain, until=until)
+        run = ft.simulate(model, domain, degree=degree, until=until)
         run.plot(Path(out, f"{name}-pattern.png"))
         predator = run.species["v"]
         numbers[name] = {

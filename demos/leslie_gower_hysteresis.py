@@ -19,8 +19,8 @@ def main(small: bool = False, out: Path | str = "runs/leslie-gower-hysteresis") 
 
     # The smallest rectangle that fits both stripes and hexagons of the critical wavelength.
     domain = f"rectangle:{wavelength}x{wavelength / sqrt(3)}"
-    cells, step = (14, 0.2) if small else (52, 0.05)
-    options = {"mesh_size": wavelength / cells, "step": step, "switch": 2}
+    cells, step = (4, 0.2) if small else (8, 0.05)
+    options = {"degree": 4, "mesh_size": wavelength / cells, "step": step, "switch": 2}
     diagram = ft.continue_branches(model, "d11", ends, domain, **options).finish()
     print(diagram)
     if not small:

@@ -11,8 +11,8 @@ import femturing as ft
 def main(small: bool = False, out: Path | str = "runs/mpi-sphere") -> dict[str, float]:
     """The sphere's area and the predators on it, each summed over the ranks."""
     # Every rank makes every call. Each then holds its own part of the mesh and the fields.
-    sphere = ft.load_domain("sphere:4" if small else "sphere:10", mesh_size=0.6 if small else 0.3)
-    run = ft.simulate("cross-diffusion:hot-spots", sphere, until=50 if small else 2000)
+    sphere = ft.load_domain("sphere:4" if small else "sphere:10", mesh_size=1.5, degree=4)
+    run = ft.simulate("cross-diffusion:hot-spots", sphere, degree=4, until=50 if small else 2000)
     if not small:
         run.plot(Path(out, "pattern.png"))
 

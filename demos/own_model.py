@@ -20,7 +20,8 @@ def main(small: bool = False, out: Path | str = "runs/own-model") -> dict[str, f
     analysis = ft.analyze(model)
     print(analysis)
 
-    run = ft.simulate(model, "interval:100" if small else "disk:40", until=300, method="auto")
+    domain = "interval:100" if small else "disk:40"
+    run = ft.simulate(model, domain, degree=4, mesh_size=4, until=300, method="auto")
     print(run)
     if not small:
         analysis.plot(Path(out, "analysis.png"))

@@ -14,12 +14,13 @@ def main(small: bool = False, out: Path | str = "runs/quadratic-mortality") -> d
     model = ft.load_model("quadratic-mortality").with_parameters(delta=1)
     (onset,) = ft.threshold(model, "epsilon", (0.1, 20))
     print(f"A pattern needs epsilon > {onset.value:.4g}.")
-    side, mesh_size, until = (60, 2, 400) if small else (200, 1, 2000)
+    side, mesh_size, until = (60, 8, 400) if small else (200, 5, 2000)
     numbers = {"onset": onset.value}
     for name, epsilon in (("printed", 0.15), ("faster", 15)):
         run = ft.simulate(
             model.with_parameters(epsilon=epsilon),
             f"rectangle:{side}x{side}",
+            degree=4,
             mesh_size=mesh_size,
             until=until,
             method="rkc",

@@ -23,9 +23,8 @@ def main(small: bool = False) -> float:
         name="refuge",
     )
     out = None if small else "runs/refuge"
-    run = ft.simulate(
-        model, LAKE, mesh_size=1 if small else 0.25, until=100, out=out, overwrite=True
-    )
+    options = {"degree": 1 if small else 4, "mesh_size": 1, "until": 100}
+    run = ft.simulate(model, LAKE, out=out, overwrite=True, **options)
 
     field, total = run.fields["prey"], run.domain.comm.allreduce
     owned = field.function_space.dofmap.index_map.size_local  # by this rank

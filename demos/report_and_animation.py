@@ -23,9 +23,9 @@ def main(small: bool = False, out: Path | str = "runs/invasion") -> float:
         name="invasion",
         description="A population with a strong Allee effect spreads from the west.",
     )
-    domain = ft.load_domain("interval:60" if small else LAKE, mesh_size=0.25)
+    domain = ft.load_domain("interval:60" if small else LAKE, mesh_size=1.5, degree=4)
     run = ft.simulate(
-        model, domain, until=60, snapshots=4 if small else 40, out=out, overwrite=True
+        model, domain, degree=4, until=60, snapshots=4 if small else 40, out=out, overwrite=True
     )
     ft.report(run)
     run.animate(Path(out, "invasion.gif"))

@@ -15,7 +15,7 @@ def main(small: bool = False, out: Path = Path("runs/weak-allee")) -> dict[str, 
     for preset in ("hot-spots",) if small else ("hot-spots", "stripes", "cold-spots"):
         model = ft.load_model(f"weak-allee:{preset}")
         onset = ft.amplitude(model, "d1", (0.001, 0.1))
-        run = ft.simulate(model, domain, mesh_size=0.25, until=until, method="auto")
+        run = ft.simulate(model, domain, degree=4, mesh_size=1, until=until, method="auto")
         run.plot(out / f"{preset}.png")
         print(f"h = {onset.h:+.4f} predicts {onset.pattern}. The run gives {run.pattern}.")
         numbers[preset] = {"h": onset.h, "mean": run.species["u"].mean}
