@@ -18,8 +18,8 @@ def main(small: bool = False, out: str = "runs/brusselator-sweep") -> float:
     if small:
         vary, shape, until = {"b": [3, 9], "d": [2, 16]}, "interval:10", 15
     else:
-        vary, shape, until = {"b": "3:15:7", "d": "3:24:4:log"}, "rectangle:30x30", 100
-    domain = ft.load_domain(shape, mesh_size=1.5, degree=4)
+        vary, shape, until = {"b": "3:15:7", "d": "3:24:4:log"}, "rectangle:20x20", 100
+    domain = ft.load_domain(shape, mesh_size=1, degree=4)
     result = ft.sweep(model, vary, domains=domain, degree=4, until=until, method="auto", out=out)
 
     agree = [(case.regime == "stable") == (case.pattern == "uniform") for case in result.cases]
