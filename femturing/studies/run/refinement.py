@@ -21,6 +21,7 @@ from femturing.fem.points import interpolate
 from femturing.fem.problem import Problem
 from femturing.fem.resolution import (
     FAINT,
+    MOST_LINEAR_NODES,
     RESOLVED,
     Discretisation,
     Resolution,
@@ -131,8 +132,8 @@ class Search:
         return self._verified(trial, target)
 
     def _first_complete(self, trial: Trial, aim: float) -> Trial:
-        """Refine by the indicator alone, until a run gets to its end."""
-        while not trial.is_complete:
+        """Refine by the indicator alone, until a run gets to its end without passing its limit."""
+        while not trial.is_complete or trial.findings.local > trial.findings.give_up_above:
             now, failed = trial.discretisation, trial.run.status == "failed"
             if failed and self._degree is None and now.degree > 1:
                 self._degree = 1  # which alone keeps densities positive
@@ -144,7 +145,7 @@ class Search:
             else:
                 found = None if failed else self._next(trial, 1)
             if found is None or not self._gains(found, trial) or self._count >= MOST_RUNS // 2:
-                return trial if failed else self._run(now, self._settings)
+                return trial if failed or trial.is_complete else self._run(now, self._settings)
             trial = self._run(found, self._settings, give_up=max(trial.findings.give_up_above, aim))
         return trial
 
@@ -220,7 +221,13 @@ class Search:
             least, most = (1.7, 2.5) if now.degree == 1 else (1.3, 1.6)
             wanted = excess ** (1 / max(now.degree, 2)) if excess < math.inf else least
             size = round_down(now.mesh_size / min(max(wanted, least), most))
-            found = self._affordable(replace(now, mesh_size=size), trial.space)
+            closer = replace(now, mesh_size=size)
+            if now.degree == 1 and _nodes(closer, trial.space) > MOST_LINEAR_NODES:
+                error = max(trial.findings.in_space, 1e-6)
+                closer = finer(
+                    trial.space, error, error * (size / now.mesh_size) ** 2, self._degree
+                )
+            found = self._affordable(closer, trial.space)
             return found if found and self._gains(found, trial) else None
         higher = replace(now, degree=now.degree + 1)
         is_offered = higher.degree <= highest_degree(trial.space.element.cell)
@@ -325,8 +332,9 @@ class Search:
         solve = kept.space.comm.bcast(time.perf_counter() - self._ready)
         seconds = {"setup": self._ready - self._controls.began, "solve": solve}
         notes = [] if error is None or error.reached else [self._shortfall(error)]
+        limits = f"the limit of {self._most_nodes:,} nodes or {MOST_RUNS // 2} runs"
         if error is None and not resolution.resolved and self._free.mesh_size and kept.is_complete:
-            notes = [f"The mesh was refined as far as the limit of {self._most_nodes:,} nodes."]
+            notes = [f"Refining the mesh stopped at {limits}."]
         return amend(kept.run, kept.findings.came_to_rest, resolution, error, seconds, notes)
 
     def _shortfall(self, error: ErrorEstimate) -> str:
