@@ -24,6 +24,8 @@ from femturing.fem.space import Space
 CHORD_ERROR, LAPLACIAN_ERROR = 1 / math.sqrt(120), 1 / 12
 # The coefficients of a front decay more slowly as the degree rises.
 SLOWING_DECAY = 2.0
+# At degree 2 there is one ratio to go by, and the slope of a front makes it too small.
+SINGLE_RATIO = 2.0
 # The error of a wave's eigenvalue over the squared error of its gradient, at degrees 2 to 6.
 SUPERCONVERGENCE = 0.2
 
@@ -110,6 +112,8 @@ class Indicator:
             # A field that is even or odd in each cell has every other degree only.
             two_apart = (energies[2:] / energies[:-2])[-2:].max(axis=0)
             missing = np.fmax(missing, energies[-2] * np.minimum(two_apart, 1))
+        else:
+            missing *= SINGLE_RATIO
         missing = np.nan_to_num(missing)
         # The squared slope of what interpolation makes of each normalised Legendre polynomial.
         slopes = 4 * np.arange(1, space.degree + 2) ** 2 - 1

@@ -135,6 +135,16 @@ class Gauge:
             empty &= grows
         return empty
 
+    def reaction_rates(self, state: State, summary: Summary, t: float) -> Floats:
+        """How fast each species reacts to itself, where it is lowest or highest."""
+        rates = np.zeros(len(summary.min))
+        if len(state):
+            own = self._at_extremes(state, t).jacobian.diagonal(0, 1, 2).reshape(2, len(rates), -1)
+            here = [state.min(axis=0) == summary.min, state.max(axis=0) == summary.max]
+            rates = np.nan_to_num(np.abs(own.diagonal(0, 1, 2)) * here).max(axis=0)
+        self._problem.comm.Allreduce(MPI.IN_PLACE, rates, MPI.MAX)
+        return rates
+
     def close(self) -> None:
         self._indicator.close()
 

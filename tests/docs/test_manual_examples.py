@@ -81,7 +81,8 @@ def read(page):
 
 def briefly(*words):
     """A large run, on one rank and a coarse mesh, stopped early. An option's last value counts."""
-    return in_process(*words, "--ranks=1", "--mesh-size=1.5", "--until=0.01", "--snapshots=2")
+    mesh = [] if "--mesh-size" in words else ["--mesh-size=1.5"]
+    return in_process(*words, *mesh, "--ranks=1", "--until=0.01", "--snapshots=2")
 
 
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse.*size 1")

@@ -316,7 +316,7 @@ class Search:
             indicator, advice = kept.findings.local, kept.run.resolution.advice
         else:
             indicator, advice = estimate, self._advice(kept, in_space, in_time)
-        resolved = indicator <= RESOLVED
+        resolved = bool(indicator <= RESOLVED)
         return self._finished(Resolution(resolved, indicator, None if resolved else advice), error)
 
     def _advice(self, kept: Trial, in_space: float, in_time: float) -> str:

@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from femturing.core.arrays import Floats
 from femturing.core.parallel import closing_together
 from femturing.fem.resolution import (
     ADVISED,
     FAINT,
     RESOLVED,
     Gauge,
+    Reading,
     Resolution,
     meets_zero,
 )
@@ -18,11 +20,16 @@ from femturing.solvers.time.checkpoint import Checkpoint
 from femturing.studies.run.monitor import ActiveRun, Monitor, Stop
 from femturing.studies.run.recorder import NOT_CALLED_STEADY, Outcome
 
-STEPS_BETWEEN = 20  # A reading costs about a third of a step.
+STEPS_BETWEEN = 20  # on average. A reading costs about a third of a step.
+GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 # Diffusion smooths a rough start so that its error falls as 1/t. This power is well short of that.
 SMOOTHING = 0.3
-# A front's speed errs about as the Laplacian does, or by more if a steep tail pulls it along.
-PULLED_DRIFT = 4.0
+# The error of a front's speed over the Laplacian's: at degree 1, at higher degrees, and if a steep
+# tail pulls it along.
+LINEAR_DRIFT, HIGH_ORDER_DRIFT, PULLED_DRIFT = 1.5, 3.0, 4.0
+# The force with which cells hold a front, over its error times the rate of the reactions.
+PINNING = 0.35
+SPIKE = 1.5  # A spike is this much sharper than a front of the same reactions.
 # What a step adds to the error, as a share of its tolerance: if implicit, and if explicit.
 TIME_DRIFT, EXPLICIT_TIME_DRIFT = 0.04, 0.15
 
@@ -41,17 +48,23 @@ class ResolutionCheck(Monitor):
         gauge = Gauge(run.problem, self.stepper.system.coefficients)
         self._gauge = run.resources.enter_context(closing_together(run.problem.comm, gauge))
         self._found = run.controls.findings
-        self._path = np.zeros(self.stepper.system.shape[1])
+        self._steps: list[list[float]] = []  # since the last reading: t and each species' change
         self._last = self.stepper.t, math.inf, 0  # the time, error and step of the last reading
         self._std = self._first_std = self.stepper.summary.std
         self._smoothing = True
         stepper = self.stepper
         self._found.needs_monotone = bool(meets_zero(stepper.summary).any())
-        self._drift = np.where(gauge.invaders(stepper.state, stepper.summary, 0.0), PULLED_DRIFT, 1)
+        self._high_order = run.problem.space.degree > 1
+        self._drift = np.where(
+            gauge.invaders(stepper.state, stepper.summary, 0.0),
+            PULLED_DRIFT,
+            HIGH_ORDER_DRIFT if self._high_order else LINEAR_DRIFT,
+        )
 
     def after_step(self) -> Stop | None:
-        self._path += self.stepper.change
-        if self.stepper.work.steps % STEPS_BETWEEN == 0:
+        self._steps.append([self.stepper.t, *self.stepper.change.tolist()])
+        # At even intervals, a front could be at the same place in its cell at every reading.
+        if self.stepper.work.steps * GOLDEN_RATIO % 1 < 1 / STEPS_BETWEEN:
             self._read()
             if self._found.local > self._found.give_up_above:
                 return Stop("interrupted", "The run was given up for one on a finer mesh.")
@@ -75,7 +88,7 @@ class ResolutionCheck(Monitor):
         own = {
             "errors": [found.local, found.drift, found.time_drift],
             "shortest_length": found.shortest_length,
-            "path": self._path,
+            "steps": self._steps,
             "last": self._last,
             "std": self._std,
             "smoothing": self._smoothing,
@@ -88,7 +101,7 @@ class ResolutionCheck(Monitor):
         if own := saved.values.get("resolution"):
             found.local, found.drift, found.time_drift = own["errors"]
             found.shortest_length = own["shortest_length"]
-            self._path, self._last, self._std = own["path"], own["last"], own["std"]
+            self._steps, self._last, self._std = list(own["steps"]), own["last"], own["std"]
             self._smoothing = own["smoothing"]
 
     def _read(self, last: bool = False) -> None:
@@ -97,27 +110,43 @@ class ResolutionCheck(Monitor):
         found, reading = self._found, self._gauge(stepper.state, summary, t, peaks)
         error, (then, before, steps) = float(reading.error.max()), self._last
         scale = np.maximum(np.maximum(summary.std, self._std), FAINT * peaks) + 1e-300
+        recent = np.reshape(self._steps, (-1, 1 + len(scale)))
+        changes = recent[:, 1:] / scale
+        moved = changes.sum(axis=0)
         if self._smoothing:
             # Until the start has had time to change at all, its error neither falls nor counts.
-            begun = (self._path > 0.1 * scale).any() and then > 0
+            begun = (moved > 0.1).any() and then > 0
             self._smoothing = not begun or error < before * (then / t) ** SMOOTHING
         only_noise = settings.noise > 0 and (summary.std <= self._first_std).all()
         if not only_noise and (last or not self._smoothing):
             found.local = max(found.local, error)
-            found.shortest_length = min(found.shortest_length, reading.shortest_length)
+            found.shortest_length = min(found.shortest_length, reading.shortest_length / SPIKE)
         if not settings.noise and settings.until != "steady":
             if not self._smoothing:
                 # An error that is made while a pattern is faint grows with it.
                 grown = np.log(scale / (np.maximum(self._std, FAINT * peaks) + 1e-300))
-                moved = self._path / scale
                 added = self._drift * reading.dispersion * moved + reading.error * grown
+                if self._high_order:
+                    added += self._pinned(reading, changes, np.diff(recent[:, 0], prepend=then))
                 found.drift += float(added.max())
             system, patterned = stepper.system, summary.std > FAINT * peaks
             allowed = (system.totals(stepper.tolerance.scale) / system.measure / scale)[patterned]
             share = EXPLICIT_TIME_DRIFT if stepper.work.stages else TIME_DRIFT
             found.time_drift += share * (stepper.work.steps - steps) * allowed.max(initial=0)
-        self._path[:] = 0
+        self._steps = []
         self._last, self._std = (t, error, stepper.work.steps), summary.std
+
+    def _pinned(self, reading: Reading, changes: Floats, durations: Floats) -> Floats:
+        """How far a slow front or spike has been held back by the cells that it crosses.
+
+        A periodic force of relative size a lowers the mean speed by a share of order a², and
+        stops the motion at a = 1 (Peierls and Nabarro's barrier). At degree 1 the error of the
+        Laplacian is the larger.
+        """
+        stepper = self.stepper
+        rates = self._gauge.reaction_rates(stepper.state, stepper.summary, stepper.t)
+        held = PINNING * (reading.error - reading.dispersion) * rates * durations[:, None]
+        return (np.minimum(held, changes) ** 2 / (changes + 1e-300)).sum(axis=0)
 
     def _advice(self) -> str | None:
         found, settings = self._found, self.run.settings
