@@ -81,7 +81,11 @@ class Findings:
     def finer(self, space: Space, target: float, degree: int | None = None) -> Discretisation:
         """What should bring the error in space to `target`."""
         length, monotone = self.shortest_length, self.needs_monotone
-        return finer(space, self.in_space, target, degree, length, monotone)
+        wanted = finer(space, self.in_space, target, degree, length, monotone)
+        if wanted.degree == 1 < space.degree:
+            # The same error of a state shifts a front further at degree 1.
+            return finer(space, self.in_space, target / 2, degree, length, monotone)
+        return wanted
 
 
 @dataclass(frozen=True, kw_only=True)

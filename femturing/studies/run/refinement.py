@@ -47,6 +47,7 @@ TIME_SHARE = 0.3  # of the target, for the error in time
 TIGHTER = 0.1  # the factor on the tolerance, for measuring that error
 TOLERANCE_ORDER = 0.7  # The error goes as this power of the tolerance: p/(p + 1) at order p.
 FINEST_TOLERANCE = 1e-10
+RUNAWAY = 100  # times the start's size
 UNRELATED = 0.3  # Beyond this difference, two runs no longer show how fast the error falls.
 # The finer run's error is taken as no less than the first share of the coarser one's, even if the
 # indicator promises more, and as no more than the second.
@@ -133,8 +134,11 @@ class Search:
 
     def _first_complete(self, trial: Trial, aim: float) -> Trial:
         """Refine by the indicator alone, until a run gets to its end without passing its limit."""
+        before = None
         while not trial.is_complete or trial.findings.local > trial.findings.give_up_above:
             now, failed = trial.discretisation, trial.run.status == "failed"
+            if before is not None and _both_blow_up(before, trial):
+                return trial if failed else self._run(now, self._settings)
             if failed and self._degree is None and now.degree > 1:
                 self._degree = 1  # which alone keeps densities positive
             elif failed and trial.findings.local <= aim:
@@ -146,7 +150,8 @@ class Search:
                 found = None if failed else self._next(trial, 1)
             if found is None or not self._gains(found, trial) or self._count >= MOST_RUNS // 2:
                 return trial if failed or trial.is_complete else self._run(now, self._settings)
-            trial = self._run(found, self._settings, give_up=max(trial.findings.give_up_above, aim))
+            give_up = max(trial.findings.give_up_above, aim)
+            before, trial = trial, self._run(found, self._settings, give_up=give_up)
         return trial
 
     def _verified(self, coarse: Trial, target: float) -> Run:
@@ -372,6 +377,15 @@ def distance(one: Run, other: Run) -> float:
         peak = FAINT * sizes_over_time(fine.series, name).max()
         scales.append(found.std if found.std > peak else max(abs(found.mean), peak, 1e-300))
     return float((differences / scales).max())
+
+
+def _both_blow_up(coarse: Trial, fine: Trial) -> bool:
+    """Whether both stopped at one time, after enormous growth. No mesh resolves a singularity."""
+    for run in (coarse.run, fine.run):
+        sizes = np.max([sizes_over_time(run.series, name) for name in run.species], axis=0)
+        if run.status not in ("failed", "interrupted") or sizes[-1] < RUNAWAY * sizes[0]:
+            return False
+    return math.isclose(coarse.run.t, fine.run.t, rel_tol=0.01)
 
 
 def _finer_error(coarse: Trial, fine: Trial, gap: float, before: float) -> float:

@@ -208,6 +208,15 @@ def test_a_blow_up_stops_with_its_time_and_keeps_its_state(simulate, tmp_path, o
     assert np.isfinite(stored._state).all() and stored._state.min() > 1e6
 
 
+def test_a_blow_up_at_a_point_is_not_chased_to_the_finest_mesh():
+    start = {"u": "2 + cos(pi*x)"}
+    model = ft.Model(["u"], reaction={"u": "u^2"}, diffusion={"u": 0.01}, initial=start)
+    with pytest.raises(ft.ComputationError, match="u blows up") as caught:
+        ft.simulate(model, "interval:1", until=1)
+    assert 1 / 3 < caught.value.run.t < 0.34  # Without diffusion, it would be at 1/3.
+    assert caught.value.run.domain.cells < 5000
+
+
 @pytest.mark.parametrize("damping", [0.01, 0.024])
 def test_a_lightly_damped_oscillation_dies_out(simulate, damping):
     reaction = {"u": "(v - 1) - d*(u - 1)", "v": "(1 - u) - d*(v - 1)"}

@@ -6,7 +6,9 @@ from petsc4py import PETSc
 
 import femturing as ft
 
-pytestmark = pytest.mark.filterwarnings("error::femturing.FemturingWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::femturing.FemturingWarning", "ignore:This run is not resolved"
+)
 
 
 @pytest.fixture

@@ -88,7 +88,7 @@ def test_a_habitat_and_a_start_from_functions_are_kept(brusselator, tmp_path):
 
 
 def test_a_run_to_steady_goes_on_until_it_settles(brusselator, tmp_path):
-    options = SMALL | {"until": "steady"}
+    options = SMALL | {"until": "steady", "mesh_size": SMALL["mesh_size"] / 3}
     interrupted(brusselator, tmp_path, 5, **options)
     run, whole = ft.resume(tmp_path), ft.simulate(brusselator, **options)
     assert_in_order(run)

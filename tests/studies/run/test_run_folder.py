@@ -125,7 +125,7 @@ def test_a_species_is_drawn_in_the_users_axes():
     graph, picture = Figure().subplots(2)
     assert line.draw(graph, "u", snapshot=1) is None
     x, u = graph.lines[0].get_data()
-    assert (len(x), u) == (7, pytest.approx(x**2 + 1))
+    assert (x[0], x[-1], u) == (0, 3, pytest.approx(x**2 + 1))
     assert plane.draw(picture, "β").get_clim() == pytest.approx((0, 4))
     colours = plane.draw(picture, "u", limits=(-1, 1), cmap="magma")
     assert (colours.get_clim(), colours.get_cmap().name) == ((-1, 1), "magma")

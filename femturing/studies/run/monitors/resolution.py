@@ -29,7 +29,7 @@ SMOOTHING = 0.3
 LINEAR_DRIFT, HIGH_ORDER_DRIFT, PULLED_DRIFT = 1.5, 3.0, 4.0
 # The force with which cells hold a front, over its error times the rate of the reactions.
 PINNING = 0.35
-SPIKE = 1.5  # A spike is this much sharper than a front of the same reactions.
+SPIKE = 2.0  # A spike is this much sharper than a front of the same reactions.
 # What a step adds to the error, as a share of its tolerance: if implicit, and if explicit.
 TIME_DRIFT, EXPLICIT_TIME_DRIFT = 0.04, 0.15
 
