@@ -15,7 +15,7 @@ LAKE = Path(__file__).resolve().parents[1] / "meshes" / "lake.geo"
 def main(small: bool = False, out: Path | str = "runs/lake-branch") -> dict[str, float]:
     """The value of c3 at the lake's onset, and the least one found with a stable pattern."""
     model = ft.load_model("cross-diffusion:hot-spots")
-    degree, mesh_size, max_points = (1, 0.5, 18) if small else (4, 1, 70)
+    degree, mesh_size, max_points = (1, 0.5, 18) if small else (2, 1, 70)
     lake = ft.load_domain(LAKE, scale=0.25, mesh_size=mesh_size, degree=degree)
     options = {"degree": degree, "step": 0.1, "max_points": max_points}
     diagram = ft.continue_branches(model, "c3", (3, 7), lake, **options).finish()

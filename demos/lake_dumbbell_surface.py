@@ -16,10 +16,10 @@ def main(
 ) -> dict[str, dict[str, float]]:
     """For each domain: its area, how many of its modes grow, and the pattern's strength."""
     model = ft.load_model("cross-diffusion:hot-spots")
-    degree, mesh_size, until, scale = (1, 0.6, 1000, 0.5) if small else (4, 1.5, 4000, 1)
+    degree, until = (1, 1000) if small else (2, 1200)
     numbers = {}
     for name, source in DOMAINS.items():
-        domain = ft.load_domain(source, mesh_size=mesh_size, scale=scale, degree=degree)
+        domain = ft.load_domain(source, mesh_size=0.6, scale=0.5, degree=degree)
         modes = ft.spectrum(model, domain, degree=degree)
         modes.plot(Path(out, f"{name}-spectrum.png"))
         run = ft.simulate(model, domain, degree=degree, until=until)

@@ -34,7 +34,8 @@ SCRIPT = """
     errors = []
     for start in ("1/x", "2*(x < 0.2)"):
         try:
-            ft.simulate(model, "interval:1", method=sys.argv[1], initial={"u": start}, until=1)
+            options = dict(method=sys.argv[1], initial={"u": start}, mesh_size=0.005, until=1)
+            ft.simulate(model, "interval:1", **options)
         except ft.FemturingError as error:
             errors.append(type(error).__name__)
     print(json.dumps([answer, MPI.COMM_WORLD.gather(errors)]))
