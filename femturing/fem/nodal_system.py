@@ -7,13 +7,14 @@ import numpy as np
 from petsc4py import PETSc
 from sympy import Symbol
 
+from femturing.core.arrays import Floats
 from femturing.fem.coefficients import Separated
 from femturing.fem.compiler import load_library
 from femturing.fem.edges import WeightedEdges, Weights, stiffness_weights
 from femturing.fem.kernels import CHUNK, HANDLES, LANES, generate_kernels
 from femturing.fem.laplacian import Halo
 from femturing.fem.space import Space
-from femturing.fem.system import Stage, State, System, aligned_zeros
+from femturing.fem.system import State, System, aligned_zeros
 from femturing.fem.transport import limited_species
 from femturing.model import Model, symbol
 from femturing.model.conditions import Condition
@@ -172,13 +173,13 @@ class NodalSystem(System):
         self._operands.update()
         self._c.defect(self._nodes, self._at(b), self._at(x), self._operands.address, self._at(out))
 
-    def stages(self, base: State, du_dt: State, coefficients: Sequence[Stage]) -> State:
+    def stages(self, base: State, du_dt: State, coefficients: Floats) -> State:
         older, current = aligned_zeros(*self.shape), aligned_zeros(*self.shape)
         older[:] = current[:] = base
-        self._load(coefficients[0].t, base)
+        self._load(coefficients[0, 0], base)
         self.cost += len(coefficients)
         moving, fixed = (self._at(current), self._at(older)), (self._at(base), self._at(du_dt))
-        for t, *numbers in coefficients:
+        for t, *numbers in coefficients.tolist():
             self._parameters[-2] = t
             now, following = self._operands, self._next_operands
             self._c.stage(self._nodes, *moving, *fixed, now.address, following.address, *numbers)

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from femturing.core.arrays import Floats
 from femturing.core.parallel import warn_once
 from femturing.fem.boundaries import Boundaries, FixedValues, drained_species, relaxation_rate
 from femturing.fem.coefficients import Coefficients
@@ -123,13 +124,27 @@ class System(ABC):
         """As a new array."""
         return np.divide(values, self.mass_diagonal, out=aligned_zeros(*self.shape))
 
-    def stages(self, base: State, du_dt: State, coefficients: Sequence[Stage]) -> State:
-        """Run a three-term recurrence of explicit stages, starting twice from `base`."""
+    def stages(self, base: State, du_dt: State, coefficients: Floats) -> State:
+        """Run a three-term recurrence of explicit stages, starting twice from `base`.
+
+        Each row of `coefficients` is a `Stage`. The result is a new array.
+        """
         older, current = base, base
         for t, _, a, b, c, d, e in coefficients:
             new = a * older + b * current + c * base + d * du_dt + e * self.du_dt(t, current)
             older, current = current, new
         return current
+
+    def runge_kutta(self, base: State, slopes: Floats, times: Floats, weights: Floats) -> State:
+        """Fill `slopes[1:]` from `slopes[0]`, and return the last stage's state as a new array.
+
+        Slope i + 1 is du/dt at `times[i]` and at `base` plus the sum of `weights[i, j] slopes[j]`
+        over j up to i.
+        """
+        for i, t in enumerate(times):
+            state = base + np.tensordot(weights[i, : i + 1], slopes[: i + 1], 1)
+            slopes[i + 1] = self.du_dt(t, state)
+        return state
 
     @abstractmethod
     def mass_matrix(self) -> PETSc.Mat:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from femturing.core.arrays import Floats
 from femturing.fem.start import uniform_noise
 from femturing.fem.system import Stage, State
 from femturing.model.equations import Needs
@@ -166,7 +167,7 @@ class Rkc(ExplicitScheme):
 SCHEME = Rkc
 
 
-def stage_coefficients(start: float, dt: float, count: int) -> list[Stage]:
+def stage_coefficients(start: float, dt: float, count: int) -> Floats:
     """In the paper's notation, with its damping of 2/13."""
     w0 = 1 + 2 / (13 * count**2)
     # Chebyshev polynomials at w0, with their first two derivatives.
@@ -186,4 +187,4 @@ def stage_coefficients(start: float, dt: float, count: int) -> list[Stage]:
         gain = dt * current * w1 / w0
         lag = -gain * (1 - b[j - 1] * value[j - 1])
         stages.append(Stage(times[j - 1], times[j], older, current, 1 - current - older, lag, gain))
-    return stages
+    return np.array(stages)
