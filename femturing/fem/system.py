@@ -17,6 +17,7 @@ from femturing.core.parallel import warn_once
 from femturing.fem.boundaries import Boundaries, FixedValues, drained_species, relaxation_rate
 from femturing.fem.coefficients import Coefficients
 from femturing.fem.habitat import habitat_values, kept_nonnegative
+from femturing.fem.reductions import Reductions
 from femturing.fem.space import Space
 from femturing.model import Equations, Model, Needs, normal_form
 from femturing.model.conditions import Condition, varies_in_time
@@ -191,13 +192,18 @@ class System(ABC):
     def measure(self) -> float:
         return float(self.comm.allreduce(self.volumes.sum()))
 
+    @cached_property
+    def reductions(self) -> Reductions:
+        return Reductions(self.volumes, self.shape[1], self.comm)
+
     def totals(self, values: State) -> NDArray[np.float64]:
         """The integral of each species."""
         return self.reduce(self.volumes @ values)
 
     def reduce(self, local: NDArray[np.float64], op: MPI.Op = MPI.SUM) -> NDArray[np.float64]:
         result = np.array(local, dtype=np.float64)
-        self.comm.Allreduce(MPI.IN_PLACE, result, op)
+        if self.comm.size > 1:
+            self.comm.Allreduce(MPI.IN_PLACE, result, op)
         return result
 
     def vector(self) -> PETSc.Vec:
@@ -225,21 +231,22 @@ class Summary:
     min: NDArray[np.float64]
     max: NDArray[np.float64]
 
-    @property
+    @cached_property
     def size(self) -> NDArray[np.float64]:
         return np.maximum(np.abs(self.min), np.abs(self.max))
 
 
 def summarise(system: System, state: State) -> Summary:
     """Collective."""
-    # NumPy is slow along a short last axis, so go species by species.
-    columns = np.ascontiguousarray(state.T)
-    extremes = [-columns.min(axis=1, initial=np.inf), columns.max(axis=1, initial=-np.inf)]
-    lowest, highest = system.reduce(np.array(extremes), MPI.MAX)
-    mean = system.reduce(columns @ system.volumes) / system.measure
-    mean = np.clip(mean, -lowest, highest) if system.lumped else mean
-    columns = columns - mean[:, None]
-    return Summary(mean, root_mean_square(system, columns.T), -lowest, highest)
+    return summarise_step(system, state, state)[0]
+
+
+def summarise_step(system: System, state: State, former: State) -> tuple[Summary, Floats]:
+    """With the root mean square of each species' change since the `former` state. Collective."""
+    mean, std, low, high, change = system.reductions.moments(state, former)
+    if not system.lumped:
+        std, change = (root_mean_square(system, state - each) for each in (mean, former))
+    return Summary(mean, std, low, high), change
 
 
 def root_mean_square(system: System, values: State) -> NDArray[np.float64]:

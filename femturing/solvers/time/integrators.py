@@ -34,8 +34,8 @@ class StepControl(Protocol):
     def screen(self, t: float, state: State) -> bool:
         """Whether the tolerance had a scale for each species in the state. If not, it has now."""
 
-    def project(self, t: float, state: State) -> None:
-        """Apply the projections in place. Raises StepFailed."""
+    def project(self, t: float, state: State) -> bool:
+        """Apply the projections in place, and say if they changed anything. Raises StepFailed."""
 
 
 class Integrator(Stateful, ABC):
@@ -106,7 +106,8 @@ class SchemeIntegrator(Integrator):
                     continue
                 factor = scheme.rejection_factor() if adaptive else None
                 if factor is None:
-                    control.project(t, state)
+                    if control.project(t, state):
+                        scheme.on_correction()
                     factor = scheme.accept(t, state)
                     context.system.view(self._solution)[:] = state
                     ts.setTime(t)

@@ -24,8 +24,8 @@ class Projection(Stateful, ABC):
     """A correction that is never large in silence. All methods are collective."""
 
     @abstractmethod
-    def apply(self, t: float, state: State) -> None:
-        """Correct a new state in place, or refuse it with StepFailed."""
+    def apply(self, t: float, state: State, summary: Summary) -> bool:
+        """Correct a new state in place and return True, or leave it, or raise StepFailed."""
 
     def apply_between_steps(self, state: State) -> None:
         """Correct an interpolated state in place. It errs by no more than the steps do."""
@@ -41,8 +41,9 @@ class DirichletValues(Projection):
     def __init__(self, system: System) -> None:
         self._system = system
 
-    def apply(self, t: float, state: State) -> None:
+    def apply(self, t: float, state: State, summary: Summary) -> bool:
         self._system.constrain(t, state)
+        return self._system.boundaries.has_values
 
 
 class Positivity(Projection):
@@ -69,16 +70,12 @@ class Positivity(Projection):
         """A mean that the boundary is yet to bring about. Unbounded until something is clipped."""
         self._first_negative: dict[str, float] = {}
 
-    def apply(self, t: float, state: State) -> None:
+    def apply(self, t: float, state: State, summary: Summary) -> bool:
         system, tolerance = self._system, self._tolerance
-        local = [
-            -column.min(initial=0.0) if guarded else 0.0
-            for column, guarded in zip(state.T, self._guarded, strict=True)
-        ]
-        depth = system.reduce(np.array(local), MPI.MAX)
-        if not depth.any():
+        if min(summary.min.tolist()) >= 0 or not (summary.min[self._guarded] < 0).any():
             tolerance.exempt = None
-            return
+            return False
+        depth = np.where(self._guarded, np.maximum(-summary.min, 0), 0)
         deficit = np.where(self._guarded, np.maximum(-state, 0), 0)
         drained = None
         if (depth > tolerance.absolute).any():
@@ -92,6 +89,7 @@ class Positivity(Projection):
         self._coming = np.where(depth > 0, coming, self._coming)
         self._deepest = np.maximum(self._deepest, depth)
         self.added += system.reduce(np.abs(system.volumes) @ deficit) / system.measure
+        return True
 
     def apply_between_steps(self, state: State) -> None:
         np.maximum(state, 0, out=state, where=self._guarded)
@@ -163,17 +161,18 @@ class ConservedTotals(Projection):
         # For each law: the largest that a term of it has been, and the net and largest correction.
         self._scale, self._net, self._largest = np.zeros((3, len(self._laws)))
 
-    def apply(self, t: float, state: State) -> None:
+    def apply(self, t: float, state: State, summary: Summary) -> bool:
         if not len(self._laws):
-            return
+            return False
         sizes = np.abs(state)
-        defect = self._totals - self._laws @ self._system.totals(state)
+        defect = self._totals - self._laws @ summary.mean * self._system.measure
         response = self._laws * self._system.totals(sizes)
         norms = np.abs(response).max(axis=1) + np.finfo(float).tiny
         state += sizes * np.linalg.lstsq(response / norms[:, None], defect / norms)[0]
         self._net += defect
         np.maximum(self._scale, norms, out=self._scale)
         np.maximum(self._largest, np.abs(defect), out=self._largest)
+        return True
 
     def notes(self) -> list[str]:
         names = np.array(self._system.model.species)

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -18,35 +19,40 @@ class History(Stateful):
     """A ring of at least two states. Weights are listed newest first, as `times` is."""
 
     def __init__(self, t: float, state: State) -> None:
-        self._states = aligned_zeros(2, *state.shape)
+        self.states = aligned_zeros(2, *state.shape)
         self._newest = -1
         self.times: list[float] = []
         self.add(t, state)
 
     def reserve(self, length: int) -> None:
-        """Keep at least so many states. Call it before the first step."""
-        if length > len(self._states):
-            start = self.state()
-            self._states = aligned_zeros(length, *start.shape)
-            self._states[self._newest] = start
+        """Keep at least so many states from now on."""
+        if length > len(self.states):
+            kept = [self.state(age) for age in range(len(self.times))]
+            self.states = aligned_zeros(length, *kept[0].shape)
+            for age, state in enumerate(kept):
+                self.state(age)[:] = state
 
     def add(self, t: float, state: State) -> None:
-        self._newest = (self._newest + 1) % len(self._states)
-        self._states[self._newest] = state
-        self.times = [t, *self.times][: len(self._states)]
+        self._newest = (self._newest + 1) % len(self.states)
+        self.states[self._newest] = state
+        self.times = [t, *self.times][: len(self.states)]
 
     def state(self, age: int = 0) -> State:
-        state: State = self._states[(self._newest - age) % len(self._states)]
+        state: State = self.states[(self._newest - age) % len(self.states)]
         return state
+
+    def weights(self, row: Sequence[float]) -> list[float]:
+        """Those that are listed newest first, in the order of `states`."""
+        ordered = [0.0] * len(self.states)
+        for age, weight in enumerate(row):
+            ordered[(self._newest - age) % len(ordered)] = weight
+        return ordered
 
     def combine(self, *rows: list[float]) -> Floats:
         """One weighted sum of the states for each row of weights."""
-        length = len(self._states)
-        weights = np.zeros((len(rows), length))
-        for target, row in zip(weights, rows, strict=True):
-            target[(self._newest - np.arange(len(row))) % length] = row
-        sums = weights @ self._states.reshape(length, -1)
-        return sums.reshape(len(rows), *self._states.shape[1:])
+        weights = np.array([self.weights(row) for row in rows]).reshape(len(rows), len(self.states))
+        sums = weights @ self.states.reshape(len(self.states), -1)
+        return sums.reshape(len(rows), *self.states.shape[1:])
 
     def interpolate(self, t: float, degree: int) -> State:
         """The polynomial through the latest states, at t."""
@@ -58,6 +64,7 @@ class History(Stateful):
         return Checkpoint({"history": {"times": self.times}}, fields=states)
 
     def load_state_dict(self, saved: Checkpoint) -> None:
+        self.reserve(len(saved.values["history"]["times"]))
         self.times = saved.values["history"]["times"]
         for age in range(len(self.times)):
             self.state(age)[:] = saved.fields[f"history {age}"]
@@ -129,6 +136,9 @@ class Scheme(Stateful, ABC):
     @abstractmethod
     def accept(self, t: float, state: State) -> float:
         """Add the projected state to the history. Returns the factor for the next step."""
+
+    def on_correction(self) -> None:
+        """Take note that the projections changed the attempt, before it is accepted."""
 
     def on_reject(self) -> None:
         """Go on with more caution after an attempt that failed."""

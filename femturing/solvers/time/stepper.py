@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from femturing.core.errors import ComputationError, InputError
-from femturing.fem.system import State, System, root_mean_square, summarise
+from femturing.fem.system import State, System, summarise, summarise_step
 from femturing.solvers.options import PREFIX
 from femturing.solvers.time.absent_species import AbsentSpecies
 from femturing.solvers.time.checkpoint import Checkpoint, Stateful
@@ -48,12 +48,13 @@ class Stepper(Stateful):
         allow_negative: bool = False,
     ) -> None:
         self.system, self.t, self.dt = system, t, 0.0
-        self.state = np.array(state, order="C")
+        self._history = History(t, state)
         system.constrain(t, self.state)
         self.summary = self._first_summary = summarise(system, self.state)
         self.change = np.zeros(system.shape[1])
         """The root mean square change of each species in the last step."""
         self._std_change = np.zeros(system.shape[1])
+        self._proposed = self.summary, self.change
         self.work = Work()
         self.growth = GrowthRateLimiter(system)
         relative = tolerance if step is None else tolerance * FIXED_STEP_TIGHTENING
@@ -66,7 +67,7 @@ class Stepper(Stateful):
         self._absent = AbsentSpecies(system, t, self.summary.mean)
         self._all_present = False  # once true, for good
         self._fixed_step, self._origin, self._end = step, t, math.inf
-        self._first_state, self._previous = self.state.copy(), self.state.copy()
+        self._first_state = self.state.copy()
         self._update_tolerance()
 
         first_step = step or self._first_step()
@@ -77,8 +78,13 @@ class Stepper(Stateful):
         ts.setMaxTime(PETSc.INFINITY)
         ts.setExactFinalTime(PETSc.TS.ExactFinalTime.STEPOVER)
         self._reset_ts(first_step)
-        context = StepContext(system, History(t, self.state), self.tolerance, self.work)
+        context = StepContext(system, self._history, self.tolerance, self.work)
         self._integrator = make_integrator(method, ts, context, self)
+
+    @property
+    def state(self) -> State:
+        """Later steps reuse its memory."""
+        return self._history.state()
 
     def advance(self, end: float = math.inf) -> None:
         """Take one step, not beyond `end`. Raises ComputationError if none can be taken."""
@@ -93,7 +99,7 @@ class Stepper(Stateful):
                 self._integrator.advance(end)
                 self._take_step()
             relative_change = self.change / (self.tolerance.peaks + 1e-300)
-            self.growth.observe(self.dt, float(relative_change.max()))
+            self.growth.observe(self.dt, max(relative_change.tolist()))
             ts.monitor(self.work.steps, self.t, self._solution)
             for projection in self._projections:
                 projection.after_step(self.t, self.summary)
@@ -162,9 +168,12 @@ class Stepper(Stateful):
             self._absent.keep_out(t, state, self.tolerance.absent)
         return not self._scale_arrivals(t, state)
 
-    def project(self, t: float, state: State) -> None:
+    def project(self, t: float, state: State) -> bool:
+        self._proposed, changed = summarise_step(self.system, state, self.state), False
         for projection in self._projections:
-            projection.apply(t, state)
+            if projection.apply(t, state, self._proposed[0]):
+                self._proposed, changed = summarise_step(self.system, state, self.state), True
+        return changed
 
     def _parts(self) -> list[Stateful]:
         return [self.tolerance, self.growth, *self._projections, self._integrator]
@@ -178,11 +187,8 @@ class Stepper(Stateful):
         """Catch up with the TS."""
         self.work.steps += 1
         self.dt, self.t = self._ts.getTime() - self.t, self._ts.getTime()
-        self._previous, self.state = self.state, self._previous
-        self.state[:] = self.system.view(self._solution, readonly=True)
-        former, self.summary = self.summary, summarise(self.system, self.state)
+        former, (self.summary, self.change) = self.summary, self._proposed
         self._std_change = self.summary.std - former.std
-        self.change = root_mean_square(self.system, self.state - self._previous)
         self._update_tolerance()
 
     def _scale_arrivals(self, end: float, state: State) -> bool:

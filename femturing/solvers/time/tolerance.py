@@ -1,6 +1,7 @@
 """How much error each nodal value may take in one step."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -38,13 +39,15 @@ class Tolerance(Stateful):
         self._system = system
         self.relative = relative
         self.controls_steps = controls_steps
-        self.scale = np.ones(system.shape)
+        self._state, self._scale, self._scale_is_current = np.empty(0), np.ones(system.shape), False
+        self._limits = np.full((5, system.shape[1]), [[relative], [1.0], [np.inf], [0.0], [0.0]])
         self.peaks = np.zeros(system.shape[1])
         self.reference_scale = np.zeros(system.shape[1])
         """The size of a species that started at zero, until it has grown to that."""
-        self.absolute = np.ones(system.shape[1])
+        _, self.absolute, self._cap = self._limits[:3]
         self.mean_scale = np.zeros(system.shape[1])
         """The error allowed in the mean of a species whose perturbation is followed, else 0."""
+        self._follows_perturbation = False
         self.perturbation_lost = False
         """From when it sinks into rounding, until it stands clear of the solvers' errors again."""
         self.exempt: NDArray[np.bool_] | None = None
@@ -55,18 +58,26 @@ class Tolerance(Stateful):
         """The species that have never been present, and are not about to arrive."""
         return np.asarray((self.peaks == 0) & (self.reference_scale == 0))
 
+    @property
+    def scale(self) -> State:
+        """The error allowed in each value."""
+        if not self._scale_is_current:
+            self._system.reductions.allowed_errors(self._limits, self._state, self._scale)
+            self._scale_is_current = True
+        return self._scale
+
     def update(self, state: State, summary: Summary, perturbation: Perturbation | None) -> None:
-        """Fit the scale to this state, and to the size of a perturbation that may grow."""
+        """Fit the scale to this state, and to the size of a perturbation that may grow.
+
+        The state must stay as it is until the next update.
+        """
+        self._state, self._scale_is_current = state, False
         self.peaks = np.maximum(self.peaks, summary.size)
-        absent = ABSENT * (self.peaks.max() or 1.0)
-        sizes = np.where(self.peaks > 0, np.maximum(summary.size, EXTINCT * self.peaks), absent)
-        arriving = self.peaks < self.reference_scale
-        sizes = np.maximum(np.where(arriving, self.reference_scale, sizes), SMALLEST)
-        self.absolute = self.relative * LOW_DENSITY * sizes
-        np.abs(state, out=self.scale)
-        self.scale *= self.relative
-        for column, absolute in zip(self.scale.T, self.absolute, strict=True):
-            column += absolute
+        peaks, sizes = self.peaks.tolist(), summary.size.tolist()
+        for i, (peak, coming) in enumerate(zip(peaks, self.reference_scale.tolist(), strict=True)):
+            size = max(sizes[i], EXTINCT * peak) if peak else ABSENT * (max(peaks) or 1.0)
+            sizes[i] = max(coming if peak < coming else size, SMALLEST)
+            self.absolute[i] = self.relative * LOW_DENSITY * sizes[i]
         if self.controls_steps:
             self._tighten(summary, sizes, perturbation)
 
@@ -75,17 +86,28 @@ class Tolerance(Stateful):
 
         With `whole`, its mean gets no more room than the rest of it.
         """
-        scaled = error / self.scale
-        if self.mean_scale.any() and not whole:
-            means = self._system.totals(error) / self._system.measure
-            for i in np.flatnonzero(self.mean_scale):
-                scaled[:, i] = (error[:, i] - means[i]) / self.scale[:, i]
-                scaled[:, i] += means[i] / self.mean_scale[i]
-        scaled = scaled.ravel()
-        if self.exempt is not None:
-            scaled[self.exempt.ravel()] = 0
-        total = self._system.reduce(np.array([scaled @ scaled]))[0]
-        return math.sqrt(total / self._system.size) if math.isfinite(total) else math.inf
+        return self.norm_of_sum([1.0], [error], whole=whole)
+
+    def norm_of_sum(
+        self,
+        weights: Sequence[float] | Floats,
+        states: Sequence[State] | Floats,
+        *,
+        whole: bool = False,
+    ) -> float:
+        """The `norm` of a weighted sum of states, which is never stored."""
+        system, limits = self._system, self._limits
+        given = (self._state, self.exempt, weights, states)
+        sums = system.reductions.scaled_squares(limits, *given)
+        if self._follows_perturbation and not whole:
+            limits = limits.copy()
+            for i, allowed in enumerate(self.mean_scale.tolist()):
+                if allowed:
+                    mean = sums[i] / system.measure
+                    limits[3:, i] = mean, mean / allowed
+            sums = system.reductions.scaled_squares(limits, *given)
+        total = float(sums[-1])
+        return math.sqrt(total / system.size) if math.isfinite(total) else math.inf
 
     def state_dict(self) -> Checkpoint:
         own = {"peaks": self.peaks, "foreseen": self.reference_scale}
@@ -96,15 +118,19 @@ class Tolerance(Stateful):
         self.peaks, self.reference_scale = own["peaks"], own["foreseen"]
         self.perturbation_lost = own.get("perturbation_lost", False)
 
-    def _tighten(self, summary: Summary, sizes: Floats, perturbation: Perturbation | None) -> None:
-        contrast = (summary.std / sizes).max()
+    def _tighten(
+        self, summary: Summary, sizes: list[float], perturbation: Perturbation | None
+    ) -> None:
+        deviations = summary.std.tolist()
+        contrast = max(std / size for std, size in zip(deviations, sizes, strict=True))
         clear = max(self.relative, 100 * FAINTEST) if self.perturbation_lost else FAINTEST
-        self.perturbation_lost = bool(contrast < clear)
-        self.mean_scale = np.zeros_like(sizes)
+        self.perturbation_lost = contrast < clear
+        self.mean_scale[:], self._cap[:], self._follows_perturbation = 0.0, np.inf, False
         if perturbation is None:
             return
-        whole, uneven = (np.maximum(self.relative * each, FINEST * sizes) for each in perturbation)
-        followed = (summary.std <= NEARLY_UNIFORM * summary.size) & (not self.perturbation_lost)
-        self.mean_scale[followed] = np.minimum(whole, self.relative * sizes)[followed]
-        for column, cap in zip(self.scale.T, np.where(followed, uneven, whole), strict=True):
-            np.minimum(column, cap, out=column)
+        for i, size in enumerate(sizes):
+            whole, uneven = (max(self.relative * each[i], FINEST * size) for each in perturbation)
+            self._cap[i] = whole
+            if deviations[i] <= NEARLY_UNIFORM * summary.size[i] and not self.perturbation_lost:
+                self._cap[i], self.mean_scale[i] = uneven, min(whole, self.relative * size)
+                self._follows_perturbation = True
