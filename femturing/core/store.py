@@ -315,6 +315,8 @@ def plain(value: Any, keep_infinite: bool = False) -> Any:
     A number that is not finite becomes None, or with `keep_infinite` a table such as
     {"$float": "inf"}, which is read back as the number.
     """
+    if type(value) is float and math.isfinite(value):  # by far the most common
+        return value
     if hasattr(value, "tolist"):
         value = value.tolist()
     elif callable(getattr(value, "entry", None)):
@@ -374,9 +376,10 @@ def _remove(folder: Path, names: tuple[str, ...]) -> None:
     with writing(folder):
         for name in names:
             place = (folder / name).parent
-            own = re.sub(r"(\\#)+", lambda m: rf"\d{{{m[0].count('#')},}}", re.escape(name))
+            last = re.escape(name.rpartition("/")[2])
+            own = re.sub(r"(\\#)+", lambda m: rf"\d{{{m[0].count('#')},}}", last)
             for path in list(place.glob("*")):
-                if not re.fullmatch(own, str(path.relative_to(folder)).removesuffix(PARTIAL)):
+                if not re.fullmatch(own, path.name.removesuffix(PARTIAL)):
                     continue
                 if name.endswith("#") and path.is_dir() and not path.is_symlink():
                     shutil.rmtree(path)

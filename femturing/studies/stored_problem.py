@@ -155,8 +155,13 @@ def model_checksum(model: Model) -> str:
     return hashlib.sha256(model.to_toml().encode()).hexdigest()
 
 
-def write_problem(folder: Path, problem: Problem, starts: Iterable[object] = ()) -> None:
-    """With the nodal fields of the model, and those among `starts`. Collective."""
+def write_problem(
+    folder: Path, problem: Problem, starts: Iterable[object] = ()
+) -> LinearSubmesh | None:
+    """With the nodal fields of the model, and those among `starts`. Collective.
+
+    Rank 0 gets the submesh that was stored.
+    """
     model, submesh = problem.model, problem.space.submesh()
     given = (*model.habitat.values(), *model.initial.values(), *starts)
 
@@ -171,6 +176,7 @@ def write_problem(folder: Path, problem: Problem, starts: Iterable[object] = ())
         )
 
     on_root(problem.comm, write)
+    return submesh
 
 
 def read_problem(

@@ -9,6 +9,7 @@ import json
 import math
 import os
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -19,6 +20,7 @@ from femturing.core.errors import InputError
 from femturing.core.files import replacing, writing
 from femturing.core.parallel import from_root, on_root
 from femturing.core.store import check_format, reading
+from femturing.fem.gathering import Gathering
 from femturing.fem.space import Space
 from femturing.solvers.time.checkpoint import Checkpoint
 
@@ -29,37 +31,39 @@ _DIGEST_BYTES = 32
 _BLOCK_BYTES = 1 << 20
 
 
-def write_checkpoint(path: Path, space: Space, saved: Checkpoint, durable: bool) -> None:
+def write_checkpoint(path: Path, gather: Gathering, saved: Checkpoint, durable: bool) -> None:
     """Collective. The former checkpoint stays until this one is whole."""
-    digest = hashlib.sha256()
+    comm, digest = gather.comm, hashlib.sha256()
 
     def create() -> BinaryIO:
-        partial = stack.enter_context(replacing(path, durable))
-        return stack.enter_context(partial.open("wb"))
+        return stack.enter_context(stack.enter_context(replacing(path, durable)).open("wb"))
 
-    def put(data: bytes) -> None:
+    def put(data: bytes | memoryview) -> None:
         assert file is not None
         digest.update(data)
         with writing(path):
             file.write(data)
 
+    def put_array(array: Floats | None) -> None:
+        put(np.ascontiguousarray(array, _NUMBER).data)
+
     def begin() -> None:
         header = {
             "values": saved.values,
             "tables": {name: table.shape for name, table in saved.tables.items()},
-            "fields": {name: (space.size, *each.shape[1:]) for name, each in saved.fields.items()},
+            "fields": {name: (gather.size, *each.shape[1:]) for name, each in saved.fields.items()},
         }
         put(b"%b%d\n%b\n" % (_KIND, FORMAT, json.dumps(header, default=_tagged).encode()))
         for table in saved.tables.values():
-            put(_as_bytes(table))
+            put_array(table)
 
     with ExitStack() as stack:
-        file = on_root(space.comm, create)
-        on_root(space.comm, begin)
+        file = on_root(comm, create)
+        on_root(comm, begin)
         for values in saved.fields.values():
-            space.write_slabs(values, lambda _, slab: put(_as_bytes(slab)))
-        on_root(space.comm, lambda: put(digest.digest()))
-        on_root(space.comm, stack.close)
+            on_root(comm, partial(put_array, gather(values)))
+        on_root(comm, lambda: put(digest.digest()))
+        on_root(comm, stack.close)
 
 
 def check_checkpoint(path: Path) -> dict[str, dict[str, Any]]:
@@ -115,10 +119,6 @@ def _read_header(file: BinaryIO, path: Path) -> dict[str, Any]:
     check_format(path, version, FORMAT, "resume")
     header: dict[str, Any] = json.loads(file.readline(), object_hook=_untagged)
     return header
-
-
-def _as_bytes(array: Floats) -> bytes:
-    return array.astype(_NUMBER, copy=False).tobytes()
 
 
 def _tagged(value: np.ndarray | np.generic) -> Any:

@@ -2,16 +2,17 @@
 
 import math
 import re
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
+import h5py
 from mpi4py import MPI
 
 from femturing.core.errors import InputError
 from femturing.core.files import PARTIAL, PathLike
-from femturing.core.store import Folder, Kind, holds
+from femturing.core.store import Folder, Kind, holds, reading
 from femturing.studies.stored_problem import PROBLEM_FILES
 
 SERIES = "series.csv"
@@ -98,14 +99,30 @@ def claiming(
 
 
 def read_manifest(folder: Path) -> Manifest:
-    """In this process alone."""
+    """In this process alone. A run that has not ended gets the times of its later snapshots."""
     for other in ("sweep", "diagram"):
         if holds(folder, other) and not holds(folder, RUN.name):
             raise InputError(
                 f"{folder} holds a {other}, not a run. To go on with it, repeat the command "
                 "that made it."
             )
-    return Folder(RUN, folder).read()
+    manifest = Folder(RUN, folder).read()
+    if manifest["results"]["status"] == UNFINISHED:
+        _add_later_times(folder, manifest)
+    return manifest
+
+
+def _add_later_times(folder: Path, manifest: Manifest) -> None:
+    """Up to the first snapshot that is missing, is another run's, or was spoilt by a power cut."""
+    times = manifest["times"]
+    with suppress(InputError):
+        while True:
+            path = folder / snapshot_name(len(times))
+            with reading(path), h5py.File(path, "r", locking=False) as file:
+                t, run = float(file.attrs["t"]), file.attrs["run"]
+            if run != manifest["id"] or not (times[-1] if times else -math.inf) < t < math.inf:
+                return
+            times.append(t)
 
 
 def snapshot_name(index: int) -> str:

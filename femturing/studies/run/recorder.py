@@ -2,15 +2,17 @@
 
 import math
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from femturing.core.arrays import LinearSubmesh
 from femturing.core.errors import ComputationError, InputError
 from femturing.core.files import PathLike, sync, writing
 from femturing.core.parallel import from_root, on_root
@@ -93,7 +95,7 @@ class Recorder(Stateful):
         )
 
     def row(
-        self, t: float, dt: float, stats: Mapping[str, Statistics], at_probes: Iterable[float] = ()
+        self, t: float, dt: float, stats: Mapping[str, Statistics], at_probes: ArrayLike = ()
     ) -> None:
         self._rows.add(t, dt, stats, at_probes)
         self._row_count += 1
@@ -123,7 +125,10 @@ class Recorder(Stateful):
             return  # It is this state already, and a new file might not outlast a power cut.
         self._snapshots.write(index, t, state)
         self.times[index:] = [t]
-        on_root(self._comm, self._list_snapshots)
+        if (folder := self.folder) is not None:
+            on_root(self._comm, self._list_snapshots)
+            if index == 0:  # Later ones reach it with a checkpoint; `read_manifest` finds them all.
+                on_root(self._comm, lambda: self._write_manifest(folder, _SO_FAR))
 
     def checkpoint(self, saved: Checkpoint) -> None:
         """Store it, once all that the run has recorded so far is on the disk.
@@ -131,13 +136,14 @@ class Recorder(Stateful):
         Before the first step a power cut would lose no work, so nothing waits for the disk.
         """
         folder = self.folder
-        assert folder is not None
+        assert folder is not None and isinstance(self._snapshots, FileSnapshots)
         self._flush(folder)
         durable = self._row_count > 1
         if durable:
+            on_root(self._comm, lambda: self._write_manifest(folder, _SO_FAR))
             on_root(self._comm, lambda: self._sync(folder))
             self._synced = len(self.times)
-        write_checkpoint(folder / files.CHECKPOINT, self._problem.space, saved, durable)
+        write_checkpoint(folder / files.CHECKPOINT, self._snapshots.gather, saved, durable)
 
     def state_dict(self) -> Checkpoint:
         own = {
@@ -146,7 +152,7 @@ class Recorder(Stateful):
             "times": self.times,
             "row_count": self._row_count,
         }
-        return Checkpoint({"recorder": own, "settings": plain(self._settings)})
+        return Checkpoint({"recorder": own, "settings": self._plain_settings})
 
     def load_state_dict(self, saved: Checkpoint) -> None:
         """Take over the folder as it was at the checkpoint, and drop what came later."""
@@ -157,14 +163,16 @@ class Recorder(Stateful):
         self._snapshots = FileSnapshots(folder, self._problem.space, self._species, self._id)
         self._started = True
         self._synced = len(self.times) if self._row_count > 1 else 0
-        self._open_index(folder)
+        self._open_index(folder, self._problem.space.submesh())
 
         def drop() -> None:
             path, rows = folder / files.SERIES, self._row_count
             kept = read_series(path, self._rows.columns, rows, ignore_rest=True)
             if not math.isclose(kept["t"][-1], t, rel_tol=1e-6):
                 raise InputError(f"{path} is damaged: it should have {rows} rows up to t = {t:g}.")
-            self._list_snapshots()  # The lists go first, so that they never name what is gone.
+            # The lists go first, so that they never name what is gone.
+            self._write_manifest(folder, _SO_FAR)
+            self._list_snapshots()
             with writing(folder):
                 (folder / files.SNAPSHOTS).mkdir(exist_ok=True)
                 files.drop_snapshots(folder, keep=len(self.times))
@@ -217,15 +225,21 @@ class Recorder(Stateful):
             _read_state=self._snapshots.read,
         )
 
+    @cached_property
+    def _plain_settings(self) -> Any:
+        return plain(self._settings)
+
     def _flush(self, folder: Path) -> None:
         if not self._started:
             on_root(self._comm, lambda: self._clear(folder))
-            write_problem(folder, self._problem, (self._settings.get("initial") or {}).values())
+            starts = (self._settings.get("initial") or {}).values()
+            submesh = write_problem(folder, self._problem, starts)
             on_root(self._comm, lambda: self._rows.create_file(folder / files.SERIES))
-            self._open_index(folder)
+            self._open_index(folder, submesh)
             self._started = True
-        on_root(self._comm, lambda: self._rows.append_to(folder / files.SERIES))
-        self._rows.clear()
+        if len(self._rows):
+            on_root(self._comm, lambda: self._rows.append_to(folder / files.SERIES))
+            self._rows.clear()
 
     def _clear(self, folder: Path) -> None:
         store = Folder(files.RUN, folder)
@@ -237,8 +251,8 @@ class Recorder(Stateful):
             self._write_manifest(folder, _SO_FAR)
             (folder / files.SNAPSHOTS).mkdir(exist_ok=True)
 
-    def _open_index(self, folder: Path) -> None:
-        if (submesh := self._problem.space.submesh()) is not None:  # on rank 0
+    def _open_index(self, folder: Path, submesh: LinearSubmesh | None) -> None:
+        if submesh is not None:  # on rank 0
             self._index = XdmfIndex(folder / files.INDEX, submesh, self._species)
 
     def _sync(self, folder: Path) -> None:
@@ -249,9 +263,8 @@ class Recorder(Stateful):
                 sync(folder / name)
 
     def _list_snapshots(self) -> None:
-        if self.folder is not None and self._index is not None:
-            self._write_manifest(self.folder, _SO_FAR)
-            self._index.show(self.times)
+        assert self._index is not None
+        self._index.show(self.times)
 
     def _write_manifest(self, folder: Path, results: files.Results) -> None:
         domain = self._problem.domain

@@ -6,7 +6,9 @@ from dataclasses import dataclass, fields
 from itertools import chain, islice
 from pathlib import Path
 
+import msgspec
 import numpy as np
+from numpy.typing import ArrayLike
 
 from femturing.core.arrays import Floats
 from femturing.core.files import replacing, writing
@@ -42,8 +44,8 @@ def probe_column(species: str, index: int) -> str:
 
 
 def statistics_of(summary: Summary, species: Iterable[str]) -> dict[str, Statistics]:
-    rows = zip(summary.mean, summary.std, summary.min, summary.max, strict=True)
-    return {name: Statistics(*map(float, row)) for name, row in zip(species, rows, strict=True)}
+    columns = summary.mean, summary.std, summary.min, summary.max
+    return dict(zip(species, map(Statistics, *(each.tolist() for each in columns)), strict=True))
 
 
 def statistics_at(series: Series, species: Iterable[str], row: int) -> dict[str, Statistics]:
@@ -71,10 +73,14 @@ class SeriesBuffer:
         return len(self._numbers) // len(self.columns)
 
     def add(
-        self, t: float, dt: float, stats: Mapping[str, Statistics], at_probes: Iterable[float] = ()
+        self, t: float, dt: float, stats: Mapping[str, Statistics], at_probes: ArrayLike = ()
     ) -> None:
-        numbers = [getattr(stats[name], measure) for name in self._species for measure in MEASURES]
-        self._numbers.extend([t, dt, *numbers, *at_probes])
+        numbers = [t, dt]
+        for name in self._species:
+            each = stats[name]
+            numbers += each.mean, each.std, each.min, each.max
+        self._numbers.fromlist(numbers)
+        self._numbers.frombytes(np.asarray(at_probes, dtype=float).tobytes())
 
     def series(self) -> Series:
         return dict(zip(self.columns, self._table().T, strict=True))
@@ -103,7 +109,13 @@ class SeriesBuffer:
 
 
 def _lines(table: Floats) -> Iterator[bytes]:
-    return (",".join(map(repr, row.tolist())).encode() + b"\n" for row in table)
+    """With the fewest digits that read back exactly. msgspec is ten times as quick as `repr`."""
+    for first in range(0, len(table), BUFFERED_ROWS):
+        block = table[first : first + BUFFERED_ROWS]
+        if np.isfinite(block).all():
+            yield from (msgspec.json.encode(row)[1:-1] + b"\n" for row in block.tolist())
+        else:  # JSON has no nan or inf.
+            yield from (",".join(map(repr, row)).encode() + b"\n" for row in block.tolist())
 
 
 def read_series(

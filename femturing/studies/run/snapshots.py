@@ -1,18 +1,21 @@
 """A run's states at chosen times: in memory, or one HDF5 file each. All methods are collective."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from functools import cached_property
+from html import escape
 from pathlib import Path
-from xml.sax.saxutils import escape, quoteattr
 
 import h5py
 import numpy as np
 
-from femturing.core.arrays import LinearSubmesh
+from femturing.core.arrays import Floats, LinearSubmesh
 from femturing.core.errors import InputError
 from femturing.core.files import write_text, writing
 from femturing.core.parallel import on_root
 from femturing.core.store import reading
+from femturing.fem.gathering import Gathering
 from femturing.fem.space import Space
 from femturing.fem.system import State
 from femturing.studies.run.folder import snapshot_name
@@ -38,7 +41,7 @@ class MemorySnapshots:
 
 
 class FileSnapshots:
-    """Only rank 0 opens files, and it holds one slab of nodes at a time."""
+    """Only rank 0 opens files."""
 
     def __init__(self, folder: Path, space: Space, species: Sequence[str], run_id: str) -> None:
         self._folder = folder
@@ -46,27 +49,29 @@ class FileSnapshots:
         self._names = [dataset_name(name) for name in species]
         self._run_id = run_id
 
+    @cached_property
+    def gather(self) -> Gathering:
+        return Gathering(self._space)
+
     def write(self, index: int, t: float, state: State) -> None:
-        path, size = self._folder / snapshot_name(index), self._space.size
+        whole = self.gather(state)
+        on_root(self._space.comm, lambda: self._create(index, t, whole))
 
-        def create() -> list[h5py.Dataset]:
-            file = stack.enter_context(creating_hdf5(path))
+    def _create(self, index: int, t: float, whole: Floats | None) -> None:
+        """The other ranks wait for this, so it goes by h5py's quicker, low-level interface."""
+        assert whole is not None
+        shape = h5py.h5s.create_simple((len(whole),))
+        layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        layout.set_chunk((math.ceil(len(whole) / math.ceil(len(whole) / CHUNK_NODES)),))
+        layout.set_fletcher32()
+        layout.set_obj_track_times(False)
+        with creating_hdf5(self._folder / snapshot_name(index)) as file:
             file.attrs.update(t=t, run=self._run_id)
-            chunk = (min(size, CHUNK_NODES),)
-            return [
-                file.create_dataset(name, (size,), "f8", chunks=chunk, fletcher32=True)
-                for name in self._names
-            ]
-
-        def store(rows: slice, slab: State) -> None:
-            with writing(path):
-                for column, dataset in enumerate(datasets or []):
-                    dataset[rows] = slab[:, column]
-
-        with ExitStack() as stack:
-            datasets = on_root(self._space.comm, create)
-            self._space.write_slabs(state, store)
-            on_root(self._space.comm, stack.close)
+            for name, column in zip(self._names, whole.T, strict=True):
+                dataset = h5py.h5d.create(
+                    file.id, name.encode(), h5py.h5t.IEEE_F64LE, shape, layout
+                )
+                dataset.write(h5py.h5s.ALL, h5py.h5s.ALL, np.ascontiguousarray(column))
 
     def read(self, index: int) -> State:
         path, size = self._folder / snapshot_name(index), self._space.size
@@ -98,17 +103,33 @@ _TAIL = "</Grid>\n</Domain></Xdmf>\n"
 
 
 class XdmfIndex:
+    """The list of snapshots for ParaView, on rank 0. It is whole XML after each system call."""
+
     def __init__(self, path: Path, submesh: LinearSubmesh, species: Sequence[str]) -> None:
         self._path, self._submesh, self._species = path, submesh, species
-        self._frames: list[str] = []
+        self._count = 0
+        self._end = 0  # the bytes before the closing tags
 
     def show(self, times: Sequence[float]) -> None:
         """List the snapshots at these times, which only ever grow in number."""
-        for index in range(len(self._frames), len(times)):
-            file = snapshot_name(index)
-            sources = {name: f"{file}:/{dataset_name(name)}" for name in self._species}
-            self._frames.append(frame(self._submesh, f"{MESH}:/skeleton", times[index], sources))
-        write_series(self._path, self._frames)
+        new = "".join(self._frame(index, times[index]) for index in range(self._count, len(times)))
+        if not self._end:
+            write_series(self._path, [new])
+            self._end = len(_HEAD)
+        elif new:
+            with writing(self._path), self._path.open("r+b") as file:
+                # Blanks take the room first, so that a full disk cannot cut the tags short.
+                file.seek(self._end + len(_TAIL))
+                file.write(b" " * len(new.encode()))
+                file.flush()
+                file.seek(self._end)
+                file.write((new + _TAIL).encode())
+        self._count, self._end = len(times), self._end + len(new.encode())
+
+    def _frame(self, index: int, t: float) -> str:
+        file = snapshot_name(index)
+        sources = {name: f"{file}:/{dataset_name(name)}" for name in self._species}
+        return frame(self._submesh, f"{MESH}:/skeleton", t, sources)
 
 
 def frame(submesh: LinearSubmesh, group: str, t: float, sources: Mapping[str, str]) -> str:
@@ -116,7 +137,7 @@ def frame(submesh: LinearSubmesh, group: str, t: float, sources: Mapping[str, st
     nodes, (count, corners) = len(submesh.points), submesh.simplices.shape
     simplices = _data(f"{group}/simplices", f"{count} {corners}", "Int")
     attributes = "".join(
-        f'  <Attribute Name={quoteattr(name)} AttributeType="Scalar" Center="Node">'
+        f'  <Attribute Name="{escape(name)}" AttributeType="Scalar" Center="Node">'
         f"{_data(source, str(nodes))}</Attribute>\n"
         for name, source in sources.items()
     )

@@ -164,7 +164,7 @@ def test_a_failed_write_leaves_the_earlier_snapshots(tmp_path, monkeypatch):
     def full_disk(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(h5py.Dataset, "__setitem__", full_disk)
+    monkeypatch.setattr(h5py.h5d, "create", full_disk)
     with pytest.raises(ComputationError, match=r"000002\.h5: No space"):
         recorder.snapshot(2, exact(space.points, 2))
     assert list(load_run(tmp_path).times) == [0, 1]
