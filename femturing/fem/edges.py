@@ -1,6 +1,5 @@
 """More weights on the stiffness's graph: for coefficients that vary in space, and for inflows."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -86,20 +85,20 @@ class WeightedEdges(EdgeStiffness):
         self.obtuse = space.comm.allreduce(int(own)) > 0
         """Whether a positive coefficient gives some edge a negative weight, on any rank."""
 
-    def for_kernels(
-        self, factors: Sequence[Expr], lanes: int
-    ) -> tuple[NDArray[np.int32], NDArray[np.int32], Floats, Floats]:
-        """As `interleaved`, with a column of weights for each factor. Last, for the smoother, each
-        node's sums of them over the edges that are not obtuse.
-        """
-        columns, sums, graph = [], [], copy.copy(self)
+    def weights_of(self, factors: Sequence[Expr]) -> Floats:
+        """A row for each edge, and a column for each factor."""
+        if len(factors) == 1:
+            return self._weights[factors[0]][:, None]
+        return np.column_stack([self._weights[each] for each in factors])
+
+    def positive_sums(self, factors: Sequence[Expr]) -> Floats:
+        """For the smoother, each node's sums of those over the edges that are not obtuse."""
+        rows, sums = self.rows(), []
         for each in factors:
-            graph.weights = weights = self._weights[each]
-            starts, neighbours, column = graph.interleaved(lanes)
+            weights = self._weights[each]
             acute = (weights if each in self._positive else self.weights) > 0
-            columns.append(column)
-            sums.append(np.bincount(self.rows(), weights * acute, self.count))
-        return starts, neighbours, np.column_stack(columns), np.column_stack(sums).astype(float)
+            sums.append(np.bincount(rows, weights * acute, self.count))
+        return np.column_stack(sums).astype(float)
 
     def _join(self, more: Mapping[Symbol, Weights], size: int) -> None:
         """Two cells' shares of a plain weight may cancel, so there can be new edges."""

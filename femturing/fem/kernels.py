@@ -1,8 +1,7 @@
-"""The C source of a model's pointwise functions, which nodal.c calls."""
+"""The C source of a model's pointwise functions, joined to the loops that call them."""
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
 from importlib import resources
 from typing import Any
 
@@ -10,150 +9,195 @@ import sympy
 from sympy.printing.c import C99CodePrinter
 
 from femturing.fem.coefficients import where_positive
+from femturing.fem.slices import LANES
 from femturing.fem.system import TINIER_DENSITY, TINY_DENSITY, VANISHING
 from femturing.fem.transport import Operands, on_edge
 from femturing.model import COORDINATES, TIME, Needs, NormalForm, derivative
 from femturing.model.conditions import Condition
 
 HANDLES = Needs.NOTHING
-LANES = 8  # rows of the stiffness that are multiplied together
-CHUNK = 64  # nodes
+CHUNK = 128  # nodes
 
 _AT_NODE = "const double *u, const double *p, const double *s"
 _ON_EDGE = "const double *a, const double *b, const double *p, const double *w"
-_FROZEN = "const double *c, const double *p, const double *v"
+_FROZEN = "const double *c, const double *p"
+# A node's row of the stiffness times each operand, and the limiter's changes to its outflows.
+_TRANSPORT = "const double *k, const double *h"
 
 
-@dataclass(frozen=True)
 class Kernels:
-    source: str
-    operands: int
-    factors: tuple[sympy.Expr, ...]
-    """That of each operand's edge weights. Just 1 if all share the plain stiffness."""
-    coefficients: int
-    """How many numbers a linearisation stores per node for the transport."""
-    uses_position: bool
-    """A node's site data is its position if so, then its habitat, then its boundary weights."""
-
-
-@functools.lru_cache(maxsize=32)
-def generate_kernels(
-    form: NormalForm,
-    nonnegative: tuple[bool, ...],
-    habitat: tuple[sympy.Symbol, ...],
-    conditions: tuple[Condition, ...],
-    factors: tuple[sympy.Symbol, ...],
-    limited: tuple[int, ...],
-    boundary_masses: tuple[tuple[int, sympy.Symbol], ...],
-) -> Kernels:
     """`p` holds the parameters, the time and the relaxation rate. No user's name enters the C.
 
     `boundary_masses` name the edge weights of the inflows that are not lumped, by condition.
     """
-    form.require(HANDLES, "Nodal assembly")
-    species = form.species
-    placed = form.depends_on_space or any(c.formula.has(*COORDINATES) for c in conditions)
-    shares = [sympy.Dummy(real=True) for _ in conditions]
-    # A mass matrix is its lumped self, plus a graph Laplacian that has its other entries.
-    inflows = [
-        (
-            each.species,
-            sympy.S.NegativeOne,
-            name,
-            where_positive(shares[k], each.formula, sympy.S.Zero),
+
+    def __init__(
+        self,
+        form: NormalForm,
+        nonnegative: tuple[bool, ...],
+        habitat: tuple[sympy.Symbol, ...],
+        conditions: tuple[Condition, ...],
+        factors: tuple[sympy.Symbol, ...],
+        limited: tuple[int, ...],
+        boundary_masses: tuple[tuple[int, sympy.Symbol], ...],
+    ) -> None:
+        form.require(HANDLES, "Nodal assembly")
+        self._form, self._nonnegative, self._limited = form, nonnegative, limited
+        self.uses_position = form.depends_on_space or any(
+            each.formula.has(*COORDINATES) for each in conditions
         )
-        for k, name in boundary_masses
-        for each in [conditions[k]]
-    ]
-    operands = Operands(form, habitat, factors, limited, inflows)
-    site = (*(COORDINATES if placed else ()), *habitat, *shares)
-    mass, relaxation = sympy.Dummy(), sympy.Dummy()
-    # A node's operands fill one SIMD register, whose width is a power of two.
-    width = 1 << (len(operands.values) - 1).bit_length()
-    padding = [sympy.S.Zero] * (width - len(operands.values))
-    # After the operands' rows of the stiffness come the limiter's changes to the outflows.
-    stiff = [sympy.Dummy() for _ in range(width + len(limited))]
-    weights = [
-        [*row, *padding, *(sympy.Integer(int(i == each)) for each in limited)]
-        for i, row in enumerate(operands.weights)
-    ]
-    given = [sympy.Dummy() for _ in range(max(len(species), len(stiff)))]
-    stored: dict[sympy.Expr, sympy.Symbol] = {}
+        """A node's site data is its position if so, then its habitat, then its boundary weights."""
+        shares = [sympy.Dummy(real=True) for _ in conditions]
+        self._conditions = sorted(zip(conditions, shares, strict=True), key=lambda c: c[0].kind)
+        # A mass matrix is its lumped self, plus a graph Laplacian that has its other entries.
+        inflows = [
+            (
+                each.species,
+                sympy.S.NegativeOne,
+                name,
+                where_positive(shares[k], each.formula, sympy.S.Zero),
+            )
+            for k, name in boundary_masses
+            for each in [conditions[k]]
+        ]
+        self._transport = transport = Operands(form, habitat, factors, limited, inflows)
+        self._site = (*(COORDINATES if self.uses_position else ()), *habitat, *shares)
+        self.operands = width = 1 << (len(transport.values) - 1).bit_length()
+        """A node's operands fill one SIMD register, whose width is a power of two."""
+        padding = [sympy.S.Zero] * (width - len(transport.values))
+        self._values = [*transport.values, *padding]
+        self._weights = [
+            [*row, *padding, *(sympy.Integer(int(i == each)) for each in limited)]
+            for i, row in enumerate(transport.weights)
+        ]
+        self.factors = (
+            (*transport.factors, *[sympy.S.One] * len(padding))
+            if factors or inflows
+            else (sympy.S.One,)
+        )
+        """That of each operand's edge weights. Just 1 if all share the plain stiffness."""
+        self.plain = self._values == list(form.species)
+        """Whether the operands are the species, and so need no array of their own."""
+        self._mass, self._relaxation = sympy.Dummy(), sympy.Dummy()
+        self._rows = [sympy.Dummy() for _ in range(width + len(limited))]
 
-    def frozen(expression: sympy.Expr) -> sympy.Expr:
-        varies = expression.has(*species, *site)
-        return stored.setdefault(expression, sympy.Dummy()) if varies else expression
+    @functools.cached_property
+    def explicit(self) -> str:
+        """The source of du/dt and of explicit stages. Here `m` is one over the node's mass."""
+        rates = self._rates(sympy.S.One, self._mass)
+        rate = self._function("node_rate", f"{_AT_NODE}, double m, {_TRANSPORT}", rates)
+        return self._source([rate], [], "explicit.c")
 
-    rates = [
-        mass * reaction - _dot(row, stiff)
-        for reaction, row in zip(form.sources, weights, strict=True)
-    ]
-    for each, share in sorted(zip(conditions, shares, strict=True), key=lambda c: c[0].kind):
-        i, formula = each.species, each.formula
-        if each.kind == "inflow":
-            rates[i] += where_positive(share, share * formula, sympy.S.Zero)
-        else:
-            held = mass * (derivative(formula, TIME) - relaxation * (species[i] - formula))
-            rates[i] = where_positive(share, held, rates[i])
-            weights[i] = [weight * (1 - share) for weight in weights[i]]
-    jacobian = [derivative(rate, each) for rate in rates for each in species]
-    to_operands = [
-        _dot([frozen(derivative(value, each)) for each in species], given)
-        for value in operands.values
-    ]
-    from_operands = [_dot([frozen(weight) for weight in row], given) for row in weights]
+    @functools.cached_property
+    def linearised(self) -> tuple[str, int]:
+        """The source of the linearisation, and how many numbers its transport stores per node."""
+        species = self._form.species
+        stored: dict[sympy.Expr, sympy.Symbol] = {}
 
-    arrays = {
-        "u": species,
-        "p": (*form.parameters, TIME, relaxation),
-        "s": site,
-        "k": stiff,
-        "v": given,
-        "c": stored.values(),
-    }
-    names = {each: f"{name}[{i}]" for name, row in arrays.items() for i, each in enumerate(row)}
-    function = functools.partial(_function, names | {mass: "m"})
-    with_stiffness = f"{_AT_NODE}, double m, const double *k"
-    weighted = (
-        (*operands.factors, *[sympy.S.One] * len(padding)) if factors or inflows else (sympy.S.One,)
-    )
-    ends = [on_edge(end, c) for end in "ab" for c in range(width)]
-    slopes = [derivative(pull, each) for pull in operands.pulls for each in ends]
-    parts = [
-        "#include <math.h>",
-        "#define INLINE static inline __attribute__((always_inline))",
-        f"#define WEIGHTS {len(weighted)}",
-        f"#define LIMITED {len(limited)}",
-        f"static const int DENSITY[] = {{{', '.join(map(str, operands.densities or [0]))}}};",
-        f"enum {{ LANES = {LANES}, CHUNK = {CHUNK}, TIME = {len(form.parameters)} }};",
-        f"enum {{ SPECIES = {len(species)}, OPERANDS = {width}, SITE = {len(site)},",
-        f"       PARAMETERS = {len(form.parameters) + 2}, COEFFICIENTS = {len(stored)} }};",
-        f"static const double TINY = {TINY_DENSITY}, TINIER = {TINIER_DENSITY};",
-        f"static const double VANISHING = {VANISHING};",
-        f"static const int NONNEGATIVE[] = {{{', '.join(str(int(n)) for n in nonnegative)}}};",
-        function("operand_values", _AT_NODE, [*operands.values, *padding]),
-        function("node_rhs", with_stiffness, rates),
-        function("node_jacobian", with_stiffness, jacobian),
-        function("transport_coefficients", _AT_NODE, list(stored)),
-        function("to_operands", _FROZEN, [*to_operands, *padding]),
-        function("from_operands", _FROZEN, from_operands),
-        function("edge_pulls", _ON_EDGE, operands.pulls),
-        function("edge_slopes", _ON_EDGE, slopes),
-        resources.files(__package__).joinpath("nodal.c").read_text(),
-    ]
-    return Kernels("\n".join(parts), width, weighted, len(stored), placed)
+        def frozen(expression: sympy.Expr) -> sympy.Expr:
+            if not expression.has(*species, *self._site):
+                return expression
+            return stored.setdefault(expression, _element("c", len(stored)))
+
+        weights = list(self._weights)
+        for each, share in self._conditions:
+            if each.kind != "inflow":
+                weights[each.species] = [weight * (1 - share) for weight in weights[each.species]]
+        given = [_element("v", i) for i in range(len(species))]
+        to_operands = [
+            _dot([frozen(derivative(value, each)) for each in species], given)
+            for value in self._values
+        ]
+        from_operands = [_dot([frozen(weight) for weight in row], self._rows) for row in weights]
+        rates = self._rates(self._mass, sympy.S.One)
+        jacobian = [derivative(rate, each) for rate in rates for each in species]
+        ends = [on_edge(end, c) for end in "ab" for c in range(self.operands)]
+        slopes = [derivative(pull, each) for pull in self._transport.pulls for each in ends]
+        parts = [
+            f"enum {{ COEFFICIENTS = {len(stored)} }};",
+            self._function("node_jacobian", f"{_AT_NODE}, double m, {_TRANSPORT}", jacobian),
+            self._function("transport_coefficients", _AT_NODE, list(stored)),
+            self._function("to_operands", f"{_FROZEN}, const double *v", to_operands),
+            self._function("from_operands", f"{_FROZEN}, {_TRANSPORT}", from_operands),
+        ]
+        return self._source(parts, slopes, "linearised.c"), len(stored)
+
+    def _rates(self, pointwise: sympy.Expr, integrated: sympy.Expr) -> list[sympy.Expr]:
+        """A node's F or du/dt, given the scales of its pointwise terms and of its integrals."""
+        species = self._form.species
+        rates = [
+            pointwise * reaction - integrated * _dot(row, self._rows)
+            for reaction, row in zip(self._form.sources, self._weights, strict=True)
+        ]
+        for each, share in self._conditions:
+            i, formula = each.species, each.formula
+            if each.kind == "inflow":
+                rates[i] += where_positive(share, integrated * share * formula, sympy.S.Zero)
+            else:
+                held = derivative(formula, TIME) - self._relaxation * (species[i] - formula)
+                rates[i] = where_positive(share, pointwise * held, rates[i])
+        return rates
+
+    def _source(self, functions: list[str], slopes: list[sympy.Expr], loops: str) -> str:
+        form, densities = self._form, self._transport.densities or [0]
+        sizes = {
+            "LANES": LANES,
+            "CHUNK": CHUNK,
+            "SPECIES": len(form.species),
+            "OPERANDS": self.operands,
+            "PLAIN": int(self.plain),
+            "LIMITED": len(self._limited),
+            "SITE": len(self._site),
+            "TIME": len(form.parameters),
+            "PARAMETERS": len(form.parameters) + 2,
+        }
+        signs = ", ".join(str(int(each)) for each in self._nonnegative)
+        files = resources.files(__package__)
+        parts = [
+            "#include <math.h>",
+            "#define INLINE static inline __attribute__((always_inline))",
+            f"#define WEIGHTS {len(self.factors)}",
+            *(f"enum {{ {name} = {size} }};" for name, size in sizes.items()),
+            f"static const int DENSITY[] = {{{', '.join(map(str, densities))}}};",
+            f"static const int NONNEGATIVE[] = {{{signs}}};",
+            f"static const double TINY = {TINY_DENSITY}, TINIER = {TINIER_DENSITY};",
+            f"static const double VANISHING = {VANISHING};",
+            self._function("operand_values", _AT_NODE, self._values),
+            self._function("edge_pulls", _ON_EDGE, self._transport.pulls),
+            self._function("edge_slopes", _ON_EDGE, slopes),
+            *functions,
+            *(files.joinpath(name).read_text() for name in ("nodal.c", "limiter.c", loops)),
+        ]
+        return "\n".join(parts)
+
+    def _function(self, name: str, arguments: str, results: Sequence[sympy.Expr]) -> str:
+        # Renaming first makes the text, and so the cache key, the same in every process.
+        arrays = {
+            "u": self._form.species,
+            "p": (*self._form.parameters, TIME, self._relaxation),
+            "s": self._site,
+            "k": self._rows[: self.operands],
+            "h": self._rows[self.operands :],
+        }
+        names = {
+            each: _element(key, i) for key, row in arrays.items() for i, each in enumerate(row)
+        }
+        names[self._mass] = sympy.Symbol("m", real=True)
+        return _function(name, arguments, [result.xreplace(names) for result in results])
+
+
+generate_kernels = functools.lru_cache(maxsize=32)(Kernels)
+
+
+def _element(array: str, index: int) -> sympy.Symbol:
+    return sympy.Symbol(f"{array}[{index}]", real=True)
 
 
 def _dot(left: Sequence[sympy.Expr], right: Sequence[sympy.Expr]) -> sympy.Expr:
     return sympy.Add(*(a * b for a, b in zip(left, right, strict=False)))
 
 
-def _function(
-    names: dict[sympy.Symbol, str], name: str, arguments: str, results: Sequence[sympy.Expr]
-) -> str:
-    # Renaming first makes the text, and so the cache key, the same in every process.
-    renamed = {old: sympy.Symbol(new, real=True) for old, new in names.items()}
-    expressions = [result.xreplace(renamed) for result in results]
+def _function(name: str, arguments: str, expressions: Sequence[sympy.Expr]) -> str:
     shared, reduced = sympy.cse(expressions, sympy.numbered_symbols("e", real=True), order="none")
     text = _Printer({"order": "none"}).doprint
     lines = [f"const double {each} = {text(value)};" for each, value in shared]

@@ -11,7 +11,7 @@ from femturing.core.arrays import Floats
 from femturing.fem.cells import local_stiffness, nodal_volumes
 from femturing.fem.compiler import compile_form
 from femturing.fem.forms import mass_measure
-from femturing.fem.kernels import CHUNK
+from femturing.fem.slices import LANES
 from femturing.fem.space import Space
 from femturing.fem.system import aligned_zeros
 
@@ -76,19 +76,6 @@ class EdgeStiffness:
         self.neighbours = (columns - self.first).astype(np.int32)
         self.neighbours[foreign] = self.count + places
 
-    def interleaved(self, lanes: int) -> tuple[NDArray[np.int32], NDArray[np.int32], Floats]:
-        """Starts, neighbours and weights of groups of rows, padded to equal length (sliced ELL)."""
-        lengths = np.diff(self.starts)
-        widths = np.pad(lengths, (0, -self.count % lanes)).reshape(-1, lanes).max(axis=1, initial=0)
-        starts = np.append(0, np.cumsum(widths) * lanes).astype(np.int32)
-        rows = self.rows()
-        places = starts[rows // lanes] + (np.arange(len(rows)) - self.starts[rows]) * lanes
-        places += rows % lanes
-        neighbours = np.repeat(np.arange(len(widths), dtype=np.int32) * lanes, widths * lanes)
-        weights = np.zeros(len(neighbours))
-        neighbours[places], weights[places] = self.neighbours, self.weights
-        return starts, neighbours, weights
-
     def rows(self) -> NDArray[np.int32]:
         """The node that each edge starts from."""
         return np.repeat(np.arange(self.count, dtype=np.int32), np.diff(self.starts))
@@ -108,22 +95,22 @@ class EdgeStiffness:
 
 
 class Halo:
-    """Nodal values with rows for a graph's ghosts, which `update` fetches from their owners."""
+    """Nodal values with rows for a graph's ghosts, which the kernels fetch from their owners."""
 
     def __init__(self, graph: EdgeStiffness, width: int) -> None:
         rows = graph.count + len(graph.ghosts)
-        # The kernels read a padded group of rows to its end.
-        self.array = aligned_zeros(rows + CHUNK, width)[:rows]
-        self.address = self.array.ctypes.data
+        # A slice's bands may reach past either end.
+        self.array = aligned_zeros(rows + 2 * LANES, width)[LANES:-LANES]
         self._vector = None
         if graph.comm.size > 1 and width > 0:
             self._vector = PETSc.Vec().createGhostWithArray(
                 graph.ghosts, self.array, (graph.count * width, None), width, graph.comm
             )
 
-    def update(self) -> None:
-        if self._vector is not None:
-            self._vector.ghostUpdate()
+    @property
+    def members(self) -> tuple[Floats, int]:
+        """Those of the struct Halo."""
+        return self.array, 0 if self._vector is None else self._vector.handle
 
     def close(self) -> None:
         if self._vector is not None:

@@ -1,37 +1,37 @@
 """The fast system for lumped elements: pointwise C kernels around one stiffness matrix."""
 
 import ctypes
-from collections.abc import Collection, Sequence
+import functools
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 from sympy import Symbol
 
 from femturing.core.arrays import Floats
 from femturing.fem.coefficients import Separated
-from femturing.fem.compiler import load_library
+from femturing.fem.compiler import address, load_library
 from femturing.fem.edges import WeightedEdges, Weights, stiffness_weights
-from femturing.fem.kernels import CHUNK, HANDLES, LANES, generate_kernels
+from femturing.fem.kernels import CHUNK, HANDLES, generate_kernels
 from femturing.fem.laplacian import Halo
+from femturing.fem.slices import sliced
 from femturing.fem.space import Space
-from femturing.fem.system import State, System, aligned_zeros
+from femturing.fem.system import Stage, State, System, aligned_zeros
 from femturing.fem.transport import limited_species
 from femturing.model import Model, symbol
 from femturing.model.conditions import Condition
 
 SCALED_BOUND = 2.05  # Gershgorin's bound for the operator over its diagonal is 2
-# The arguments of each function in nodal.c after its first: pointers, then numbers.
-_SIGNATURES = {
-    "operands": (2, 0),
-    "rhs": (3, 0),
-    "linearise": (2, 1),
-    "stage": (6, 6),
-    "entries": (2, 0),
-    "perturbed_operands": (2, 0),
-    "product": (3, 0),
-    "defect": (4, 0),
-    "first_sweep": (4, 1),
-    "sweep": (5, 2),
+# The arguments of each C function: p for a pointer, n for a count and x for a number.
+_EXPLICIT = {"du_dt": "pppx", "rhs": "pppx", "stages": "pppppn", "runge_kutta": "ppppppnn"}
+_LINEARISED = {
+    "linearise": "pppxx",
+    "entries": "ppp",
+    "product": "pppp",
+    "defect": "ppppp",
+    "smooth": "ppppnnxx",
 }
 
 
@@ -57,57 +57,70 @@ class NodalSystem(System):
         form, nonnegative = separated.form, tuple(self.nonnegative)
         limited = limited_species(form, nonnegative, graph.obtuse) if space.element.monotone else ()
         habitat, factors = tuple(separated.on_nodes), tuple(separated.factors)
-        kernels = generate_kernels(
+        self._kernels = kernels = generate_kernels(
             form, nonnegative, habitat, tuple(conditions), factors, limited, masses
         )
-        self._c = load_library(kernels.source, self.comm)
-        for name, (pointers, numbers) in _SIGNATURES.items():
-            function = getattr(self._c, name)
-            function.argtypes = [ctypes.c_void_p] * (pointers + 1) + [ctypes.c_double] * numbers
-            function.restype = ctypes.c_double if name == "linearise" else None
+        self._explicit = _bind(load_library(kernels.explicit, self.comm), _EXPLICIT)
 
         self._places = {name: form.parameters.index(symbol(name)) for name in model.parameters}
         self._parameters = np.zeros(len(form.parameters) + 2)
         self._parameters[len(self._places) : -2] = list(separated.constants.values())
         for name, value in model.parameters.items():
             self.set_parameter(name, value)
-        self._operands = Halo(graph, kernels.operands)
-        self._next_operands = Halo(graph, kernels.operands)
-        self._coefficients = Halo(graph, kernels.coefficients)
-        self._change = aligned_zeros(*self.shape)
         self._masses = np.repeat(graph.mass, self.shape[1]).reshape(self.shape)
         self._matrix: PETSc.Mat | None = None
         self._stiffness = 0.0
+        self._limited = len(limited)
+        self._failure = np.zeros(1, dtype=np.int64)
 
-        # In the order of the struct Nodes, whose members are all eight bytes wide.
-        blocks = (graph.count + CHUNK) * self.shape[1] ** 2
+        self._halos = [Halo(graph, kernels.operands) for _ in range(2)]
+        buffers = [
+            member
+            for halo in self._halos
+            for member in (
+                halo.array if kernels.plain else aligned_zeros(*self.shape),
+                *halo.members,
+            )
+        ]
+        weights = graph.weights_of(kernels.factors)
+        slices = sliced(graph.starts, graph.neighbours, weights, kernels.operands)
         position = space.points.T if kernels.uses_position else ()
         site = [*position, *separated.on_nodes.values(), *self.boundaries.weights]
-        starts, neighbours, weights, positive_sums = graph.for_kernels(kernels.factors, LANES)
-        slopes = len(limited) * kernels.operands
-        self._arrays = (
-            starts,
-            neighbours,
-            weights,
-            graph.mass,
-            positive_sums,
+        self._nodes = _Struct(
+            graph.count,
+            *_ghost_updates(),
+            self._failure,
+            *buffers,
+            *(graph.starts, graph.neighbours, weights),
+            *slices,
+            *(graph.mass, 1 / graph.mass),
             np.ascontiguousarray(np.transpose(site), dtype=np.float64),
             self._parameters,
-            np.zeros_like(self._parameters),
-            self._coefficients.array,
-            aligned_zeros(blocks),
-            aligned_zeros(blocks),
-            np.zeros(graph.count * slopes),
-            np.zeros(len(neighbours) * slopes),
-            np.zeros(graph.count, dtype=np.uint8),
         )
-        members = [graph.count, *(array.ctypes.data for array in self._arrays)]
-        self._nodes = (ctypes.c_uint64 * len(members))(*members)
 
     def rhs(self, t: float, state: State, out: State) -> None:
-        self._load(t, state)
-        self.cost += 1
-        self._c.rhs(self._nodes, self._at(state), self._operands.address, self._at(out))
+        self._evaluate(self._explicit.rhs, t, state, 1, self._at(out), t)
+
+    def du_dt(self, t: float, state: State) -> State:
+        out = _aligned_empty(self.shape)
+        self._evaluate(self._explicit.du_dt, t, state, 1, address(out), t)
+        return out
+
+    def stages(self, base: State, du_dt: State, coefficients: Floats) -> State:
+        table, out = np.ascontiguousarray(coefficients, np.float64), _aligned_empty(self.shape)
+        assert len(table) > 0 and table.shape[1] == len(Stage._fields)
+        arguments = self._at(du_dt), address(table), address(out), len(table)
+        self._evaluate(self._explicit.stages, table[0, 0], base, len(table), *arguments)
+        return out
+
+    def runge_kutta(self, base: State, slopes: Floats, times: Floats, weights: Floats) -> State:
+        times, weights = (np.ascontiguousarray(each, np.float64) for each in (times, weights))
+        count, out = len(times), _aligned_empty(self.shape)
+        assert 0 < count <= min(len(slopes) - 1, *weights.shape) and slopes.flags.c_contiguous
+        arguments = self._at(slopes[0]), address(times), address(weights), address(out)
+        function = self._explicit.runge_kutta
+        self._evaluate(function, times[0], base, count, *arguments, count, weights.shape[1])
+        return out
 
     @property
     def mass_diagonal(self) -> State:
@@ -127,17 +140,12 @@ class NodalSystem(System):
         return mass
 
     def linearise(self, t: float, state: State, shift: float) -> None:
-        self._load(t, state)
+        self._parameters[-1] = self._relaxation_rate(t, state)
         self.shift = shift
-        self.cost += 3
-        self._stiffness = self._c.linearise(
-            self._nodes, self._at(state), self._operands.address, shift
-        )
+        self._stiffness = self._linear("linearise", 3, self._at(state), t, shift)
 
     def apply(self, values: State, out: State) -> None:
-        self._load_perturbation(values)
-        self.cost += 1
-        self._c.product(self._nodes, self._at(values), self._operands.address, self._at(out))
+        self._linear("product", 1, self._at(values), self._at(out))
 
     def stiffness(self) -> float:
         """The typical rate at which transport evens out neighbouring nodes, as last linearised."""
@@ -150,43 +158,11 @@ class NodalSystem(System):
         algorithm 12.1).
         """
         centre, radius = (SCALED_BOUND + lowest) / 2, (SCALED_BOUND - lowest) / 2
-        arrays = (self._nodes, self._at(b), self._at(x), self._at(self._change))
-        self.cost += sweeps
-        momentum, gain, ratio = 0.0, 1 / centre, radius / centre
-        for sweep in range(sweeps):
-            now, following = self._operands, self._next_operands
-            if sweep == 0 and from_zero:
-                self._c.first_sweep(*arrays, following.address, gain)
-            else:
-                if sweep == 0:
-                    self._load_perturbation(x)
-                else:
-                    now.update()
-                self._c.sweep(*arrays, now.address, following.address, momentum, gain)
-            self._operands, self._next_operands = following, now
-            previous, ratio = ratio, 1 / (2 * centre / radius - ratio)
-            momentum, gain = previous * ratio, 2 * ratio / radius
+        self._linear("smooth", sweeps, self._at(b), self._at(x), sweeps, from_zero, centre, radius)
 
     def defect(self, b: State, x: State, out: State) -> None:
         """Store b - A x, for the x that `smooth` has just left."""
-        self.cost += 1
-        self._operands.update()
-        self._c.defect(self._nodes, self._at(b), self._at(x), self._operands.address, self._at(out))
-
-    def stages(self, base: State, du_dt: State, coefficients: Floats) -> State:
-        older, current = aligned_zeros(*self.shape), aligned_zeros(*self.shape)
-        older[:] = current[:] = base
-        self._load(coefficients[0, 0], base)
-        self.cost += len(coefficients)
-        moving, fixed = (self._at(current), self._at(older)), (self._at(base), self._at(du_dt))
-        for t, *numbers in coefficients.tolist():
-            self._parameters[-2] = t
-            now, following = self._operands, self._next_operands
-            self._c.stage(self._nodes, *moving, *fixed, now.address, following.address, *numbers)
-            following.update()
-            self._operands, self._next_operands = following, now
-            older, current, moving = current, older, moving[::-1]
-        return current
+        self._linear("defect", 1, self._at(b), self._at(x), self._at(out))
 
     def matrix(self) -> PETSc.Mat:
         count, species = self.shape
@@ -199,8 +175,7 @@ class NodalSystem(System):
             self._matrix.setType(PETSc.Mat.Type.AIJ)
             self._matrix.setPreallocationCOO(np.repeat(rows, np.diff(starts)), columns)
         values = np.empty((len(self.graph.weights) + count) * species**2)
-        self._coefficients.update()
-        self._c.entries(self._nodes, self.graph.starts.ctypes.data, values.ctypes.data)
+        self._linear("entries", 0, address(values))
         self._matrix.setValuesCOO(values)
         return self._matrix
 
@@ -209,22 +184,81 @@ class NodalSystem(System):
         self._parameters[self._places[name]] = value
 
     def close(self) -> None:
-        for halo in (self._operands, self._next_operands, self._coefficients):
+        for halo in self._halos:
             halo.close()
         if self._matrix is not None:
             self._matrix.destroy()
 
-    def _load(self, t: float, state: State) -> None:
-        self._parameters[-2:] = t, self._relaxation_rate(t, state)
-        self._c.operands(self._nodes, self._at(state), self._operands.address)
-        self._operands.update()
+    @functools.cached_property
+    def _linearised(self) -> tuple[ctypes.CDLL, "_Struct"]:
+        """The library and the struct Frozen, which explicit runs never need. Collective."""
+        graph, kernels = self.graph, self._kernels
+        source, coefficients = kernels.linearised
+        self._halos.append(Halo(graph, coefficients))
+        blocks = (graph.count + CHUNK) * self.shape[1] ** 2
+        slopes = self._limited * kernels.operands
+        return _bind(load_library(source, self.comm), _LINEARISED), _Struct(
+            np.zeros_like(self._parameters),
+            *self._halos[-1].members,
+            *(aligned_zeros(blocks), aligned_zeros(blocks)),
+            graph.positive_sums(kernels.factors),
+            np.zeros(graph.count * slopes),
+            np.zeros(len(graph.neighbours) * slopes),
+            np.zeros(graph.count, dtype=np.uint8),
+        )
 
-    def _load_perturbation(self, values: State) -> None:
-        self._c.perturbed_operands(self._nodes, self._at(values), self._operands.address)
-        self._operands.update()
+    def _evaluate(
+        self, function: Callable[..., None], t: float, state: State, passes: int, *others: float
+    ) -> None:
+        self._parameters[-1] = self._relaxation_rate(t, state)
+        function(self._nodes.address, self._at(state), *others)
+        self._count(passes)
+
+    def _linear(self, name: str, passes: int, *arguments: float) -> float:
+        library, frozen = self._linearised
+        result: float = getattr(library, name)(self._nodes.address, frozen.address, *arguments)
+        self._count(passes)
+        return result
+
+    def _count(self, passes: int) -> None:
+        self.cost += passes * self.rhs_cost
+        if self._failure[0]:
+            raise PETSc.Error(int(self._failure[0]))
 
     def _at(self, values: State) -> int:
         """The address of a state, checked because C would trust it."""
         assert values.shape == self.shape and values.dtype == np.float64
-        assert values.flags.c_contiguous
-        return int(values.ctypes.data)
+        return address(values)
+
+
+class _Struct:
+    """A C struct of integers and pointers. It keeps the arrays alive."""
+
+    def __init__(self, *members: int | NDArray[Any]) -> None:
+        self._members = members
+        numbers = [address(each) if isinstance(each, np.ndarray) else each for each in members]
+        self._numbers = np.array(numbers, dtype=np.uint64)
+        self.address = address(self._numbers)
+
+
+def _bind(library: ctypes.CDLL, signatures: Mapping[str, str]) -> ctypes.CDLL:
+    types = {"p": ctypes.c_void_p, "n": ctypes.c_int64, "x": ctypes.c_double}
+    for name, letters in signatures.items():
+        function = getattr(library, name)
+        function.argtypes = [types[letter] for letter in letters]
+        function.restype = ctypes.c_double if name == "linearise" else None
+    return library
+
+
+@functools.cache
+def _ghost_updates() -> list[int]:
+    """The addresses of PETSc's functions, so that a loop of stages need not return to Python."""
+    petsc = ctypes.CDLL(PETSc.__file__)
+    functions = petsc.VecGhostUpdateBegin, petsc.VecGhostUpdateEnd
+    return [ctypes.cast(each, ctypes.c_void_p).value or 0 for each in functions]
+
+
+def _aligned_empty(shape: tuple[int, int]) -> State:
+    """As `aligned_zeros`, but quicker."""
+    memory = np.empty(shape[0] * shape[1] + 8)
+    return np.ndarray(shape, np.float64, memory, -address(memory) % 64)

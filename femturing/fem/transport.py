@@ -1,6 +1,7 @@
 """Transport as the kernels compute it: on the edges of the stiffness matrix's graph."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import sympy
 from sympy import Expr, S, Symbol
@@ -34,6 +35,8 @@ class Operands:
                 self._add_transport(i, factor)
         for term in others:
             self._add(*term)
+        if not limited:
+            self._take_species_if_linear()
         if not self._columns:
             self._add(0, S.Zero, S.One, S.Zero)  # C has no empty arrays
         self.densities = [self._column_of(form.species[i]) for i in limited]
@@ -41,7 +44,7 @@ class Operands:
         self.pulls = [self._pull(i) for i in limited]
         """For each, the part of an edge's outflow that does not vanish with the node's density.
 
-        It is a formula in `on_edge`. The limiter in nodal.c scales it down at a nearly empty node.
+        It is a formula in `on_edge`. The limiter scales it down at a nearly empty node.
         """
         self.factors = [factor for factor, _ in self._columns]
         self.values = [value for _, value in self._columns]
@@ -50,6 +53,25 @@ class Operands:
     def _add(self, row: int, weight: Expr, factor: Expr, value: Expr) -> None:
         column = self._columns.setdefault((factor, value), [S.Zero] * len(self._form.species))
         column[row] += weight
+
+    def _take_species_if_linear(self) -> None:
+        """Constant diffusion can act on the species themselves, which saves storing operands."""
+        species, columns = self._form.species, self._columns
+        # Unlike a derivative, these miss no jump: what is not linear is left over.
+        slopes = [[value.coeff(each) for each in species] for _, value in columns]
+        if len(columns) != len(species) or any(
+            factor != 1
+            or any(slope.has(*self._local) for slope in row)
+            or value != sympy.Add(*map(sympy.Mul, row, species))
+            for (factor, value), row in zip(columns, slopes, strict=True)
+        ):
+            return
+        self._columns = {}
+        for column, row in zip(columns.values(), slopes, strict=True):
+            for (i, weight), (each, slope) in product(
+                enumerate(column), zip(species, row, strict=True)
+            ):
+                self._add(i, weight * slope, S.One, each)
 
     def _diffusion(self, i: int, factor: Expr) -> list[Expr]:
         """The part of each of a species' coefficients that has this factor, without it."""
