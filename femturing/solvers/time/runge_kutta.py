@@ -8,7 +8,6 @@ from typing import ClassVar
 from femturing.core.arrays import Floats
 from femturing.fem.system import State, aligned_zeros
 from femturing.solvers.time.scheme import INSIDE, ExplicitScheme, StepContext, StepFailed
-from femturing.solvers.time.spectral_radius import SpectralRadius
 
 ERROR_PER_CHANGE = 0.025
 ROUNDING = 1e-14  # relative, per stage squared
@@ -30,7 +29,7 @@ class RungeKutta(ExplicitScheme):
 
     def __init__(self, context: StepContext) -> None:
         super().__init__(context)
-        self.radius = SpectralRadius(context)
+        self.radius = context.radius
         self._first_time = self._last_time = math.nan  # of the first and the last slope
         self._error, self._target_error = 0.0, 1.0
         self._last: tuple[float, float] | None = None  # the error and step of the last success
@@ -39,6 +38,10 @@ class RungeKutta(ExplicitScheme):
     @cached_property
     def slopes(self) -> Floats:
         return aligned_zeros(self.slope_count, *self.system.shape)
+
+    def stiffness(self) -> float:
+        """An upper estimate of the spectral radius."""
+        return self.radius.estimate(self.history.times[0], self.history.state(), self.work.steps)
 
     @abstractmethod
     def stage_count(self, dt: float) -> int: ...
@@ -92,9 +95,6 @@ class RungeKutta(ExplicitScheme):
             factor *= min(1, dt / self._last[1] * (self._last[0] / error) ** (1 / self.error_order))
         self._last = error, dt
         return min(max(factor, MIN_FACTOR), MAX_FACTOR)
-
-    def on_reject(self) -> None:
-        self.radius.expire()
 
     def interpolate(self, t: float) -> State:
         """Cubic Hermite."""

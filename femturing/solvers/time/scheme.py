@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -12,6 +13,7 @@ from femturing.core.arrays import Floats
 from femturing.fem.system import State, System, aligned_zeros
 from femturing.model.equations import Needs
 from femturing.solvers.time.checkpoint import Checkpoint, Stateful
+from femturing.solvers.time.spectral_radius import SpectralRadius
 from femturing.solvers.time.tolerance import Tolerance
 
 
@@ -110,6 +112,10 @@ class StepContext:
     tolerance: Tolerance
     work: Work
 
+    @cached_property
+    def radius(self) -> SpectralRadius:
+        return SpectralRadius(self.system, self.tolerance)
+
 
 class Scheme(Stateful, ABC):
     """Each step is tried with `attempt`, and counts once it is passed to `accept`. Collective."""
@@ -120,6 +126,11 @@ class Scheme(Stateful, ABC):
     def __init__(self, context: StepContext) -> None:
         self.system, self.history = context.system, context.history
         self.tolerance, self.work = context.tolerance, context.work
+
+    @classmethod
+    def suits(cls, context: StepContext) -> bool:
+        """Whether `auto` may choose it for this problem."""
+        return context.system.form.needs in cls.handles
 
     def max_step(self) -> float:
         """The longest step that is stable."""

@@ -4,8 +4,8 @@ import math
 from functools import cached_property
 
 from femturing.fem.start import uniform_noise
-from femturing.fem.system import State
-from femturing.solvers.time.scheme import StepContext
+from femturing.fem.system import State, System
+from femturing.solvers.time.tolerance import Tolerance
 
 SHORTEST_LIFE, LONGEST_LIFE = 20, 160  # steps
 STEADY = 0.02  # relative: an estimate that moved by less lives twice as long as the last
@@ -16,33 +16,32 @@ FRESH_NOISE = 0.1  # beside the last eigenvector
 
 
 class SpectralRadius:
-    """Of M⁻¹ dF/du at the latest state, by power iteration."""
+    """Of M⁻¹ dF/du by power iteration."""
 
-    def __init__(self, context: StepContext) -> None:
-        self._context = context
+    def __init__(self, system: System, tolerance: Tolerance) -> None:
+        self._system, self._tolerance = system, tolerance
         self._vector: State | None = None
         self._value, self._life, self._made = 0.0, SHORTEST_LIFE, -math.inf
 
     def expire(self) -> None:
         self._made, self._life = -math.inf, SHORTEST_LIFE // 2
 
-    def estimate(self) -> float:
-        """An upper estimate, renewed when it is old. Collective."""
-        if (steps := self._context.work.steps) >= self._made + self._life:
-            former, self._value, self._made = self._value, MARGIN * self._iterate(), steps
+    def estimate(self, t: float, state: State, steps: int) -> float:
+        """An upper estimate, renewed if it is too many `steps` old. Collective."""
+        if steps >= self._made + self._life:
+            former, self._value, self._made = self._value, MARGIN * self._iterate(t, state), steps
             is_steady = abs(self._value - former) <= STEADY * former
             self._life = min(2 * self._life, LONGEST_LIFE) if is_steady else SHORTEST_LIFE
         return self._value
 
     @cached_property
     def _noise(self) -> State:
-        system = self._context.system
+        system = self._system
         return FRESH_NOISE * uniform_noise(1, system.space.ids, system.shape[1])
 
-    def _iterate(self) -> float:
-        context = self._context
-        system, history, tolerance = context.system, context.history, context.tolerance
-        system.linearise(history.times[0], history.state(), 0.0)
+    def _iterate(self, t: float, state: State) -> float:
+        system, tolerance = self._system, self._tolerance
+        system.linearise(t, state, 0.0)
         # Fresh noise lets in a mode that has become the stiffest elsewhere on the mesh.
         vector = self._noise * tolerance.scale
         if self._vector is not None:

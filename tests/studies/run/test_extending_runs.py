@@ -9,6 +9,7 @@ import pytest
 
 import femturing as ft
 from femturing.model.equations import UnsupportedModel
+from femturing.solvers.time.methods import method_names
 from femturing.studies.run import problem_of
 from femturing.studies.run.monitor import Controls, Monitor
 from femturing.studies.run.running import run_problem, try_first_step
@@ -24,7 +25,7 @@ def no_pictures(monkeypatch):
 
 
 def test_a_new_scheme_is_one_file(drop_in, tmp_path):
-    with pytest.raises(ft.InputError, match=r"Known: implicit, rkc, auto\."):
+    with pytest.raises(ft.InputError, match=r"Known: implicit, .*rkc, auto\."):
         ft.simulate(DECAY, method="heun", **LINE)
     drop_in("solvers.time.schemes", "heun")
     ft.simulate(DECAY, method="heun", until=0.5, step=0.1, out=tmp_path, **LINE)
@@ -54,7 +55,7 @@ def test_the_methods_are_listed_without_loading_a_solver():
         "print(*method_names(), *{'mpi4py', 'petsc4py', 'numpy', 'sympy'} & sys.modules.keys())"
     )
     listed = subprocess.check_output([sys.executable, "-c", script], text=True)
-    assert listed.split() == ["implicit", "rkc", "auto"]
+    assert listed.split() == method_names()
 
 
 def test_a_problem_runs_under_a_monitor_of_the_caller_s_own():

@@ -1,41 +1,60 @@
-"""Whichever of an explicit and an implicit scheme is the cheaper at the time."""
+"""Whichever scheme is the cheapest at the time."""
 
-from typing import ClassVar
+import math
+from statistics import fmean, median
+from typing import NamedTuple
 
 from femturing.fem.system import State
 from femturing.solvers.time.checkpoint import Checkpoint
+from femturing.solvers.time.methods import scheme_class
 from femturing.solvers.time.scheme import ExplicitScheme, Scheme, StepContext
-from femturing.solvers.time.schemes.implicit import Bdf
-from femturing.solvers.time.schemes.rkc import Rkc
 
-WINDOW = 10  # steps between decisions
-STALE_WINDOWS = 10  # implicit ones, after which the stiffness is estimated again
-STEP_RATIO = 1.3  # implicit steps over explicit ones, where the two cost about the same
+
+class Profile(NamedTuple):
+    """What is expected of a scheme before it has been tried."""
+
+    step: float
+    """At one tolerance, relative to those of the other schemes."""
+    overhead: float
+    """The cost of a step on the smallest mesh, in evaluations of F for one unknown."""
+
+
+PROFILES = {
+    "rkc": Profile(step=1.0, overhead=2e5),
+    "rk": Profile(step=3.0, overhead=2e5),
+    "implicit": Profile(step=1.3, overhead=5e5),
+}
+WINDOW = 8  # steps between decisions
 # Of an implicit step, until one has been counted: its cost, and its evaluations of F.
 IMPLICIT_COST, IMPLICIT_EVALUATIONS = 60.0, 15
 HYSTERESIS = 1.2
+HELD_BACK = 0.9  # steps over those that the scheme asked for
+MEMORY = 0.97  # what a window leaves of a lesson, so that each scheme is tried again in time
 
 
-class StiffnessSwitch(Scheme):
+class CheapestScheme(Scheme):
     """Switches on counted work, and so alike on any machine, in the spirit of Petzold (1983).
 
-    The two schemes share their history, so either can go on where the other left off.
+    Each scheme's cost per unit of time follows from the step that it would take. That is the
+    present step times a ratio, which is measured at each switch. The schemes share their history,
+    so any can go on where another left off.
     """
 
-    explicit_class: ClassVar[type[ExplicitScheme]] = Rkc
-    implicit_class: ClassVar[type[Scheme]] = Bdf
-    handles = explicit_class.handles & implicit_class.handles
+    handles = scheme_class("implicit").handles
 
     def __init__(self, context: StepContext) -> None:
         super().__init__(context)
-        self._implicit, self._explicit = self.implicit_class(context), self.explicit_class(context)
-        self._current: Scheme = self._explicit
-        self._last: Scheme = self._explicit
+        self._context = context
+        self._names = [name for name in PROFILES if scheme_class(name).suits(context)]
+        self._schemes: dict[str, Scheme] = {}
+        self._name = self._names[0]
+        self._current = self._last = self._scheme(self._name)
+        self._log_ratios = dict.fromkeys(PROFILES, 0.0)  # of the steps to those in PROFILES
         self._implicit_cost = IMPLICIT_COST + IMPLICIT_EVALUATIONS * (self.system.rhs_cost - 1)
-        self._min_windows = 1  # between switches; it doubles when one proves wrong
-        self._windows = 0
-        self._abandoned_cost = 0.0
-        self._open_window(self.history.times[0])
+        self._windows = 0  # since the last switch
+        self._expected: float | None = None  # the step at that switch, until it is measured
+        self._asked = math.inf
+        self._open_window()
 
     def max_step(self) -> float:
         return self._current.max_step()
@@ -46,68 +65,96 @@ class StiffnessSwitch(Scheme):
     def rejection_factor(self) -> float | None:
         return self._current.rejection_factor()
 
-    def accept(self, t: float, state: State) -> float:
-        factor, self._last = self._current.accept(t, state), self._current
-        self._steps += 1
-        if self._steps == WINDOW:
-            self._decide(t)
-            self._open_window(t)
-        return factor if self._current is self._last else min(factor, 1.0)
+    def on_correction(self) -> None:
+        self._current.on_correction()
 
     def on_reject(self) -> None:
         self._current.on_reject()
+
+    def accept(self, t: float, state: State) -> float:
+        dt, allowed = t - self.history.times[0], min(self._asked, self.max_step())
+        factor, self._last = self._current.accept(t, state), self._current
+        self._asked = dt * factor if self.tolerance.controls_steps else math.inf
+        self._steps.append((dt, self._asked, dt / allowed))
+        if len(self._steps) == WINDOW:
+            factor = min(factor, self._decide() / dt)
+            self._open_window()
+        return factor
 
     def interpolate(self, t: float) -> State:
         return self._last.interpolate(t)
 
     def state_dict(self) -> Checkpoint:
         own = {
+            "method": self._name,
+            "log_ratios": self._log_ratios,
             "implicit_effort": self._implicit_cost,
-            "patience": self._min_windows,
             "windows": self._windows,
-            "abandoned_cost": self._abandoned_cost,
-            "implicit": self._current is self._implicit,
+            "expected": self._expected,
         }
-        parts = self._implicit.state_dict() | self._explicit.state_dict()
-        return parts | Checkpoint({"switching": own})
+        return self._current.state_dict() | Checkpoint({"switching": own})
 
     def load_state_dict(self, saved: Checkpoint) -> None:
-        self._implicit.load_state_dict(saved)
-        self._explicit.load_state_dict(saved)
         own = saved.values["switching"]
-        self._implicit_cost, self._abandoned_cost = own["implicit_effort"], own["abandoned_cost"]
-        self._min_windows, self._windows = own["patience"], own["windows"]
-        self._current = self._implicit if own["implicit"] else self._explicit
-        self._open_window(self.history.times[0])
+        self._name = own.get("method") or ("implicit" if own["implicit"] else "rkc")
+        self._current = self._scheme(self._name)
+        self._current.load_state_dict(saved)
+        self._log_ratios |= own.get("log_ratios", {})
+        self._implicit_cost, self._windows = own["implicit_effort"], own["windows"]
+        self._expected = own.get("expected")
+        self._open_window()
 
     def close(self) -> None:
-        self._implicit.close()
-        self._explicit.close()
+        for scheme in self._schemes.values():
+            scheme.close()
 
-    def _open_window(self, t: float) -> None:
-        self._steps, self._window_start, self._cost_before = 0, t, self.system.cost
+    def _scheme(self, name: str) -> Scheme:
+        if name not in self._schemes:
+            self._schemes[name] = scheme_class(name)(self._context)
+        return self._schemes[name]
 
-    def _decide(self, t: float) -> None:
-        """Compare the two schemes' costs per unit of simulated time."""
-        dt = (t - self._window_start) / WINDOW
-        step_cost = (self.system.cost - self._cost_before) / WINDOW
+    def _open_window(self) -> None:
+        self._cost_before = self.system.cost
+        # Each step, the one asked for next, and the first over what the scheme allowed.
+        self._steps: list[tuple[float, float, float]] = []
+
+    def _decide(self) -> float:
+        """Choose the scheme for the next window. Returns a bound on its first step."""
         self._windows += 1
-        if self._current is self._implicit:
-            self._implicit_cost = step_cost
-            if self._windows % STALE_WINDOWS == 0:
-                self._explicit.restart()
-            other = self._explicit.step_cost(dt / STEP_RATIO) * STEP_RATIO / dt
-        else:
-            other = self._implicit_cost / (dt * STEP_RATIO)
-        cost = step_cost / dt
-        regretted = self._windows == 2 and cost > HYSTERESIS * self._abandoned_cost > 0
-        if regretted or (self._windows > self._min_windows and cost > HYSTERESIS * other):
-            if regretted:
-                self._min_windows = 2 * self._min_windows + 2
-            self._abandoned_cost, self._windows = 0.0 if regretted else cost, 0
-            self._current = self._explicit if self._current is self._implicit else self._implicit
-            self._explicit.restart()
-            self._implicit.restart()
+        if self._windows == 1:  # The steps are still finding their length.
+            return math.inf
+        taken, asked, shares = zip(*self._steps, strict=True)
+        # The growth of a pattern, a switch in time or a fixed step holds back every scheme alike.
+        limit = fmean(taken) if median(shares) < HELD_BACK else math.inf
+        accurate = median(asked)
+        if self._expected is not None and limit == math.inf:
+            self._log_ratios[self._name] += math.log(accurate / self._expected)
+        if self._name == "implicit":
+            self._implicit_cost = (self.system.cost - self._cost_before) / WINDOW
+        own, self._expected = self._log_ratios[self._name], None
+        steps, rates = {}, {}
+        for name in {self._name: 0, **dict.fromkeys(self._names)}:
+            self._log_ratios[name] = own + MEMORY * (self._log_ratios[name] - own)
+            ratio = PROFILES[name].step / PROFILES[self._name].step
+            steps[name] = accurate * ratio * math.exp(self._log_ratios[name] - own)
+            rates[name] = self._cost_rate(name, min(steps[name], limit))
+        best = min(rates, key=rates.__getitem__)
+        if rates[self._name] <= HYSTERESIS * rates[best]:
+            return math.inf
+        self._name, self._current, self._windows = best, self._scheme(best), 0
+        self._current.restart()
+        self._expected = steps[best] if limit == math.inf else None
+        return steps[best]
+
+    def _cost_rate(self, name: str, dt: float) -> float:
+        """Per unit of time, if accuracy allows steps of dt."""
+        cost = self._implicit_cost
+        if name != "implicit":
+            scheme = self._scheme(name)
+            assert isinstance(scheme, ExplicitScheme)
+            dt = min(dt, scheme.max_step())
+            cost = scheme.step_cost(dt)
+        return (cost + PROFILES[name].overhead / self.system.size) / dt
 
 
-SCHEME = StiffnessSwitch
+SCHEME = CheapestScheme

@@ -34,6 +34,9 @@ QUARTIC = np.array(
         69997945 / 29380423,
     ]
 )
+# Steps are so long that the orders 4 and 5 hardly differ. With this weight on the estimate, a
+# relaxation oscillation ends as accurate as it does by BDF at the same tolerance.
+ERROR_WEIGHT = 10
 STABLE = 3.3  # the step times the spectral radius, on the negative real axis
 STAGE_COST, OVERHEAD = 1.3, 6  # in the unit of `System.cost`
 
@@ -45,7 +48,7 @@ class DormandPrince(RungeKutta):
     slope_count, error_order, safety = len(ERROR), 5, 0.85
 
     def max_step(self) -> float:
-        radius = self.radius.estimate()
+        radius = self.stiffness()
         return STABLE / radius if radius else math.inf
 
     def stage_count(self, dt: float) -> int:
@@ -58,7 +61,8 @@ class DormandPrince(RungeKutta):
         dt = end - start
         times = np.minimum(start + dt * FRACTIONS, end * (1 - INSIDE))
         result = self.system.runge_kutta(state, self.slopes, times, dt * WEIGHTS)
-        return result, self.tolerance.norm_of_sum((dt * ERROR).tolist(), self.slopes)
+        weights = (ERROR_WEIGHT * dt * ERROR).tolist()
+        return result, self.tolerance.norm_of_sum(weights, self.slopes)
 
     def interpolate(self, t: float) -> State:
         end, start = self.history.times[:2]

@@ -28,14 +28,17 @@ class Rkc(RungeKutta):
     slope_count, error_order, safety = 2, 3, 0.8
 
     def max_step(self) -> float:
-        radius = self.radius.estimate()
+        radius = self.stiffness()
         return (MAX_STAGES**2 - 1) / (STAGES_SQUARED * radius) if radius else math.inf
 
     def stage_count(self, dt: float) -> int:
-        return 1 + int(min(math.sqrt(1 + STAGES_SQUARED * dt * self.radius.estimate()), MAX_STAGES))
+        return 1 + int(min(math.sqrt(1 + STAGES_SQUARED * dt * self.stiffness()), MAX_STAGES))
 
     def step_cost(self, dt: float) -> float:
         return (self.stage_count(dt) + 1) * self.system.rhs_cost + OVERHEAD
+
+    def on_reject(self) -> None:
+        self.radius.expire()
 
     def step(self, start: float, state: State, end: float) -> tuple[State, float]:
         dt, slopes = end - start, self.slopes
