@@ -101,4 +101,4 @@ class RungeKutta(ExplicitScheme):
         (end, start), new, old = self.history.times[:2], *map(self.history.state, (0, 1))
         dt, s = end - start, (t - start) / (end - start)
         bend = dt * ((1 - s) * self.slopes[0] - s * self.slopes[-1])
-        return old + s * s * (3 - 2 * s) * (new - old) + s * (1 - s) * bend  # type: ignore[no-any-return]
+        return old + s * s * (3 - 2 * s) * (new - old) + s * (1 - s) * bend
