@@ -70,10 +70,9 @@ void join(int64_t ranks, const Moments *restrict parts, Moments *restrict out) {
   }
 }
 
-/* A value u may err by min(relative |u| + absolute, cap). An error e counts as
-   (e - mean)/allowed + lift. */
+/* A value u may err by min(relative |u| + absolute, cap). */
 typedef struct {
-  double relative[SPECIES], absolute[SPECIES], cap[SPECIES], mean[SPECIES], lift[SPECIES];
+  double relative[SPECIES], absolute[SPECIES], cap[SPECIES], mean_scale[SPECIES];
 } Limits;
 
 #define SPREAD(name)  \
@@ -89,12 +88,18 @@ void allowed_errors(int64_t count, const Limits *limits, const double *restrict 
   EACH_ENTRY(count, ALLOWED(u[i]); out[i] = allowed);
 }
 
-/* For the error that is the weighted sum of `terms` states: each species' integral, and last the
-   sum of the scaled squares, which leaves out the `exempt` values if there are any. */
+/* For the error that is the weighted sum of `terms` states, `out` gets this rank's part of each
+   species' mean, and last the sum of the scaled squares. That leaves out the `exempt` values, if
+   there are any. With `apart`, `out` holds the whole means at first, and a species that has a
+   `mean_scale` has its mean measured against that. */
 void scaled_squares(int64_t count, const Limits *limits, const double *restrict volumes,
-                    const double *restrict u, const uint8_t *exempt, int64_t terms,
-                    const double *weights, const double *const *states, double *restrict out) {
-  SPREAD(relative); SPREAD(absolute); SPREAD(cap); SPREAD(mean); SPREAD(lift);
+                    double measure, const double *restrict u, const uint8_t *exempt, int64_t terms,
+                    const double *weights, const double *const *states, double *restrict out,
+                    int64_t apart) {
+  SPREAD(relative); SPREAD(absolute); SPREAD(cap);
+  double mean[GROUP] = {0}, lift[GROUP] = {0};
+  EACH_PLACE if (apart && limits->mean_scale[s])
+    mean[j] = out[s], lift[j] = out[s] / limits->mean_scale[s];
   double integral[GROUP] = {0}, squares[GROUP] = {0};
   for (int64_t first = 0; first < count; first += CHUNK) {
     const int64_t size = count - first < CHUNK ? count - first : CHUNK;
@@ -112,5 +117,5 @@ void scaled_squares(int64_t count, const Limits *limits, const double *restrict 
     EACH_ENTRY(size, squares[j] += error[i] * error[i]);
   }
   for (int s = 0; s <= SPECIES; s++) out[s] = 0;
-  EACH_PLACE out[s] += integral[j], out[SPECIES] += squares[j];
+  EACH_PLACE out[s] += integral[j] / measure, out[SPECIES] += squares[j];
 }

@@ -2,89 +2,105 @@
 
 import ctypes
 import functools
+from array import array
 from collections.abc import Sequence
 from importlib import resources
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
 from femturing.core.arrays import Floats
-from femturing.fem.compiler import load_library
+from femturing.fem.compiler import address, load_library
 
-_COUNT, _ARRAY, _NUMBER = ctypes.c_int64, ctypes.c_void_p, ctypes.c_double
+_TYPES = {"n": ctypes.c_int64, "x": ctypes.c_double, "p": ctypes.c_void_p}
 _SIGNATURES = {
-    "moments": (_COUNT, _ARRAY, _NUMBER, _ARRAY, _ARRAY, _ARRAY),
-    "join": (_COUNT, _ARRAY, _ARRAY),
-    "allowed_errors": (_COUNT, _ARRAY, _ARRAY, _ARRAY),
-    "scaled_squares": (_COUNT, _ARRAY, _ARRAY, _ARRAY, _ARRAY, _COUNT, _ARRAY, _ARRAY, _ARRAY),
+    "moments": "npxppp",
+    "join": "npp",
+    "allowed_errors": "nppp",
+    "scaled_squares": "nppxppnpppn",
 }
 
 
 class Reductions:
-    """For the states on nodes with these volumes. See reductions.c, also for the rows of `limits`.
-
-    Building one is collective, as are the methods that give sums.
-    """
+    """For states on nodes with these volumes. Building one and taking moments are collective."""
 
     def __init__(self, volumes: Floats, species: int, comm: MPI.Comm) -> None:
-        self._comm, self._c = comm, load_library(_source(species), comm)
-        for name, arguments in _SIGNATURES.items():
-            getattr(self._c, name).argtypes = arguments
-        self._shape, self._count = (len(volumes), species), len(volumes) * species
+        self.comm, self.c = comm, load_library(_source(species), comm)
+        for name, letters in _SIGNATURES.items():
+            getattr(self.c, name).argtypes = [_TYPES[each] for each in letters]
+        self.shape, self.count = (len(volumes), species), len(volumes) * species
         self._volumes, self._volume = np.repeat(volumes, species), float(volumes.sum())
-        self._moments = np.empty((comm.size, 6, species))
+        self._parts = np.empty((comm.size, 6, species))
+        self.volumes_at, self._parts_at = address(self._volumes), address(self._parts)
 
     def moments(self, state: Floats, former: Floats) -> Floats:
         """Rows of the mean, standard deviation, minimum, maximum and RMS change since `former`."""
-        parts, whole = self._moments, np.empty(self._moments.shape[1:])
-        state, former = self._checked(state), self._checked(former)
-        given = (_at(self._volumes), self._volume, _at(state), _at(former))
-        self._c.moments(self._count, *given, _at(parts[self._comm.rank]))
-        if len(parts) > 1:
-            self._comm.Allgather(MPI.IN_PLACE, parts)
-        self._c.join(len(parts), _at(parts), _at(whole))
+        whole, ranks = np.empty(self._parts.shape[1:]), len(self._parts)
+        state, former = np.ascontiguousarray(state), np.ascontiguousarray(former)
+        own = self._parts_at + self.comm.rank * whole.nbytes
+        self.c.moments(
+            self.count, self.volumes_at, self._volume, self.at(state), self.at(former), own
+        )
+        if ranks > 1:
+            self.comm.Allgather(MPI.IN_PLACE, self._parts)
+        self.c.join(ranks, self._parts_at, address(whole))
         return whole[:5]
 
-    def allowed_errors(self, limits: Floats, state: Floats, out: Floats) -> None:
-        self._c.allowed_errors(self._count, _at(limits), _at(state), _at(out))
+    def at(self, states: Floats) -> int:
+        """The address of a state or a stack of them, checked because C would trust it."""
+        assert states.shape[-2:] == self.shape and states.dtype == np.float64
+        return address(states)
 
-    def scaled_squares(
+
+class ErrorNorm:
+    """Measures errors against what each value of a reference state allows.
+
+    That is min(relative |value| + absolute, cap), by species. The caller fills those in place.
+    """
+
+    def __init__(self, reductions: Reductions, measure: float) -> None:
+        self._reductions, self._parallel = reductions, reductions.comm.size > 1
+        species = reductions.shape[1]
+        self._limits, self._sums = np.zeros((4, species)), np.zeros(species + 1)
+        self.relative, self.absolute, self.cap, self.mean_scale = self._limits
+        self._fixed = reductions.count, address(self._limits), reductions.volumes_at, measure
+        self._sums_at = address(self._sums)
+
+    def refer_to(self, state: Floats) -> None:
+        """It must stay as it is while it is the reference."""
+        self._state, self._state_at = state, self._reductions.at(state)
+
+    def allowed(self, out: Floats) -> None:
+        reductions = self._reductions
+        reductions.c.allowed_errors(*self._fixed[:2], self._state_at, reductions.at(out))
+
+    def squares(
         self,
-        limits: Floats,
-        state: Floats,
-        exempt: NDArray[np.bool_] | None,
         weights: Sequence[float] | Floats,
-        terms: Sequence[Floats] | Floats,
-    ) -> Floats:
-        """Of the error Σ weights terms: each species' integral, and the sum of scaled squares."""
-        used = [(w, self._checked(term)) for w, term in zip(weights, terms, strict=True) if w]
-        used = used or [(0.0, state)]
-        factors = (_NUMBER * len(used))(*[w for w, _ in used])
-        addresses = (_ARRAY * len(used))(*[_at(term) for _, term in used])
-        sums = np.empty(self._shape[1] + 1)
-        given = (
-            _at(limits),
-            _at(self._volumes),
-            _at(state),
-            None if exempt is None else _at(exempt),
+        states: Sequence[Floats] | Floats,
+        exempt: NDArray[np.bool_] | None,
+        means_apart: bool,
+    ) -> float:
+        """The sum over all values of the scaled squares of Σ weights states. Collective."""
+        reductions = self._reductions
+        if isinstance(states, np.ndarray):
+            first = reductions.at(states)
+            places = [first + k * states.strides[0] for k in range(len(states))]
+        else:
+            states = [np.ascontiguousarray(each) for each in states]
+            places = [reductions.at(each) for each in states]
+        used = [term for term in zip(weights, places, strict=True) if term[0]] or [(0, places[0])]
+        factors, pointers = (
+            array(*each) for each in zip("dQ", zip(*used, strict=True), strict=True)
         )
-        self._c.scaled_squares(self._count, *given, len(used), factors, addresses, _at(sums))
-        if self._comm.size > 1:
-            self._comm.Allreduce(MPI.IN_PLACE, sums)
-        return sums
-
-    def _checked(self, values: Floats) -> Floats:
-        assert values.shape == self._shape
-        return np.ascontiguousarray(values, np.float64)
-
-
-def _at(array: NDArray[Any]) -> int:
-    """The address of a contiguous array. NumPy's own way is several times slower."""
-    if array.size and array.flags.writeable:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
-    return int(array.ctypes.data)
+        terms = len(used), factors.buffer_info()[0], pointers.buffer_info()[0]
+        given = *self._fixed, self._state_at, None if exempt is None else address(exempt), *terms
+        for apart in range(1 + means_apart):
+            reductions.c.scaled_squares(*given, self._sums_at, apart)
+            if self._parallel:
+                reductions.comm.Allreduce(MPI.IN_PLACE, self._sums)
+        return float(self._sums[-1])
 
 
 @functools.cache

@@ -20,7 +20,9 @@ STEP_TIMES_GROWTH = 0.5
 # The error allowed in a step relative to a perturbation, in tolerances.
 GROWING, DECAYING, CONFINED = 0.5, 5.0, 30.0
 AT_REST = 0.01  # relative distance from an equilibrium
-SAME_MEAN = 1e-3  # relative: a smaller move needs no new linearisation
+# A smaller relative move of the mean needs no new linearisation. The first figure rises towards
+# the second while a growth rate is found, and changes by less than the third.
+SAME_MEAN, SIMILAR_MEAN, SAME_GROWTH = 1e-3, 0.03, 0.1
 ROUNDING = 1e-11  # relative change in a step
 NEUTRAL = 1e-7  # of the fastest reaction: a growth rate that counts as none
 # A scan costs far less than exact band edges, and a band that it misses grows very slowly.
@@ -38,8 +40,10 @@ class GrowthRateLimiter(Stateful):
         self._space = system.space
         self._form, self._parameters = normal_form(model), model.parameters
         self._centre = system.space.domain.bounds.mean(axis=0)
+        self._diameter = np.linalg.norm(np.ptp(system.space.domain.bounds, axis=0))
         self._timeless = not self._form.depends_on_time
         self._linearised_at: Floats | None = None
+        self._same_mean = SAME_MEAN
         self._speed = math.inf
         self._dt = 0.0
         self._observed = 0.0
@@ -70,20 +74,27 @@ class GrowthRateLimiter(Stateful):
             self._linearised_at, self.predicted, self._drifting = None, 0.0, False
             return
         known = self._linearised_at if self._timeless else None
-        if known is not None and (np.abs(summary.mean - known) <= SAME_MEAN * np.abs(known)).all():
+        if known is not None and (abs(summary.mean - known) <= self._same_mean * abs(known)).all():
             return
-        self._linearised_at = summary.mean
+        self._linearised_at, former = summary.mean, self.predicted
         linear = Linearisation(self._form, summary.mean, self._parameters, (*self._centre, t))
-        wavenumbers, matrices = self._dispersion_matrices(linear)
-        if np.isfinite(matrices).all():
-            self.linearisation, self.predicted = linear, _fastest_growth(linear, matrices)
-            diameter = np.linalg.norm(np.ptp(self._space.domain.bounds, axis=0))
-            fit = (wavenumbers == 0) | (wavenumbers * diameter >= math.pi / 2)
-            self._confined = bool(self.predicted) and not _fastest_growth(linear, matrices[fit])
-            self._slowest_reaction = float(np.abs(np.linalg.eigvals(linear.jacobian)).min())
-            self._drifting = not (self._timeless and self._near_rest(linear, summary))
-        else:
+        reaction = _magnitude(linear.jacobian)
+        wavenumbers, matrices = self._dispersion_matrices(linear, reaction)
+        if not np.isfinite(matrices).all():
             self.linearisation, self.predicted, self._drifting = None, 0.0, False
+            return
+        eigenvalues = np.linalg.eigvals(matrices)
+        # Drift alone gives imaginary eigenvalues, whose real parts are rounding.
+        rounding = ROUNDING * np.abs(eigenvalues.imag).max() if self._form.needs else 0.0
+        rates = eigenvalues.real.max(axis=-1)
+        rates[rates <= max(NEUTRAL * reaction, rounding)] = 0
+        self.linearisation, self.predicted = linear, float(rates.max())
+        fit = (wavenumbers == 0) | (wavenumbers * self._diameter >= math.pi / 2)
+        self._confined = bool(self.predicted) and not rates[fit].any()
+        self._slowest_reaction = float(np.abs(eigenvalues[-1]).min())
+        self._drifting = not (self._timeless and self._near_rest(linear, summary))
+        is_similar = abs(self.predicted - former) < SAME_GROWTH * former
+        self._same_mean = min(3 * self._same_mean, SIMILAR_MEAN) if is_similar else SAME_MEAN
 
     def perturbation(
         self, summary: Summary, dt: float, change: Floats, std_change: Floats
@@ -92,11 +103,11 @@ class GrowthRateLimiter(Stateful):
         if self.predicted and dt:
             # The way still to go at the present speed counts too, so transients get more room.
             rate = max(self.predicted, self._slowest_reaction)
-            whole, uneven = summary.std + np.abs([change, std_change]) / (dt * rate)
             share = CONFINED if self._confined else GROWING
-            return Perturbation(share * whole, share * uneven)
+            sizes = share * (summary.std + np.abs([change, std_change]) / (dt * rate))
+            return Perturbation(*sizes.tolist())
         if self._drifting and (summary.std <= NEARLY_UNIFORM * summary.size).all():
-            return Perturbation(np.full_like(change, np.inf), DECAYING * summary.std)
+            return Perturbation([math.inf] * len(change), (DECAYING * summary.std).tolist())
         return None
 
     def observe(self, dt: float, change: float) -> None:
@@ -140,12 +151,14 @@ class GrowthRateLimiter(Stateful):
         return bool(np.abs(step).max() <= AT_REST and left <= ROUNDING * np.abs(jacobian).max())
 
     @np.errstate(all="ignore")
-    def _dispersion_matrices(self, linear: Linearisation) -> tuple[Floats, np.ndarray]:
+    def _dispersion_matrices(
+        self, linear: Linearisation, reaction: float
+    ) -> tuple[Floats, np.ndarray]:
+        """With their wavenumbers, of which the last is zero."""
         if self._form.needs:
             return np.linalg.norm(self._wavevectors, axis=1), linear.matrix(self._wavevectors)
         # A(k) is J - k² D in every direction, and those two give the range of k².
-        reaction, transport = _magnitude(linear.jacobian), _magnitude(linear.transport)
-        k2 = np.append(SCAN * reaction / (transport or 1.0), 0.0)
+        k2 = np.append(SCAN * reaction / (_magnitude(linear.transport) or 1.0), 0.0)
         return np.sqrt(k2), linear.jacobian - k2[:, None, None] * linear.transport
 
     @cached_property
@@ -167,11 +180,3 @@ def _magnitude(matrix: Floats) -> float:
     if not np.isfinite(sizes).all():
         return math.nan
     return float(np.abs(np.linalg.eigvals(sizes)).max() or sizes.max())
-
-
-def _fastest_growth(linear: Linearisation, matrices: np.ndarray) -> float:
-    eigenvalues = np.linalg.eigvals(matrices)
-    growth = float(eigenvalues.real.max())
-    # Drift alone gives imaginary eigenvalues, whose real parts are rounding.
-    rounding = ROUNDING * np.abs(eigenvalues.imag).max() if linear.form.needs else 0.0
-    return growth if growth > max(NEUTRAL * _magnitude(linear.jacobian), rounding) else 0.0

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from femturing.core.arrays import Floats
+from femturing.fem.reductions import ErrorNorm
 from femturing.fem.system import State, Summary, System
 from femturing.solvers.time.checkpoint import Checkpoint, Stateful
 
@@ -23,8 +24,8 @@ FAINTEST = 1e-11  # deviation over size: a smaller perturbation cannot be follow
 class Perturbation(NamedTuple):
     """For each species, the sizes that errors are relative to where they are below its own."""
 
-    whole: Floats
-    uneven: Floats
+    whole: Sequence[float]
+    uneven: Sequence[float]
     """For what is left of an error once its mean is taken out."""
 
 
@@ -39,14 +40,14 @@ class Tolerance(Stateful):
         self._system = system
         self.relative = relative
         self.controls_steps = controls_steps
-        self._state, self._scale, self._scale_is_current = np.empty(0), np.ones(system.shape), False
-        self._limits = np.full((5, system.shape[1]), [[relative], [1.0], [np.inf], [0.0], [0.0]])
+        self._norm = norm = ErrorNorm(system.reductions, system.measure)
+        norm.relative[:], norm.cap[:] = relative, np.inf
+        self._scale, self._scale_is_current = np.empty(system.shape), False
         self.peaks = np.zeros(system.shape[1])
         self.reference_scale = np.zeros(system.shape[1])
         """The size of a species that started at zero, until it has grown to that."""
-        _, self.absolute, self._cap = self._limits[:3]
-        self.mean_scale = np.zeros(system.shape[1])
-        """The error allowed in the mean of a species whose perturbation is followed, else 0."""
+        self.absolute, self._cap, self.mean_scale = norm.absolute, norm.cap, norm.mean_scale
+        """The last is allowed in the mean of a species whose perturbation is followed, else 0."""
         self._follows_perturbation = False
         self.perturbation_lost = False
         """From when it sinks into rounding, until it stands clear of the solvers' errors again."""
@@ -62,7 +63,7 @@ class Tolerance(Stateful):
     def scale(self) -> State:
         """The error allowed in each value."""
         if not self._scale_is_current:
-            self._system.reductions.allowed_errors(self._limits, self._state, self._scale)
+            self._norm.allowed(self._scale)
             self._scale_is_current = True
         return self._scale
 
@@ -71,7 +72,8 @@ class Tolerance(Stateful):
 
         The state must stay as it is until the next update.
         """
-        self._state, self._scale_is_current = state, False
+        self._norm.refer_to(state)
+        self._scale_is_current = False
         self.peaks = np.maximum(self.peaks, summary.size)
         peaks, sizes = self.peaks.tolist(), summary.size.tolist()
         for i, (peak, coming) in enumerate(zip(peaks, self.reference_scale.tolist(), strict=True)):
@@ -96,18 +98,9 @@ class Tolerance(Stateful):
         whole: bool = False,
     ) -> float:
         """The `norm` of a weighted sum of states, which is never stored."""
-        system, limits = self._system, self._limits
-        given = (self._state, self.exempt, weights, states)
-        sums = system.reductions.scaled_squares(limits, *given)
-        if self._follows_perturbation and not whole:
-            limits = limits.copy()
-            for i, allowed in enumerate(self.mean_scale.tolist()):
-                if allowed:
-                    mean = sums[i] / system.measure
-                    limits[3:, i] = mean, mean / allowed
-            sums = system.reductions.scaled_squares(limits, *given)
-        total = float(sums[-1])
-        return math.sqrt(total / system.size) if math.isfinite(total) else math.inf
+        apart = self._follows_perturbation and not whole
+        total = self._norm.squares(weights, states, self.exempt, apart)
+        return math.sqrt(total / self._system.size) if math.isfinite(total) else math.inf
 
     def state_dict(self) -> Checkpoint:
         own = {"peaks": self.peaks, "foreseen": self.reference_scale}

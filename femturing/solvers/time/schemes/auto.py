@@ -29,6 +29,8 @@ WINDOW = 8  # steps between decisions
 IMPLICIT_COST, IMPLICIT_EVALUATIONS = 60.0, 15
 HYSTERESIS = 1.2
 HELD_BACK = 0.9  # steps over those that the scheme asked for
+# At the edge of stability the error estimate says little. Accuracy may allow this much more.
+BEYOND_STABILITY = 5
 MEMORY = 0.97  # what a window leaves of a lesson, so that each scheme is tried again in time
 
 
@@ -127,7 +129,9 @@ class CheapestScheme(Scheme):
         # The growth of a pattern, a switch in time or a fixed step holds back every scheme alike.
         limit = fmean(taken) if median(shares) < HELD_BACK else math.inf
         accurate = median(asked)
-        if self._expected is not None and limit == math.inf:
+        if taken[-1] > HELD_BACK * self.max_step():
+            accurate = max(accurate, BEYOND_STABILITY * taken[-1])
+        elif self._expected is not None and limit == math.inf:
             self._log_ratios[self._name] += math.log(accurate / self._expected)
         if self._name == "implicit":
             self._implicit_cost = (self.system.cost - self._cost_before) / WINDOW
