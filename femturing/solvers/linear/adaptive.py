@@ -5,9 +5,9 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from femturing.fem.system import System
+from femturing.solvers.linear.multigrid import Multigrid
 from femturing.solvers.linear.preconditioners import (
     Assembled,
-    Multigrid,
     Polynomial,
     Preconditioner,
     Smoothable,
@@ -18,7 +18,7 @@ from femturing.solvers.options import PREFIX
 
 SMALL = 3000  # unknowns; below this a factorisation is as cheap as anything
 LARGEST_FACTORED = {1: 10**8, 2: 10**6, 3: 60_000}  # unknowns, by dimension
-MAX_STIFFNESS_RATIO = 100.0  # stiffness over shift, for the polynomial
+MAX_STIFFNESS_RATIO = 25.0  # stiffness over shift, for the polynomial
 MAX_SHIFT_CHANGE = 4  # the factor by which the shift may move before a rebuild
 CONTRACTING = 3  # iterations
 POOR = 20  # iterations, with a preconditioner that was just rebuilt

@@ -4,14 +4,15 @@ import math
 from collections.abc import Callable
 from typing import Protocol, runtime_checkable
 
-import numpy as np
 from petsc4py import PETSc
 
 from femturing.fem.laplacian import EdgeStiffness
+from femturing.fem.nodal_system import SCALED_BOUND
+from femturing.fem.space import Space
 from femturing.fem.system import State, System
 from femturing.solvers.options import PREFIX, blaming_options
 
-SWEEPS_PER_ROOT = 1.7  # Chebyshev sweeps, over the square root of the condition number
+DAMPING = 0.12  # of the error, by one application of the polynomial
 LARGEST_FOR_PETSC_LU = 20_000  # unknowns
 
 
@@ -19,6 +20,7 @@ LARGEST_FOR_PETSC_LU = 20_000  # unknowns
 class Smoothable(Protocol):
     """What the polynomial and multigrid need of a system, and the nodal kernels have."""
 
+    space: Space
     graph: EdgeStiffness
     shape: tuple[int, int]
     shift: float
@@ -58,7 +60,7 @@ class Polynomial:
 
     def __init__(self, system: Smoothable) -> None:
         self._system = system
-        self._condition = 1.0
+        self._condition, self._sweeps = 1.0, 1
 
     def stiffness_ratio(self) -> float:
         shift = self._system.shift
@@ -66,12 +68,13 @@ class Polynomial:
 
     def refresh(self) -> None:
         self._condition = 1 + self.stiffness_ratio()
+        spread = SCALED_BOUND * self._condition
+        self._sweeps = math.ceil(math.acosh(1 / DAMPING) / math.acosh((spread + 1) / (spread - 1)))
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         system = self._system
-        sweeps = math.ceil(SWEEPS_PER_ROOT * math.sqrt(self._condition))
         given, answer = system.view(b, readonly=True), system.view(x)
-        system.smooth(given, answer, sweeps, 1 / self._condition, from_zero=True)
+        system.smooth(given, answer, self._sweeps, 1 / self._condition, from_zero=True)
 
     def close(self) -> None:
         pass
@@ -133,106 +136,3 @@ def set_defaults(pc: PETSc.PC, **values: object) -> None:
     for name, value in values.items():
         if not options.hasName(name):
             options[name] = value
-
-
-COARSEST_NODES = 400  # every rank factors that level, so it must stay a small part of the work
-SWEEPS = 3
-LOWEST = 0.12  # the lowest scaled eigenvalue that the smoother aims at
-COARSE_COST = 8  # of all the coarse levels, in the unit of `System.cost`
-REGULARISATION = 1e-10  # relative; it makes the Laplacian definite
-
-
-class Multigrid:
-    """A V-cycle of smoothed aggregation (Vaněk, Mandel and Brezina 1996) on the scalar Laplacian.
-
-    The nodal kernels smooth the finest level. Drifting spots leave eigenvalues near zero that no
-    smoother reaches, but the Galerkin coarse operators carry them, as they hold the reactions too.
-    """
-
-    refresh_cost = 10.0
-
-    def __init__(self, system: Smoothable) -> None:
-        self._system = system
-        self._prolongation, *self._lower = _prolongations(system.graph, system.shape[1])
-        self._coarse = system.matrix().ptap(self._prolongation)
-        self._coarse_x, self._coarse_b = self._coarse.createVecs()
-        self._defect = system.vector()
-        self._pc = pc = PETSc.PC().create(system.graph.comm)
-        pc.setOptionsPrefix(f"{PREFIX}coarse_")
-        pc.setOperators(self._coarse)
-        if self._lower:
-            pc.setType(PETSc.PC.Type.MG)
-            pc.setMGLevels(len(self._lower) + 1)
-            for level, prolongation in enumerate(reversed(self._lower), 1):
-                pc.setMGInterpolation(level, prolongation)
-            set_defaults(
-                pc,
-                pc_mg_galerkin="both",
-                mg_levels_pc_type="pbjacobi",
-                mg_levels_ksp_max_it=2,
-                mg_levels_ksp_chebyshev_esteig="0,0.15,0,1.1",
-            )
-        else:
-            use_lu(pc)
-        pc.setFromOptions()
-
-    def refresh(self) -> None:
-        self._system.matrix().ptap(self._prolongation, result=self._coarse)
-        self._pc.setUp()
-
-    def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        system = self._system
-        given = system.view(b, readonly=True)
-        system.smooth(given, system.view(x), SWEEPS, LOWEST, from_zero=True)
-        system.defect(given, system.view(x), system.view(self._defect))
-        system.cost += COARSE_COST
-        self._prolongation.multTranspose(self._defect, self._coarse_b)
-        self._pc.apply(self._coarse_b, self._coarse_x)
-        self._prolongation.multAdd(self._coarse_x, x, x)
-        system.smooth(given, system.view(x), SWEEPS, LOWEST, from_zero=False)
-
-    def close(self) -> None:
-        vectors = (self._coarse_x, self._coarse_b, self._defect)
-        for item in (self._pc, self._coarse, self._prolongation, *self._lower, *vectors):
-            item.destroy()
-
-
-def _prolongations(graph: EdgeStiffness, species: int) -> list[PETSc.Mat]:
-    """From each level to the next finer one, finest first."""
-    starts, columns = graph.block_pattern(1)
-    diagonal = np.bincount(graph.rows(), graph.weights, graph.count) * (1 + REGULARISATION)
-    values = np.insert(-graph.weights, graph.starts[:-1], diagonal)
-    sizes = (graph.count, None)
-    laplacian = PETSc.Mat().createAIJ(
-        (sizes, sizes), csr=(starts, columns, values), comm=graph.comm
-    )
-    laplacian.setOption(PETSc.Mat.Option.SPD, True)
-
-    gamg = PETSc.PC().create(graph.comm)
-    gamg.setOptionsPrefix(f"{PREFIX}aggregation_")
-    gamg.setOperators(laplacian)
-    gamg.setType(PETSc.PC.Type.GAMG)
-    options = PETSc.Options(gamg.getOptionsPrefix())
-    options["pc_gamg_coarse_eq_limit"] = min(COARSEST_NODES, laplacian.getSize()[0] // 2)
-    gamg.setFromOptions()
-    gamg.setUp()
-    scalars = [gamg.getMGInterpolation(level) for level in range(gamg.getMGLevels() - 1, 0, -1)]
-    result = [_for_each_species(scalar, species) for scalar in scalars]
-    for item in (*scalars, gamg, laplacian):
-        item.destroy()
-    return result
-
-
-def _for_each_species(scalar: PETSc.Mat, species: int) -> PETSc.Mat:
-    starts, columns, values = scalar.getValuesCSR()
-    first, last = scalar.getOwnershipRange()
-    rows = np.repeat(np.arange(first, last, dtype=PETSc.IntType), np.diff(starts))
-    within = np.arange(species, dtype=PETSc.IntType)
-    matrix = PETSc.Mat().create(scalar.comm)
-    matrix.setSizes([(local * species, None) for local in scalar.getLocalSize()], species)
-    matrix.setType(PETSc.Mat.Type.AIJ)
-    matrix.setPreallocationCOO(
-        (rows[:, None] * species + within).ravel(), (columns[:, None] * species + within).ravel()
-    )
-    matrix.setValuesCOO(np.repeat(values, species))
-    return matrix

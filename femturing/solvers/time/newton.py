@@ -1,6 +1,7 @@
 """Solve one implicit step with SNES, in units of the error tolerance."""
 
 import math
+import re
 
 import femturing.core.backend  # noqa: F401
 
@@ -9,6 +10,7 @@ from petsc4py import PETSc
 
 from femturing.fem.system import State, System, aligned_zeros
 from femturing.solvers.linear.adaptive import AdaptivePreconditioner
+from femturing.solvers.linear.krylov import CorrectedGmres
 from femturing.solvers.options import PREFIX, blaming_options
 from femturing.solvers.time.scheme import StepFailed, Work
 
@@ -21,6 +23,9 @@ LINEAR_ITERATIONS = 60
 LINEAR_FLOOR = 1e-8  # of the tolerance: a residual that needs no solve
 # Newton's error is held to a share of its correction, taken within these numbers of tolerances.
 LEAST_CORRECTION, LARGEST_CORRECTION = 0.01, 4
+NEARLY_LINEAR = 0.01  # of the correction: an error from the nonlinear terms that needs no estimate
+# The options that need one of PETSc's own Krylov methods.
+_SETS_KRYLOV = re.compile(r"pc_type|(ksp|snes)_(?!(monitor|converged_reason|view)$)")
 
 
 class Newton:
@@ -37,9 +42,11 @@ class Newton:
         self._preconditioner = AdaptivePreconditioner(system)
         self._unknown, self._residual, self._estimate = (system.vector() for _ in range(3))
         self._t = self._shift = self._last_error = 0.0
-        self._guess, self._du_dt, self._scale, self._scratch, self._state = (
+        self._guess, self._du_dt, self._scale, self._change, self._state = (
             aligned_zeros(*system.shape) for _ in range(5)
         )
+        self._scratch, self._first_residual = (aligned_zeros(*system.shape) for _ in range(2))
+        self._at_guess = self._estimated = False
         sizes = self._unknown.getSizes()
         self._operator = PETSc.Mat().createPython((sizes, sizes), self, comm=system.comm)
         snes.setFunction(self._evaluate, self._residual)
@@ -53,7 +60,13 @@ class Newton:
         self._own_linear_tolerance = not PETSc.Options(PREFIX).hasName("ksp_rtol")
         self._digits = 1.0  # that the linear solve gains
         ksp = snes.getKSP()
-        ksp.setType(PETSc.KSP.Type.GMRES)
+        self._gmres = CorrectedGmres()
+        self._own_krylov = not any(map(_SETS_KRYLOV.match, PETSc.Options(PREFIX).getAll()))
+        if self._own_krylov:
+            ksp.setType(PETSc.KSP.Type.PYTHON)
+            ksp.setPythonContext(self._gmres)
+        else:
+            ksp.setType(PETSc.KSP.Type.GMRES)
         floor = LINEAR_FLOOR * math.sqrt(system.size)
         ksp.setTolerances(rtol=LINEAR_TOLERANCE, atol=floor, max_it=LINEAR_ITERATIONS)
         # The user's -pc_ options are for the preconditioner that this one wraps.
@@ -83,13 +96,16 @@ class Newton:
         self._guess, self._du_dt, self._scale = guess, du_dt, scale
         for _ in range(LINEAR_RETRIES):
             self._unknown.zeroEntries()
+            self._at_guess, self._estimated = True, False
             self._snes.solve(None, self._unknown)
             reason = self._snes.getConvergedReason()
             linear = reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
             self._work.newton += self._snes.getIterationNumber() + linear
             self._work.linear += self._snes.getLinearSolveIterations()
             if reason > 0:
-                if self._own_test and self._preconditioner.contracts:
+                if self._own_krylov and not self._estimated:
+                    return self._state
+                if self._estimated and self._preconditioner.contracts:
                     self._unknown.axpy(-1, self._estimate)
                 return self._state_at(self._unknown)
             if not math.isfinite(self._residual.norm()):
@@ -103,6 +119,7 @@ class Newton:
 
     def close(self) -> None:
         self._preconditioner.close()
+        self._gmres.close()
         for item in (self._snes, self._operator, self._unknown, self._residual, self._estimate):
             item.destroy()
 
@@ -116,18 +133,24 @@ class Newton:
         self._system.view(x)[:] /= self._scale
 
     def _state_at(self, unknown: PETSc.Vec) -> State:
-        np.multiply(self._system.view(unknown, readonly=True), self._scale, out=self._scratch)
-        return np.add(self._guess, self._scratch, out=self._state)
+        np.multiply(self._system.view(unknown, readonly=True), self._scale, out=self._change)
+        return np.add(self._guess, self._change, out=self._state)
 
     def _evaluate(self, _: PETSc.SNES, unknown: PETSc.Vec, residual: PETSc.Vec) -> None:
-        out = self._system.view(residual)
-        self._system.rhs(self._t, self._state_at(unknown), out)
-        self._scratch *= self._shift
-        self._scratch += self._du_dt
-        np.subtract(self._system.mass_times(self._scratch), out, out=out)
+        system, out = self._system, self._system.view(residual)
+        if self._at_guess:
+            self._at_guess = False
+            system.rhs(self._t, self._guess, out)
+            self._first_residual[:] = np.subtract(system.mass_times(self._du_dt), out, out=out)
+        else:
+            system.rhs(self._t, self._state_at(unknown), out)
+            np.multiply(self._change, self._shift, out=self._scratch)
+            self._scratch += self._du_dt
+            np.subtract(system.mass_times(self._scratch), out, out=out)
 
-    def _linearise(self, _: PETSc.SNES, unknown: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        self._system.linearise(self._t, self._state_at(unknown), self._shift)
+    def _linearise(self, snes: PETSc.SNES, unknown: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        state = self._state_at(unknown) if snes.getIterationNumber() else self._guess
+        self._system.linearise(self._t, state, self._shift)
         self._preconditioner.prepare()
 
     def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
@@ -139,9 +162,15 @@ class Newton:
             return int(reasons.ITERATING)
         self._preconditioner.observe(round(snes.getKSP().getIterationNumber() / self._digits))
         root = math.sqrt(self._system.size)
+        correction = self._unknown.norm() / root
+        size = min(max(correction, LEAST_CORRECTION), LARGEST_CORRECTION)
+        linear_error = snes.getKSP().getResidualNorm() / root
+        solved = iteration == 1 and self._own_krylov and linear_error <= NEWTON_TOLERANCE * size
+        if solved and self._nonlinear_error() / root <= NEARLY_LINEAR * size:
+            return int(reasons.CONVERGED_SNORM_RELATIVE)
         self.precondition(self._residual, self._estimate)
-        error, correction = self._estimate.norm() / root, self._unknown.norm() / root
-        if error <= NEWTON_TOLERANCE * min(max(correction, LEAST_CORRECTION), LARGEST_CORRECTION):
+        error, self._estimated = self._estimate.norm() / root, True
+        if error <= NEWTON_TOLERANCE * size:
             return int(reasons.CONVERGED_SNORM_RELATIVE)
         if not error < 2 * self._last_error or iteration >= snes.getTolerances()[3]:
             return int(reasons.DIVERGED_MAX_IT)
@@ -149,6 +178,18 @@ class Newton:
         # A mean that moves beside a faint perturbation leaves an error of very many tolerances.
         self._aim(min(max(NEWTON_TOLERANCE / error, TIGHTEST_LINEAR_TOLERANCE), LINEAR_TOLERANCE))
         return int(reasons.ITERATING)
+
+    def _nonlinear_error(self) -> float:
+        """The norm of the change that the terms which the first iteration left out would make.
+
+        It is taken as if they acted for the whole step, with no diffusion to damp them.
+        """
+        system, rest = self._system, self._scratch
+        system.apply(self._change, rest)
+        rest += self._first_residual
+        rest -= system.view(self._residual, readonly=True)
+        rest /= np.multiply(system.mass_diagonal, self._scale, out=self._first_residual)
+        return math.sqrt(system.reduce(np.array([np.vdot(rest, rest)]))[0]) / self._shift
 
     def _aim(self, reduction: float) -> None:
         """Set the next linear solve's relative tolerance, unless the user has."""

@@ -65,7 +65,7 @@ class Bdf(Scheme):
         shift = sum(1 / (t - earlier) for earlier in times[:order])
         scale, local = self.tolerance.scale, self._invades(shift)
         state = self._newton.solve(t * (1 - INSIDE), shift, guess, du_dt, scale, local=local)
-        self._error = self._local_error(t, state - guess, order)
+        self._error = self._local_error(t, order, [1.0, -1.0], [state, guess])
         return state
 
     def rejection_factor(self) -> float | None:
@@ -119,8 +119,8 @@ class Bdf(Scheme):
         if system.space.domain.dim == 1:  # The solves are direct.
             return False
         traces = self.tolerance.absolute * (system.nonnegative & ~self.tolerance.absent)
-        lowest = np.array([column.min(initial=np.inf) for column in state.T])
-        for i in np.flatnonzero((system.reduce(lowest, MPI.MIN) < traces) & (traces > 0)):
+        lowest = system.reductions.moments(state, state)[2]
+        for i in np.flatnonzero((lowest < traces) & (traces > 0)):
             seeded = state.copy()
             seeded[:, i] += traces[i]
             gain = (system.du_dt(t, seeded) - system.du_dt(t, state))[state[:, i] < traces[i], i]
@@ -130,19 +130,22 @@ class Bdf(Scheme):
                 return True
         return False
 
-    def _local_error(self, t: float, difference: State, order: int) -> float:
-        """Of this order, from its predictor-corrector difference."""
+    def _local_error(
+        self, t: float, order: int, weights: list[float], states: list[State]
+    ) -> float:
+        """Of this order, from the weighted sum that is its predictor-corrector difference."""
         times = self.history.times[: order + 1]
-        return self.tolerance.norm(difference) * (t - times[0]) / (t - times[-1])
+        return self.tolerance.norm_of_sum(weights, states) * (t - times[0]) / (t - times[-1])
 
     def _errors_at_nearby_orders(self, t: float, state: State) -> dict[int, float]:
-        times, highest = self.history.times, min(self._max_order, len(self.history.times) - 1)
-        orders = [q for q in (self._order - 1, self._order + 1) if 1 <= q <= highest]
-        guesses = self.history.combine(*(value_weights(times[: q + 1], t) for q in orders))
-        return {
-            order: self._local_error(t, np.subtract(state, guess, out=guess), order)
-            for order, guess in zip(orders, guesses, strict=True)
-        }
+        history, errors = self.history, {}
+        for order in (self._order - 1, self._order + 1):
+            if 1 <= order <= min(self._max_order, len(history.times) - 1):
+                weights = history.weights(value_weights(history.times[: order + 1], t))
+                errors[order] = self._local_error(
+                    t, order, [-1.0, *weights], [state, *history.states]
+                )
+        return errors
 
 
 SCHEME = Bdf

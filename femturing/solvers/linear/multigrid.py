@@ -1,0 +1,112 @@
+"""Multigrid, with the nodal kernels on the finest level and PETSc on the others."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from femturing.solvers.linear.coarse_spaces import interpolations
+from femturing.solvers.linear.interpolation import Interpolation
+from femturing.solvers.linear.preconditioners import Smoothable, set_defaults
+from femturing.solvers.options import PREFIX
+
+COARSE_COST = 3  # of all the coarse levels, in the unit of `System.cost`
+# The smoother must reach down to the waves that the next level holds, whose scaled eigenvalues
+# fall with the square of the degree. Degree 1 is coarsened about as much as degree 3.
+LOWEST = 1.8  # times the square of the sweeps
+SWEEPS_AT_DEGREE_1 = 3
+
+
+class Multigrid:
+    """A V-cycle down to degree 1 on the same cells (Rønquist and Patera 1987), then to aggregates.
+
+    Drifting spots leave eigenvalues near zero that no smoother reaches, but the Galerkin coarse
+    operators carry them, as they hold the reactions too.
+    """
+
+    refresh_cost = 20.0
+
+    def __init__(self, system: Smoothable) -> None:
+        self._system = system
+        self._sweeps = system.space.degree if system.space.degree > 1 else SWEEPS_AT_DEGREE_1
+        self._lowest = LOWEST / self._sweeps**2
+        scalars = interpolations(system.space, system.graph)
+        self._transfer = Interpolation(scalars[0], system.shape[1])
+        self._prolongations = [_for_each_species(each, system.shape[1]) for each in scalars]
+        for each in scalars:
+            each.destroy()
+        self._operators = [system.matrix()]
+        for prolongation in self._prolongations:
+            self._operators.append(self._operators[-1].ptap(prolongation))
+        self._fresh = True
+        self._blocked: dict[int, PETSc.Mat] = {}
+        self._defect = system.vector()
+        self._pc = self._coarse_solver()
+
+    def refresh(self) -> None:
+        if not self._fresh:
+            finer = self._system.matrix()
+            for prolongation, coarser in zip(self._prolongations, self._operators[1:], strict=True):
+                finer = finer.ptap(prolongation, result=coarser)
+            for level, blocked in self._blocked.items():
+                self._operators[level].convert(PETSc.Mat.Type.BAIJ, blocked)
+        self._fresh = False
+        self._pc.setUp()
+
+    def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        system, transfer = self._system, self._transfer
+        given, answer = system.view(b, readonly=True), system.view(x)
+        defect = system.view(self._defect)
+        system.smooth(given, answer, self._sweeps, self._lowest, from_zero=True)
+        system.defect(given, answer, defect)
+        system.cost += COARSE_COST
+        transfer.restrict(defect)
+        self._pc.apply(transfer.restricted, transfer.correction)
+        transfer.add_correction(answer)
+        system.smooth(given, answer, self._sweeps, self._lowest, from_zero=False)
+
+    def close(self) -> None:
+        self._transfer.close()
+        matrices = (*self._operators[1:], *self._prolongations, *self._blocked.values())
+        for item in (self._pc, self._defect, *matrices):
+            item.destroy()
+
+    def _coarse_solver(self) -> PETSc.PC:
+        pc = PETSc.PC().create(self._system.graph.comm)
+        pc.setOptionsPrefix(f"{PREFIX}coarse_")
+        pc.setOperators(self._operators[1])
+        count = len(self._prolongations)
+        if count == 1:
+            pc.setType(PETSc.PC.Type.LU if pc.comm.size == 1 else PETSc.PC.Type.REDUNDANT)
+        elif not PETSc.Options(pc.getOptionsPrefix()).hasName("pc_type"):
+            pc.setType(PETSc.PC.Type.MG)
+            pc.setMGLevels(count)
+            pc.getMGCoarseSolve().setOperators(self._operators[-1])
+            for level in range(1, count):
+                # PETSc's products are quicker with blocks, but its PtAP does not take them.
+                blocked = self._operators[level].convert(PETSc.Mat.Type.BAIJ, PETSc.Mat())
+                self._blocked[level] = blocked
+                pc.getMGSmoother(count - level).setOperators(blocked)
+                pc.setMGInterpolation(count - level, self._prolongations[level])
+            pc.setOperators(self._blocked[1])
+            set_defaults(
+                pc,
+                mg_levels_pc_type="pbjacobi",
+                mg_levels_ksp_max_it=2,
+                mg_levels_ksp_chebyshev_esteig="0,0.15,0,1.1",
+            )
+        pc.setFromOptions()
+        return pc
+
+
+def _for_each_species(scalar: PETSc.Mat, species: int) -> PETSc.Mat:
+    starts, columns, values = scalar.getValuesCSR()
+    first, last = scalar.getOwnershipRange()
+    rows = np.repeat(np.arange(first, last, dtype=PETSc.IntType), np.diff(starts))
+    within = np.arange(species, dtype=PETSc.IntType)
+    matrix = PETSc.Mat().create(scalar.comm)
+    matrix.setSizes([(local * species, None) for local in scalar.getLocalSize()], species)
+    matrix.setType(PETSc.Mat.Type.AIJ)
+    matrix.setPreallocationCOO(
+        (rows[:, None] * species + within).ravel(), (columns[:, None] * species + within).ravel()
+    )
+    matrix.setValuesCOO(np.repeat(values, species))
+    return matrix
