@@ -21,6 +21,10 @@ class DefaultFloat(float, _Default):
     pass
 
 
+class DefaultStr(str, _Default):
+    pass
+
+
 def is_given(value: object) -> bool:
     return value is not None and not isinstance(value, _Default)
 

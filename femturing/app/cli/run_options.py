@@ -57,8 +57,8 @@ run_options = group(
     ),
     click.option(
         "--method",
-        metavar="implicit|rkc|auto",
-        help="Implicit (the default), stabilised explicit, or whichever is cheaper at the time.",
+        metavar="NAME",
+        help="implicit (the default), rk, rkc, exponential, or auto for the cheapest at the time.",
     ),
     click.option(
         "--assembly",

@@ -15,7 +15,7 @@ from femturing.solvers.linear.preconditioners import use_lu
 from femturing.solvers.options import PREFIX, blaming_options
 from femturing.solvers.time.checkpoint import Checkpoint, Stateful
 from femturing.solvers.time.methods import DEFAULT_METHOD, scheme_class
-from femturing.solvers.time.scheme import StepContext, StepFailed
+from femturing.solvers.time.scheme import StepContext, StepFailed, StepReport
 
 SHORTEST_STEP = 1e-13  # relative to the time
 MAX_TRIES = 60
@@ -52,6 +52,9 @@ class Integrator(Stateful, ABC):
     @abstractmethod
     def interpolate(self, t: float) -> State:
         """The state at a time within the last step, as a new array."""
+
+    def last_step(self) -> StepReport:
+        return StepReport(self._ts.getType())
 
     def close(self) -> None:
         self._solution.destroy()
@@ -123,6 +126,9 @@ class SchemeIntegrator(Integrator):
 
     def interpolate(self, t: float) -> State:
         return self._scheme.interpolate(t)
+
+    def last_step(self) -> StepReport:
+        return self._scheme.last_step()
 
     def state_dict(self) -> Checkpoint:
         return self._context.history.state_dict() | self._scheme.state_dict()

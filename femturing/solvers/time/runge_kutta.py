@@ -7,7 +7,13 @@ from typing import ClassVar
 
 from femturing.core.arrays import Floats
 from femturing.fem.system import State, aligned_zeros
-from femturing.solvers.time.scheme import INSIDE, ExplicitScheme, StepContext, StepFailed
+from femturing.solvers.time.scheme import (
+    INSIDE,
+    ExplicitScheme,
+    StepContext,
+    StepFailed,
+    StepReport,
+)
 
 ERROR_PER_CHANGE = 0.025
 ROUNDING = 1e-14  # relative, per stage squared
@@ -26,6 +32,8 @@ class RungeKutta(ExplicitScheme):
     error_order: ClassVar[int]
     """The power of the step with which the estimated error grows."""
     safety: ClassVar[float]
+    lasting_share: ClassVar[float]
+    """Of the estimated error: what stays in the solution."""
 
     def __init__(self, context: StepContext) -> None:
         super().__init__(context)
@@ -79,6 +87,9 @@ class RungeKutta(ExplicitScheme):
             return None
         self.on_reject()
         return max(MIN_RETRY_FACTOR, self.safety / self._error ** (1 / self.error_order))
+
+    def last_step(self) -> StepReport:
+        return StepReport(type(self).__name__, self.lasting_share * min(self._error, 1))
 
     def on_correction(self) -> None:
         self._corrected = True

@@ -22,7 +22,7 @@ from femturing.solvers.time.projections import (
     Positivity,
     Projection,
 )
-from femturing.solvers.time.scheme import History, StepContext, StepFailed, Work
+from femturing.solvers.time.scheme import History, StepContext, StepFailed, StepReport, Work
 from femturing.solvers.time.tolerance import Tolerance
 
 DEFAULT_TOLERANCE = 1e-4
@@ -112,6 +112,9 @@ class Stepper(Stateful):
         for projection in self._projections:
             projection.apply_between_steps(state)
         return state
+
+    def last_step(self) -> StepReport:
+        return self._integrator.last_step()
 
     def notes(self) -> list[str]:
         """What the user should know about the projections' corrections."""

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -68,7 +69,10 @@ class Findings:
     """The largest error of any one state."""
     drift: float = 0.0
     """What the error in space has added up to, as the state moved."""
+    pinning: float = 0.0
+    """The part of that which is due to the drag of the cells, and is often overrated."""
     time_drift: float = 0.0
+    steps_by_scheme: Counter[str] = field(default_factory=Counter)
     needs_monotone: bool = False
     """Whether a density starts at zero somewhere, beside which a high degree undershoots."""
     shortest_length: float = math.inf

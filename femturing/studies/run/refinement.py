@@ -44,8 +44,13 @@ MOST_RUNS = 12
 FINEST_ACCURACY = 1e-7
 NOISE_LENGTHS = 4  # to a wavelength
 TIME_SHARE = 0.3  # of the target, for the error in time
+FIRST_TOLERANCE = 0.1  # of the target
+# What the next mesh aims at. With more, the run could not be shown to be within the target.
+SPACE_SHARE = 0.4
 TIGHTER = 0.1  # the factor on the tolerance, for measuring that error
 TOLERANCE_ORDER = 0.7  # The error goes as this power of the tolerance: p/(p + 1) at order p.
+MOST_TIGHTENINGS = 3
+OTHER_SCHEMES = 0.25  # of the steps
 FINEST_TOLERANCE = 1e-10
 RUNAWAY = 100  # times the start's size
 UNRELATED = 0.3  # Beyond this difference, two runs no longer show how fast the error falls.
@@ -61,6 +66,7 @@ class Freedom:
     mesh_size: bool
     degree: bool
     tolerance: bool
+    method: bool
 
 
 @dataclass(eq=False)
@@ -118,9 +124,11 @@ class Search:
     def accurate(self, target: float) -> Run:
         """With an error within `target`, or as near to that as the limits allow."""
         self._smooth_the_noise()
-        if self._free.tolerance:
-            tolerance = min(self._settings.tolerance, target / 100)
+        if self._free.tolerance and self._settings.step is None:
+            tolerance = float(f"{FIRST_TOLERANCE * min(target, RESOLVED):.0e}")
             self._settings = replace(self._settings, tolerance=tolerance)
+        if self._free.method:
+            self._settings = replace(self._settings, method="auto")
         space, guess, aim = self._first.space, self._start, min(target, RESOLVED)
         if self._free.mesh_size:
             monotone = starts_at_zero(self._first, self._settings)
@@ -147,7 +155,7 @@ class Search:
                 wanted = trial.findings.finer(trial.space, aim, self._degree)
                 found = self._affordable(wanted, trial.space)
             else:
-                found = None if failed else self._next(trial, 1)
+                found = None if failed else self._next(trial, 0)
             if found is None or not self._gains(found, trial) or self._count >= MOST_RUNS // 2:
                 return trial if failed or trial.is_complete else self._run(now, self._settings)
             give_up = max(trial.findings.give_up_above, aim)
@@ -156,13 +164,15 @@ class Search:
 
     def _verified(self, coarse: Trial, target: float) -> Run:
         coarse, settings, in_time, diverges = self._time_error(coarse, target)
-        in_space, before, stalls = math.inf, math.inf, 0
-        while self._count < MOST_RUNS and (following := self._next(coarse, in_space / target)):
+        timed, in_space, before, stalls = coarse, math.inf, math.inf, 0
+        likely = coarse.findings.in_space - coarse.findings.pinning
+        while self._count < MOST_RUNS and (following := self._next(coarse, likely / target)):
             fine = self._run(following, settings)
             if not fine.is_complete:
                 return self._finished(fine.run.resolution)
             gap = distance(coarse.run, fine.run)
             in_space = _finer_error(coarse, fine, gap, before)
+            likely = _finer_error(coarse, fine, gap, before, least_ratio=0)
             smooth = coarse.findings.local < target and coarse.findings.in_space < UNRELATED / 3
             stalls = stalls + 1 if smooth and gap > min(UNRELATED, MOST_RATIO * before) else 0
             coarse, before = fine, gap
@@ -175,6 +185,10 @@ class Search:
             if self._kept is None or self._kept.settings.tolerance > settings.tolerance:
                 coarse = self._run(coarse.discretisation, settings)
             in_space = self._against_another_mesh(coarse)
+        if not diverges and _took_other_schemes(timed, coarse):
+            coarse, settings, in_time, diverges = self._time_error(coarse, target)
+            if settings.tolerance < coarse.settings.tolerance:
+                self._run(coarse.discretisation, settings)
         return self._conclude(target, in_space, in_time, diverges)
 
     def _time_error(self, trial: Trial, target: float) -> tuple[Trial, Settings, float, bool]:
@@ -183,21 +197,22 @@ class Search:
         The last is whether tighter steps fail to bring two runs together.
         """
         free = self._free.tolerance and trial.settings.step is None
-        for again in (free, False):
+        gain, allowed = TIGHTER**TOLERANCE_ORDER, TIME_SHARE * target
+        for _ in range(MOST_TIGHTENINGS if free else 1):
             loose, settings = trial, trial.settings
             if settings.step is None:
-                settings = replace(settings, tolerance=max(TIGHTER * settings.tolerance, 1e-12))
+                settings = replace(settings, tolerance=max(_tighter(settings, TIGHTER), 1e-12))
             else:
                 settings = replace(settings, step=settings.step / 3)
             trial = self._run(loose.discretisation, settings, keep=free)
             gap = distance(loose.run, trial.run) if trial.is_complete else 1.0
-            if gap < UNRELATED or not again:
-                break
-        error = gap / (1 - TIGHTER**TOLERANCE_ORDER)
-        if not free or gap >= UNRELATED or error <= TIME_SHARE * target:
+            error = gap / (1 - gain)
+            if gap < UNRELATED and error * gain**2 <= allowed:
+                break  # The law is trusted for one more such step, at most.
+        if not free or gap >= UNRELATED or error <= allowed:
             return loose, loose.settings, error, free and gap >= UNRELATED
-        factor = (TIME_SHARE * target / error) ** (1 / TOLERANCE_ORDER)
-        tolerance = max(float(f"{factor * loose.settings.tolerance:.0e}"), FINEST_TOLERANCE)
+        factor = (allowed / error) ** (1 / TOLERANCE_ORDER)
+        tolerance = max(_tighter(loose.settings, factor), FINEST_TOLERANCE)
         error *= (tolerance / loose.settings.tolerance) ** TOLERANCE_ORDER
         return trial, replace(settings, tolerance=tolerance), error, False
 
@@ -220,11 +235,11 @@ class Search:
         return _finer_error(other, trial, gap, math.inf)
 
     def _next(self, trial: Trial, excess: float) -> Discretisation | None:
-        """The mesh after this one, whose error is `excess` times too large, if one is allowed."""
+        """The mesh after this one, whose likely error is `excess` targets, if one is allowed."""
         now = trial.discretisation
         if self._free.mesh_size and now.mesh_size is not None:
-            least, most = (1.7, 2.5) if now.degree == 1 else (1.3, 1.6)
-            wanted = excess ** (1 / max(now.degree, 2)) if excess < math.inf else least
+            least, most = (1.7, 2.5) if now.degree == 1 else (1.3, 1.8)
+            wanted = (excess / SPACE_SHARE) ** (1 / max(1.5 * now.degree, 2))
             size = round_down(now.mesh_size / min(max(wanted, least), most))
             closer = replace(now, mesh_size=size)
             if now.degree == 1 and _nodes(closer, trial.space) > MOST_LINEAR_NODES:
@@ -388,11 +403,25 @@ def _both_blow_up(coarse: Trial, fine: Trial) -> bool:
     return math.isclose(coarse.run.t, fine.run.t, rel_tol=0.01)
 
 
-def _finer_error(coarse: Trial, fine: Trial, gap: float, before: float) -> float:
+def _tighter(settings: Settings, factor: float) -> float:
+    """The tolerance times a factor, to one digit unless the factor is a power of ten."""
+    return float(f"{factor * settings.tolerance:.{12 if factor == TIGHTER else 1}g}")
+
+
+def _took_other_schemes(one: Trial, other: Trial) -> bool:
+    """Whether `auto` chose so differently that one's error in time says little of the other's."""
+    first, second = one.findings.steps_by_scheme, other.findings.steps_by_scheme
+    gaps = (abs(first[name] / first.total() - second[name] / second.total()) for name in first)
+    return bool(second) and max(gaps, default=0) > OTHER_SCHEMES
+
+
+def _finer_error(
+    coarse: Trial, fine: Trial, gap: float, before: float, least_ratio: float = LEAST_RATIO
+) -> float:
     """From the gap between the two, and that between the two `before`."""
     expected = (fine.findings.in_space + 1e-12) / (coarse.findings.in_space + 1e-12)
     observed = gap / before if 0 < before < UNRELATED else 0.0
-    ratio = min(max(expected, observed, LEAST_RATIO), MOST_RATIO)
+    ratio = min(max(expected, observed, least_ratio), MOST_RATIO)
     return gap * ratio / (1 - ratio) if gap < UNRELATED else gap
 
 

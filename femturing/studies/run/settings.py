@@ -10,6 +10,7 @@ from femturing.core.arguments import (
     POSITIVE,
     DefaultFloat,
     DefaultInt,
+    DefaultStr,
     check_flag,
     check_real,
     check_whole,
@@ -79,7 +80,7 @@ class RunOptions:
     until: float | Literal["steady"] | None = None
     degree: int = DefaultInt(1)
     assembly: Literal["nodal", "form"] | None = None
-    method: str = DEFAULT_METHOD
+    method: str = DefaultStr(DEFAULT_METHOD)
     initial: Any = None
     near: Mapping[str, float] | None = None
     periodic: str | None = None
@@ -125,7 +126,7 @@ class RunOptions:
             until=check_until(until),
             degree=degree,
             assembly=choose_assembly(self.assembly, model, degree),
-            method=self.method,
+            method=str(self.method),
             initial=initial,
             near={name: check_real(f"guess for {name}", x) for name, x in near.items()} or None,
             **boundaries.to_dict(),

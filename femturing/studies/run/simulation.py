@@ -197,7 +197,8 @@ def simulate(
         degree: Of the elements: up to 8 on intervals, rectangles and boxes, 4 on triangles and 2
             on tetrahedra.
         assembly: "nodal" (the default) or "form".
-        method: "implicit", "rkc" (stabilised explicit), or "auto" to switch between them.
+        method: "implicit", "rk" (explicit), "rkc" (stabilised explicit), "exponential", or "auto"
+            for whichever is the cheapest at the time.
         initial: For some or all species, a formula in x, y and z, values by region, a raster, or
             a Python or DOLFINx function. The others start at the equilibrium. Or a run, or its
             folder, to start from its last state; the default domain is then that run's.
@@ -285,6 +286,8 @@ def simulate(
             mesh_size=place.leaves_mesh_open(problem, over_preset=accuracy is not None),
             degree=not is_given(degree),
             tolerance=not is_given(tolerance),
+            # PETSc's options are for the implicit method, and a fixed step is chosen for it.
+            method=not (is_given(method) or settings.petsc_options or settings.step),
         )
         if accuracy is not None:
             return conclude(Search(problem, place, settings, controls, free).accurate(accuracy))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from femturing.fem.system import State
 from femturing.solvers.time.checkpoint import Checkpoint
 from femturing.solvers.time.methods import scheme_class
-from femturing.solvers.time.scheme import ExplicitScheme, Scheme, StepContext
+from femturing.solvers.time.scheme import ExplicitScheme, Scheme, StepContext, StepReport
 
 
 class Profile(NamedTuple):
@@ -82,6 +82,9 @@ class CheapestScheme(Scheme):
             factor = min(factor, self._decide() / dt)
             self._open_window()
         return factor
+
+    def last_step(self) -> StepReport:
+        return self._last.last_step()
 
     def interpolate(self, t: float) -> State:
         return self._last.interpolate(t)

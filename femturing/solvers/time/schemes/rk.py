@@ -45,7 +45,7 @@ class DormandPrince(RungeKutta):
     """The embedded pair of orders 5 and 4 (Dormand and Prince 1980), with six stages a step."""
 
     handles = Needs.DRIFT | Needs.ANISOTROPY
-    slope_count, error_order, safety = len(ERROR), 5, 0.85
+    slope_count, error_order, safety, lasting_share = len(ERROR), 5, 0.85, 0.08
 
     def max_step(self) -> float:
         radius = self.stiffness()

@@ -25,7 +25,7 @@ class Rkc(RungeKutta):
     """
 
     handles = Needs.ANISOTROPY
-    slope_count, error_order, safety = 2, 3, 0.8
+    slope_count, error_order, safety, lasting_share = 2, 3, 0.8, 0.3
 
     def max_step(self) -> float:
         radius = self.stiffness()

@@ -27,11 +27,10 @@ SMOOTHING = 0.3
 # The error of a front's speed over the Laplacian's: at degree 1, at higher degrees, and if a steep
 # tail pulls it along.
 LINEAR_DRIFT, HIGH_ORDER_DRIFT, PULLED_DRIFT = 1.5, 3.0, 4.0
-# The force with which cells hold a front, over its error times the rate of the reactions.
-PINNING = 0.35
+# The force with which cells hold a front, over its error times the rate of the reactions. A wave
+# that spans several cells is hardly held, and shows by a far smaller error of the Laplacian.
+PINNING, PINNING_PER_DISPERSION = 0.35, 2.0
 SPIKE = 2.0  # A spike is this much sharper than a front of the same reactions.
-# What a step adds to the error, as a share of its tolerance: if implicit, and if explicit.
-TIME_DRIFT, EXPLICIT_TIME_DRIFT = 0.04, 0.15
 
 
 class ResolutionCheck(Monitor):
@@ -49,7 +48,8 @@ class ResolutionCheck(Monitor):
         self._gauge = run.resources.enter_context(closing_together(run.problem.comm, gauge))
         self._found = run.controls.findings
         self._steps: list[list[float]] = []  # since the last reading: t and each species' change
-        self._last = self.stepper.t, math.inf, 0  # the time, error and step of the last reading
+        self._last = self.stepper.t, math.inf  # the time and error of the last reading
+        self._added = 0.0  # by the steps since, in tolerances
         self._std = self._first_std = self.stepper.summary.std
         self._smoothing = True
         stepper = self.stepper
@@ -63,6 +63,9 @@ class ResolutionCheck(Monitor):
 
     def after_step(self) -> Stop | None:
         self._steps.append([self.stepper.t, *self.stepper.change.tolist()])
+        report = self.stepper.last_step()
+        self._added += report.added_error
+        self._found.steps_by_scheme[report.scheme] += 1
         # At even intervals, a front could be at the same place in its cell at every reading.
         if self.stepper.work.steps * GOLDEN_RATIO % 1 < 1 / STEPS_BETWEEN:
             self._read()
@@ -88,6 +91,7 @@ class ResolutionCheck(Monitor):
         own = {
             "errors": [found.local, found.drift, found.time_drift],
             "shortest_length": found.shortest_length,
+            "added": self._added,
             "steps": self._steps,
             "last": self._last,
             "std": self._std,
@@ -97,18 +101,19 @@ class ResolutionCheck(Monitor):
 
     def load_state_dict(self, saved: Checkpoint) -> None:
         found, self._std = self._found, self.stepper.summary.std
-        self._last = self.stepper.t, math.inf, self.stepper.work.steps
+        self._last = self.stepper.t, math.inf
         if own := saved.values.get("resolution"):
             found.local, found.drift, found.time_drift = own["errors"]
             found.shortest_length = own["shortest_length"]
-            self._steps, self._last, self._std = list(own["steps"]), own["last"], own["std"]
+            self._steps, self._last, self._std = list(own["steps"]), own["last"][:2], own["std"]
             self._smoothing = own["smoothing"]
+            self._added = own.get("added", 0.0)
 
     def _read(self, last: bool = False) -> None:
         stepper, settings = self.stepper, self.run.settings
         t, summary, peaks = stepper.t, stepper.summary, stepper.tolerance.peaks
         found, reading = self._found, self._gauge(stepper.state, summary, t, peaks)
-        error, (then, before, steps) = float(reading.error.max()), self._last
+        error, (then, before) = float(reading.error.max()), self._last
         scale = np.maximum(np.maximum(summary.std, self._std), FAINT * peaks) + 1e-300
         recent = np.reshape(self._steps, (-1, 1 + len(scale)))
         changes = recent[:, 1:] / scale
@@ -126,15 +131,16 @@ class ResolutionCheck(Monitor):
                 # An error that is made while a pattern is faint grows with it.
                 grown = np.log(scale / (np.maximum(self._std, FAINT * peaks) + 1e-300))
                 added = self._drift * reading.dispersion * moved + reading.error * grown
+                unpinned = added.max()
                 if self._high_order:
                     added += self._pinned(reading, changes, np.diff(recent[:, 0], prepend=then))
                 found.drift += float(added.max())
+                found.pinning += float(added.max() - unpinned)
             system, patterned = stepper.system, summary.std > FAINT * peaks
             allowed = (system.totals(stepper.tolerance.scale) / system.measure / scale)[patterned]
-            share = EXPLICIT_TIME_DRIFT if stepper.work.stages else TIME_DRIFT
-            found.time_drift += share * (stepper.work.steps - steps) * allowed.max(initial=0)
-        self._steps = []
-        self._last, self._std = (t, error, stepper.work.steps), summary.std
+            found.time_drift += self._added * allowed.max(initial=0)
+        self._steps, self._added = [], 0.0
+        self._last, self._std = (t, error), summary.std
 
     def _pinned(self, reading: Reading, changes: Floats, durations: Floats) -> Floats:
         """How far a slow front or spike has been held back by the cells that it crosses.
@@ -145,7 +151,9 @@ class ResolutionCheck(Monitor):
         """
         stepper = self.stepper
         rates = self._gauge.reaction_rates(stepper.state, stepper.summary, stepper.t)
-        held = PINNING * (reading.error - reading.dispersion) * rates * durations[:, None]
+        force = PINNING * (reading.error - reading.dispersion)
+        force = np.minimum(force, PINNING_PER_DISPERSION * reading.dispersion)
+        held = force * rates * durations[:, None]
         return (np.minimum(held, changes) ** 2 / (changes + 1e-300)).sum(axis=0)
 
     def _advice(self) -> str | None:
