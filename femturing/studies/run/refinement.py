@@ -186,10 +186,27 @@ class Search:
                 coarse = self._run(coarse.discretisation, settings)
             in_space = self._against_another_mesh(coarse)
         if not diverges and _took_other_schemes(timed, coarse):
-            coarse, settings, in_time, diverges = self._time_error(coarse, target)
-            if settings.tolerance < coarse.settings.tolerance:
-                self._run(coarse.discretisation, settings)
+            _, settings, in_time, diverges = self._time_error(coarse, target)
+            in_time *= self._at_least_as_tight(settings) ** TOLERANCE_ORDER
+            in_space = min(in_space, self._between_last_meshes())
         return self._conclude(target, in_space, in_time, diverges)
+
+    def _at_least_as_tight(self, settings: Settings) -> float:
+        """See to it that the kept run is. Returns its tolerance over that of the settings."""
+        assert self._kept is not None
+        if self._kept.settings.tolerance > settings.tolerance:
+            self._run(self._kept.discretisation, settings)
+        return self._kept.settings.tolerance / settings.tolerance
+
+    def _between_last_meshes(self) -> float:
+        """The kept run's error in space, from the tightest run on the next coarser mesh."""
+        fine = self._kept
+        assert fine is not None
+        coarser = [each for each in self._trials if each.space.size < fine.space.size]
+        if not coarser:
+            return math.inf
+        coarse = max(coarser, key=_fineness)
+        return _finer_error(coarse, fine, distance(coarse.run, fine.run), math.inf)
 
     def _time_error(self, trial: Trial, target: float) -> tuple[Trial, Settings, float, bool]:
         """The settings for the runs to come, with the nearest trial on this mesh and their error.
@@ -316,7 +333,7 @@ class Search:
         assert kept is not None
         in_space, in_time = float(in_space), float(in_time)
         estimate = in_space + in_time
-        best = max(self._trials, key=lambda t: (t.space.size, -t.settings.tolerance, t is not kept))
+        best = max(self._trials, key=lambda t: (*_fineness(t), t is not kept))
         gaps = {t: distance(t.run, best.run) for t in self._trials if t is not best}
         beyond = estimate if best is kept else estimate / 3  # the error of the best run itself
         within = [t for t in self._trials if gaps.get(t, 0) + beyond <= target or t is kept]
@@ -401,6 +418,10 @@ def _both_blow_up(coarse: Trial, fine: Trial) -> bool:
         if run.status not in ("failed", "interrupted") or sizes[-1] < RUNAWAY * sizes[0]:
             return False
     return math.isclose(coarse.run.t, fine.run.t, rel_tol=0.01)
+
+
+def _fineness(trial: Trial) -> tuple[int, float]:
+    return trial.space.size, -trial.settings.tolerance
 
 
 def _tighter(settings: Settings, factor: float) -> float:
