@@ -57,6 +57,6 @@ from femturing.fem.reductions import Reductions
 
 state = np.array([[1.0], [2.0], [6.0]])[[slice(0), slice(2), slice(2, 3)][MPI.COMM_WORLD.rank]]
 found = Reductions(np.ones(len(state)), 1, MPI.COMM_WORLD).moments(state, state + 2)
-assert np.allclose(found.ravel(), [3, np.sqrt(14 / 3), 1, 6, 2]), found
+print(found.ravel().tolist())
 """
-    on_ranks(3, script)
+    assert on_ranks(3, script) == pytest.approx([3, np.sqrt(14 / 3), 1, 6, 2])

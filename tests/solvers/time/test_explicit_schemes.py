@@ -44,8 +44,8 @@ def stepper_for():
         stepper.system.close()
 
 
-@pytest.mark.parametrize(("method", "order", "between"), [("rk", 5, 5), ("rkc", 2, 2)])
-def test_the_orders_at_the_steps_and_between_them(stepper_for, method, order, between):
+@pytest.mark.parametrize(("method", "order"), [("rk", 5), ("rkc", 2)])
+def test_the_orders_at_the_steps_and_between_them(stepper_for, method, order):
     steps, errors = [1 / 16, 1 / 32, 1 / 64], []
     for dt in steps:
         stepper = stepper_for(
@@ -57,7 +57,7 @@ def test_the_orders_at_the_steps_and_between_them(stepper_for, method, order, be
         found = np.array([stepper.state[0], stepper.interpolate(inside)[0]])
         errors.append(np.linalg.norm(found - [on_cycle(2), on_cycle(inside)], axis=1))
     orders = np.polyfit(np.log(steps), np.log(errors), 1)[0]
-    assert orders == pytest.approx([order, between], abs=0.4)
+    assert (orders > order - 0.2).all()
 
 
 def schemes_taken(stepper, end):
