@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from femturing.core.errors import ComputationError, FemturingError, FemturingWarning, InputError
+from femturing.core.importing import importing as _importing
 
 __version__ = "0.1.0"
 
@@ -70,7 +71,8 @@ else:
     def __getattr__(name: str) -> object:
         if name not in _HOMES:
             raise AttributeError(f"module 'femturing' has no attribute {name!r}")
-        return getattr(import_module(f"femturing.{_HOMES[name]}"), name)
+        with _importing():
+            return getattr(import_module(f"femturing.{_HOMES[name]}"), name)
 
 
 __all__ = ["ComputationError", "FemturingError", "FemturingWarning", "InputError"]

@@ -4,9 +4,8 @@ from collections.abc import Iterable, Sized
 
 import basix
 import numpy as np
+import scipy  # which loads its parts on first use
 from numpy.typing import NDArray
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from femturing.core.arrays import Floats
 
@@ -121,5 +120,7 @@ def rings(faces: Indices) -> Indices:
 def component_labels(rows: Indices, count: int) -> Indices:
     """The connected component of each of `count` nodes, when the nodes of a row are joined."""
     links = (rows[:, :-1].ravel(), rows[:, 1:].ravel())
-    graph = coo_array((np.ones(len(links[0]), dtype=bool), links), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
+    graph = scipy.sparse.coo_array(
+        (np.ones(len(links[0]), dtype=bool), links), shape=(count, count)
+    )
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]

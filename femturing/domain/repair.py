@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Literal
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # which loads spatial on first use
 
 from femturing.core.arrays import Floats
 from femturing.core.errors import InputError, warn
@@ -223,7 +223,9 @@ def _twins(points: Floats, body: list[Block]) -> Indices:
     used = np.unique(np.concatenate([block.cells.ravel() for block in body]))
     places, first, place = np.unique(points[used], axis=0, return_index=True, return_inverse=True)
     radius = _OF_EXTENT * np.ptp(places, axis=0).max()
-    gaps, near = KDTree(places).query(places, k=_NEIGHBOURS, distance_upper_bound=radius)
+    gaps, near = scipy.spatial.KDTree(places).query(
+        places, k=_NEIGHBOURS, distance_upper_bound=radius
+    )
     rows, columns = np.nonzero(np.isfinite(gaps))
     pairs = np.column_stack([rows, near[rows, columns]])
     if len(pairs):

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # which loads spatial on first use
 from dolfinx import fem, geometry
 from mpi4py import MPI
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
 
 from femturing.core.errors import InputError
 from femturing.core.parallel import warn_once
@@ -80,7 +80,7 @@ def transfer(field: Nodal, space: Space) -> tuple[Floats, int]:
         return field.values[space.ids], 0
     centres = field.points[field.simplices].mean(axis=1)
     count = min(NEAREST_CELLS, len(centres))
-    candidates = KDTree(centres).query(points, count)[1].reshape(len(points), count)
+    candidates = scipy.spatial.KDTree(centres).query(points, count)[1].reshape(len(points), count)
     values, gaps = np.empty(len(points)), np.zeros(len(points))
     left = np.arange(len(points))
     for cells in candidates.T:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal
 
 from femturing.core.errors import InputError
 from femturing.core.files import PathLike, expanded, replacing
+from femturing.core.importing import importing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,6 +21,9 @@ def new_figure(
     size: tuple[float, float], *, shown: bool = False, layout: Layout = "constrained"
 ) -> Figure:
     """Only a figure that is to be `shown` is known to pyplot."""
+    with importing():
+        from matplotlib.figure import Figure
+
     if shown:
         from matplotlib import pyplot
 
@@ -27,8 +31,6 @@ def new_figure(
 
         return pyplot.figure(figsize=size, layout=layout, FigureClass=ShownOnce)
     # A figure that pyplot does not know needs no display, and is freed like any object.
-    from matplotlib.figure import Figure
-
     return Figure(figsize=size, layout=layout)  # type: ignore[arg-type]
 
 

@@ -10,6 +10,7 @@ from femturing.app.cli import failure, launch
 from femturing.app.cli.output import Answer, Output
 from femturing.app.cli.supervisor import run_on_ranks
 from femturing.core.errors import unknown
+from femturing.core.importing import run_as_command
 
 # The summaries are here so that --help imports no command.
 COMMANDS = {
@@ -72,6 +73,7 @@ def main() -> int:
     """Run the command in sys.argv and return its exit status."""
     args = sys.argv[1:]
     launch.prepare_environment()
+    run_as_command()
     failure.watch_for_interrupt()
     # Read before parsing, so that a usage error is JSON too.
     as_json = "--json" in args and not {"-h", "--help", "--version"} & set(args)

@@ -13,6 +13,7 @@ from femturing.app.cli.launch import is_root, require_ranks
 from femturing.app.cli.output import Answer
 from femturing.core.errors import InputError
 from femturing.core.files import expanded
+from femturing.core.importing import importing
 
 type Function = Callable[..., Any]
 
@@ -90,9 +91,10 @@ def _start_ranks(_ctx: click.Context, _option: click.Parameter, count: int | Non
 def _loading_model(function: Function) -> Function:
     @functools.wraps(function)
     def load(model: str, changes: dict[str, str] | None, **others: Any) -> Any:
-        from femturing.model import load_model
+        with importing():
+            from femturing.model import load_model
 
-        loaded = load_model(model)
+            loaded = load_model(model)  # SymPy loads more of itself for its first sum.
         return function(model=loaded.with_parameters(changes) if changes else loaded, **others)
 
     return load

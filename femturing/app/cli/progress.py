@@ -5,8 +5,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-
 from femturing.app.cli.launch import is_root
 from femturing.app.cli.output import console, terminal_width
 
@@ -27,6 +25,8 @@ def showing_progress(quantity: str) -> Iterator[Report]:
 
 @contextmanager
 def _bar(quantity: str, width: int) -> Iterator[Report]:
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
     bar = Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(),

@@ -25,6 +25,7 @@ from femturing.app.cli.output import Answer
 from femturing.app.cli.progress import showing_progress
 from femturing.app.cli.run_options import checkpoint_option, run_options
 from femturing.core.errors import InputError, warn
+from femturing.core.importing import importing
 
 if TYPE_CHECKING:
     from femturing.model import Model
@@ -76,7 +77,8 @@ def simulate_command(model: "Model", out: Path | None = None, **options: Any) ->
     MODEL is a built-in name, name:preset, or a model file.
     """
     with showing_progress("t") as progress:
-        from femturing.app.cli.folders import fresh_folder
+        with importing():
+            from femturing.app.cli.folders import fresh_folder
 
         with (
             nullcontext(out) if out else fresh_folder(model.name) as folder,
@@ -88,7 +90,8 @@ def simulate_command(model: "Model", out: Path | None = None, **options: Any) ->
 
 @contextmanager
 def _offering_resume(folder: Path) -> Iterator[None]:
-    from femturing.studies.run.folder import CHECKPOINT
+    with importing():
+        from femturing.studies.run.folder import CHECKPOINT
 
     try:
         yield
@@ -106,7 +109,8 @@ def _answer(run: "Run", folder: Path) -> Answer:
 
 
 def _simulate(model: "Model", point: int | None = None, **options: Any) -> "Run":
-    from femturing.studies.run.simulation import simulate
+    with importing():
+        from femturing.studies.run.simulation import simulate
 
     if point is None:
         return simulate(model, **options)
