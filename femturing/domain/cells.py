@@ -1,6 +1,7 @@
 """Reference cells, and arithmetic on arrays of cells that are numbered as DOLFINx numbers them."""
 
 from collections.abc import Iterable, Sized
+from functools import cache
 
 import basix
 import numpy as np
@@ -33,6 +34,7 @@ def facet_type(cell_type: str) -> str:
     return "quadrilateral" if cell_type == "hexahedron" else SIMPLICES[dimension(cell_type) - 1]
 
 
+@cache
 def geometry_element(
     cell_type: str, order: int, variant: basix.LagrangeVariant = basix.LagrangeVariant.equispaced
 ) -> basix.finite_element.FiniteElement:
@@ -57,21 +59,26 @@ def measures(points: Floats, cells: Indices, cell_type: str, order: int = 1) -> 
     gradients = basis(cell_type, order, np.asarray(nodes))[1:]
     result = np.zeros(len(cells))
     for start in range(0, len(cells), CHUNK):
-        x = points[cells[start : start + CHUNK]]
+        # By coordinate, node and cell, so that each operation runs along the cells.
+        x = points.T.take(cells[start : start + CHUNK].T, axis=1)
         x = x - x[:, :1]
         for index, weight in enumerate(np.asarray(weights)):
-            tangents = np.tensordot(gradients[:, index], x, axes=(1, 1))
+            tangents = (gradients[:, index] @ x).swapaxes(0, 1)
             result[start : start + CHUNK] += weight * _spanned(tangents)
     return result
 
 
 def _spanned(tangents: Floats) -> Floats:
-    """The measure spanned by vectors of shape (how many, cells, coordinates)."""
-    vectors = in_space(tangents)
-    product = vectors[0] if len(vectors) == 1 else np.cross(vectors[0], vectors[1])
-    if len(vectors) == 3:
-        return np.abs(np.einsum("ij,ij->i", product, vectors[2]))
-    return np.sqrt(np.einsum("ij,ij->i", product, product))
+    """The measure spanned by vectors of shape (how many, coordinates, cells)."""
+    if len(tangents) == 1:
+        return np.asarray(np.linalg.norm(tangents[0], axis=0))
+    a, b = tangents[:2]
+    if len(a) == 2:
+        return np.asarray(np.abs(a[0] * b[1] - a[1] * b[0]))
+    normal = np.array([a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)])
+    if len(tangents) == 3:
+        return np.asarray(np.abs((normal * tangents[2]).sum(axis=0)))
+    return np.asarray(np.linalg.norm(normal, axis=0))
 
 
 def entity_rows(cells: Indices, cell_type: str, dim: int) -> Indices:

@@ -4,12 +4,8 @@ Gmsh is only shown checked copies in a scratch folder, because it runs any file 
 recognise as a script, and also any `.opt` file beside the one that it opens.
 """
 
-import json
-import os
 import pickle
 import re
-import subprocess
-import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -23,6 +19,7 @@ from femturing.domain import cells as reference
 from femturing.domain.blocks import VTK_CORNERS, Block, RawMesh
 from femturing.domain.cells import Indices
 from femturing.domain.curved import LEAST_JACOBIAN, bends, eased, with_order
+from femturing.domain.gmsh_server import run_worker, stop_worker
 from femturing.domain.mesh_data import MeshData
 from femturing.domain.repair import repair
 from femturing.domain.sizing import (
@@ -36,7 +33,6 @@ from femturing.domain.sizing import (
 )
 
 _SECONDS, _SECONDS_PER_MB = 120, 2  # of processor time for Gmsh
-_WORKER = Path(__file__).with_name("gmsh_worker.py")
 
 
 def mesh_script(script: str, sizing: Sizing, source: str) -> MeshData:
@@ -81,7 +77,6 @@ def _answer(
 ) -> tuple[RawMesh, float | str]:
     """The mesh, and the size that it was made with: a number, "own" or "merged"."""
     limits = {
-        "parent": os.getpid(),
         "most_bytes": 0.75 * memory_bytes(),  # the rest is for the caller and the system
         "seconds": _SECONDS,
         "seconds_per_mb": _SECONDS_PER_MB,
@@ -89,20 +84,15 @@ def _answer(
     with tempfile.TemporaryDirectory() as folder:
         file, answer_file = Path(folder, f"domain{suffix}"), Path(folder, "answer.pickle")
         file.write_bytes(content)
-        arguments = [_WORKER, file, answer_file, json.dumps(request | {"limits": limits})]
-        done = subprocess.run(
-            [sys.executable, "-P", *map(str, arguments)],
-            cwd=folder,  # for the files that Gmsh leaves when it fails
-            env=dict(os.environ),
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-        )
-        if done.returncode or not answer_file.exists():
-            last_words = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-            raise InputError(f"Gmsh crashed on it (status {done.returncode}). {last_words}".strip())
+        (log := Path(folder, "log")).touch()
+        status = run_worker(file, answer_file, log, request | {"limits": limits})
+        if status or not answer_file.exists():
+            last_words = log.read_text(errors="replace").strip().rpartition("\n")[2]
+            raise InputError(f"Gmsh crashed on it (status {status}). {last_words}".strip())
         answer = pickle.loads(answer_file.read_bytes())
     match answer:
         case ("unavailable", reason):
+            stop_worker()  # The next try starts from the environment as it is then.
             raise ComputationError(
                 f"Gmsh cannot start: {reason}. It needs the Python package gmsh and some system "
                 "libraries. On Debian or Ubuntu, install these with: "

@@ -1,16 +1,19 @@
-"""The program that runs Gmsh. Its arguments are the file to open, the answer's file and a request.
+"""The program that runs Gmsh. Each line of its input is a request, and gets an exit status.
 
 Gmsh has global state, prints, ignores Ctrl-C and can crash on a damaged file, so it gets a process
-of its own. That runs this file as a script, because importing femturing would start MPI.
+of its own for each request: a fork of this one, which has only loaded it. This file runs as a
+script, because importing femturing would start MPI.
 """
 
 import functools
+import importlib
 import json
 import math
 import os
 import pickle
 import re
 import resource
+import select
 import sys
 import threading
 import time
@@ -41,15 +44,30 @@ class Refusal(Exception):
 
 
 def main() -> None:
-    file, answer_file, request = sys.argv[1], Path(sys.argv[2]), json.loads(sys.argv[3])
+    if sys.platform == "linux":  # Elsewhere a fork of a window toolkit is not safe.
+        with suppress(Exception):  # The fork tries again, and says why it cannot.
+            for name in ("gmsh", "shapely"):
+                importlib.import_module(name)
+    for line in sys.stdin:
+        if (fork := os.fork()) == 0:
+            serve(*json.loads(line))  # An error in it ends the fork, as it would any script.
+        print(os.waitstatus_to_exitcode(os.waitpid(fork, 0)[1]), flush=True)
+
+
+def serve(file: str, answer_file: str, log: str, request: dict[str, Any]) -> None:
+    os.chdir(Path(file).parent)  # for the files that Gmsh leaves when it fails
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    os.dup2(os.open(log, os.O_WRONLY), 2)
+    caller = os.dup(0)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     first = threading.Lock()
 
     def finish(outcome: tuple[Any, ...]) -> None:
         with first:
-            answer_file.write_bytes(pickle.dumps(outcome))
+            Path(answer_file).write_bytes(pickle.dumps(outcome))
             os._exit(0)
 
-    threading.Thread(target=lambda: finish(watch(**request["limits"])), daemon=True).start()
+    threading.Thread(target=lambda: finish(watch(caller, **request["limits"])), daemon=True).start()
     finish(answer(file, request))
 
 
@@ -86,11 +104,14 @@ def raise_logged_error(gmsh: Any) -> None:
 
 
 def watch(
-    parent: int, most_bytes: float, seconds: float, seconds_per_mb: float
+    caller: int, most_bytes: float, seconds: float, seconds_per_mb: float
 ) -> tuple[str, float]:
-    """Returns once a limit is passed. A large mesh takes memory as it grows, and so earns time."""
+    """Returns once a limit is passed. A large mesh takes memory as it grows, and so earns time.
+
+    The pipe from the `caller` is silent during a request, unless the caller has died.
+    """
     peak = 0
-    while os.getppid() == parent:
+    while not select.select([caller], [], [], 0)[0]:
         peak = max(peak, resident_bytes())
         if peak > most_bytes:
             return "out of memory", most_bytes

@@ -79,6 +79,7 @@ class MeshData:
     def typical_edge(self) -> float:
         """The median over cells of the middle edge. On a lattice, that is its spacing."""
         sample = self.corners[:: 1 + len(self.cells) // 100_000]  # enough for a median
-        ends = self.points[sample[:, reference.entities(self.cell_type, 1)]]
-        lengths = np.sort(np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2), axis=1)
-        return float(np.median(lengths[:, (lengths.shape[1] - 1) // 2]))
+        x = self.points.T.take(sample.T, axis=1)  # by coordinate, corner and cell
+        edges = reference.entities(self.cell_type, 1)
+        lengths = np.sort([np.linalg.norm(x[:, a] - x[:, b], axis=0) for a, b in edges], axis=0)
+        return float(np.median(lengths[(len(edges) - 1) // 2]))

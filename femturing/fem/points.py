@@ -35,15 +35,16 @@ class Interpolation:
         mine = np.flatnonzero(owners == comm.rank)
         nodes = space.cell_nodes[cells[mine]]
         weights = space.element.tabulate(places[mine], derivatives=0)[0]
+        starts = np.append(0, np.cumsum(owners == comm.rank) * nodes.shape[1])
         self._matrix = sparse.csr_array(
-            (weights.ravel(), (np.repeat(mine, nodes.shape[1]), nodes.ravel())),
-            shape=(count, space.local_size),
+            (weights.ravel(), nodes.ravel(), starts), shape=(count, space.local_size)
         )
 
     def __call__(self, values: Floats) -> Floats:
         """A row for each point, on every rank, from a row for each owned node."""
         result = np.ascontiguousarray(self._matrix @ self._space.with_ghosts(values))
-        self._space.comm.Allreduce(MPI.IN_PLACE, result)
+        if self._space.comm.size > 1:
+            self._space.comm.Allreduce(MPI.IN_PLACE, result)
         return result
 
 
@@ -120,17 +121,24 @@ def _pull_back(
     x, dim = cell_coordinates(space, cells), space.domain.dim
     simplex = space.domain.mesh.ufl_cell().num_vertices == dim + 1
     places = np.full((len(points), dim), 1 / (dim + 1) if simplex else 1 / 2)
+    free, left = places.copy(), np.arange(len(points))
     for _ in range(1 if x.shape[1] == dim + 1 else NEWTON_STEPS):
-        at, *along = np.einsum("dpn,pnx->dpx", geometry_basis(space, places), x)
-        tangents = np.stack(along, axis=1)
-        normal = tangents @ tangents.transpose(0, 2, 1), tangents @ (points - at)[..., None]
-        free = places + np.linalg.solve(*normal)[..., 0]
-        previous, places = places, free.clip(0, None if simplex else 1)
+        mapped = geometry_basis(space, places[left]).swapaxes(0, 1) @ x[left]
+        free[left] = places[left] + _least_squares(mapped[:, 1:], points[left] - mapped[:, 0])
+        new = free[left].clip(0, None if simplex else 1)
         if simplex:
-            places /= np.maximum(places.sum(axis=1, keepdims=True), 1)
-        if np.abs(places - previous).max() < INSIDE:
+            new /= np.maximum(new.sum(axis=1, keepdims=True), 1)
+        moved = np.abs(new - places[left]).max(axis=1) >= INSIDE
+        places[left], left = new, left[moved]
+        if not len(left):
             break
-    at = np.einsum("pn,pnx->px", geometry_basis(space, places)[0], x)
+    at = (geometry_basis(space, places)[0][:, None] @ x)[:, 0]
     gaps = np.linalg.norm(at - points, axis=1) / np.linalg.norm(np.ptp(x, axis=1), axis=1)
     # On a surface a point may lie a little off the cell that it is over.
     return places, gaps, (np.abs(free - places).max(axis=1) < INSIDE) & (gaps < 0.1)
+
+
+def _least_squares(tangents: Floats, offsets: Floats) -> Floats:
+    """For each point, the combination of its tangents that comes nearest to its offset."""
+    gram = np.einsum("pix,pjx->pij", tangents, tangents)
+    return np.linalg.solve(gram, np.einsum("pix,px->pi", tangents, offsets)[..., None])[..., 0]

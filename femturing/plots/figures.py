@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from femturing.core.errors import InputError
 from femturing.core.files import PathLike, expanded, replacing
@@ -54,9 +54,11 @@ def save_figure(figure: Figure, path: PathLike) -> None:
 
     kind = picture_format(path)
     resolution = 160 if kind == "png" else 300  # dots per inch; a PDF or SVG is for print
+    # The usual compression would take a third of the time, to save a seventh of the size.
+    options: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
     # Journals refuse the Type 3 fonts that Matplotlib embeds by default.
     with replacing(writable(path)) as partial, rc_context({"pdf.fonttype": 42}):
-        figure.savefig(partial, format=kind, dpi=resolution)
+        figure.savefig(partial, format=kind, dpi=resolution, **options)
 
 
 def writable(path: PathLike, overwrite: bool = True) -> Path:

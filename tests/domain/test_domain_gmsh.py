@@ -268,5 +268,6 @@ def test_all_four_mesh_formats_agree(write, tmp_path):
 def test_missing_libraries_get_the_apt_command(write, tmp_path, monkeypatch):
     write('raise OSError("libGLU.so.1: cannot open shared object file")', "gmsh.py")
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    gmsh_process.stop_worker()
     with pytest.raises(ComputationError, match="apt-get install -y libglu1-mesa"):
         load_domain(write(SQUARE))

@@ -10,6 +10,8 @@ import sysconfig
 from femturing.core.errors import InputError, warn
 from femturing.core.launcher import choose_transports, may_span_machines, place
 
+_LARGEST_REUSED = 31 << 20  # bytes: glibc adapts up to 32 MiB
+
 _joined = False
 
 
@@ -25,10 +27,13 @@ def is_root() -> bool:
 
 
 def prepare_environment() -> None:
-    """Set what BLAS and MPI read when they load. The user's own settings stand."""
+    """Prepare the allocator, and set what BLAS and MPI read. The user's own settings stand."""
     threads = os.environ.setdefault("OMP_NUM_THREADS", "1")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", threads)
     choose_transports()
+    # glibc gives a freed block back to the system unless it has freed a larger one before. After
+    # this one, which is never touched, temporary arrays reuse memory and fault in no new pages.
+    bytes(_LARGEST_REUSED)
 
 
 def join_ranks() -> None:
