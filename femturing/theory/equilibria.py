@@ -1,7 +1,9 @@
 """The uniform steady states of a model: by exact elimination if possible, else by a search."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -85,7 +87,7 @@ def find_roots(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray, bool]:
     roots, complete = exact_roots(kinetics)
     if complete:
         return roots, roots[:0], True
-    found, samples = _search_roots(kinetics)
+    found, samples = map(np.copy, _search_roots(copy(kinetics)))
     roots = _distinct(np.vstack([roots, found]))
     if len(samples):
         ends = np.array([_on_continuum(kinetics, root, samples) for root in roots], bool)
@@ -138,6 +140,7 @@ def tangents(kinetics: Kinetics, root: np.ndarray) -> np.ndarray:
     return np.linalg.qr(np.diag(root)[:, present] @ vectors[values < SINGULAR].T)[0]
 
 
+@lru_cache(maxsize=4)  # Each run asks several times. It gets a copy, as `signed` may be replaced.
 def _search_roots(kinetics: Kinetics) -> tuple[np.ndarray, np.ndarray]:
     """The isolated roots that a seeded multi-start search finds, and samples of any continuum."""
     random = np.random.default_rng(0)

@@ -38,6 +38,15 @@ class Kinetics:
             zip((*form.parameters, *PLACE), (*self._parameters.values(), *place), strict=True)
         )
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Kinetics) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[object, ...]:
+        return self.form, tuple(self.constants.items()), tuple(self.signed.tolist())
+
     def reaction(self, states: np.ndarray, place: Sequence | None = None) -> np.ndarray:
         return self._evaluate(self.form.sources, states, place)
 

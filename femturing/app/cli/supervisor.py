@@ -12,6 +12,7 @@ from femturing.app.cli import failure
 from femturing.app.cli.launch import find_mpiexec
 from femturing.app.cli.output import TERMINAL_WIDTH, Output, ignoring_closed_pipe, terminal_width
 from femturing.core.errors import ComputationError
+from femturing.core.launcher import may_span_machines
 
 _PR_SET_PDEATHSIG = 1
 # Open MPI 4 and 5 would refuse more ranks than physical cores.
@@ -26,6 +27,9 @@ def run_on_ranks(count: int, args: list[str], output: Output) -> int:
     mpiexec = find_mpiexec()
     is_open_mpi = Path(mpiexec).with_name("ompi_info").exists()
     environment = {**_OPEN_MPI_SETTINGS, **os.environ, failure.SUPERVISED: "1"}
+    if count > (os.cpu_count() or 1) and not may_span_machines():
+        # In MPICH, a rank that waits would spin on the core that another needs.
+        environment.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
     if width := terminal_width():
         environment[TERMINAL_WIDTH] = str(width)
     process = subprocess.Popen(

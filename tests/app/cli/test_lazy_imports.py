@@ -26,3 +26,30 @@ def test_every_export_resolves(name):
 
 def test_an_unknown_name_is_an_attribute_error():
     assert not hasattr(femturing, "simulat")
+
+
+def test_a_command_defers_parts_of_numpy_that_still_work_and_leaves_the_collector_on():
+    script = """
+import gc, sys
+from femturing.core.importing import importing, run_as_command
+run_as_command()
+with importing():
+    import scipy.sparse
+assert gc.isenabled() and gc.get_freeze_count()
+assert not [name for name in sys.modules if name.startswith(("numpy.f2py.", "numpy.testing."))]
+from numpy.testing import assert_equal
+assert_equal(1, 1)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_a_library_import_leaves_the_collector_as_it_was(enabled):
+    script = f"""
+import gc, femturing
+gc.enable() if {enabled} else gc.disable()
+frozen = gc.get_freeze_count()
+femturing.Model
+assert (gc.isenabled(), gc.get_freeze_count()) == ({enabled}, frozen)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
