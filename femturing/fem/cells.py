@@ -1,6 +1,8 @@
 """The geometry of a rank's own cells at reference points, and integrals over them, in NumPy."""
 
+import functools
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +10,7 @@ from scipy import sparse
 
 from femturing.core.arrays import Floats
 from femturing.domain.cells import geometry_element
+from femturing.fem.elements import Element
 from femturing.fem.space import Space
 
 BATCH = 1 << 21  # numbers in the largest array of one batch of cells
@@ -42,50 +45,57 @@ def local_stiffness(space: Space, coefficient: Floats | None = None) -> sparse.c
     Rows and columns are its nodes, ghosts included. `coefficient` has a value for each cell.
     Unlike an assembled UFL form, it needs no compiling and never stores an entry that is zero.
     """
-    element, dim = space.element, space.domain.dim
-    points, weights = element.quadrature(element.stiffness_rule())
-    gradients = element.tabulate(points)[1:]
-    gradients[np.abs(gradients) < NEGLIGIBLE * np.abs(gradients).max()] = 0
-    count, size = gradients.shape[2], space.local_size
-    products = {
-        (a, b): _outer_rows(gradients[a] * weights[:, None], gradients[b], _is_affine(space))
-        for a in range(dim)
-        for b in range(dim)
-    }
-    width = len(np.unique(sparse.vstack(list(products.values())).indices))
-    parts = []
+    element, size, is_affine = space.element, space.local_size, _is_affine(space)
+    points, _ = element.quadrature(element.stiffness_rule())
+    every = tuple(product(range(space.domain.dim), repeat=2))
+    count, parts = space.cell_nodes.shape[1], []
+    width = min(count, 3 * element.degree**2 + 5) * count  # about the entries of a cell
     for cells, inverses, sizes in cell_metrics(space, points, width=width):
         if coefficient is not None:
             sizes = sizes * coefficient[cells, None]
         largest = np.abs(inverses).max(axis=(0, 1))
-        pairs = [ab for ab in products if (np.abs(inverses[ab]) > NEGLIGIBLE * largest).any()]
-        table = sparse.vstack([products[ab] for ab in pairs], format="csr")
-        used = np.unique(table.indices)
-        table = table[:, used]
-        table = table.toarray() if table.nnz > 0.1 * np.prod(table.shape) else table
+        pairs = tuple(ab for ab in every if (np.abs(inverses[ab]) > NEGLIGIBLE * largest).any())
+        used, table = _reference_stiffness(element, pairs, is_affine)
         entries = np.hstack([inverses[ab] * sizes for ab in pairs]) @ table
         nodes = space.cell_nodes[cells]
-        places = nodes[:, used // count].ravel(), nodes[:, used % count].ravel()
-        part = sparse.coo_array((entries.ravel(), places), shape=(size, size)).tocsr()
-        parts.append(part.tocoo())
-    if not parts:
-        return sparse.csr_array((size, size))
+        places = nodes.take(used // count, 1).ravel(), nodes.take(used % count, 1).ravel()
+        parts.append(sparse.coo_array((entries.ravel(), places), shape=(size, size)).tocsr())
+    if len(parts) < 2:
+        return parts[0] if parts else sparse.csr_array((size, size))
     data, rows, columns = (
-        np.concatenate(x) for x in zip(*((p.data, *p.coords) for p in parts), strict=True)
+        np.concatenate(x) for x in zip(*((p.data, *p.tocoo().coords) for p in parts), strict=True)
     )
     return sparse.coo_array((data, (rows, columns)), shape=(size, size)).tocsr()
+
+
+@functools.lru_cache(maxsize=8)
+def _reference_stiffness(
+    element: Element, pairs: tuple[tuple[int, ...], ...], summed: bool
+) -> tuple[NDArray[np.integer], Floats | sparse.csr_array]:
+    """Which entries of a cell's matrix are used, and what each metric term adds to them.
+
+    There is a row for each pair of directions and, unless they are `summed`, each quadrature point.
+    """
+    points, weights = element.quadrature(element.stiffness_rule())
+    gradients = element.tabulate(points)[1:]
+    gradients[np.abs(gradients) < NEGLIGIBLE * np.abs(gradients).max()] = 0
+    products = [
+        _outer_rows(gradients[a] * weights[:, None], gradients[b], summed) for a, b in pairs
+    ]
+    table = sparse.vstack(products, format="csr")
+    used = np.unique(table.indices)
+    table = table[:, used]
+    return used, table.toarray() if table.nnz > 0.1 * np.prod(table.shape) else table
 
 
 def _outer_rows(left: Floats, right: Floats, summed: bool) -> sparse.csr_array:
     """The outer product of each pair of rows as one flat row, or the sum of those."""
     if summed:
         return sparse.csr_array((left.T @ right).reshape(1, -1))
-    return sparse.vstack(
-        [
-            sparse.kron(a[None], sparse.coo_array(b[None]), "csr")
-            for a, b in zip(left, right, strict=True)
-        ]
-    )
+    rows, columns = np.nonzero(left)
+    scaled = (sparse.diags_array(left[rows, columns]) @ sparse.csr_array(right)[rows]).tocoo()
+    places = rows[scaled.row], columns[scaled.row] * right.shape[1] + scaled.col
+    return sparse.csr_array((scaled.data, places), shape=(len(left), left.shape[1] ** 2))
 
 
 def _is_affine(space: Space) -> bool:

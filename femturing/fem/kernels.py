@@ -198,9 +198,20 @@ def _dot(left: Sequence[sympy.Expr], right: Sequence[sympy.Expr]) -> sympy.Expr:
 
 
 def _function(name: str, arguments: str, expressions: Sequence[sympy.Expr]) -> str:
+    # The compiler takes these out of its loops, but it may not turn a division into a product.
+    divisions = {
+        power
+        for each in expressions
+        for power in each.atoms(sympy.Pow)
+        if power.exp.is_negative and all(x.name.startswith("p[") for x in power.free_symbols)
+    }
+    ordered = sorted(divisions, key=sympy.default_sort_key)
+    inverses = dict(zip(ordered, sympy.numbered_symbols("r", real=True), strict=False))
+    expressions = [each.xreplace(inverses) for each in expressions]
     shared, reduced = sympy.cse(expressions, sympy.numbered_symbols("e", real=True), order="none")
     text = _Printer({"order": "none"}).doprint
-    lines = [f"const double {each} = {text(value)};" for each, value in shared]
+    lines = [f"const double {each} = {text(value)};" for value, each in inverses.items()]
+    lines += [f"const double {each} = {text(value)};" for each, value in shared]
     lines += [f"out[{i}] = {text(value)};" for i, value in enumerate(reduced)]
     body = "".join(f"  {line}\n" for line in lines)
     return f"INLINE void {name}({arguments}, double *out) {{\n{body}}}"

@@ -48,6 +48,18 @@ def sum_of_parts(space: Space, local: sparse.coo_array) -> PETSc.Mat:
     return matrix
 
 
+def _owned_rows(
+    space: Space, local: sparse.csr_array
+) -> tuple[NDArray[np.integer], NDArray[np.integer], Floats]:
+    """The starts, global columns and values of this rank's rows of the sum of the ranks' parts."""
+    if space.comm.size == 1:
+        return local.indptr, local.indices.astype(PETSc.IntType, copy=False), local.data
+    matrix = sum_of_parts(space, local.tocoo())
+    starts, columns, values = matrix.getValuesCSR()
+    matrix.destroy()
+    return starts, columns, values
+
+
 class EdgeStiffness:
     """This rank's rows of the stiffness matrix, as weights on the edges from each node.
 
@@ -55,22 +67,20 @@ class EdgeStiffness:
     """
 
     def __init__(self, space: Space) -> None:
-        stiffness = stiffness_matrix(space)
         self.comm = space.comm
         self.count = space.owned
         self.mass = lumped_mass(space)
-        self.first, last = stiffness.getOwnershipRange()
-        starts, columns, values = stiffness.getValuesCSR()
-        stiffness.destroy()
+        self.first, last = space.scalar.dofmap.index_map.local_range
+        starts, columns, values = _owned_rows(space, local_stiffness(space))
 
-        rows = np.repeat(np.arange(self.count, dtype=np.int32), np.diff(starts))
+        lengths = np.diff(starts)
+        rows = np.repeat(np.arange(self.count, dtype=np.int32), lengths)
         on_diagonal = columns == rows + self.first
         # A right angle gives the opposite edge no weight, up to rounding.
-        kept = ~on_diagonal & (np.abs(values) > 1e-12 * values[on_diagonal][rows])
+        kept = ~on_diagonal & (np.abs(values) > np.repeat(1e-12 * values[on_diagonal], lengths))
         columns = columns[kept]
         self.weights = -values[kept]
-        self.starts = np.zeros(self.count + 1, dtype=np.int32)
-        np.cumsum(np.bincount(rows[kept], minlength=self.count), out=self.starts[1:])
+        self.starts = (starts - np.searchsorted(np.flatnonzero(~kept), starts)).astype(np.int32)
         foreign = (columns < self.first) | (columns >= last)
         self.ghosts, places = np.unique(columns[foreign], return_inverse=True)
         self.neighbours = (columns - self.first).astype(np.int32)

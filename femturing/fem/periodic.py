@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from femturing.core.errors import InputError
 from femturing.domain import Domain
 
-_GHOST_TAG = 1221
+GHOST_TAG = 1221
 
 
 def on_sides(domain: Domain, points: NDArray[np.float64], side: int) -> NDArray[np.bool_]:
@@ -44,7 +44,7 @@ def join_sides(
     ghosts, places = np.unique(numbers.array[foreign], return_inverse=True)
     local[foreign] = count + places
     owners = np.searchsorted(ends, ghosts, side="right").astype(np.int32)
-    index_map = common.IndexMap(comm, count, ghosts, owners, _GHOST_TAG)
+    index_map = common.IndexMap(comm, count, ghosts, owners, GHOST_TAG)
     return renumbered(plain, index_map, local[plain.dofmap.list].astype(np.int32)), kept
 
 

@@ -15,6 +15,7 @@ from femturing.core.arrays import LinearSubmesh
 from femturing.core.parallel import from_root, on_root
 from femturing.domain import cell_ids_of, point_ids_of
 from femturing.fem.elements import element_for
+from femturing.fem.ordering import quick_order, reordered
 from femturing.fem.periodic import join_sides, renumbered
 
 if TYPE_CHECKING:
@@ -38,10 +39,14 @@ class Space:
         self.comm = domain.comm
         self.element = element_for(domain.mesh.basix_cell().name, degree, family)
         self.degree = self.element.degree
-        self.plain = self.scalar = fem.functionspace(domain.mesh, self.element.basix())
+        self.plain = fem.functionspace(domain.mesh, self.element.basix())
         self.size: int = self.plain.dofmap.index_map.size_global
         self._plain_owned: int = self.plain.dofmap.index_map.size_local
         self._cells = domain.mesh.topology.index_map(domain.mesh.topology.dim).size_local
+        points = self._locate_nodes()
+        order = quick_order(self.plain, points)
+        self.plain = self.scalar = reordered(self.plain, order)
+        self._plain_points = points.take(order, 0)
         self._plain_ids = self._number_nodes()
         self._kept: slice | NDArray[np.bool_] = slice(None)
         if domain.periodic:
@@ -162,8 +167,7 @@ class Space:
         cells = cells[np.argsort(cell_ids)]
         return LinearSubmesh(points, cells[:, pattern].reshape(-1, pattern.shape[1]))
 
-    @cached_property
-    def _plain_points(self) -> NDArray[np.float64]:
+    def _locate_nodes(self) -> NDArray[np.float64]:
         # Copying the vertices is quicker than mapping them, and adds no rounding.
         corners = self._corners()
         if self.plain.dofmap.list.shape == corners.shape:
