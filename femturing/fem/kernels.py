@@ -9,7 +9,7 @@ import sympy
 from sympy.printing.c import C99CodePrinter
 
 from femturing.fem.coefficients import where_positive
-from femturing.fem.slices import LANES
+from femturing.fem.slices import COLUMN_BATCH, LANES
 from femturing.fem.system import TINIER_DENSITY, TINY_DENSITY, VANISHING
 from femturing.fem.transport import Operands, on_edge
 from femturing.model import COORDINATES, TIME, Needs, NormalForm, derivative
@@ -18,6 +18,7 @@ from femturing.model.conditions import Condition
 HANDLES = Needs.NOTHING
 CHUNK = 128  # nodes
 
+_SHARED = ("nodal.c", "stiffness.c", "limiter.c")
 _AT_NODE = "const double *u, const double *p, const double *s"
 _ON_EDGE = "const double *a, const double *b, const double *p, const double *w"
 _FROZEN = "const double *c, const double *p"
@@ -142,6 +143,7 @@ class Kernels:
         form, densities = self._form, self._transport.densities or [0]
         sizes = {
             "LANES": LANES,
+            "COLUMN_BATCH": COLUMN_BATCH,
             "CHUNK": CHUNK,
             "SPECIES": len(form.species),
             "OPERANDS": self.operands,
@@ -166,7 +168,7 @@ class Kernels:
             self._function("edge_pulls", _ON_EDGE, self._transport.pulls),
             self._function("edge_slopes", _ON_EDGE, slopes),
             *functions,
-            *(files.joinpath(name).read_text() for name in ("nodal.c", "limiter.c", loops)),
+            *(files.joinpath(name).read_text() for name in (*_SHARED, loops)),
         ]
         return "\n".join(parts)
 

@@ -1,11 +1,10 @@
 /* What all loops over one rank's nodes share. kernels.py joins the model's sizes and pointwise
-   functions, this text, limiter.c, and explicit.c or linearised.c.
+   functions, this text, stiffness.c, limiter.c, and explicit.c or linearised.c.
 
    The right side is F = m source(u) - W(u) K operands(u), and A = shift m - dF/du.
    Nodes go in chunks that stay in the first-level cache: first the chunk's rows of K, then
    pointwise loops that the compiler can vectorise. */
 
-#include <float.h>
 #include <stdint.h>
 #include <string.h>
 
@@ -23,10 +22,11 @@ typedef struct {
   Halo operands;
 } Buffer;
 
-/* LANES consecutive rows each take one of LANES consecutive nodes, from `source` on. */
+/* The terms of one kind in the slices of K: see slices.py. */
 typedef struct {
-  int32_t source, weights;
-} Band;
+  const int32_t *starts, *sources;
+  const double *weights;
+} Terms;
 
 /* nodal_system.py fills this in order. Every member is eight bytes wide. */
 typedef struct {
@@ -38,12 +38,7 @@ typedef struct {
      operand if some have a matrix of their own. */
   const int32_t *starts, *neighbours;
   const double *weights;
-  /* The same in slices of LANES rows, each of which has either bands or columns: see slices.py. */
-  const int32_t *band_starts;
-  const Band *bands;
-  const double *band_weights;
-  const int32_t *column_starts, *columns;
-  const double *column_weights;
+  Terms bands, columns, gathers; /* the same, in slices of LANES rows */
   const double *mass, *inverse_mass, *site, *parameters;
 } Nodes;
 
@@ -72,12 +67,6 @@ typedef struct {
   memcpy(p, parameters, sizeof p)
 
 typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
-typedef double Operands __attribute__((vector_size(8 * OPERANDS), aligned(8), may_alias));
-#if WEIGHTS > 1
-typedef Operands Weights;
-#else
-typedef double Weights;
-#endif
 
 /* Fetch the ghosts' rows from their owners. */
 static void update(const Nodes *g, Halo halo) {
@@ -88,10 +77,15 @@ static void update(const Nodes *g, Halo halo) {
   if (code) *g->failure = code;
 }
 
+/* Zero times a value is NaN unless the value is finite. */
 INLINE int all_finite(const double *values, int64_t count) {
-  int64_t bad = 0;
-  for (int64_t j = 0; j < count; j++) bad |= fabs(values[j]) <= DBL_MAX ? 0 : -1;
-  return !bad;
+  Four sums[4] = {{0}};
+  int64_t j = 0;
+  for (; j + 16 <= count; j += 16) EACH(v, 4) sums[v] += 0 * ((const Four *)(values + j))[v];
+  const Four sum = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+  double total = (sum[0] + sum[1]) + (sum[2] + sum[3]);
+  for (; j < count; j++) total += 0 * values[j];
+  return total == 0;
 }
 
 /* A pointwise function on a chunk. Where it has no value at zero density, take its limit. */
@@ -116,47 +110,6 @@ INLINE int all_finite(const double *values, int64_t count) {
       }                                                                         \
     }                                                                           \
   } while (0)
-
-/* The slice of K w from row i, if it has bands. Its values go PART vectors at a time. */
-INLINE void banded_slice(const Nodes *g, int64_t i, const double *w, double *out) {
-  enum { VECTORS = LANES * OPERANDS / 4, PART = VECTORS < 4 ? VECTORS : 4 };
-  const Band *last = g->bands + g->band_starts[i / LANES + 1];
-  for (int part = 0; part < VECTORS; part += PART) {
-    Four own[PART], sum[PART];
-    EACH(v, PART) own[v] = ((const Four *)(w + i * OPERANDS))[part + v], sum[v] = (Four){0};
-    for (const Band *band = g->bands + g->band_starts[i / LANES]; band < last; band++) {
-      const Four *other = (const Four *)(w + (int64_t)band->source * OPERANDS) + part;
-      const Four *weights = (const Four *)g->band_weights + (int64_t)band->weights * VECTORS + part;
-      EACH(v, PART) sum[v] += weights[v] * (own[v] - other[v]);
-    }
-    EACH(v, PART) ((Four *)out)[part + v] = sum[v];
-  }
-}
-
-/* The same if it has columns. */
-INLINE void gathered_slice(const Nodes *g, int64_t i, const double *w, double *out) {
-  enum { PART = 4 };
-  const Operands *at = (const Operands *)w;
-  const Weights *weights = (const Weights *)g->column_weights;
-  const int64_t last = g->column_starts[i / LANES + 1];
-  for (int part = 0; part < LANES; part += PART) {
-    Operands own[PART], sum[PART];
-    EACH(l, PART) own[l] = at[i + part + l], sum[l] = (Operands){0};
-    for (int64_t e = g->column_starts[i / LANES] + part; e < last; e += LANES)
-      EACH(l, PART) sum[l] += weights[e + l] * (own[l] - at[g->columns[e + l]]);
-    EACH(l, PART) ((Operands *)out)[part + l] = sum[l];
-  }
-}
-
-/* A chunk's rows of K w. Differences make them exactly zero on constants. */
-OUTLINE void stiffness_rows(const Nodes *nodes, int64_t first, int64_t size,
-                            const double *restrict w, double *restrict k) {
-  const Nodes copy = *nodes, *g = &copy;
-  for (uint64_t i = first; i < (uint64_t)(first + size); i += LANES, k += LANES * OPERANDS) {
-    if (g->band_starts[i / LANES] < g->band_starts[i / LANES + 1]) banded_slice(g, i, w, k);
-    else gathered_slice(g, i, w, k);
-  }
-}
 
 /* Store a chunk's operands. */
 OUTLINE void operand_rows(const Nodes *nodes, const double *parameters, int64_t first, int64_t size,

@@ -16,7 +16,7 @@ from femturing.fem.compiler import address, load_library
 from femturing.fem.edges import WeightedEdges, Weights, stiffness_weights
 from femturing.fem.kernels import CHUNK, HANDLES, generate_kernels
 from femturing.fem.laplacian import Halo
-from femturing.fem.slices import sliced
+from femturing.fem.slices import Edges, sliced
 from femturing.fem.space import Space
 from femturing.fem.system import Stage, State, System, aligned_zeros
 from femturing.fem.transport import limited_species
@@ -24,6 +24,8 @@ from femturing.model import Model, symbol
 from femturing.model.conditions import Condition
 
 SCALED_BOUND = 2.05  # Gershgorin's bound for the operator over its diagonal is 2
+# A node's pointwise work takes as long as this many edges. A cost of 1 is that of a node with four.
+POINTWISE_EDGES = 8
 # The arguments of each C function: p for a pointer, n for a count and x for a number.
 _EXPLICIT = {"du_dt": "pppx", "rhs": "pppx", "stages": "pppppn", "runge_kutta": "ppppppnn"}
 _LINEARISED = {
@@ -54,6 +56,8 @@ class NodalSystem(System):
                 self.boundaries.mass_matrix(self.boundaries.facets[k]), True
             )
         self.graph = graph = WeightedEdges(space, more)
+        edges = self.comm.allreduce(len(graph.weights)) / space.unknowns
+        self.rhs_cost = (POINTWISE_EDGES + edges) / (POINTWISE_EDGES + 4)
         form, nonnegative = separated.form, tuple(self.nonnegative)
         limited = limited_species(form, nonnegative, graph.obtuse) if space.element.monotone else ()
         habitat, factors = tuple(separated.on_nodes), tuple(separated.factors)
@@ -83,7 +87,9 @@ class NodalSystem(System):
             )
         ]
         weights = graph.weights_of(kernels.factors)
-        slices = sliced(graph.starts, graph.neighbours, weights, kernels.operands)
+        slices = sliced(
+            Edges(graph.rows(), graph.neighbours, weights), graph.count, kernels.operands
+        )
         position = space.points.T if kernels.uses_position else ()
         site = [*position, *separated.on_nodes.values(), *self.boundaries.weights]
         self._nodes = _Struct(
@@ -92,7 +98,7 @@ class NodalSystem(System):
             self._failure,
             *buffers,
             *(graph.starts, graph.neighbours, weights),
-            *slices,
+            *(array for terms in slices for array in terms),
             *(graph.mass, 1 / graph.mass),
             np.ascontiguousarray(np.transpose(site), dtype=np.float64),
             self._parameters,

@@ -13,11 +13,13 @@ WINDOW = 256  # nodes, which are near each other in DOLFINx's order
 GRID_FILL = 0.25  # the least share of a grid's points that must be nodes
 
 
-def quick_order(space: fem.FunctionSpace, points: Floats) -> NDArray[np.intp]:
+def quick_order(space: fem.FunctionSpace, degree: int, points: Floats) -> NDArray[np.intp]:
     """Of the owned nodes, which lie at `points`.
 
     On a grid, x runs fastest, so that consecutive nodes have consecutive neighbours. Elsewhere,
-    nearby nodes that lie in equally many cells go together, as their rows are equally long.
+    DOLFINx's order goes cell by cell, which suits high degrees, where a cell's nodes have the same
+    neighbours. At low degrees, nearby nodes that lie in equally many cells go together, as their
+    rows are equally long.
     """
     count = len(points)
     if count == 0:
@@ -31,6 +33,8 @@ def quick_order(space: fem.FunctionSpace, points: Floats) -> NDArray[np.intp]:
     ):
         places = [np.searchsorted(x, y, "right") - 1 for x, y in zip(lines, points.T, strict=True)]
         return np.argsort(np.ravel_multi_index(places[::-1], sizes[::-1]), kind="stable")
+    if degree > 2:
+        return np.arange(count)
     cells = np.bincount(space.dofmap.list.ravel(), minlength=count)[:count]
     return np.lexsort([cells, np.arange(count) // WINDOW])
 

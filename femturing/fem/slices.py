@@ -1,85 +1,142 @@
 """The stiffness in the layout that the kernels multiply with: slices of a few consecutive rows.
 
-A slice is stored in one of two ways. On a grid, its rows have their neighbours at common offsets.
-Each offset is then a *band*, which reads consecutive nodes with vector loads, and equal bands share
-their weights, so that the matrix stays in the cache. Elsewhere, its rows are padded to one length
-and interleaved as *columns* (sliced ELLPACK: Kreutzer, Hager, Wellein, Fehske and Bishop 2014).
+Each slice is stored in the quickest of three ways, as terms that have a weight for each row.
+
+- *Bands*: the rows read consecutive nodes, as on a grid. Equal bands share their weights, so that
+  the matrix stays in the cache.
+- *Columns*: the rows of half a slice all read one node, as within a cell of high degree.
+- *Gathers*: each row reads a node of its own (sliced ELLPACK: Kreutzer, Hager, Wellein, Fehske and
+  Bishop 2014).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from femturing.core.arrays import Floats
+from femturing.core.errors import ComputationError
 from femturing.fem.system import aligned_zeros
 
 LANES = 8  # rows in a slice
-BANDS_PER_COLUMN = 2  # that take the same time
+HALF = LANES // 2
+COLUMN_BATCH = 4  # that the kernel takes together
+BAND_TIME, COLUMN_TIME = 0.5, 0.2  # as a share of a gather's
 SAME = 2e-12  # relative: weights that differ only by the rounding of the mesh's coordinates
 
 type Indices = NDArray[np.int32]
 
 
-class Slices(NamedTuple):
-    """In the order of the struct Nodes."""
+class Terms(NamedTuple):
+    """Those of one kind, as the struct of this name has them."""
 
-    band_starts: Indices
-    bands: Indices
-    """For each, the node that the slice's first row reads, and a row of `band_weights`."""
-    band_weights: Floats
-    """With shape (distinct bands, LANES, operands)."""
-    column_starts: Indices
-    columns: Indices
-    column_weights: Floats
-
-    @property
-    def work(self) -> float:
-        """The time of a product, counted in entries of columns."""
-        return len(self.columns) + len(self.bands) * LANES / BANDS_PER_COLUMN
+    starts: Indices
+    sources: Indices
+    """Nodes, times the number of operands: a product then needs no arithmetic on indices."""
+    weights: Floats
 
 
-def sliced(starts: Indices, neighbours: Indices, weights: Floats, operands: int) -> Slices:
-    """From compressed rows. `weights` has one column, or one for each operand."""
-    count, lengths = len(starts) - 1, np.diff(starts)
-    rows = np.repeat(np.arange(count, dtype=np.int32), lengths)
-    widths = np.pad(lengths, (0, -count % LANES)).reshape(-1, LANES).max(axis=1, initial=0)
-    bounds = np.append(starts[:-1:LANES], starts[-1])
-    # Shifted by LANES, since a band may start before the first node.
-    sources = neighbours - rows % LANES + LANES
-    shape = (len(widths), int(sources.max(initial=0)) + 1)
-    offsets = sparse.csr_array((np.ones(len(rows), bool), sources, bounds), shape, copy=True)
-    offsets.sum_duplicates()
-    banded = np.diff(offsets.indptr) <= BANDS_PER_COLUMN * widths
-    in_band = np.repeat(banded, np.diff(bounds))
+class Edges(NamedTuple):
+    rows: Indices
+    neighbours: Indices
+    weights: Floats
 
-    offsets = offsets[np.flatnonzero(banded)]
-    band_starts = _starts(np.bincount(np.flatnonzero(banded), np.diff(offsets.indptr), shape[0]))
-    keys = np.repeat(np.arange(shape[0]), np.diff(band_starts)) * shape[1] + offsets.indices
-    band_rows = rows[in_band]
-    band = np.searchsorted(
-        keys, (band_rows // LANES).astype(np.int64) * shape[1] + sources[in_band]
-    )
-    table = np.zeros((len(keys), LANES, weights.shape[1]))
-    table[band, band_rows % LANES] = _merged(weights[in_band])
-    distinct, numbers = _distinct(table.reshape(len(keys), LANES * weights.shape[1]))
-    band_weights = aligned_zeros(len(distinct), LANES, operands)
-    band_weights[:] = table[distinct]
-    bands = np.column_stack([offsets.indices - LANES, numbers]).astype(np.int32)
-
-    widths[banded] = 0
-    column_starts = _starts(widths * LANES)
-    edges = np.flatnonzero(~in_band)
-    firsts = column_starts[np.arange(count) // LANES] + np.arange(count) % LANES
-    places = (firsts - starts[:-1].astype(np.int64) * LANES)[rows[edges]] + edges * LANES
-    columns = np.repeat(np.arange(len(widths), dtype=np.int32) * LANES, widths * LANES)
-    column_weights = aligned_zeros(len(columns), weights.shape[1])
-    columns[places], column_weights[places] = neighbours[edges], weights[edges]
-    return Slices(band_starts, bands, band_weights, column_starts, columns, column_weights)
+    def where(self, kept: NDArray[np.bool_]) -> "Edges":
+        return self if kept.all() else Edges(*(each.compress(kept, 0) for each in self))
 
 
-def _starts(lengths: NDArray[np.number]) -> Indices:
+def sliced(edges: Edges, count: int, operands: int) -> list[Terms]:
+    """The bands, columns and gathers of `count` rows, whose edges are sorted by row.
+
+    The weights have one column, or one for each operand.
+    """
+    slices = -(-count // LANES)
+    lengths = np.bincount(edges.rows, minlength=slices * LANES).reshape(-1, LANES)
+    longest = lengths.max(axis=1)
+    bands = _Distinct(edges.rows // LANES, edges.neighbours - edges.rows % LANES, slices)
+    time = np.minimum(BAND_TIME * bands.counts, longest)
+    # Only where bands are half empty can columns be quicker.
+    rest = edges.where((bands.counts > 2 * lengths.mean(axis=1))[edges.rows // LANES])
+    columns = _Distinct(rest.rows // HALF, rest.neighbours, 2 * slices)
+    counts = _batched(columns.counts).reshape(-1, 2).sum(axis=1)
+    has_columns = (counts > 0) & (COLUMN_TIME * counts < time)
+    has_bands = ~has_columns & (time < longest)
+    has_gathers = ~has_columns & ~has_bands
+    return [
+        _bands(edges, bands, has_bands, operands),
+        _columns(rest, columns, np.repeat(has_columns, 2), operands),
+        _gathers(edges.where(has_gathers[edges.rows // LANES]), longest * has_gathers, operands),
+    ]
+
+
+class _Distinct:
+    """The distinct sources in each group of rows, given each edge's group and source."""
+
+    def __init__(self, groups: Indices, sources: Indices, count: int) -> None:
+        keys = (groups.astype(np.int64) << 32) + (sources + LANES)  # a band may start below zero
+        order = np.argsort(keys, kind="stable")
+        keys = keys[order]
+        is_new = np.diff(keys, prepend=-1) > 0
+        self._of_edges = np.empty(len(keys), dtype=np.int32)
+        self._of_edges[order] = np.cumsum(is_new, dtype=np.int32) - 1
+        self._groups, self._sources = keys[is_new] >> 32, keys[is_new].astype(np.int32) - LANES
+        self.counts = np.bincount(self._groups, minlength=count)
+
+    def terms(self, edges: Edges, room: NDArray[np.integer], lanes: int) -> Terms:
+        """With room for so many in each group. A group that has none is left out."""
+        starts = _starts(room)
+        places = np.arange(len(self._groups)) + (starts - _starts(self.counts))[self._groups]
+        places[room[self._groups] == 0] = starts[-1]  # a spare one, dropped below
+        # Padding reads the group's own first node, with no weight.
+        sources = np.append(np.repeat(np.arange(len(room)) * lanes, room), 0).astype(np.int32)
+        sources[places] = self._sources
+        weights = aligned_zeros(len(sources) * lanes, edges.weights.shape[1])
+        weights[places[self._of_edges] * lanes + edges.rows % lanes] = edges.weights
+        return Terms(starts, sources[:-1], weights.reshape(len(sources), lanes, -1)[:-1])
+
+
+def _bands(edges: Edges, bands: _Distinct, chosen: NDArray[np.bool_], operands: int) -> Terms:
+    """A band's sources are the node that its first row reads, and where its weights start."""
+    if chosen.any():
+        edges = edges._replace(weights=_merged(edges.weights))
+    starts, sources, table = bands.terms(edges, bands.counts * chosen, LANES)
+    distinct, numbers = _distinct_rows(table.reshape(len(table), LANES * table.shape[2]))
+    weights = aligned_zeros(len(distinct), *table.shape[1:])
+    # For two operands, the kernel spreads the even weights of four over one vector, and the odd
+    # ones over the next.
+    lanes = [0, 2, 1, 3, 4, 6, 5, 7] if (table.shape[2], operands) == (1, 2) else slice(None)
+    weights[:] = table[distinct][:, lanes]
+    pairs = [_scaled(sources, operands), _scaled(numbers, LANES * table.shape[2])]
+    return Terms(starts, np.column_stack(pairs), weights)
+
+
+def _columns(edges: Edges, columns: _Distinct, chosen: NDArray[np.bool_], operands: int) -> Terms:
+    starts, sources, weights = columns.terms(edges, _batched(columns.counts) * chosen, HALF)
+    by_operand = np.ascontiguousarray(weights.transpose(0, 2, 1))
+    return Terms(starts, _scaled(sources, operands), by_operand)
+
+
+def _gathers(edges: Edges, room: NDArray[np.integer], operands: int) -> Terms:
+    rows, starts = edges.rows, _starts(room)
+    within = np.arange(len(rows)) - _starts(np.bincount(rows))[rows]
+    places = (starts[rows // LANES] + within) * LANES + rows % LANES
+    sources = np.repeat(np.arange(len(room), dtype=np.int32) * LANES, room * LANES)
+    weights = aligned_zeros(len(sources), edges.weights.shape[1])
+    sources[places], weights[places] = edges.neighbours, edges.weights
+    return Terms(starts, _scaled(sources, operands).reshape(-1, LANES), weights)
+
+
+def _scaled(indices: NDArray[np.integer], factor: int) -> Indices:
+    if int(indices.max(initial=0)) * factor > np.iinfo(np.int32).max:
+        raise ComputationError("The mesh is too large for one rank. Use more ranks.")
+    return indices.astype(np.int32) * factor
+
+
+def _batched(counts: NDArray[np.integer]) -> NDArray[np.integer]:
+    return counts + -counts % COLUMN_BATCH
+
+
+def _starts(lengths: NDArray[np.integer]) -> Indices:
     return np.append(0, np.cumsum(lengths)).astype(np.int32)
 
 
@@ -92,7 +149,7 @@ def _merged(weights: Floats) -> Floats:
     return np.asarray(levels[np.searchsorted(levels, weights, side="right") - 1])
 
 
-def _distinct(table: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def _distinct_rows(table: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """The numbers of some rows, and for each row the place among those of one that equals it."""
     # Sorting a hash is much quicker than sorting rows. A row that merely collides stands alone.
     bits = table.view(np.uint64)

@@ -44,7 +44,7 @@ class Space:
         self._plain_owned: int = self.plain.dofmap.index_map.size_local
         self._cells = domain.mesh.topology.index_map(domain.mesh.topology.dim).size_local
         points = self._locate_nodes()
-        order = quick_order(self.plain, points)
+        order = quick_order(self.plain, self.degree, points)
         self.plain = self.scalar = reordered(self.plain, order)
         self._plain_points = points.take(order, 0)
         self._plain_ids = self._number_nodes()
