@@ -2,6 +2,9 @@
 
 #include <stdint.h>
 
+/* Packing the scattered values into vectors would take three times as long as using them. */
+#pragma GCC optimize("no-tree-slp-vectorize")
+
 #define INLINE static inline __attribute__((always_inline))
 
 typedef struct {
@@ -31,7 +34,7 @@ INLINE void fold_blocks(int blocks, Layout g, const double *values) {
             double x[8];
             for (int b = 0; b < blocks; b++) {
                 int64_t node = g.nodes[p * blocks + b];
-                x[b] = __builtin_expect(node < 0, 0) ? 0 : column[node * g.species] - offset;
+                x[b] = node < 0 ? 0 : column[node * g.species] - offset;
             }
             butterflies(blocks, x);
             for (int b = 0; b < blocks; b++) g.folded[(b * g.species + s) * g.points + p] = x[b];

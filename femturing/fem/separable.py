@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from femturing.core.arrays import Floats
 from femturing.fem.cells import cell_metrics, nodal_volumes
-from femturing.fem.compiler import load_library
+from femturing.fem.compiler import address, load_library
 from femturing.fem.elements import element_for
 from femturing.fem.space import Space
 from femturing.fem.start import uniform_noise
@@ -284,7 +284,7 @@ class Modes:
         """The address of a state, checked because C would trust it."""
         assert values.shape == self._state_shape and values.dtype == np.float64
         assert values.flags.c_contiguous
-        return int(values.ctypes.data)
+        return address(values)
 
 
 def _mirror_images(grid: Grid) -> NDArray[np.int32]:

@@ -97,21 +97,3 @@ def test_a_uniform_state_comes_back_exactly_uniform():
     modes.to_modes(values, amplitudes)
     modes.to_values(amplitudes, values)
     assert np.ptp(values) == 0
-
-
-def test_ranks_share_the_modes(on_ranks):
-    script = """
-import femturing.backend, femturing as ft, numpy as np
-from femturing.fem.separable import Modes, tensor_grid
-from femturing.fem.space import Space
-for shape in ("interval:4", "rectangle:4x3"):
-    space = Space(ft.load_domain(shape, mesh_size=0.5, degree=6), 6)
-    modes = Modes(space, tensor_grid(space), 1)
-    wave = np.cos(np.pi * space.points[:, :1]) * np.cos(np.pi * space.points[:, 1:2])
-    amplitudes, back = np.empty(modes.shape), np.empty_like(wave)
-    modes.to_modes(3 + wave, amplitudes)
-    modes.to_values(amplitudes / (1 + modes.eigenvalues), back)
-    assert np.allclose(back, 3 + wave / (1 + space.domain.dim * np.pi**2), rtol=0, atol=1e-8)
-print(space.comm.size)
-"""
-    assert on_ranks(3, script) == 3

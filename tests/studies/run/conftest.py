@@ -7,8 +7,11 @@ import pytest
 import femturing as ft
 from femturing.solvers.time.methods import method_names
 
+# The exponential scheme refuses most meshes, and has tests of its own.
+GENERAL_METHODS = [name for name in method_names() if name != "exponential"]
 
-@pytest.fixture(params=method_names())
+
+@pytest.fixture(params=GENERAL_METHODS)
 def method(request):
     return request.param
 
@@ -32,7 +35,7 @@ def brusselator():
 
 @pytest.fixture(
     params=[
-        *({"method": method} for method in method_names()),
+        *({"method": method} for method in GENERAL_METHODS),
         {"assembly": "form"},
         {"assembly": "form", "method": "rkc"},
         {"degree": 2},
