@@ -11,7 +11,8 @@ from femturing.core.arrays import Floats
 from femturing.fem.cells import cell_coordinates, geometry_basis
 from femturing.fem.space import Space
 
-NEAREST_CELLS = 8  # by their centres; the bounding-box tree serves for what they miss
+NEAREST_CELLS = 8  # by their centres; a search for the closest cell serves for what they miss
+PADDING = 0.02  # of the mesh size, round a cell's nodes: a curved cell bulges beyond them
 INSIDE = 1e-9  # of a cell's size
 NEWTON_STEPS = 8
 SEARCHED_CELLS = 200  # for an extreme: those with the most extreme nodes
@@ -81,8 +82,7 @@ def extremes(space: Space, values: Floats) -> tuple[Floats, Floats]:
 
 def _locate(space: Space, points: Floats) -> tuple[NDArray[np.intp], Floats, Floats]:
     """This rank's best cell for each point, the point's place in it, and the gap between them."""
-    from scipy.spatial import KDTree
-
+    points = np.ascontiguousarray(points, dtype=np.float64)
     count, mesh = len(space.cell_nodes), space.domain.mesh
     cells, gaps = np.zeros(len(points), dtype=np.intp), np.full(len(points), np.inf)
     places = np.zeros((len(points), space.domain.dim))
@@ -95,17 +95,23 @@ def _locate(space: Space, points: Floats) -> tuple[NDArray[np.intp], Floats, Flo
         cells[at], places[at], gaps[at] = candidates[better], found[better], gap[better]
         settled[at] = inside[better]
 
+    own, dim = np.arange(count, dtype=np.int32), space.domain.dim
     if count:
+        padding = PADDING * space.domain.mesh_size
+        boxes = dolfinx.geometry.bb_tree(mesh, dim, entities=own, padding=padding)
+        hits = dolfinx.geometry.compute_collisions_points(boxes, points)
+        first, counts = hits.offsets[:-1], np.diff(hits.offsets)
+        point = np.repeat(np.arange(len(points)), counts)
         centres = cell_coordinates(space, slice(None)).mean(axis=1)
-        nearest = KDTree(centres).query(points, range(1, min(NEAREST_CELLS, count) + 1))[1]
-        for candidates in nearest.T:
-            if len(left := np.flatnonzero(~settled)):
-                consider(left, candidates[left])
+        offsets = centres.take(hits.array, axis=0) - points.take(point, axis=0)
+        # Of the cells whose boxes hold a point, those with the nearest centres are tried first.
+        ranked = hits.array[np.lexsort([np.einsum("px,px->p", offsets, offsets), point])]
+        for turn in range(NEAREST_CELLS):
+            if len(left := np.flatnonzero(~settled & (counts > turn))):
+                consider(left, ranked[first[left] + turn])
     anywhere = settled.copy()
     space.comm.Allreduce(MPI.IN_PLACE, anywhere, MPI.LOR)
     if count and len(left := np.flatnonzero(~anywhere)):
-        own, dim = np.arange(count, dtype=np.int32), space.domain.dim
-        boxes = dolfinx.geometry.bb_tree(mesh, dim, entities=own, padding=0.0)
         middles = dolfinx.geometry.create_midpoint_tree(mesh, dim, own)
         consider(left, dolfinx.geometry.compute_closest_entity(boxes, middles, mesh, points[left]))
     return cells, places, gaps

@@ -19,6 +19,7 @@ from femturing.app.cli.options import (
 )
 from femturing.app.cli.output import Answer
 from femturing.app.cli.progress import showing_progress
+from femturing.core.importing import importing
 
 
 @click.command("continue")
@@ -58,9 +59,10 @@ def command(
     --vary scale varies the size of the domain.
     """
     with showing_progress("points") as progress:
-        from femturing.app.cli.folders import diagram_folder
-        from femturing.studies.diagram import continue_branches
-        from femturing.studies.diagram.folder import PICTURE, TABLE
+        with importing():
+            from femturing.app.cli.folders import diagram_folder
+            from femturing.studies.diagram import continue_branches
+            from femturing.studies.diagram.folder import PICTURE, TABLE
 
         folder = out or diagram_folder(Path(source).stem, options["vary"])
         steps = continue_branches(run_or_model(source, changes), out=folder, **given(options))

@@ -15,6 +15,7 @@ from femturing.app.cli.options import (
 )
 from femturing.app.cli.output import Answer
 from femturing.core.errors import warn
+from femturing.core.importing import importing
 
 
 @click.command("mesh")
@@ -40,9 +41,10 @@ def command(
 
     DOMAIN is interval:L, rectangle:WxH, box:AxBxC, disk:R, annulus:r,R, sphere:R, or a file.
     """
-    from femturing.domain.export import check_target
-    from femturing.domain.report import describe_mesh
-    from femturing.fem.elements import check_degree
+    with importing():
+        from femturing.domain.export import check_target
+        from femturing.domain.report import describe_mesh
+        from femturing.fem.elements import check_degree
 
     degree = check_degree(1 if degree is None else degree)
     check_picture(plot, overwrite)

@@ -7,6 +7,7 @@ import click
 
 from femturing.app.cli.options import json_option, number, overwrite_option, path
 from femturing.app.cli.output import Answer
+from femturing.core.importing import importing
 
 
 def _file_option(name: str, text: str) -> Callable:
@@ -28,7 +29,8 @@ def command(
     folder: Path, out: Path | None, fps: float, overwrite: bool, **extras: Path | None
 ) -> Answer:
     """Write one self-contained HTML page for the run or the sweep in DIR."""
-    from femturing.app.reports import export
+    with importing():
+        from femturing.app.reports import export
 
     wanted = {kind: path for kind, path in extras.items() if path is not None}
     files = export(folder, out, wanted, fps, overwrite)

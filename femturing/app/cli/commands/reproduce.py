@@ -8,6 +8,7 @@ import click
 from femturing.app.cli.options import json_option, out_option, ranks_option
 from femturing.app.cli.output import Answer
 from femturing.core.errors import ComputationError
+from femturing.core.importing import importing
 
 
 @click.command("reproduce")
@@ -26,7 +27,8 @@ def command(names: tuple[str, ...], quick: bool, out: Path | None) -> Answer:
 
     NAME is a first author (wei, sun, li, cai, shao) or that paper's model. Default: all.
     """
-    from femturing.app.papers import reproduce
+    with importing():
+        from femturing.app.papers import reproduce
 
     result = reproduce(
         names or "all", out=out, quick=quick, progress=lambda line: print(line, file=sys.stderr)

@@ -20,6 +20,7 @@ from femturing.app.cli.options import (
     vary_option,
 )
 from femturing.app.cli.output import Answer
+from femturing.core.importing import importing
 
 
 @click.command("spectrum")
@@ -44,8 +45,9 @@ def spectrum_command(
 
     MODEL is a built-in name, name:preset, or a model file.
     """
-    from femturing.studies.spectra.folder import INDEX, TABLE, picture_name
-    from femturing.studies.spectra.laplacian import spectrum
+    with importing():
+        from femturing.studies.spectra.folder import INDEX, TABLE, picture_name
+        from femturing.studies.spectra.laplacian import spectrum
 
     check_picture(plot, overwrite)
     result = spectrum(out=out, overwrite=overwrite, **given(options))
@@ -90,8 +92,9 @@ def stability_command(
 
     RUN is a run folder. MODEL is a built-in name, name:preset, or a model file.
     """
-    from femturing.studies.spectra.coupled import stability
-    from femturing.studies.spectra.folder import INDEX, picture_name
+    with importing():
+        from femturing.studies.spectra.coupled import stability
+        from femturing.studies.spectra.folder import INDEX, picture_name
 
     check_picture(plot, overwrite)
     result = stability(run_or_model(source, changes), out=out, overwrite=overwrite, **options)

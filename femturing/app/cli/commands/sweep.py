@@ -18,6 +18,7 @@ from femturing.app.cli.options import (
 from femturing.app.cli.output import Answer
 from femturing.app.cli.progress import showing_progress
 from femturing.app.cli.run_options import run_options
+from femturing.core.importing import importing
 
 if TYPE_CHECKING:
     from femturing.model import Model
@@ -76,9 +77,10 @@ def command(
     where it stopped. MODEL is a built-in name, name:preset, or a model file.
     """
     with showing_progress("cases") as progress:
-        from femturing.app.cli.folders import sweep_folder
-        from femturing.studies.sweep import sweep
-        from femturing.studies.sweep.folder import DIAGRAM, TABLE
+        with importing():
+            from femturing.app.cli.folders import sweep_folder
+            from femturing.studies.sweep import sweep
+            from femturing.studies.sweep.folder import DIAGRAM, TABLE
 
         if isinstance(domain, tuple):
             domains = list(domain) or None
