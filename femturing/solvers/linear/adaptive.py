@@ -5,7 +5,7 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from femturing.fem.system import System
-from femturing.solvers.linear.multigrid import Multigrid
+from femturing.solvers.linear.multigrid import Multigrid, cycle_cost
 from femturing.solvers.linear.preconditioners import (
     Assembled,
     Polynomial,
@@ -18,7 +18,7 @@ from femturing.solvers.options import PREFIX
 
 SMALL = 3000  # unknowns; below this a factorisation is as cheap as anything
 LARGEST_FACTORED = {1: 10**8, 2: 10**6, 3: 60_000}  # unknowns, by dimension
-MAX_STIFFNESS_RATIO = 25.0  # stiffness over shift, for the polynomial
+RETREAT = 0.7  # the factor on the most sweeps of the polynomial, after it has failed
 MAX_SHIFT_CHANGE = 4  # the factor by which the shift may move before a rebuild
 CONTRACTING = 3  # iterations
 POOR = 20  # iterations, with a preconditioner that was just rebuilt
@@ -33,10 +33,8 @@ class AdaptivePreconditioner:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self.local = False
-        """Whether to do without multigrid, which spreads a trace of each error over the domain."""
         self._polynomial: Polynomial | None = None
-        self._max_stiffness_ratio = MAX_STIFFNESS_RATIO
+        self._most_sweeps = float(cycle_cost(system.space.degree))
         self._makers = self._levels()
         self._built: dict[int, Preconditioner] = {}
         self._level = 0
@@ -53,12 +51,17 @@ class AdaptivePreconditioner:
         """Whether one more application would reduce the error, even without a Krylov method."""
         return self._iterations <= CONTRACTING
 
-    def prepare(self) -> None:
-        """Call after each linearisation."""
-        chosen, shift = self._choose(), self._system.shift
+    def prepare(self, local: Callable[[], bool] | None = None) -> None:
+        """Call after each linearisation.
+
+        `local` tells whether to do without multigrid, which spreads a trace of each error over the
+        domain. It is asked only if that matters.
+        """
+        chosen, shift = self._choose(local), self._system.shift
         moved = not self._shift / MAX_SHIFT_CHANGE <= shift <= self._shift * MAX_SHIFT_CHANGE
         if self._stale or moved or chosen is not self._current or not chosen.refresh_cost:
-            chosen.refresh()
+            if chosen is not self._polynomial:
+                chosen.refresh()
             self._current, self._stale, self._shift = chosen, False, shift
             self._solves, self._work = 0, chosen.refresh_cost
 
@@ -84,8 +87,7 @@ class AdaptivePreconditioner:
         if self._current is None:
             return False
         if (polynomial := self._polynomial) is not None and self._current is polynomial:
-            ratio = min(self._max_stiffness_ratio, polynomial.stiffness_ratio())
-            self._max_stiffness_ratio = ratio / 2
+            self._most_sweeps = RETREAT * min(self._most_sweeps, polynomial.sweeps)
         elif self._solves > 0:
             self._stale = True
         elif self._level + 1 < len(self._makers):
@@ -98,12 +100,11 @@ class AdaptivePreconditioner:
         for preconditioner in self._built.values():
             preconditioner.close()
 
-    def _choose(self) -> Preconditioner:
-        if self.local and self._polynomial is not None and self._level == 0:
-            return self._polynomial
-        polynomial = self._polynomial
-        if polynomial is not None and polynomial.stiffness_ratio() < self._max_stiffness_ratio:
-            return polynomial
+    def _choose(self, local: Callable[[], bool] | None) -> Preconditioner:
+        if (polynomial := self._polynomial) is not None:
+            polynomial.refresh()
+            if polynomial.sweeps <= self._most_sweeps or (self._level == 0 and local and local()):
+                return polynomial
         if self._level not in self._built:
             self._built[self._level] = self._makers[self._level]()
         return self._built[self._level]

@@ -6,11 +6,13 @@ from petsc4py import PETSc
 from femturing.fem.cells import NEGLIGIBLE
 from femturing.fem.laplacian import EdgeStiffness
 from femturing.fem.space import Space
+from femturing.solvers.linear.preconditioners import set_defaults
 from femturing.solvers.options import PREFIX
 
 # Every rank factors the coarsest level, so it must stay a small part of the work.
 COARSEST_SHARE = 0.1  # of a rank's nodes
 COARSEST_NODES = 400, 3000  # the range of that limit
+MOST_LEVELS = 20
 REGULARISATION = 1e-10  # relative; it makes the Laplacian definite
 
 
@@ -60,6 +62,8 @@ def _from_aggregates(graph: EdgeStiffness, limit: int) -> list[PETSc.Mat]:
     gamg.setOperators(laplacian)
     gamg.setType(PETSc.PC.Type.GAMG)
     PETSc.Options(gamg.getOptionsPrefix())["pc_gamg_coarse_eq_limit"] = limit
+    # Fewer and sparser levels cost less, and need no more iterations.
+    set_defaults(gamg, pc_gamg_aggressive_coarsening=MOST_LEVELS)
     gamg.setFromOptions()
     gamg.setUp()
     result = [gamg.getMGInterpolation(level) for level in range(gamg.getMGLevels() - 1, 0, -1)]

@@ -2,10 +2,7 @@
 
 import math
 
-import numpy as np
 from petsc4py import PETSc
-
-from femturing.core.arrays import Floats
 
 CONTRACTING = 3  # iterations to a digit, at most, if one more application is to reduce the error
 
@@ -23,30 +20,24 @@ class CorrectedGmres:
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         operator, pc, basis = ksp.getOperators()[0], ksp.getPC(), self._basis
         rtol, atol, _, most = ksp.getTolerances()
-        hessenberg = np.zeros((most + 1, most))
         pc.apply(b, self._vector(0, b))
         first = norm = basis[0].normalize()
-        solution, residual, count = np.zeros(0), np.array([first]), 0
+        fit, count = _LeastSquares(first), 0
         ksp.monitor(0, norm)
         while max(rtol * first, atol) < norm < math.inf and count < most:
             operator.mult(basis[count], x)
             count += 1
             pc.apply(x, new := self._vector(count, b))
-            column = hessenberg[: count + 1, count - 1]
-            column[:-1] = new.mDot(basis[:count])
-            new.maxpy(-column[:-1], basis[:count])
-            column[-1] = norm = new.normalize()
-            if math.isfinite(norm):
-                solution, residual = _least_squares(hessenberg[: count + 1, :count], first)
-                norm = math.sqrt(residual @ residual)
+            overlaps = new.mDot(basis[:count])
+            new.maxpy(-overlaps, basis[:count])
+            norm = fit.add([*overlaps.tolist(), new.normalize()])
             ksp.monitor(count, norm)
 
         reasons = PETSc.KSP.ConvergedReason
         x.zeroEntries()
         if norm <= max(rtol * first, atol) < math.inf:
-            weights = residual * (norm <= first * 0.1 ** (count / CONTRACTING))
-            weights[:-1] += solution
-            x.maxpy(weights, basis[: count + 1])
+            contracts = norm <= first * 0.1 ** (count / CONTRACTING)
+            x.maxpy(fit.weights(with_residual=contracts), basis[: count + 1])
             reason = reasons.CONVERGED_RTOL if norm > atol else reasons.CONVERGED_ATOL
         else:
             reason = reasons.DIVERGED_MAX_IT if math.isfinite(norm) else reasons.DIVERGED_NANORINF
@@ -64,9 +55,36 @@ class CorrectedGmres:
         return self._basis[index]
 
 
-def _least_squares(hessenberg: Floats, first: float) -> tuple[Floats, Floats]:
-    """The y that makes r = first e₁ - H y least, and that r."""
-    target = np.zeros(len(hessenberg))
-    target[0] = first
-    solution = np.linalg.lstsq(hessenberg, target)[0]
-    return solution, target - hessenberg @ solution
+class _LeastSquares:
+    """The y that makes r = first e₁ - H y least, for a Hessenberg H, by Givens rotations.
+
+    It is in plain Python, which beats NumPy on the one or two columns that most solves have.
+    """
+
+    def __init__(self, first: float) -> None:
+        self._target = [first]
+        self._columns: list[list[float]] = []
+        self._rotations: list[tuple[float, float]] = []
+
+    def add(self, column: list[float]) -> float:
+        """Append a column to H. Returns the norm of r, which is NaN if H is singular."""
+        for i, (c, s) in enumerate(self._rotations):
+            column[i : i + 2] = c * column[i] + s * column[i + 1], c * column[i + 1] - s * column[i]
+        length = math.hypot(*column[-2:]) or math.nan
+        c, s = column[-2] / length, column[-1] / length
+        self._rotations.append((c, s))
+        self._columns.append([*column[:-2], length])
+        self._target[-1:] = c * self._target[-1], -s * self._target[-1]
+        return abs(self._target[-1])
+
+    def weights(self, *, with_residual: bool) -> list[float]:
+        """y and a last zero, plus r if that is wanted."""
+        *y, left = self._target
+        residual = [0.0] * len(y) + [left * with_residual]
+        for j in reversed(range(len(y))):
+            y[j] /= self._columns[j][j]
+            for i in range(j):
+                y[i] -= self._columns[j][i] * y[j]
+            c, s = self._rotations[j]
+            residual[j : j + 2] = -s * residual[j + 1], c * residual[j + 1]
+        return [a + b for a, b in zip([*y, 0.0], residual, strict=True)]

@@ -8,11 +8,25 @@ from femturing.solvers.linear.interpolation import Interpolation
 from femturing.solvers.linear.preconditioners import Smoothable, set_defaults
 from femturing.solvers.options import PREFIX
 
-COARSE_COST = 3  # of all the coarse levels, in the unit of `System.cost`
 # The smoother must reach down to the waves that the next level holds, whose scaled eigenvalues
-# fall with the square of the degree. Degree 1 is coarsened about as much as degree 3.
+# fall with the square of the degree. Degree 1 is coarsened about as much as degree 4.
 LOWEST = 1.8  # times the square of the sweeps
-SWEEPS_AT_DEGREE_1 = 3
+SWEEPS_AT_DEGREE_1 = 4
+# Of all the coarse levels, in the unit of `System.cost`.
+COARSE_COST, COARSE_COST_AT_DEGREE_1 = 2, 6
+
+
+def cycle_cost(degree: int) -> int:
+    """In the unit of `System.cost`."""
+    return 2 * _sweeps(degree) + 1 + _coarse_cost(degree)
+
+
+def _sweeps(degree: int) -> int:
+    return degree if degree > 1 else SWEEPS_AT_DEGREE_1
+
+
+def _coarse_cost(degree: int) -> int:
+    return COARSE_COST if degree > 1 else COARSE_COST_AT_DEGREE_1
 
 
 class Multigrid:
@@ -22,11 +36,11 @@ class Multigrid:
     operators carry them, as they hold the reactions too.
     """
 
-    refresh_cost = 20.0
+    refresh_cost = 6.0
 
     def __init__(self, system: Smoothable) -> None:
         self._system = system
-        self._sweeps = system.space.degree if system.space.degree > 1 else SWEEPS_AT_DEGREE_1
+        self._sweeps = _sweeps(system.space.degree)
         self._lowest = LOWEST / self._sweeps**2
         scalars = interpolations(system.space, system.graph)
         self._transfer = Interpolation(scalars[0], system.shape[1])
@@ -42,6 +56,7 @@ class Multigrid:
         self._pc = self._coarse_solver()
 
     def refresh(self) -> None:
+        self._system.cost += self.refresh_cost * cycle_cost(self._system.space.degree)
         if not self._fresh:
             finer = self._system.matrix()
             for prolongation, coarser in zip(self._prolongations, self._operators[1:], strict=True):
@@ -57,7 +72,7 @@ class Multigrid:
         defect = system.view(self._defect)
         system.smooth(given, answer, self._sweeps, self._lowest, from_zero=True)
         system.defect(given, answer, defect)
-        system.cost += COARSE_COST
+        system.cost += _coarse_cost(system.space.degree)
         transfer.restrict(defect)
         self._pc.apply(transfer.restricted, transfer.correction)
         transfer.add_correction(answer)

@@ -60,21 +60,25 @@ class Polynomial:
 
     def __init__(self, system: Smoothable) -> None:
         self._system = system
-        self._condition, self._sweeps = 1.0, 1
-
-    def stiffness_ratio(self) -> float:
-        shift = self._system.shift
-        return abs(self._system.stiffness()) / shift if shift > 0 else math.inf
+        self._lowest = self.sweeps = 1.0
 
     def refresh(self) -> None:
-        self._condition = 1 + self.stiffness_ratio()
-        spread = SCALED_BOUND * self._condition
-        self._sweeps = math.ceil(math.acosh(1 / DAMPING) / math.acosh((spread + 1) / (spread - 1)))
+        """Find the `sweeps` that would damp every error, were the system a heat equation."""
+        shift = self._system.shift
+        condition = 1 + abs(self._system.stiffness()) / shift if shift > 0 else math.inf
+        self._lowest, self.sweeps = 1.0, math.inf
+        if condition < math.inf:
+            self._lowest = 1 / condition
+            rate = 2 * math.atanh(math.sqrt(self._lowest / SCALED_BOUND))
+            self.sweeps = math.ceil(math.acosh(1 / DAMPING) / rate)
 
     def apply(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         system = self._system
-        given, answer = system.view(b, readonly=True), system.view(x)
-        system.smooth(given, answer, self._sweeps, 1 / self._condition, from_zero=True)
+        if self.sweeps == math.inf:
+            x.set(math.nan)
+        else:
+            given, answer = system.view(b, readonly=True), system.view(x)
+            system.smooth(given, answer, int(self.sweeps), self._lowest, from_zero=True)
 
     def close(self) -> None:
         pass
@@ -88,7 +92,8 @@ class Assembled:
     ) -> None:
         self.refresh_cost = refresh_cost
         self._system = system
-        self._cost = 10 * system.space.domain.dim**3
+        # A rough fit to the time of a solve with LU factors, whose fill grows with the size.
+        self._cost = 4 * (system.size / 100) ** ((system.space.domain.dim - 1) / 5)
         self._pc = PETSc.PC().create(system.comm)
         self._pc.setOptionsPrefix(PREFIX)
         self._pc.setOperators(system.matrix())

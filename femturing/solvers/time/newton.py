@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Callable
 
 import femturing.core.backend  # noqa: F401
 
@@ -47,6 +48,7 @@ class Newton:
         )
         self._scratch, self._first_residual = (aligned_zeros(*system.shape) for _ in range(2))
         self._at_guess = self._estimated = False
+        self._local: Callable[[], bool] | None = None
         sizes = self._unknown.getSizes()
         self._operator = PETSc.Mat().createPython((sizes, sizes), self, comm=system.comm)
         snes.setFunction(self._evaluate, self._residual)
@@ -85,14 +87,13 @@ class Newton:
         du_dt: State,
         scale: State,
         *,
-        local: bool = False,
+        local: Callable[[], bool] | None = None,
     ) -> State:
         """The new state, in an array that the next solve reuses. Raises StepFailed.
 
-        With `local`, errors stay near where they are made, unless the solve then fails.
+        If `local` says so, errors stay near where they are made, unless the solve then fails.
         """
-        self._preconditioner.local = local
-        self._t, self._shift = t, shift
+        self._t, self._shift, self._local = t, shift, local
         self._guess, self._du_dt, self._scale = guess, du_dt, scale
         for _ in range(LINEAR_RETRIES):
             self._unknown.zeroEntries()
@@ -112,7 +113,7 @@ class Newton:
                 raise StepFailed("the equations gave a value that is not finite")
             if not linear:
                 raise StepFailed("Newton's method did not converge")
-            self._preconditioner.local = False
+            self._local = None
             if not self._preconditioner.strengthen():
                 break
         raise StepFailed("the linear solver did not converge")
@@ -151,7 +152,7 @@ class Newton:
     def _linearise(self, snes: PETSc.SNES, unknown: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         state = self._state_at(unknown) if snes.getIterationNumber() else self._guess
         self._system.linearise(self._t, state, self._shift)
-        self._preconditioner.prepare()
+        self._preconditioner.prepare(self._local)
 
     def _converged(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
         reasons = PETSc.SNES.ConvergedReason

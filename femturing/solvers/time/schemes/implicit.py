@@ -1,6 +1,7 @@
 """Backward differentiation formulas, the default."""
 
 import math
+from functools import partial
 
 import femturing.core.backend  # noqa: F401
 
@@ -63,7 +64,7 @@ class Bdf(Scheme):
         nodes = times[: order + 1]
         guess, du_dt = self.history.combine(value_weights(nodes, t), derivative_weights(nodes, t))
         shift = sum(1 / (t - earlier) for earlier in times[:order])
-        scale, local = self.tolerance.scale, self._invades(shift)
+        scale, local = self.tolerance.scale, partial(self._invades, shift)
         state = self._newton.solve(t * (1 - INSIDE), shift, guess, du_dt, scale, local=local)
         self._error = self._local_error(t, order, [1.0, -1.0], [state, guess])
         return state
@@ -116,8 +117,6 @@ class Bdf(Scheme):
         A trace left there by the linear solver would found a population. Collective.
         """
         system, t, state = self.system, self.history.times[0], self.history.state()
-        if system.space.domain.dim == 1:  # The solves are direct.
-            return False
         traces = self.tolerance.absolute * (system.nonnegative & ~self.tolerance.absent)
         lowest = system.reductions.moments(state, state)[2]
         for i in np.flatnonzero((lowest < traces) & (traces > 0)):
