@@ -31,7 +31,7 @@ from femturing.fem.resolution import (
     wavelength_error,
 )
 from femturing.fem.space import Space
-from femturing.fem.system import State
+from femturing.fem.system import State, Summary
 from femturing.model import Model
 from femturing.studies.setup import ProblemOptions
 from femturing.theory import select_equilibrium
@@ -126,8 +126,10 @@ def of_waves(k2: float, error: float) -> Finding:
     return Finding(error, 1 / math.sqrt(5 * k2) if error > RESOLVED else math.inf)
 
 
-def of_state(gauge: Gauge, space: Space, state: State, scales: Floats) -> Finding:
-    reading = gauge(state, summary_of(space, state), peaks=scales)
+def of_state(
+    gauge: Gauge, space: Space, state: State, scales: Floats, summary: Summary | None = None
+) -> Finding:
+    reading = gauge(state, summary or summary_of(space, state), peaks=scales)
     return Finding(float(reading.error.max()), reading.shortest_length / math.sqrt(MARGIN))
 
 

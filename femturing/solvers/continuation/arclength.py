@@ -9,10 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from femturing.fem.system import State
 from femturing.solvers.continuation.problem import BranchProblem, Vector
 
 NEWTON_STEPS = 10
 CONVERGED = 1e-7  # the last correction; Newton's error is then far smaller
+CHORD_STEPS, CONTRACTION = 6, 0.2  # at most, after each factorisation, and each one's ratio
+CHORD_WORTH = 2  # iterations
 DIVERGING = 10  # times the smallest correction so far
 MAX_CORRECTION = 0.3  # of the step: a solution further from the predictor may be another branch's
 MIN_COSINE = 0.94  # of the tangent's turn in one step, which is 20°
@@ -30,30 +33,64 @@ class Solution:
     iterations: int = 0
 
 
+@dataclass(frozen=True, eq=False)
+class _Plane:
+    """The system bordered by a plane through `guess`, with the Jacobian that was last factored."""
+
+    problem: BranchProblem
+    guess: Vector
+    normal: Vector
+    along: Vector
+    """The branch's derivative in the position."""
+    schur: float
+
+    def correction(self, x: Vector, residual: State) -> Vector:
+        fixed = Vector(self.problem.solve(residual), 0.0)
+        offset = self.problem.dot(self.normal, x + fixed - self.guess)
+        return fixed - offset / (self.schur or math.nan) * self.along
+
+    def chord_steps(self, x: Vector, size: float) -> tuple[Vector, int]:
+        """From x, which a correction of this size has reached. Also says how many were taken."""
+        for taken in range(CHORD_STEPS):
+            if size < CONVERGED:
+                return x, taken
+            with np.errstate(all="ignore"):
+                change = self.correction(x, self.problem.residual(x))
+                last, size = size, self.problem.norm(change)
+            if not size < CONTRACTION * last:
+                return x, taken
+            x += change
+        return x, CHORD_STEPS
+
+
 def correct(
     problem: BranchProblem, guess: Vector, normal: Vector, *, steps: int = NEWTON_STEPS
 ) -> Solution | None:
     """The solution on the plane through `guess`, or None.
 
     Newton's method on the bordered system, by block elimination (Keller 1977). Each iteration
-    takes one factorisation and two solves, of which the second gives the tangent too.
+    takes one factorisation and two solves, of which the second gives the tangent too. Between
+    iterations, the chord method goes on with the same factors for as long as it converges fast.
     """
-    x, smallest = guess, math.inf
-    for iteration in range(1, steps + 1):
+    x, smallest, iterations = guess, math.inf, 0
+    for _ in range(steps):
         with np.errstate(all="ignore"):
             residual, dF_dp = problem.residual(x), problem.dF_dp(x)
             if not math.isfinite(problem.inner(residual, dF_dp)):
                 return None
             problem.factor(x)
-            fixed, along = Vector(problem.solve(residual), 0.0), Vector(problem.solve(dF_dp), 1.0)
-            schur = problem.dot(normal, along)
-            change = fixed - problem.dot(normal, x + fixed - guess) / (schur or math.nan) * along
+            along = Vector(problem.solve(dF_dp), 1.0)
+            plane = _Plane(problem, guess, normal, along, problem.dot(normal, along))
+            change = plane.correction(x, residual)
             size = problem.norm(change)
         if not size < min(1.0, DIVERGING * smallest):
             return None
-        x, smallest = x + change, min(smallest, size)
+        x, smallest, iterations = x + change, min(smallest, size), iterations + 1
         if size < CONVERGED:
-            return Solution(x, math.copysign(1 / problem.norm(along), schur) * along, iteration)
+            tangent = math.copysign(1 / problem.norm(along), plane.schur) * along
+            return Solution(x, tangent, iterations)
+        x, taken = plane.chord_steps(x, size)
+        iterations += min(taken, CHORD_WORTH)  # about as many as Newton's method would have needed
     return None
 
 

@@ -195,7 +195,8 @@ class Step:
     def _values(self, share: float) -> NDArray[np.complex128]:
         """As long at every place. What was not computed lies left of all that was."""
         if share not in self._spectra:
-            self._spectra[share] = self._problem.eigenvalues(self._solution(share).x, self._count)
+            x = self._solution(share).x
+            self._spectra[share] = self._problem.eigenvalues_between(x, self._count)
         values = self._spectra[share].values
         if self._sorted:
             values = np.delete(values, np.argsort(np.abs(values))[: self._idle])

@@ -101,6 +101,10 @@ class BranchProblem(ABC):
     def eigenvalues(self, x: Vector, count: int = 0) -> Eigenvalues:
         """All that grow, and at least `count` in all."""
 
+    def eigenvalues_between(self, x: Vector, count: int) -> Eigenvalues:
+        """The same, within a step at whose ends they are known."""
+        return self.eigenvalues(x, count)
+
     @abstractmethod
     def bifurcating(self, kind: Kind) -> "BranchProblem | None":
         """The problem of the branches that leave such a point, or None if none are followed."""

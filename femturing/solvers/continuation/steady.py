@@ -146,7 +146,7 @@ class SteadyProblem(BranchProblem):
         self._select(x)
         # Each decaying eigenvalue that is asked for may cost another survey of the half-plane.
         spare = 1 if count else self._idle + 2
-        found = self._rightmost.solve(0.0, x.state, count=max(count, 1), spare=spare)
+        found = self._rightmost.solve(0.0, x.state, count=max(count, 1), spare=spare, short=True)
         values = found.values
 
         def kernel(index: int) -> list[State]:

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from femturing.core.arrays import Floats
 from femturing.core.errors import InputError
 from femturing.core.parallel import collectively
 from femturing.solvers.continuation.arclength import Solution
@@ -28,6 +29,7 @@ class TerminationTests:
         self._problem, self._progress, self._has_twin = problem, progress, has_twin
         self._number, self._branch = number, progress.branches[number]
         self._streaks: Counter[int] = Counter()
+        self._invariants: dict[int, Floats] = {}
 
     def before_starting(self, here: Solution) -> Termination | None:
         position, dp_ds = here.x.position, here.tangent.position
@@ -88,9 +90,14 @@ class TerminationTests:
         # The two sides of a sharp fold are as close, but differ in their stability.
         if record.unstable not in (a.unstable, b.unstable):
             return False
-        point, first, last = (each.invariants(self._problem) for each in (record, a, b))
+        point, first, last = map(self._place, (record, a, b))
         chord = last - first
         if not (length := np.linalg.norm(chord)):
             return False
         share = np.clip((point - first) @ chord / length**2, 0, 1)
         return bool(np.linalg.norm(first + share * chord - point) <= ON_BRANCH * length)
+
+    def _place(self, record: Record) -> Floats:
+        if record.number not in self._invariants:
+            self._invariants[record.number] = record.invariants(self._problem)
+        return self._invariants[record.number]

@@ -5,7 +5,7 @@ import numpy as np
 from femturing.core.arrays import Floats
 from femturing.fem.laplacian import mass_matrix, stiffness_matrix
 from femturing.fem.system import State
-from femturing.model import evaluator
+from femturing.model import evaluator, symbol
 from femturing.solvers.continuation.problem import BranchProblem, Eigenvalues, Kind, Vector
 from femturing.solvers.continuation.steady import REGULARISATION
 from femturing.solvers.eigen.errors import WaveError
@@ -37,6 +37,7 @@ class UniformProblem(BranchProblem):
         self._form = form = system.form
         self._sources = evaluator(form.sources, [*form.species, *form.parameters])
         self._operator = self._forbidden = np.empty(0)
+        self._in_sources = any(each.has(symbol(self.axis.name)) for each in form.sources)
         self._splits: dict[float, tuple[Floats, Floats]] = {}
         stiffness, mass = stiffness_matrix(system.space), mass_matrix(system.space)
         self._pencil = Pencil(stiffness, mass)
@@ -70,8 +71,15 @@ class UniformProblem(BranchProblem):
     def eigenvalues(self, x: Vector, count: int = 0) -> Eigenvalues:
         """Mode by mode, and from right to left within a mode but for conserved totals' zeros."""
         dispersion = self.dispersion(x)
-        species = len(dispersion.jacobian)
         complete = self._ensure_modes(max((high for _, high in dispersion.bands), default=0.0))
+        return self._at_known_modes(x, dispersion, complete)
+
+    def eigenvalues_between(self, x: Vector, count: int) -> Eigenvalues:
+        """Only the modes that the step's ends needed can cross within it."""
+        return self._at_known_modes(x, self.dispersion(x), complete=False)
+
+    def _at_known_modes(self, x: Vector, dispersion: Dispersion, complete: bool) -> Eigenvalues:
+        species = len(dispersion.jacobian)
         k2, values = self._k2, dispersion.eigenvalues(self._k2)
         # Conserved totals are taken out first: near a fold, rounding would make them grow.
         free, totals = self._split_directions(x)
@@ -127,11 +135,13 @@ class UniformProblem(BranchProblem):
         Both are orthonormal columns in the species' units. A total's weights may hold the
         parameter, so they are found at each of its values.
         """
-        if x.position not in self._splits:
-            laws = conservation_laws(self._form.species, self._form.sources, self._parameters(x))
+        parameters = self._parameters(x)
+        key = parameters[self.axis.name] if self._in_sources else 0.0
+        if key not in self._splits:
+            laws = conservation_laws(self._form.species, self._form.sources, parameters)
             columns = np.linalg.svd(laws * self.sizes)[2].T
-            self._splits[x.position] = columns[:, len(laws) :], columns[:, : len(laws)]
-        return self._splits[x.position]
+            self._splits[key] = columns[:, len(laws) :], columns[:, : len(laws)]
+        return self._splits[key]
 
     def _ensure_modes(self, k2: float) -> bool:
         """Have the modes up to k², and some more. False if they are too many."""

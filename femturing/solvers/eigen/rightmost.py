@@ -4,15 +4,18 @@ Shift-and-invert, restarted with deflation, clears a disc about zero, where a pa
 crowd. A survey by a Cayley transform then looks over the whole half-plane (Meerbergen, Spence and
 Roose 1994), and each candidate gets a disc of its own. No inertia count exists for a nonsymmetric
 pencil, so the search is a heuristic, not a proof.
+
+Along a branch, a short search comes first. It starts from the last state's eigenvectors, and ends
+once a random start shows that nothing else can grow.
 """
 
 import math
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
@@ -20,9 +23,9 @@ from femturing.core.arrays import Floats
 from femturing.core.parallel import from_root
 from femturing.fem.system import State, System
 from femturing.model import Needs
+from femturing.solvers.eigen.arnoldi import Arnoldi, Complex
 from femturing.solvers.eigen.pencil import CoupledPencil, Resolvent, owned
-
-type Complex = NDArray[np.complex128]
+from femturing.solvers.eigen.subspace import Subspace
 
 TOLERANCE = 1e-10  # of a Ritz pair's relative residual
 DENSE_UNKNOWNS = 300  # Up to here a dense solver is the first choice,
@@ -30,6 +33,17 @@ DENSE_FALLBACK_UNKNOWNS = 1500  # and up to here it follows a search that gave u
 MOST_EIGENVALUES = 400
 CLUSTER = 1e-6  # relative: real parts this close count as one
 OFFSET = 0.004  # of the spectral scale: a gap that a survey resolves
+
+# The short search.
+FEWEST_UNKNOWNS = 100
+MOST_STARTS = 8
+FIRST_STEPS, MORE_STEPS, MOST_STEPS = 12, 5, 64
+STEPS_EACH = 3  # more, for each eigenvalue that is sought
+MOST_FOLLOWED = 40  # eigenvalues
+REACH = 3  # spectral scales: the largest growth rate and frequency that it rules out
+NEAR_POLE = 0.001  # spectral scales: the shift at which the rightmost are sought
+FAR_POLE = 2  # times the geometric mean of the cutoff and the reach: the shift for the rest
+SHORTER = 0.97  # The next search first looks after this share of the last one's steps.
 
 # Clearing a disc.
 MOST_AT_ONCE = 60  # eigenvalues in one Krylov-Schur search
@@ -90,15 +104,21 @@ class Rightmost:
         self._system = system
         self._resolvents: dict[bool, Resolvent] = {}
         self._previous: Floats | None = None
+        self._steps = {False: 0, True: 0}
 
-    def solve(self, t: float, state: State, *, count: int = 1, spare: int = 2) -> Eigenpairs:
+    def solve(
+        self, t: float, state: State, *, count: int = 1, spare: int = 2, short: bool = False
+    ) -> Eigenpairs:
         """All growing eigenvalues and `spare` more, and at least `count` in all.
 
+        With `short`, one that decays at least half as fast as the last may be passed over.
         This linearises the system anew, with its present parameters.
         """
         with closing(CoupledPencil(self._system, t, state)) as pencil:
             search = _Search(pencil, self._resolvents, count, spare)
-            complete = search.run(self._previous)
+            complete = (short and search.follow(self._previous, self._steps)) or search.run(
+                self._previous
+            )
             kept = search.reported()
             vectors, residuals = search.known.eigenvectors(kept)
         self._previous = (vectors.real + vectors.imag).sum(axis=0) if kept else None
@@ -114,7 +134,7 @@ class _Search:
     def __init__(
         self, pencil: CoupledPencil, resolvents: dict[bool, Resolvent], count: int, spare: int
     ) -> None:
-        self.known = _Subspace(pencil)
+        self.known = Subspace(pencil)
         self._pencil, self._resolvents = pencil, resolvents
         self._count, self._spare = count, spare
         self._limit = min(max(MOST_EIGENVALUES, 3 * count), pencil.size // 3)
@@ -132,6 +152,57 @@ class _Search:
                 return False
         self.known.fill()
         return True
+
+    def follow(self, guess: Floats | None, usual: dict[bool, int]) -> bool:
+        """Whether the short search sufficed. If not, what it has found is kept.
+
+        `usual` holds the steps that a start last took, with and without eigenvalues to seek.
+        """
+        pencil, known = self._pencil, self.known
+        if pencil.size < FEWEST_UNKNOWNS:
+            return False
+        for _ in range(MOST_STARTS):
+            shift = NEAR_POLE * pencil.spectral_scale
+            if not (seeking := (cutoff := self._cutoff()) == -math.inf):
+                shift = max(
+                    shift, FAR_POLE * math.sqrt(abs(cutoff) * REACH * pencil.spectral_scale)
+                )
+            most = min(MOST_STEPS + STEPS_EACH * MOST_FOLLOWED, pencil.size // 2 - len(known.rows))
+            start = self._noise() if guess is None else guess + GUESS_NOISE * self._noise()
+            operator = partial(_image, pencil, self._resolvent(complex(shift)))
+            krylov = Arnoldi(operator, known.rows, start, max(most, 0), pencil.comm)
+            steps, weights = max(FIRST_STEPS, min(int(SHORTER * usual[seeking]), most)), None
+            while weights is None:
+                if not 0 < steps <= most or not krylov.extend(steps):
+                    return False
+                judge = partial(self._judge, krylov, shift, random=guess is None)
+                steps, weights = from_root(pencil.comm, judge)
+            usual[seeking] = krylov.steps
+            if not weights.size:
+                return True
+            known.add(krylov.combined(weights))
+            guess = None
+        return False
+
+    def _judge(self, krylov: Arnoldi, shift: float, *, random: bool) -> tuple[int, Floats | None]:
+        """The next number of steps, or zero to give up, and the Schur vectors if they are ready."""
+        ritz, pencil, weights = krylov.ritz(shift), self._pencil, None
+        rates = np.sort(np.append(self.known.values.real, ritz.values.real))[::-1]
+        needed = max(self._count, int((rates > pencil.rounding).sum()) + max(self._spare, 1))
+        if needed > min(MOST_FOLLOWED, self._limit):
+            return 0, None
+        if (cutoff := self._cutoff()) > -math.inf:
+            cutoff /= 2
+            wanted = ritz.values.real >= cutoff
+        else:
+            wanted = ritz.values.real >= rates[:needed][-1]
+        if wanted.any():
+            vectors, residual = ritz.subspace(wanted)
+            weights = vectors if residual < TOLERANCE else None
+        elif random and ritz.excludes(cutoff, REACH * pencil.spectral_scale, pencil.size):
+            weights = np.zeros(0)
+        steps = krylov.steps + max(MORE_STEPS, krylov.steps // 5)
+        return steps if steps <= MOST_STEPS + STEPS_EACH * wanted.sum() else 0, weights
 
     def reported(self) -> int:
         """How many eigenvalues to report, without parting a complex pair."""
@@ -262,89 +333,14 @@ class _Search:
         return self._random.standard_normal(len(self._pencil.weights)) / self._pencil.size**0.5
 
 
-class _Subspace:
-    """Orthonormal rows that span eigenvectors, and their eigenvalues. Collective.
-
-    Converged Schur vectors are locked and projected out of the operator (Schur deflation; Saad
-    2011, chapter 4). The eigenpairs come from the Rayleigh-Ritz projection of J and M on them all.
-    """
-
-    def __init__(self, pencil: CoupledPencil) -> None:
-        self.pencil = pencil
-        self.values: Complex = np.zeros(0, complex)
-        """From right to left."""
-        self._rows = self._jacobian_rows = self._mass_rows = np.zeros((0, len(pencil.weights)))
-        self._coordinates = np.zeros((0, 0), complex)
-
-    def fill(self) -> None:
-        """Take the whole space, which makes the eigenproblem a dense one."""
-        first, last = self.pencil.jacobian.getOwnershipRange()
-        self._rows = self._jacobian_rows = self._mass_rows = self._rows[:0]
-        self._append(np.eye(self.pencil.size, last - first, -first))
-
-    def add(self, rows: Floats) -> Complex:
-        """Extend by Schur vectors of the deflated operator. Returns their eigenvalues."""
-        if not len(rows):
-            return self.values[:0]
-        old = len(self._rows)
-        reduced = self._append(self.deflate(rows))
-        values = from_root(self.pencil.comm, lambda: np.linalg.eigvals(reduced[old:, old:]))
-        return np.asarray(values, complex)
-
-    def deflate(self, rows: Floats) -> Floats:
-        return np.asarray(rows - self._inner(rows, self._rows) @ self._rows)
-
-    def eigenvectors(self, count: int) -> tuple[Complex, Floats]:
-        """The first eigenvectors as rows of unit length, and their residuals' lengths."""
-        mixes = self._coordinates[:, :count].T
-
-        def mix(rows: Floats) -> Complex:
-            return np.asarray(mixes.real @ rows + 1j * (mixes.imag @ rows))
-
-        residuals = mix(self._jacobian_rows) - self.values[:count, None] * mix(self._mass_rows)
-        squares = self.pencil.comm.allreduce((np.abs(residuals) ** 2).sum(axis=1))
-        return mix(self._rows), np.sqrt(squares)
-
-    def _append(self, rows: Floats) -> Floats:
-        pencil = self.pencil
-        self._rows = np.vstack([self._rows, rows])
-        self._jacobian_rows = np.vstack([self._jacobian_rows, pencil.times(pencil.jacobian, rows)])
-        self._mass_rows = np.vstack([self._mass_rows, pencil.times(pencil.mass, rows)])
-        jacobian = self._inner(self._rows, self._jacobian_rows)
-        mass = self._inner(self._rows, self._mass_rows)
-
-        def decompose() -> tuple[Floats, Complex, Complex]:
-            reduced = np.linalg.solve(mass, jacobian)
-            return reduced, *_sorted_eigenpairs(reduced, pencil.rounding)
-
-        # On one rank, so that all take the same decisions.
-        reduced, self.values, self._coordinates = from_root(pencil.comm, decompose)
-        return reduced
-
-    def _inner(self, left: Floats, right: Floats) -> Floats:
-        products = left @ right.T
-        if self.pencil.comm.size == 1:
-            return products
-        total = np.empty_like(products)
-        self.pencil.comm.Allreduce(products, total)
-        return total
-
-
-def _sorted_eigenpairs(matrix: Floats, rounding: float) -> tuple[Complex, Complex]:
-    values, vectors = (part.astype(complex) for part in np.linalg.eig(matrix))
-    # Rounding can split a repeated real eigenvalue into a complex pair.
-    for index in np.flatnonzero((values.imag > 0) & (values.imag <= rounding)):
-        pair = np.column_stack([vectors[:, index].real, vectors[:, index].imag])
-        vectors[:, index : index + 2] = np.linalg.qr(pair)[0]
-        values[index : index + 2] = values[index].real
-    order = np.lexsort((-values.imag, -values.real))
-    return values[order], vectors[:, order]
+def _image(pencil: CoupledPencil, resolvent: Resolvent, row: Floats) -> Floats:
+    return resolvent.solve(pencil.mass_times(row))
 
 
 class _Deflated:
     """The operator (shift M - J)^-1 M - centre, less what is known, as a PETSc shell."""
 
-    def __init__(self, known: _Subspace, resolvent: Resolvent, centre: float) -> None:
+    def __init__(self, known: Subspace, resolvent: Resolvent, centre: float) -> None:
         self._known, self._resolvent, self._centre = known, resolvent, centre
 
     def mult(self, _matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
@@ -354,7 +350,7 @@ class _Deflated:
 
 
 def _krylov_schur(
-    known: _Subspace,
+    known: Subspace,
     resolvent: Resolvent,
     start: Floats,
     *,

@@ -1,11 +1,11 @@
-"""Accurate solves with a system's operator, by the factorisation that time stepping uses."""
+"""Accurate solves with a system's operator, by sparse LU."""
 
 import numpy as np
 
 from femturing.core.arrays import Floats
 from femturing.fem.conservation import conservation_laws
 from femturing.fem.system import State, System
-from femturing.solvers.linear.preconditioners import Assembled, use_lu
+from femturing.solvers.linear.factors import Factors, entries_of
 
 
 class DirectSolver:
@@ -13,16 +13,19 @@ class DirectSolver:
 
     def __init__(self, system: System) -> None:
         self._system = system
-        self._lu: Assembled | None = None
-        self._b, self._x = system.vector(), system.vector()
-        self._parameters: dict[str, float] | None = None  # those that the laws hold for
+        self._lu: Factors | None = None
+        inflows = (each.formula for each in system.boundaries.conditions)
+        used = {x.name for each in (*system.form.sources, *inflows) for x in each.free_symbols}
+        self._names = [name for name in system.parameters if name in used]
+        self._parameters: list[float] | None = None  # their values, for which the laws hold
         self._laws = self._forbidden = np.zeros((0, 0))
 
     def factor(self, t: float, state: State, shift: float) -> None:
         self._system.linearise(t, state, shift)
         self._forbidden = self._conserved_part(state)
-        self._lu = self._lu or Assembled(self._system, use_lu, refresh_cost=0)
-        self._lu.refresh()
+        matrix = self._system.matrix()
+        self._lu = self._lu or Factors(*entries_of(matrix), state.size, self._system.comm)
+        self._lu.factor(matrix.getValuesCSR()[2])
 
     def solve(self, b: State) -> State:
         """With one step of refinement, since the factorisation may not pivot.
@@ -34,8 +37,9 @@ class DirectSolver:
             excess = self._system.reduce(b.sum(axis=0)) @ self._forbidden
             b = b - np.outer(self._system.volumes / self._system.measure, excess)
         x = self._apply(b)
-        self._system.apply(x, self._system.view(self._b))
-        x += self._apply(b - self._system.view(self._b))
+        product = np.empty_like(x)
+        self._system.apply(x, product)
+        x += self._apply(b - product)
         if self._forbidden.any():
             x -= self._system.totals(x) @ self._forbidden / self._system.measure
         return x
@@ -43,14 +47,12 @@ class DirectSolver:
     def close(self) -> None:
         if self._lu is not None:
             self._lu.close()
-        self._b.destroy()
-        self._x.destroy()
 
     def _conserved_part(self, state: State) -> Floats:
         """The projector onto the totals that cannot change, orthogonal in the species' units."""
         system = self._system
-        if system.parameters != self._parameters:
-            self._parameters, self._laws = dict(system.parameters), conservation_laws(system)
+        if (parameters := [system.parameters[name] for name in self._names]) != self._parameters:
+            self._parameters, self._laws = parameters, conservation_laws(system)
         if not len(self._laws):
             return np.zeros((system.shape[1],) * 2)
         sizes = system.reduce(np.abs(state).sum(axis=0))
@@ -60,6 +62,4 @@ class DirectSolver:
 
     def _apply(self, b: State) -> State:
         assert self._lu is not None
-        self._system.view(self._b)[:] = b
-        self._lu.apply(self._b, self._x)
-        return self._system.view(self._x).copy()
+        return self._lu.solve(b.ravel()).reshape(b.shape)

@@ -13,9 +13,9 @@ from femturing.core.errors import FemturingError
 from femturing.fem.habitat import mean_model
 from femturing.fem.laplacian import mass_matrix, stiffness_matrix
 from femturing.fem.problem import Problem
-from femturing.fem.resolution import Gauge, summary_of
+from femturing.fem.resolution import Gauge
 from femturing.fem.space import Space
-from femturing.fem.system import State
+from femturing.fem.system import State, Summary
 from femturing.model import normal_form
 from femturing.solvers.continuation.arclength import Solution, correct
 from femturing.solvers.continuation.events import Crossing, Event
@@ -23,9 +23,11 @@ from femturing.solvers.continuation.problem import BranchProblem, Vector
 from femturing.solvers.continuation.records import Record
 from femturing.solvers.continuation.steady import SteadyProblem
 from femturing.solvers.continuation.uniform import UniformProblem
+from femturing.solvers.eigen.arnoldi import Complex
 from femturing.solvers.eigen.errors import WaveError, corrected_eigenvalues
 from femturing.solvers.eigen.pencil import owned
 from femturing.studies.diagram.start import Variation
+from femturing.studies.run.series import MEASURES
 from femturing.studies.spectra import mode_errors
 from femturing.studies.verification import (
     band_edge,
@@ -56,20 +58,23 @@ class Inspector:
         self._wave, self._safety = WaveError(problem.space), safety(problem.space.degree)
         self._mean = mean_model(problem.model, problem.space)
         self._other: SteadyProblem | None = None
+        self._last: tuple[object, tuple[float, Complex] | None] = None, None
 
     def close(self) -> None:
         self._stack.close()
 
     def of_state(self, record: Record, state: State) -> Record:
         """With what the state alone tells: the error is then only a rough one."""
-        space, summary = self._problem.space, summary_of(self._problem.space, state)
+        space = self._problem.space
+        species = [record.species[name] for name in self._problem.model.species]
+        summary = Summary(**{key: np.array([each[key] for each in species]) for key in MEASURES})
         found = []
         if record.branch or not self._uniform:
-            found.append(own := of_state(self._gauge, space, state, self._sizes))
+            found.append(own := of_state(self._gauge, space, state, self._sizes, summary))
             if own.length < math.inf:  # The lengths of the reactions depend on the parameter.
                 there = self._problem.model.with_parameters({self._axis.name: record.value})
                 with closing(Gauge(replace(self._problem, model=there))) as gauge:
-                    found[0] = of_state(gauge, space, state, self._sizes)
+                    found[0] = of_state(gauge, space, state, self._sizes, summary)
         if not record.branch and (self._uniform or self._from_model):
             # A coarse mesh lacks the modes that should cross here.
             k2 = space.comm.bcast(self._band_edge(record.value, summary.mean))
@@ -155,21 +160,32 @@ class Inspector:
             return None
         crossing = event.crossing
         # Newton's method is regular at a fold, but only beside a branch point.
-        start = crossing.end if crossing else event.solution
+        start, count = event.solution, 0
+        if crossing:
+            # Eigenvalues change places within a step, so it may be any of those that grow.
+            own = crossing.spectrum
+            growing = int((own.values.real > own.neutral).sum())
+            start, count = crossing.end, max(crossing.index + 1, growing)
+        if self._last[0] != (start, count):  # Crossings in one step often share this.
+            self._last = (start, count), self._compared(self._companion, start, count)
+        if (found := self._last[1]) is None:
+            return None
+        moved, values = found
+        if crossing is None:
+            return moved, 0.0
+        pairs = zip(crossing.spectrum.values, values, strict=False)
+        position, frequency = np.max([crossing.shifts(*each) for each in pairs], axis=0)
+        return float(moved + position + SteadyProblem.precision * crossing.width), float(frequency)
+
+    def _compared(self, on: Problem, start: Solution, count: int) -> tuple[float, Complex] | None:
+        """How far the position moves there, and the first `count` eigenvalues."""
         with suppress(FemturingError), warnings.catch_warnings(action="ignore"):
-            other, found = self._solve_again(self._companion, start)
+            other, found = self._solve_again(on, start)
             if found is None:
                 return None
-            moved = abs(found.x.position - start.x.position)
-            if crossing is None:
-                return moved, 0.0
-            # Eigenvalues change places within a step, so it may be any of those that grow.
-            own = crossing.spectrum.values
-            count = max(crossing.index + 1, other.count_unstable(crossing.spectrum))
-            if count <= len(values := other.eigenvalues(found.x, count).values):
-                pairs = zip(own[:count], values, strict=False)
-                position, frequency = np.max([crossing.shifts(*each) for each in pairs], axis=0)
-                return float(moved + position + other.precision * crossing.width), float(frequency)
+            values = other.eigenvalues(found.x, count).values if count else np.zeros(0, complex)
+            if count <= len(values):
+                return abs(found.x.position - start.x.position), values[:count]
         return None
 
     @cached_property
