@@ -17,12 +17,14 @@ OUTLINE void rate_rows(const Nodes *nodes, const double *parameters, int64_t fir
   name[TIME] = t
 
 void du_dt(const Nodes *g, const double *u, double *out, double t) {
+  FLUSH_SUBNORMALS;
   AT_TIME(p, t);
   const double *w = load(g, p, u);
   EACH_CHUNK rate_rows(g, p, first, size, u, w, out + first * SPECIES);
 }
 
 void rhs(const Nodes *g, const double *u, double *out, double t) {
+  FLUSH_SUBNORMALS;
   AT_TIME(p, t);
   const double *w = load(g, p, u), *mass = g->mass;
   EACH_CHUNK {
@@ -39,6 +41,7 @@ typedef struct {
 /* See System.stages. Each new state overwrites the one before the current. */
 void stages(const Nodes *g, const double *base, const double *base_du_dt, const Stage *table,
             double *out, int64_t count) {
+  FLUSH_SUBNORMALS;
   AT_TIME(start, table[0].t);
   const double *older = base, *u = base, *w = load(g, start, base);
   for (int64_t n = 0; n < count; n++) {
@@ -87,6 +90,7 @@ OUTLINE void combine(const Nodes *g, const double *p, int64_t first, int64_t siz
 /* See System.runge_kutta. `weights` has `count` rows of `width` numbers. */
 void runge_kutta(const Nodes *g, const double *base, double *slopes, const double *times,
                  const double *weights, double *out, int64_t count, int64_t width) {
+  FLUSH_SUBNORMALS;
   AT_TIME(start, times[0]);
   EACH_CHUNK combine(g, start, first, size, base, slopes, weights, 1, g->buffers);
   for (int64_t n = 0; n < count; n++) {

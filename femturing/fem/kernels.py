@@ -156,8 +156,7 @@ class Kernels:
         signs = ", ".join(str(int(each)) for each in self._nonnegative)
         files = resources.files(__package__)
         parts = [
-            "#include <math.h>",
-            "#define INLINE static inline __attribute__((always_inline))",
+            files.joinpath("elementary.c").read_text(),
             f"#define WEIGHTS {len(self.factors)}",
             *(f"enum {{ {name} = {size} }};" for name, size in sizes.items()),
             f"static const int DENSITY[] = {{{', '.join(map(str, densities))}}};",
@@ -230,6 +229,9 @@ class _Printer(C99CodePrinter):
             return str(super()._print_Pow(power))
         product = "*".join([f"({self._print(power.base)})"] * abs(int(power.exp)))
         return f"({product})" if power.exp > 0 else f"(1.0/({product}))"
+
+    def _print_exp(self, exp: Any) -> str:
+        return f"exponential({self._print(exp.args[0])})"
 
     def _print_cot(self, cot: Any) -> str:
         return f"(1.0/tan({self._print(cot.args[0])}))"

@@ -16,6 +16,21 @@ typedef struct {
 
 INLINE int is_steep(double low, double high) { return (high > STEEPEST * low) & (high > EMPTY); }
 
+/* A quick test, as few nodes have one. */
+INLINE int has_steep_edge(const Nodes *g, int64_t i, const double *w) {
+  int found = 0;
+  EACH(s, LIMITED) {
+    const double own = w[i * OPERANDS + DENSITY[s]];
+    double least = own, most = own;
+    EACH_EDGE(g, i) {
+      const double other = w[(int64_t)g->neighbours[e] * OPERANDS + DENSITY[s]];
+      least = least < other ? least : other, most = most > other ? most : other;
+    }
+    found |= is_steep(own, most) | is_steep(least, own);
+  }
+  return found;
+}
+
 /* What limited species s loses less from the node with the operands `low` to that with `high`.
    If `slopes` is given, it gets the derivatives by the former and then by the latter. */
 INLINE double withheld(const Nodes *g, const double *p, int64_t e, int s, const double *low,
@@ -43,6 +58,7 @@ INLINE void limiter_rows(const Nodes *g, const double *p, int64_t first, int64_t
   if (store) memset(store->is_limited + first, 0, size);
   for (int64_t i = first; i < first + size; i++) {
     const double *own = w + i * OPERANDS;
+    if (!has_steep_edge(g, i, w)) continue;
     EACH_EDGE(g, i) EACH(s, LIMITED) {
       const double *other = w + (int64_t)g->neighbours[e] * OPERANDS;
       const int is_low = is_steep(own[DENSITY[s]], other[DENSITY[s]]);

@@ -9,8 +9,8 @@ typedef struct {
   Slopes slopes;
 } Frozen;
 
-#define THAW                         \
-  const Frozen f = *frozen;          \
+#define THAW                \
+  const Frozen f = *frozen; \
   UNPACK(f.parameters)
 #define ENTRY(array, j) f.array[first * BLOCK + (j) * CHUNK + l]
 #define COEFFICIENTS_AT(i) (f.coefficients.values + (i) * COEFFICIENTS)
@@ -47,6 +47,7 @@ INLINE void invert(double *a) {
 /* Store A at the state u. Returns the sum of the transport's diagonal. */
 double linearise(const Nodes *nodes, const Frozen *frozen, const double *restrict u, double t,
                  double shift) {
+  FLUSH_SUBNORMALS;
   memcpy(frozen->parameters, nodes->parameters, PARAMETERS * sizeof(double));
   frozen->parameters[TIME] = t;
   const double *w = load(nodes, frozen->parameters, u);
@@ -65,7 +66,8 @@ double linearise(const Nodes *nodes, const Frozen *frozen, const double *restric
 
       /* The smoother's diagonal leaves out self-growth and the negative weights of obtuse cells.
          Either would push the eigenvalues of the scaled operator above 2. */
-      transport_block(f, p, i, i, f.positive_sum + i * WEIGHTS, f.slopes.own + i * SLOPES, diagonal);
+      const double *acute = f.positive_sum + i * WEIGHTS;
+      transport_block(f, p, i, i, acute, f.slopes.own + i * SLOPES, diagonal);
       EACH(a, SPECIES) stiffness[l] += diagonal[a * SPECIES + a];
       EACH(a, BLOCK) diagonal[a] += block[a];
       EACH(a, SPECIES) {
@@ -114,21 +116,27 @@ static void load_perturbation(const Nodes *g, const Frozen *frozen, const double
   update(g, into);
 }
 
+/* Declares y, the current node's row of A x. */
+#define OPERATOR_ROW(y)                               \
+  double y[SPECIES];                                  \
+  from_operands(COEFFICIENTS_AT(i), p, TRANSPORT, y); \
+  EACH(a, SPECIES) EACH(c, SPECIES) y[a] += ENTRY(blocks, a * SPECIES + c) * x[i * SPECIES + c]
+
 /* A chunk of A x, where x has the operands w. */
 OUTLINE void product_rows(const Nodes *nodes, const Frozen *frozen, int64_t first, int64_t size,
-                          const double *restrict x, const double *restrict w, double *restrict out) {
+                          const double *restrict x, const double *restrict w,
+                          double *restrict out) {
   STIFFNESS(w);
   THAW;
   linear_limiter_rows(g, &frozen->slopes, first, size, w, changes);
   EACH_NODE {
-    double y[SPECIES];
-    from_operands(COEFFICIENTS_AT(i), p, TRANSPORT, y);
-    EACH(a, SPECIES) EACH(c, SPECIES) y[a] += ENTRY(blocks, a * SPECIES + c) * x[i * SPECIES + c];
+    OPERATOR_ROW(y);
     EACH(a, SPECIES) out[l * SPECIES + a] = y[a];
   }
 }
 
 void product(const Nodes *g, const Frozen *frozen, const double *x, double *out) {
+  FLUSH_SUBNORMALS;
   const Halo w = g->buffers[0].operands;
   load_perturbation(g, frozen, x, w);
   EACH_CHUNK product_rows(g, frozen, first, size, x, w.values, out + first * SPECIES);
@@ -136,6 +144,7 @@ void product(const Nodes *g, const Frozen *frozen, const double *x, double *out)
 
 /* b - A x, for the x whose operands `smooth` has left in the first buffer. */
 void defect(const Nodes *g, const Frozen *frozen, const double *b, const double *x, double *out) {
+  FLUSH_SUBNORMALS;
   const Halo w = g->buffers[0].operands;
   double y[CHUNK * SPECIES] ALIGNED;
   update(g, w);
@@ -145,44 +154,59 @@ void defect(const Nodes *g, const Frozen *frozen, const double *b, const double 
   }
 }
 
-/* Multiply a chunk's residual by the inverse of the diagonal. */
-OUTLINE void scale_rows(const Frozen *frozen, int64_t first, int64_t size,
-                        const double *restrict residual, double *restrict out) {
-  const Frozen f = *frozen;
-  EACH_NODE EACH(a, SPECIES) {
-    double sum = ENTRY(inverses, a * SPECIES) * residual[l * SPECIES];
-    EACH(c, SPECIES) if (c) sum += ENTRY(inverses, a * SPECIES + c) * residual[l * SPECIES + c];
-    out[l * SPECIES + a] = sum;
+/* Declares the current node's residual times the inverse of the diagonal. */
+#define CORRECTION(step, residual)                                         \
+  double step[SPECIES];                                                    \
+  EACH(a, SPECIES) step[a] = ENTRY(inverses, a * SPECIES) * (residual)[0]; \
+  EACH(a, SPECIES) EACH(c, SPECIES - 1)                                    \
+  step[a] += ENTRY(inverses, a * SPECIES + c + 1) * (residual)[c + 1]
+
+/* A chunk's block-Jacobi correction of x, which has the operands w. */
+OUTLINE void correction_rows(const Nodes *nodes, const Frozen *frozen, int64_t first, int64_t size,
+                             const double *restrict b, const double *restrict x,
+                             const double *restrict w, double *restrict out) {
+  STIFFNESS(w);
+  THAW;
+  linear_limiter_rows(g, &frozen->slopes, first, size, w, changes);
+  EACH_NODE {
+    OPERATOR_ROW(y);
+    EACH(a, SPECIES) y[a] = b[i * SPECIES + a] - y[a];
+    CORRECTION(step, y);
+    EACH(a, SPECIES) out[l * SPECIES + a] = step[a];
   }
 }
 
 /* See NodalSystem.smooth. Each iterate overwrites the one before the current. */
 void smooth(const Nodes *g, const Frozen *frozen, const double *b, double *x, int64_t sweeps,
             int64_t from_zero, double centre, double radius) {
-  double momentum = 0, gain = 1 / centre, ratio = radius / centre;
-  double y[CHUNK * SPECIES] ALIGNED, step[CHUNK * SPECIES] ALIGNED;
+  FLUSH_SUBNORMALS;
+  const Frozen f = *frozen;
+  double momentum = 0, gain = 1 / centre, ratio = radius / centre, steps[CHUNK * SPECIES] ALIGNED;
   const double *older = x, *current = x;
   for (int64_t n = 0; n < sweeps; n++) {
     const Halo w = g->buffers[(sweeps - n) % 2].operands;
     const Buffer next = g->buffers[(sweeps - n - 1) % 2];
+    double *state = next.state;
     if (n > 0) update(g, w);
     else if (!from_zero) load_perturbation(g, frozen, x, w);
     EACH_CHUNK {
-      const int64_t at = first * SPECIES;
       if (n == 0 && from_zero) {
-        scale_rows(frozen, first, size, b + at, step);
-        EACH_VALUE next.state[j] = gain * step[l];
+        EACH_NODE {
+          CORRECTION(step, b + i * SPECIES);
+          EACH(a, SPECIES) state[i * SPECIES + a] = gain * step[a];
+        }
       } else {
-        product_rows(g, frozen, first, size, current, w.values, y);
-        EACH_VALUE y[l] = b[j] - y[l];
-        scale_rows(frozen, first, size, y, step);
-        if (n == 1 && from_zero) EACH_VALUE next.state[j] = (1 + momentum) * current[j] + gain * step[l];
-        else EACH_VALUE next.state[j] = current[j] + (momentum * (current[j] - older[j]) + gain * step[l]);
+        correction_rows(g, frozen, first, size, b, current, w.values, steps);
+        if (n == 1 && from_zero) {
+          EACH_VALUE state[j] = (1 + momentum) * current[j] + gain * steps[l];
+        } else {
+          EACH_VALUE state[j] = current[j] + momentum * (current[j] - older[j]) + gain * steps[l];
+        }
       }
-      if (!PLAIN) perturbed_rows(frozen, first, size, next.state, next.operands.values);
-      if (n == sweeps - 1) memcpy(x + at, next.state + at, size * SPECIES * sizeof *x);
+      if (!PLAIN) perturbed_rows(frozen, first, size, state, next.operands.values);
+      if (n == sweeps - 1) EACH_VALUE x[j] = state[j];
     }
-    older = current, current = next.state;
+    older = current, current = state;
     const double previous = ratio;
     ratio = 1 / (2 * centre / radius - ratio);
     momentum = previous * ratio, gain = 2 * ratio / radius;

@@ -1,12 +1,9 @@
-/* What all loops over one rank's nodes share. kernels.py joins the model's sizes and pointwise
-   functions, this text, stiffness.c, limiter.c, and explicit.c or linearised.c.
+/* What all loops over one rank's nodes share. kernels.py joins elementary.c, the model's sizes and
+   pointwise functions, this text, stiffness.c, limiter.c, and explicit.c or linearised.c.
 
    The right side is F = m source(u) - W(u) K operands(u), and A = shift m - dF/du.
    Nodes go in chunks that stay in the first-level cache: first the chunk's rows of K, then
    pointwise loops that the compiler can vectorise. */
-
-#include <stdint.h>
-#include <string.h>
 
 enum { BLOCK = SPECIES * SPECIES, SLOPES = LIMITED * OPERANDS };
 
@@ -43,13 +40,14 @@ typedef struct {
 } Nodes;
 
 #define EACH(i, n) _Pragma("GCC unroll 16") for (int i = 0; i < (n); i++)
-#define EACH_CHUNK                                                                      \
-  for (int64_t first = 0, size;                                                         \
+#define EACH_CHUNK              \
+  for (int64_t first = 0, size; \
        (size = g->count - first < CHUNK ? g->count - first : CHUNK) > 0; first += CHUNK)
 /* Node i is number l in its chunk. */
 #define EACH_NODE INDEPENDENT for (int64_t l = 0, i = first; l < size; l++, i++)
 /* Value j of a state is number l in its chunk. */
-#define EACH_VALUE INDEPENDENT for (int64_t l = 0, j = first * SPECIES; l < size * SPECIES; l++, j++)
+#define EACH_VALUE \
+  INDEPENDENT for (int64_t l = 0, j = first * SPECIES; l < size * SPECIES; l++, j++)
 #ifdef __clang__
 #define INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
 #else
@@ -61,12 +59,23 @@ typedef struct {
 #define WEIGHT(array, e, c) (array)[(int64_t)(e) * WEIGHTS + (c) % WEIGHTS]
 
 /* Local copies tell the compiler that stores cannot change them. */
-#define UNPACK(parameters)              \
+#define UNPACK(parameters)               \
   const Nodes copy = *nodes, *g = &copy; \
-  double p[PARAMETERS];                 \
+  double p[PARAMETERS];                  \
   memcpy(p, parameters, sizeof p)
 
 typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+
+/* Until the end of the block, take numbers below 2e-308 for zero. A dying species passes through
+   them, and x86 processors are slow there. */
+#ifdef __SSE2__
+static void restore_mode(const unsigned *mode) { __builtin_ia32_ldmxcsr(*mode); }
+#define FLUSH_SUBNORMALS                                                                 \
+  const unsigned mode __attribute__((cleanup(restore_mode))) = __builtin_ia32_stmxcsr(); \
+  __builtin_ia32_ldmxcsr(mode | 0x8040)
+#else
+#define FLUSH_SUBNORMALS
+#endif
 
 /* Fetch the ghosts' rows from their owners. */
 static void update(const Nodes *g, Halo halo) {
@@ -89,26 +98,26 @@ INLINE int all_finite(const double *values, int64_t count) {
 }
 
 /* A pointwise function on a chunk. Where it has no value at zero density, take its limit. */
-#define EVALUATE(function, out, width, states, ...)                             \
-  do {                                                                          \
-    EACH_NODE function(states + i * SPECIES, __VA_ARGS__, out + l * width);     \
-    if (__builtin_expect(all_finite(out, size * width), 1)) break;              \
-    for (int64_t l = 0, i = first; l < size; l++, i++) {                        \
-      if (all_finite(out + l * width, width)) continue;                         \
-      double near[SPECIES], limits[2][width + 1];                               \
-      _Pragma("GCC unroll 1") for (int n = 0; n < 2; n++) {                     \
-        EACH(j, SPECIES) {                                                      \
-          const double value = states[i * SPECIES + j];                         \
-          const int empty = value == 0 || (NONNEGATIVE[j] && value < TINY);     \
-          near[j] = !empty ? value : n ? TINIER : TINY;                         \
-        }                                                                       \
-        function(near, __VA_ARGS__, limits[n]);                                 \
-      }                                                                         \
-      EACH(j, width) {                                                          \
+#define EVALUATE(function, out, width, states, ...)                               \
+  do {                                                                            \
+    EACH_NODE function(states + i * SPECIES, __VA_ARGS__, out + l * width);       \
+    if (__builtin_expect(all_finite(out, size * width), 1)) break;                \
+    for (int64_t l = 0, i = first; l < size; l++, i++) {                          \
+      if (all_finite(out + l * width, width)) continue;                           \
+      double near[SPECIES], limits[2][width + 1];                                 \
+      _Pragma("GCC unroll 1") for (int n = 0; n < 2; n++) {                       \
+        EACH(j, SPECIES) {                                                        \
+          const double value = states[i * SPECIES + j];                           \
+          const int empty = value == 0 || (NONNEGATIVE[j] && value < TINY);       \
+          near[j] = !empty ? value : n ? TINIER : TINY;                           \
+        }                                                                         \
+        function(near, __VA_ARGS__, limits[n]);                                   \
+      }                                                                           \
+      EACH(j, width) {                                                            \
         const int vanishes = fabs(limits[1][j]) < VANISHING * fabs(limits[0][j]); \
-        (out)[l * width + j] = vanishes ? 0 : limits[0][j];                     \
-      }                                                                         \
-    }                                                                           \
+        (out)[l * width + j] = vanishes ? 0 : limits[0][j];                       \
+      }                                                                           \
+    }                                                                             \
   } while (0)
 
 /* Store a chunk's operands. */

@@ -148,7 +148,7 @@ class NodalSystem(System):
     def linearise(self, t: float, state: State, shift: float) -> None:
         self._parameters[-1] = self._relaxation_rate(t, state)
         self.shift = shift
-        self._stiffness = self._linear("linearise", 3, self._at(state), t, shift)
+        self._stiffness = self._linear("linearise", 2, self._at(state), t, shift)
 
     def apply(self, values: State, out: State) -> None:
         self._linear("product", 1, self._at(values), self._at(out))

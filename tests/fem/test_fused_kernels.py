@@ -149,3 +149,20 @@ print(max(errors, default=0))
 
 def test_ghost_values_reach_every_stage_and_sweep(on_ranks):
     assert on_ranks(2, ON_TWO_RANKS) < 1e-11
+
+
+def test_the_kernels_own_exponential_is_right_over_the_whole_range():
+    space = Space(ft.load_domain("interval:1", mesh_size=0.001))
+    system = Problem(ft.Model(["u"], {}, {"u": "exp(u)"}, signed=["u"]), space).system()
+    for reach in (1e-9, 1, 760, 1e300):
+        state = np.linspace(-reach, reach, space.owned)[:, None].copy()
+        with np.errstate(over="ignore"):
+            expected = np.exp(state)
+        np.testing.assert_allclose(system.du_dt(0, state), expected, rtol=5e-16, atol=3e-308)
+    assert np.isnan(system.du_dt(0, np.full(system.shape, np.nan))).all()
+
+
+def test_subnormal_numbers_are_left_alone_outside_the_kernels():
+    system = system_of("plain", "grid")
+    system.du_dt(0, random_state(system))
+    assert (np.array([3e-308]) / 4).view(np.int64) > 0
