@@ -92,3 +92,9 @@ def test_auto_is_not_held_at_the_limit_of_stability(stepper_for):
     assert len(schemes_taken(stepper, 300)) < 200
     exact = math.exp(-300 * (np.pi / 40) ** 2) / math.sqrt(2)
     assert stepper.summary.std[0] == pytest.approx(exact, rel=0.01)
+
+
+def test_rk_says_so_where_it_is_the_wrong_choice():
+    model = ft.Model(["u"], reaction={"u": "-u/100"}, diffusion={"u": 1}, initial={"u": "2 + x"})
+    with pytest.warns(ft.FemturingWarning, match="to stay stable.* auto"):
+        ft.simulate(model, "interval:1", mesh_size=0.02, until=0.7, method="rk")

@@ -5,10 +5,9 @@ import femturing.backend
 import pytest
 
 import femturing as ft
-from femturing.solvers.time.methods import method_names
 
-# The exponential scheme refuses most meshes, and has tests of its own.
-GENERAL_METHODS = [name for name in method_names() if name != "exponential"]
+# Those for any stiffness and any mesh. A test that suits the others too names them itself.
+GENERAL_METHODS = ["implicit", "rkc", "auto"]
 
 
 @pytest.fixture(params=GENERAL_METHODS)

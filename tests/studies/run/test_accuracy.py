@@ -112,6 +112,7 @@ def test_the_error_follows_the_tolerance(error_in_time, order):
     assert (errors < 100 * tolerances).all()
 
 
+@pytest.mark.parametrize("method", method_names())
 def test_snapshots_are_as_accurate_as_steps(simulate):
     decay = ft.Model(["u"], reaction={"u": "-u"}, initial={"u": 1})
     run = simulate(decay, "interval:1", until=2, snapshots=20, tolerance=1e-6)

@@ -5,6 +5,7 @@ import math
 import pytest
 
 import femturing as ft
+from femturing.solvers.time.methods import method_names
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(lifted to zero|came back)")
 
@@ -71,6 +72,7 @@ def test_short_seasons_are_not_stepped_over(simulate):
     assert run.species["u"].mean == pytest.approx(math.exp(-16 * math.acos(0.999)), rel=2e-3)
 
 
+@pytest.mark.parametrize("method", method_names())
 def test_a_short_season_stocks_an_empty_habitat(simulate):
     model = ft.Model(["u"], reaction={"u": "sin(t) > 0.9999"}, initial={"u": 0})
     run = simulate(model, "interval:1", mesh_size=0.5, until=12)

@@ -8,6 +8,7 @@ import pytest
 
 import femturing as ft
 from femturing.core.errors import FemturingWarning
+from femturing.solvers.time.methods import method_names
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*lifted to zero")
 
@@ -119,6 +120,7 @@ def test_extinction_runs_through(simulate):
     assert all(0 <= each.min <= each.max < 1e-6 for each in run.species.values())
 
 
+@pytest.mark.parametrize("method", method_names())
 def test_a_return_from_a_crash_is_right_or_gets_a_warning(simulate):
     # u = exp(k t (t/2 - 10)) is least at t = 10, and 1 again at t = 20.
     model = ft.Model(
@@ -160,6 +162,7 @@ def test_a_species_unit_does_not_matter(simulate, brusselator, unit):
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
+@pytest.mark.parametrize("method", method_names())
 def test_the_unit_of_time_does_not_matter(simulate, unit):
     model = ft.Model(["u"], {"r": 1 / unit}, reaction={"u": "r*u*(1 - u)"}, initial={"u": 0.1})
     run = simulate(model, "interval:1", until=3 * unit)
@@ -198,6 +201,7 @@ def test_a_late_source_is_not_stepped_over(simulate, source, added, start):
 
 
 @pytest.mark.parametrize("options", [{}, {"step": 0.01}])
+@pytest.mark.parametrize("method", method_names())
 def test_a_blow_up_stops_with_its_time_and_keeps_its_state(simulate, tmp_path, options):
     model = ft.Model(["u"], reaction={"u": "u^2"}, diffusion={"u": 1}, initial={"u": 2})
     with pytest.raises(ft.ComputationError, match="u blows up") as caught:
@@ -218,6 +222,7 @@ def test_a_blow_up_at_a_point_is_not_chased_to_the_finest_mesh():
 
 
 @pytest.mark.parametrize("damping", [0.01, 0.024])
+@pytest.mark.parametrize("method", method_names())
 def test_a_lightly_damped_oscillation_dies_out(simulate, damping):
     reaction = {"u": "(v - 1) - d*(u - 1)", "v": "(1 - u) - d*(v - 1)"}
     model = ft.Model(["u", "v"], {"d": damping}, reaction=reaction, initial={"u": 1.02, "v": 1})

@@ -63,6 +63,7 @@ def assert_same(run, whole, tolerance):
     [
         ({}, 2e-3),
         ({"method": "rkc"}, 2e-3),
+        ({"method": "rk"}, 2e-3),
         ({"method": "auto"}, 2e-3),
         ({"step": 0.05}, 1e-5),
         ({"petsc_options": "-ts_type cn"}, 2e-3),

@@ -16,13 +16,14 @@ class Profile(NamedTuple):
     step: float
     """At one tolerance, relative to those of the other schemes."""
     overhead: float
-    """The cost of a step on the smallest mesh, in evaluations of F for one unknown."""
+    """The cost of a step on the smallest mesh, in the unit of `System.cost` for one unknown."""
 
 
 PROFILES = {
-    "rkc": Profile(step=1.0, overhead=2e5),
-    "rk": Profile(step=3.0, overhead=2e5),
-    "implicit": Profile(step=1.3, overhead=5e5),
+    "rkc": Profile(step=1.0, overhead=1e5),
+    "rk": Profile(step=3.0, overhead=1e5),
+    "exponential": Profile(step=1.3, overhead=2e5),
+    "implicit": Profile(step=1.3, overhead=3e5),
 }
 WINDOW = 8  # steps between decisions
 # Of an implicit step, until one has been counted: its cost, and its evaluations of F.

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from femturing.core.parallel import warn_once
 from femturing.fem.system import State
 from femturing.model.equations import Needs
 from femturing.solvers.time.runge_kutta import RungeKutta
@@ -38,6 +39,8 @@ QUARTIC = np.array(
 # relaxation oscillation ends as accurate as it does by BDF at the same tolerance.
 ERROR_WEIGHT = 10
 STABLE = 3.3  # the step times the spectral radius, on the negative real axis
+# So many steps in a row at that limit, and this far within the tolerance, show a stiff problem.
+STIFF_STEPS, NEEDLESSLY_ACCURATE = 2000, 0.01
 STAGE_COST, OVERHEAD = 1.3, 6  # in the unit of `System.cost`
 
 
@@ -46,6 +49,8 @@ class DormandPrince(RungeKutta):
 
     handles = Needs.DRIFT | Needs.ANISOTROPY
     slope_count, error_order, safety, lasting_share = len(ERROR), 5, 0.85, 0.08
+
+    _stiff_steps = 0
 
     def max_step(self) -> float:
         radius = self.stiffness()
@@ -62,7 +67,16 @@ class DormandPrince(RungeKutta):
         times = np.minimum(start + dt * FRACTIONS, end * (1 - INSIDE))
         result = self.system.runge_kutta(state, self.slopes, times, dt * WEIGHTS)
         weights = (ERROR_WEIGHT * dt * ERROR).tolist()
-        return result, self.tolerance.norm_of_sum(weights, self.slopes)
+        error = self.tolerance.norm_of_sum(weights, self.slopes)
+        is_stiff = error < NEEDLESSLY_ACCURATE and dt > self.max_step() / 2
+        self._stiff_steps = self._stiff_steps + 1 if is_stiff else 0
+        if self._stiff_steps == STIFF_STEPS:
+            warn_once(
+                self.system.comm,
+                f"The method rk must take steps of {dt:.2g} to stay stable, which is far shorter "
+                "than accuracy needs. The method auto would be much faster.",
+            )
+        return result, error
 
     def interpolate(self, t: float) -> State:
         end, start = self.history.times[:2]
