@@ -30,3 +30,13 @@ def test_a_far_point_takes_the_value_at_the_shore():
     found = Interpolation(space, np.array([[9, 0.7, 0], [1.2, -0.001, 0]]))
     assert found(space.points) == pytest.approx(np.array([[3, 0.7, 0], [1.2, 0, 0]]))
     assert found.gaps == pytest.approx(np.array([6, 0.001]) / np.hypot(0.5, 0.5))
+
+
+@pytest.mark.parametrize("degree", [3, 4])
+def test_a_triangle_s_subcells_use_every_node_and_cover_it_once(degree):
+    element = make_space("disk:1", 1, degree).element
+    nodes, subcells = np.column_stack([element.nodes, [1] * len(element.nodes)]), element.subcells()
+    places = np.random.default_rng(0).dirichlet([1, 1, 1], 2000) * [1, 1, 0] + [0, 0, 1]
+    inside = (places @ np.linalg.inv(nodes[subcells]) > 0).all(axis=2)
+    assert set(subcells.ravel()) == set(range(len(nodes)))
+    assert (inside.sum(axis=0) == 1).all()

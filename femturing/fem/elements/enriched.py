@@ -56,11 +56,21 @@ class Enriched(Element):
             return np.array(
                 [[number[frozenset(c[: n + 1])] for n in range(len(c))] for c in chains]
             )
-        from scipy.spatial import Delaunay
+        return _delaunay(self.nodes @ [[1, 0], [1 / 2, math.sqrt(3) / 2]])
 
-        equilateral = self.nodes @ [[1, 0], [1 / 2, math.sqrt(3) / 2]]
-        triangles = Delaunay(equilateral).simplices.astype(np.int64)
-        return np.asarray(triangles[np.abs(np.linalg.det(barycentric[triangles])) > 1e-9])
+
+def _delaunay(points: NDArray[np.float64]) -> NDArray[np.int64]:
+    """Of a few points: the triangles whose circumcircles hold no other point.
+
+    Trying every triangle is a hundred times quicker than loading SciPy's Qhull.
+    """
+    triangles = np.array(list(combinations(range(len(points)), 3)))
+    affine = np.column_stack([points, np.ones(len(points))])
+    triangles = triangles[np.abs(np.linalg.det(affine[triangles])) > 1e-9]
+    # Circles are planes under this lifting. The small term decides among points on one circle.
+    heights = (points**2).sum(axis=1) + 1e-6 * np.sqrt(np.arange(len(points)))
+    planes = np.linalg.solve(affine[triangles], heights[triangles][..., None])[..., 0]
+    return np.asarray(triangles[(planes @ affine.T < heights + 1e-12).all(axis=1)])
 
 
 @cache
