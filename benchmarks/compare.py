@@ -1,109 +1,114 @@
-"""femturing beside py-pde, forward Euler in C and the textbook DOLFINx script, at equal accuracy.
+"""Time femturing and its rivals on ladders of settings, and measure the total error of each run.
 
-python benchmarks/compare.py [CASE ...] [--py-pde PYTHON] [--work DIR] [--limit SECONDS]
+python benchmarks/compare.py [CASE ...] [--solvers NAME ...] [--limit SECONDS] [--results FILE]
+                             [--py-pde PYTHON] [--pyoomph PYTHON] [--release CHECKOUT]
+
+The solvers are the rivals of settings.py, femturing's methods, and `accuracy`, which is the search
+for the target and then a run with the flags that it found. report.py shows the results.
 """
 
 import argparse
-import importlib.util
 import json
+import os
+import subprocess
 import sys
+import time
 from pathlib import Path
 
-from cases import CASES, Case
-from processes import HERE, measure, measure_ours
-from rivals import euler
+import references
+import results
+from cases import CASES, TARGET
+from processes import HERE, ONE_THREAD
+from settings import LADDERS, RIVALS
 
-from femturing import load_model
-from femturing.model import reduced_equations
+from femturing.solvers.time.methods import method_names
 
-NODE_STEPS = 1.5e9  # timed in C; py-pde gets a tenth
-
-
-def calibrated(name: str, folder: Path) -> dict:
-    stored = folder / "accuracy.json"
-    if not stored.exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        stored.write_text(json.dumps(measure(sys.executable, HERE / "accuracy.py", name, folder)))
-    return json.loads(stored.read_text())
-
-
-def rivals(case: Case, folder: Path, best: dict, py_pde: str | None) -> dict[str, dict]:
-    """Each is timed over some steps from the formed pattern, as all its steps cost the same."""
-    model, dt = load_model(case.model), min(best["euler_step"], best["stable_step"])
-    shape = [round(side / case.mesh_size) + 1 for side in case.sides]
-    steps = int(NODE_STEPS / best["vertices"] / (1 if shape else 4))
-    program = euler.build(model, folder, shape, case.mesh_size, dt)
-    found = {"C Euler": measure(program, folder, steps) | {"dt": dt}}
-    found["C Euler"]["timed"] = steps * found["C Euler"]["per_step"]
-    if shape and py_pde:
-        terms = zip(
-            model.species, euler.potentials(model), reduced_equations(model).reaction, strict=True
-        )
-        equations = {u: f"laplace({p}) + {euler.with_numbers(model, f)}" for u, p, f in terms}
-        request = {"equations": equations, "sides": case.sides, "shape": shape, "dt": dt}
-        request |= {"folder": str(folder), "steps": steps // 10}
-        script = HERE / "rivals/with_py_pde.py"
-        found["py-pde"] = measure(py_pde, script, json.dumps(request)) | {"dt": dt}
-    script, dt = HERE / "rivals/textbook.py", best["euler_step"]
-    found["textbook"] = measure(sys.executable, script, case.model, folder, dt, 2) | {"dt": dt}
-    return found
+MODULES = {
+    "spectral": "spectral",
+    "euler": "euler",
+    "py-pde": "with_py_pde",
+    "textbook": "textbook",
+    "pyoomph": "with_pyoomph",
+}
 
 
-def compare(name: str, folder: Path, py_pde: str | None, limit: float) -> None:
-    case, best = CASES[name], calibrated(name, folder)
-    print(f"\n### {name}: {best['vertices']:,} vertices, formed at t = {case.formed:g}\n")
-    print(
-        f"| Method | Step or tolerance | Error | To formed | To t = {case.until:g} | Process | MB |"
+def contend(name: str, solver: str, ladder: list[dict], options: argparse.Namespace) -> list[dict]:
+    """A run that is cut short gets its expected error, corrected by the last whole run."""
+    python = {"py-pde": options.py_pde, "pyoomph": options.pyoomph}.get(solver, sys.executable)
+    checkout = options.release if solver == "release" else HERE.parent
+    environment = os.environ | ONE_THREAD | {"PYTHONPATH": str(checkout.absolute())}
+    settings = [{key: each[key] for key in each if key != "error"} for each in ladder]
+    module = MODULES.get(solver, "with_femturing")
+    words = HERE / "contend.py", module, name, references.stored(name), options.limit
+    command = [python, *map(str, words), json.dumps(settings)]
+    child = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True)
+    runs = [json.loads(line) for line in child.stdout.splitlines() if line.startswith("{")]
+    correction = 1.0
+    for run, asked in zip(runs, ladder, strict=False):
+        if "error" in asked and run.get("whole"):
+            correction = run["error"] / asked["error"]
+        elif "error" in asked and "failed" not in run:
+            run["error"] = correction * asked["error"]
+    return runs + [{"settings": {}, "failed": f"status {child.returncode}"}] * bool(
+        child.returncode
     )
-    print("|---" * 7 + "|")
 
-    def row(label: str, setting: str, error: str, times: list[float], marks: str, memory: float):
-        cells = (f"{time:.3g}{mark.strip()}" for time, mark in zip(times, marks, strict=True))
-        print(f"| {label} | {setting} | {error} | {' | '.join(cells)} | {memory:.0f} |", flush=True)
 
-    options = {"model": case.model, "domain": case.domain, "mesh_size": case.mesh_size}
-    measure_ours(**options, until=0)  # warms the caches
-    for method in ("implicit", "rkc", "auto"):
-        tolerance, error = best[method]["tolerance"], best[method]["error"]
-        ran = measure_ours(
-            **options,
-            method=method,
-            tolerance=tolerance,
-            until=case.until,
-            formed=case.formed,
-            limit=limit,
-        )
-        pace = (ran["solve"] - ran["to_formed"]) / max(ran["t"] - case.formed, 1e-9)
-        rest = pace * (case.until - ran["t"])
-        times = [ran["to_formed"], ran["solve"] + rest, ran["process"] + rest]
-        row(
-            method, f"{tolerance:g}", f"{error:.1%}", times, " **" if rest else "   ", ran["memory"]
-        )
-    for rival, ran in rivals(case, folder, best, py_pde).items():
-        pace = ran["per_step"] / ran["dt"]
-        times = [pace * case.formed, pace * case.until]
-        times.append(times[1] + ran["process"] - ran["timed"])
-        error = f"{0.02 * ran['dt'] / best['euler_step']:.1%}*"
-        row(rival, f"{ran['dt']:.2g}", error, times, "***", ran["memory"])
+def options_of(flags: str) -> dict:
+    words = flags.split()
+    return {
+        flag[2:].replace("-", "_"): json.loads(value) if value[0].isdigit() else value
+        for flag, value in zip(words[::2], words[1::2], strict=True)
+    }
+
+
+def measure(name: str, solver: str, options: argparse.Namespace) -> dict[str, list[dict]]:
+    """The runs of each entry of the results. There are none if the solver is not for this case."""
+    if solver in RIVALS:
+        ladder = RIVALS[solver].get(name)
+        return {solver: contend(name, solver, ladder, options)} if ladder else {}
+    if solver != "accuracy":
+        ladder = [settings | {"method": solver} for settings in LADDERS[name]]
+        return {solver: contend(name, solver, ladder, options)}
+    if CASES[name].mesh_size:
+        return {}
+    # The first search may have to compile kernels as it goes.
+    search = contend(name, solver, [{"accuracy": TARGET}] * 2, options)[-1]
+    flags = search.get("flags")
+    found = contend(name, solver, [options_of(flags)], options) if flags else []
+    return {"search": [search], "found": found}
 
 
 def main() -> None:
+    solvers = [*RIVALS, *method_names(), "accuracy"]
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("cases", nargs="*", choices=[*CASES, []])
-    installed = sys.executable if importlib.util.find_spec("pde") else None
-    parser.add_argument("--py-pde", default=installed, help="a Python that has py-pde")
-    parser.add_argument(
-        "--work", type=Path, default=Path("runs/benchmarks"), help="keeps the steps found"
-    )
-    parser.add_argument(
-        "--limit", type=float, help="extrapolate from this many seconds past formed"
-    )
+    parser.add_argument("--solvers", nargs="+", choices=[*solvers, "rivals", "femturing"])
+    parser.add_argument("--limit", type=float, default=600, help="extrapolate any longer run")
+    parser.add_argument("--results", type=Path, default=results.DEFAULT)
+    parser.add_argument("--py-pde", help="a Python that has py-pde")
+    parser.add_argument("--pyoomph", help="a Python that has pyoomph")
+    parser.add_argument("--release", type=Path, help="a checkout of release 8461abe")
     options = parser.parse_args()
-    print("Times are in seconds; * marks what is extrapolated.")
-    if options.py_pde is None:
-        print("py-pde is left out: install it, or name a Python that has it with --py-pde.")
+
+    asked = options.solvers or solvers
+    chosen = [
+        s for s in solvers if s in asked or ("rivals" if s in RIVALS else "femturing") in asked
+    ]
+    for solver in ("py-pde", "pyoomph", "release"):
+        if solver in chosen and not getattr(options, solver.replace("-", "_")):
+            print(f"{solver} is left out, as --{solver} is not given.")
+            chosen.remove(solver)
     for name in options.cases or CASES:
-        compare(name, options.work.absolute() / name, options.py_pde, options.limit)
+        about = {"error": references.load(name).own_error}
+        results.record(options.results, name, "reference", about)
+        for solver in chosen:
+            began = time.perf_counter()
+            for entry, runs in measure(name, solver, options).items():
+                results.record(options.results, name, entry, {"runs": runs})
+                print(f"{name}, {entry}, after {time.perf_counter() - began:.0f} s:")
+                for run in runs:
+                    print(f"    {json.dumps(run)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -19,9 +19,10 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "tests/studies/run"))
 from classic_models import CLASSICS, Classic, advised
 
 import femturing as ft
+from femturing.fem.resolution import RESOLVED
 from femturing.studies.run import space_of
 
-RESOLVED, ACCURACY = 0.03, 0.01
+ACCURACY = 0.01
 LONGER = {
     "gray-scott-long": replace(CLASSICS["gray-scott-replication"], until=3000, steps=6000),
     "schnakenberg-long": replace(CLASSICS["schnakenberg-spots"], until=200, steps=2000),

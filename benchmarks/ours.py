@@ -1,4 +1,4 @@
-"""One timed femturing run. The argument is JSON: simulate's options, `formed` and `limit`."""
+"""One timed femturing run. The argument is simulate's options, as JSON."""
 
 import json
 import resource
@@ -8,11 +8,7 @@ import time
 launched = time.perf_counter()
 
 
-class OutOfTime(Exception):
-    pass
-
-
-def main(formed: float = 0.0, limit: float | None = None, **options) -> None:
+def main(**options) -> None:
     import femturing as ft
     from femturing.studies.run import space_of
 
@@ -20,18 +16,9 @@ def main(formed: float = 0.0, limit: float | None = None, **options) -> None:
 
     def watch(t: float, _: float | None) -> None:
         now = time.perf_counter() - launched
-        result.setdefault("startup", now)
-        result.update(t=t, solve=now - result["startup"], steps=result.get("steps", -1) + 1)
-        if t >= formed:
-            result.setdefault("to_formed", result["solve"])
-            if limit and result["solve"] > result["to_formed"] + limit:
-                raise OutOfTime
+        result["solve"] = now - result.setdefault("startup", now)
 
-    try:
-        run = simulate(progress=watch, **{"snapshots": 1} | options)
-    except OutOfTime:
-        print(json.dumps(result))
-        return
+    run = simulate(progress=watch, **{"snapshots": 1} | options)
     comm = run.domain.comm
     peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
     if comm.rank == 0:
