@@ -15,6 +15,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from femturing.core.arrays import Floats
 from femturing.fem.cells import cell_metrics, nodal_volumes
@@ -47,12 +48,11 @@ class Axis:
         """The diagonal of M."""
         return np.bincount(self._cells.ravel(), np.outer(self.widths, self._reference[0]).ravel())
 
-    def stiffness(self) -> Floats:
-        """K, as a dense matrix."""
-        matrix, cells = np.zeros((self.size, self.size)), self._cells
+    def stiffness(self) -> sparse.coo_array:
         entries = self._reference[1] / self.widths[:, None, None]
-        np.add.at(matrix, (cells[:, :, None], cells[:, None, :]), entries)
-        return matrix
+        rows, columns = np.broadcast_arrays(self._cells[:, :, None], self._cells[:, None, :])
+        places = rows.ravel(), columns.ravel()
+        return sparse.coo_array((entries.ravel(), places), shape=(self.size, self.size))
 
     @cached_property
     def images(self) -> NDArray[np.int64]:
@@ -71,7 +71,8 @@ class Axis:
 
         The matrices act on sums or differences of mirror images, which halves the work.
         """
-        stiffness, first, last, parts = self.stiffness(), self.images[0], self.images[-1], []
+        stiffness, parts = self.stiffness().toarray(), []
+        first, last = self.images[0], self.images[-1]
         paired = (last >= 0) & (last != first)
         for sign in (1, -1)[: len(self.images)]:
             kept = np.flatnonzero(paired | (sign > 0))
@@ -189,10 +190,12 @@ def _has_stiffness(space: Space, axes: list[Axis], numbers: NDArray[np.intp]) ->
 
     x, y = pair.T.reshape(2, *(axis.size for axis in axes))
     terms = x * reduce(np.multiply.outer, [axis.mass for axis in axes])
-    terms *= sum(
-        (y.swapaxes(a, -1) @ axis.stiffness() / axis.mass).swapaxes(a, -1)
-        for a, axis in enumerate(axes)
-    )
+    laplacian = np.zeros_like(terms)
+    for a, axis in enumerate(axes):
+        lines = y.swapaxes(0, a)
+        along = axis.stiffness() @ lines.reshape(axis.size, -1) / axis.mass[:, None]
+        laplacian += along.reshape(lines.shape).swapaxes(0, a)
+    terms *= laplacian
     difference = space.comm.allreduce(from_cells) - terms.sum()
     return bool(abs(difference) <= SAME_OPERATOR * np.linalg.norm(terms))
 

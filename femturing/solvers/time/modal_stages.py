@@ -29,7 +29,7 @@ class ModalStages:
         arrays = [aligned_zeros(*self._modes.shape) for _ in range(ARRAYS)]
         self._arrays = arrays
         self._rates, self._least_rates, self._first_slope, self._slope = arrays[:4]
-        self._change, self._out = arrays[4:6]
+        self._change, self._out, self._former_drift = arrays[4:7]
         members = [self._rates.size, *(array.ctypes.data for array in arrays)]
         self._struct = (ctypes.c_uint64 * len(members))(*members)
         source = resources.files(__package__).joinpath("modal_stages.c").read_text()
@@ -57,7 +57,10 @@ class ModalStages:
 
     def move_on(self, *, smoothly: bool) -> None:
         """Go to the end of the last step. Unless it goes on `smoothly`, it needs a first slope."""
-        self._c.move_on(self._struct)
+        if smoothly:
+            self._c.move_on(self._struct)
+        else:
+            self._former_drift[:] = 0
         self._former_dt = self._dt if smoothly else 0.0
 
     def set_first_slope(self, du_dt: State) -> None:

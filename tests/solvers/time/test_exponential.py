@@ -173,8 +173,8 @@ def test_three_ranks_agree_with_one(on_ranks):
         from mpi4py import MPI
         warnings.simplefilter("ignore")
         differences = []
-        # An interval has two sets of modes, so one rank has none.
-        for shape in ("interval:5", "rectangle:4x3"):
+        # On this interval, one rank has neither cells nor modes.
+        for shape in ("interval:2", "rectangle:4x3"):
             options = {"until": 3, "degree": 3, "method": "exponential"}
             shared, alone = (
                 ft.simulate(

@@ -20,8 +20,9 @@ TRACE = 1e-10  # of a species' size: the transforms' rounding would show in anyt
 # On the error that a step aims at beside its change. Order 4 damps oscillations well enough.
 RESTING_ROOM = 8
 STAGES, TRANSFORMS = 4, 9  # in a step
-# In the unit of `System.cost`: a transform's flop for each unknown, and all else that it takes.
-FLOP_COST, TRANSFORM_OVERHEAD = 0.0125, 1.2
+# In evaluations of F for one unknown: a flop, the reading of a matrix entry, and all else that a
+# transform does with an unknown.
+FLOP_COST, ENTRY_COST, TRANSFORM_OVERHEAD = 0.0125, 0.15, 1.2
 OVERHEAD = 6  # of a step
 COSTLIEST_STEP = 500  # beyond it, another scheme is always the cheaper
 
@@ -162,4 +163,6 @@ def _has_empty_cells(system: System, state: State, present: NDArray[np.bool_]) -
 
 
 def _transform_cost(grid: Grid, system: System) -> float:
-    return FLOP_COST * grid.flops / system.space.unknowns + TRANSFORM_OVERHEAD
+    entries = grid.blocks * sum(size**2 for size in grid.block_shape)
+    dense = FLOP_COST * grid.flops * system.shape[1] + ENTRY_COST * entries
+    return dense / system.size + TRANSFORM_OVERHEAD
