@@ -5,6 +5,7 @@ from collections.abc import Callable
 from petsc4py import PETSc
 
 from femturing.fem.system import System
+from femturing.solvers.linear.krylov import CONTRACTING
 from femturing.solvers.linear.multigrid import Multigrid, cycle_cost
 from femturing.solvers.linear.preconditioners import (
     Assembled,
@@ -20,7 +21,6 @@ SMALL = 3000  # unknowns; below this a factorisation is as cheap as anything
 LARGEST_FACTORED = {1: 10**8, 2: 10**6, 3: 60_000}  # unknowns, by dimension
 RETREAT = 0.7  # the factor on the most sweeps of the polynomial, after it has failed
 MAX_SHIFT_CHANGE = 4  # the factor by which the shift may move before a rebuild
-CONTRACTING = 3  # iterations
 POOR = 20  # iterations, with a preconditioner that was just rebuilt
 RETRY_INTERVAL = 100  # solves on a stronger level before the cheaper one is tried again
 

@@ -91,7 +91,7 @@ class Multigrid:
         count = len(self._prolongations)
         if count == 1:
             pc.setType(PETSc.PC.Type.LU if pc.comm.size == 1 else PETSc.PC.Type.REDUNDANT)
-        elif not PETSc.Options(pc.getOptionsPrefix()).hasName("pc_type"):
+        elif PETSc.Options(pc.getOptionsPrefix()).getString("pc_type", "mg") == "mg":
             pc.setType(PETSc.PC.Type.MG)
             pc.setMGLevels(count)
             pc.getMGCoarseSolve().setOperators(self._operators[-1])

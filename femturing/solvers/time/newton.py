@@ -15,8 +15,8 @@ from femturing.solvers.linear.krylov import CorrectedGmres
 from femturing.solvers.options import PREFIX, blaming_options
 from femturing.solvers.time.scheme import StepFailed, Work
 
-# The convergence test's estimate of the error is also added to the solution, which gains about
-# another factor of five. A predictor of order five multiplies what is left by about 30.
+# The estimate of the error that is left is also added to the solution, which gains about another
+# factor of five. A predictor of order five multiplies what is left by about 30.
 LINEAR_TOLERANCE, TIGHTEST_LINEAR_TOLERANCE = 0.1, 1e-4
 NEWTON_TOLERANCE = 0.15
 LINEAR_RETRIES = 4  # each with a fresher or stronger preconditioner
