@@ -17,7 +17,7 @@ COARSE_COST, COARSE_COST_AT_DEGREE_1 = 2, 6
 
 
 def cycle_cost(degree: int) -> int:
-    """In the unit of `System.cost`."""
+    """In sweeps of the finest level, roughly."""
     return 2 * _sweeps(degree) + 1 + _coarse_cost(degree)
 
 
@@ -56,9 +56,10 @@ class Multigrid:
         self._pc = self._coarse_solver()
 
     def refresh(self) -> None:
-        self._system.cost += self.refresh_cost * cycle_cost(self._system.space.degree)
+        system = self._system
+        system.cost += self.refresh_cost * cycle_cost(system.space.degree) * system.rhs_cost
         if not self._fresh:
-            finer = self._system.matrix()
+            finer = system.matrix()
             for prolongation, coarser in zip(self._prolongations, self._operators[1:], strict=True):
                 finer = finer.ptap(prolongation, result=coarser)
             for level, blocked in self._blocked.items():

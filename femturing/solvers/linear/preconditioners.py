@@ -25,6 +25,7 @@ class Smoothable(Protocol):
     shape: tuple[int, int]
     shift: float
     cost: float
+    rhs_cost: float
 
     def stiffness(self) -> float: ...
 
