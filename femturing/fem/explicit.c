@@ -4,7 +4,7 @@
 /* A chunk's du/dt at the state u, whose operands are w. */
 OUTLINE void rate_rows(const Nodes *nodes, const double *parameters, int64_t first, int64_t size,
                        const double *restrict u, const double *restrict w, double *restrict out) {
-  STIFFNESS(w);
+  STIFFNESS(w, 0);
   UNPACK(parameters);
   limiter_rows(g, p, first, size, w, changes, 0);
   EVALUATE(node_rate, out, SPECIES, u, p, SITE_DATA, g->inverse_mass[i], TRANSPORT);

@@ -102,8 +102,8 @@ INLINE void linear_limiter_rows(const Nodes *g, const Slopes *slopes, int64_t fi
 }
 
 /* Declares a chunk's rows of K w, and room for the limiter's changes. */
-#define STIFFNESS(w)                                                \
+#define STIFFNESS(w, streams)                                       \
   double k[CHUNK * OPERANDS] ALIGNED, changes[CHUNK * LIMITED + 1]; \
-  stiffness_rows(nodes, first, size, w, k)
+  stiffness_rows(nodes, streams, first, size, w, k)
 /* The current node's part of those two. */
 #define TRANSPORT k + l * OPERANDS, changes + l * LIMITED

@@ -54,7 +54,7 @@ double linearise(const Nodes *nodes, const Frozen *frozen, const double *restric
   THAW;
   double stiffness[CHUNK] = {0}, total = 0;
   EACH_CHUNK {
-    STIFFNESS(w);
+    STIFFNESS(w, 0);
     limiter_rows(g, p, first, size, w, changes, &frozen->slopes);
     double jacobian[CHUNK * BLOCK] ALIGNED;
     EVALUATE(node_jacobian, jacobian, BLOCK, u, p, SITE_DATA, g->mass[i], TRANSPORT);
@@ -126,7 +126,8 @@ static void load_perturbation(const Nodes *g, const Frozen *frozen, const double
 OUTLINE void product_rows(const Nodes *nodes, const Frozen *frozen, int64_t first, int64_t size,
                           const double *restrict x, const double *restrict w,
                           double *restrict out) {
-  STIFFNESS(w);
+  const Stream streams[] = {{frozen->blocks, BLOCK}, {x, SPECIES}, {0}};
+  STIFFNESS(w, streams);
   THAW;
   linear_limiter_rows(g, &frozen->slopes, first, size, w, changes);
   EACH_NODE {
@@ -162,10 +163,11 @@ void defect(const Nodes *g, const Frozen *frozen, const double *b, const double 
   step[a] += ENTRY(inverses, a * SPECIES + c + 1) * (residual)[c + 1]
 
 /* A chunk's block-Jacobi correction of x, which has the operands w. */
-OUTLINE void correction_rows(const Nodes *nodes, const Frozen *frozen, int64_t first, int64_t size,
-                             const double *restrict b, const double *restrict x,
-                             const double *restrict w, double *restrict out) {
-  STIFFNESS(w);
+OUTLINE void correction_rows(const Nodes *nodes, const Frozen *frozen, const Stream *streams,
+                             int64_t first, int64_t size, const double *restrict b,
+                             const double *restrict x, const double *restrict w,
+                             double *restrict out) {
+  STIFFNESS(w, streams);
   THAW;
   linear_limiter_rows(g, &frozen->slopes, first, size, w, changes);
   EACH_NODE {
@@ -187,6 +189,8 @@ void smooth(const Nodes *g, const Frozen *frozen, const double *b, double *x, in
     const Halo w = g->buffers[(sweeps - n) % 2].operands;
     const Buffer next = g->buffers[(sweeps - n - 1) % 2];
     double *state = next.state;
+    const Stream streams[] = {
+        {f.blocks, BLOCK}, {f.inverses, BLOCK}, {b, SPECIES}, {state, SPECIES}, {0}};
     if (n > 0) update(g, w);
     else if (!from_zero) load_perturbation(g, frozen, x, w);
     EACH_CHUNK {
@@ -196,7 +200,7 @@ void smooth(const Nodes *g, const Frozen *frozen, const double *b, double *x, in
           EACH(a, SPECIES) state[i * SPECIES + a] = gain * step[a];
         }
       } else {
-        correction_rows(g, frozen, first, size, b, current, w.values, steps);
+        correction_rows(g, frozen, streams, first, size, b, current, w.values, steps);
         if (n == 1 && from_zero) {
           EACH_VALUE state[j] = (1 + momentum) * current[j] + gain * steps[l];
         } else {

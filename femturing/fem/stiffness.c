@@ -76,14 +76,32 @@ INLINE void sum_gathers(Terms gathers, int64_t slice, const double *own, const d
   EACH(l, LANES) ((Operands *)out)[l] = sum[l];
 }
 
+/* The arrays that a pass goes through, with `width` numbers for each node. A width of 0 ends the
+   list. On a large mesh, the next chunk of each is fetched while this one is multiplied by K.
+   That pays for the Jacobian's blocks, but not for explicit stages. */
+typedef struct {
+  const double *values;
+  int64_t width;
+} Stream;
+
+enum { CACHED_VALUES = 1 << 17 }; /* a pass over a state up to this size needs no such help */
+
+INLINE void prefetch(const Stream *streams, int64_t node) {
+  for (; streams->width; streams++)
+    for (int64_t line = 0; line < streams->width; line++)
+      __builtin_prefetch(streams->values + node * streams->width + line * LANES, 0, 2);
+}
+
 /* A chunk's rows of K w. */
-OUTLINE void stiffness_rows(const Nodes *g, int64_t first, int64_t size, const double *restrict w,
-                            double *restrict k) {
+OUTLINE void stiffness_rows(const Nodes *g, const Stream *streams, int64_t first, int64_t size,
+                            const double *restrict w, double *restrict k) {
   enum { STEP = LANES * OPERANDS };
   const Terms bands = g->bands, columns = g->columns, gathers = g->gathers;
   const int64_t last = (first + size + LANES - 1) / LANES;
+  const int fetches = streams && g->count * SPECIES > CACHED_VALUES && size == CHUNK;
   for (int64_t slice = first / LANES; slice < last; slice++, k += STEP) {
     const double *own = w + slice * STEP;
+    if (fetches) prefetch(streams, slice * LANES + CHUNK);
     if (bands.starts[slice] < bands.starts[slice + 1]) {
       sum_bands(bands, slice, own, w, k);
     } else if (gathers.starts[slice] < gathers.starts[slice + 1]) {
