@@ -26,7 +26,7 @@ def geometry_basis(space: Space, points: Floats) -> Floats:
 def cell_coordinates(space: Space, cells: slice | NDArray[np.integer]) -> Floats:
     """Of these cells' geometry nodes, with shape (cells, geometry nodes, 3)."""
     geometry = space.domain.mesh.geometry
-    return np.asarray(geometry.x[geometry.dofmaps[0][: len(space.cell_nodes)][cells]])
+    return np.asarray(geometry.x.take(geometry.dofmaps[0][: len(space.cell_nodes)][cells], axis=0))
 
 
 def nodal_volumes(space: Space) -> Floats:

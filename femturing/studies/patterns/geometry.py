@@ -4,10 +4,9 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+import scipy  # which loads its parts on first use
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from femturing.core.arrays import Floats, LinearSubmesh
 from femturing.core.errors import InputError
@@ -67,7 +66,7 @@ class Geometry:
 
     def without_means(self, field: Floats) -> Floats:
         """The field less its mean on each connected piece of the domain."""
-        _, pieces = connected_components(self.stiffness, directed=False)
+        _, pieces = sparse.csgraph.connected_components(self.stiffness, directed=False)
         means = np.bincount(pieces, self.masses * field) / np.bincount(pieces, self.masses)
         return np.asarray(field - means[pieces])
 
@@ -105,7 +104,9 @@ def _originals(submesh: LinearSubmesh, periodic: str) -> Indices:
     on_low, on_high = (joined & (np.abs(points - side) <= tolerance) for side in (low, high))
     copies = on_high.any(axis=1)
     sources = np.flatnonzero(on_low.any(axis=1) & ~copies)
-    gaps, nearest = KDTree(points[sources]).query(np.where(on_high, low, points)[copies])
+    gaps, nearest = scipy.spatial.KDTree(points[sources]).query(
+        np.where(on_high, low, points)[copies]
+    )
     if (gaps > 2 * tolerance).any():
         raise InputError(
             f"The mesh cannot be periodic in {' and '.join(periodic)}: that needs flat opposite "

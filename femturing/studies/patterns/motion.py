@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from femturing.core.arrays import Floats
 from femturing.core.parallel import from_root
@@ -61,7 +60,7 @@ def judge(record: Record) -> Motion:
     size = float(record.since(0.5, record.sizes).max())
     times, values = record.since(0.5, record.times), record.since(0.5, record.values) / size
     grid = np.linspace(times[0], times[-1], EVEN_SAMPLES)
-    even = make_interp_spline(times, values, k=1)(grid)
+    even = np.column_stack([np.interp(grid, times, column) for column in values.T])
     deviations = np.interp(grid, record.times, record.deviations / size)
     before, after = (float(half.max()) for half in np.split(deviations, 2))
     flat = after <= ROUNDING or (after < FAINT and _keeps_falling(deviations))

@@ -9,9 +9,8 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 
 import numpy as np
+import scipy  # which loads its parts on first use
 from scipy import sparse
-from scipy.linalg import eigh_tridiagonal
-from scipy.sparse.linalg import splu
 
 from femturing.core.arrays import Floats
 from femturing.studies.patterns.geometry import Geometry
@@ -51,7 +50,7 @@ class Power:
 
         shift = self.peak**2 / 4
         shifted = (laplacian / shift + sparse.eye_array(len(field))).tocsc()
-        factors = splu(shifted, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+        factors = sparse.linalg.splu(shifted, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
         self._start(factors.solve, lambda values: shift * (1 / values.clip(1e-12) - 1))
         self._extend(SOLVES)
 
@@ -85,7 +84,7 @@ class Power:
         more = islice(self._recurrence, steps - len(self._entries))
         self._entries += [(diagonal, beside) for _, diagonal, beside in more]
         diagonal, beside = np.array(self._entries).T
-        values, self._vectors = eigh_tridiagonal(diagonal, beside[:-1])
+        values, self._vectors = scipy.linalg.eigh_tridiagonal(diagonal, beside[:-1])
         self._wavenumbers = np.sqrt(self._squares(values).clip(0))
         self.peak = _fundamental(self._wavenumbers, self._vectors[0] ** 2)
 

@@ -7,7 +7,6 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from femturing.core.arrays import Floats
 from femturing.studies.patterns.geometry import Geometry, slopes
@@ -44,7 +43,7 @@ def find_patches(geometry: Geometry, field: Floats, least_height: float) -> Patc
     anchors = cells[np.arange(len(cells)), inside.argmax(axis=1)]
     links = (np.broadcast_to(anchors[:, None], cells.shape)[inside], cells[inside])
     graph = sparse.coo_array((np.ones(len(links[0]), bool), links), shape=(len(field),) * 2)
-    count, labels = connected_components(graph, directed=False)
+    count, labels = sparse.csgraph.connected_components(graph, directed=False)
 
     cut = ~inside.all(axis=1)
     volumes, owners = geometry.volumes[touched], labels[anchors]
