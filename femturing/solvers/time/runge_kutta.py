@@ -89,7 +89,7 @@ class RungeKutta(ExplicitScheme):
         return max(MIN_RETRY_FACTOR, self.safety / self._error ** (1 / self.error_order))
 
     def last_step(self) -> StepReport:
-        return StepReport(type(self).__name__, self.lasting_share * min(self._error, 1))
+        return StepReport(self.method, self.lasting_share * min(self._error, 1))
 
     def on_correction(self) -> None:
         self._corrected = True

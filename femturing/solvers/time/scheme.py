@@ -105,7 +105,7 @@ class Work:
 
 
 class StepReport(NamedTuple):
-    scheme: str
+    method: str
     added_error: float = 0.04  # as measured for BDF, on fronts and waves
     """About what the step added to the solution's error, as a share of the tolerance."""
 
@@ -133,6 +133,11 @@ class Scheme(Stateful, ABC):
         self.system, self.history = context.system, context.history
         self.tolerance, self.work = context.tolerance, context.work
 
+    @cached_property
+    def method(self) -> str:
+        """The name of its file, by which users choose it."""
+        return type(self).__module__.rpartition(".")[2]
+
     @classmethod
     def suits(cls, context: StepContext) -> bool:
         """Whether `auto` may choose it for this problem."""
@@ -155,7 +160,7 @@ class Scheme(Stateful, ABC):
         """Add the projected state to the history. Returns the factor for the next step."""
 
     def last_step(self) -> StepReport:
-        return StepReport(type(self).__name__)
+        return StepReport(self.method)
 
     def on_correction(self) -> None:
         """Take note that the projections changed the attempt, before it is accepted."""

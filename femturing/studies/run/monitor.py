@@ -72,7 +72,7 @@ class Findings:
     pinning: float = 0.0
     """The part of that which is due to the drag of the cells, and is often overrated."""
     time_drift: float = 0.0
-    steps_by_scheme: Counter[str] = field(default_factory=Counter)
+    steps_by_method: Counter[str] = field(default_factory=Counter)
     needs_monotone: bool = False
     """Whether a density starts at zero somewhere, beside which a high degree undershoots."""
     shortest_length: float = math.inf

@@ -51,6 +51,7 @@ TIGHTER = 0.1  # the factor on the tolerance, for measuring that error
 TOLERANCE_ORDER = 0.7  # The error goes as this power of the tolerance: p/(p + 1) at order p.
 MOST_TIGHTENINGS = 3
 OTHER_SCHEMES = 0.25  # of the steps
+FAR_FINER = 2.5  # as a ratio of the distances between nodes
 FINEST_TOLERANCE = 1e-10
 RUNAWAY = 100  # times the start's size
 UNRELATED = 0.3  # Beyond this difference, two runs no longer show how fast the error falls.
@@ -167,7 +168,7 @@ class Search:
         timed, in_space, before, stalls = coarse, math.inf, math.inf, 0
         likely = coarse.findings.in_space - coarse.findings.pinning
         while self._count < MOST_RUNS and (following := self._next(coarse, likely / target)):
-            fine = self._run(following, settings)
+            fine = self._run(following, self._with_method_of(timed, following, settings))
             if not fine.is_complete:
                 return self._finished(fine.run.resolution)
             gap = distance(coarse.run, fine.run)
@@ -190,6 +191,19 @@ class Search:
             in_time *= self._at_least_as_tight(settings) ** TOLERANCE_ORDER
             in_space = min(in_space, self._between_last_meshes())
         return self._conclude(target, in_space, in_time, diverges)
+
+    def _with_method_of(self, timed: Trial, at: Discretisation, settings: Settings) -> Settings:
+        """Keep to the method whose error was measured, which saves measuring another's.
+
+        On a far finer mesh it would be too slow, and `rk` is so on a slightly finer one.
+        """
+        steps = timed.findings.steps_by_method
+        narrowing = (_nodes(at, timed.space) / timed.space.size) ** (1 / timed.space.domain.dim)
+        if self._free.method and settings.method == "auto" and narrowing <= FAR_FINER:
+            for method, count in steps.items():
+                if method != "rk" and count >= (1 - OTHER_SCHEMES) * steps.total():
+                    return replace(settings, method=method)
+        return settings
 
     def _at_least_as_tight(self, settings: Settings) -> float:
         """See to it that the kept run is. Returns its tolerance over that of the settings."""
@@ -431,7 +445,7 @@ def _tighter(settings: Settings, factor: float) -> float:
 
 def _took_other_schemes(one: Trial, other: Trial) -> bool:
     """Whether `auto` chose so differently that one's error in time says little of the other's."""
-    first, second = one.findings.steps_by_scheme, other.findings.steps_by_scheme
+    first, second = one.findings.steps_by_method, other.findings.steps_by_method
     gaps = (abs(first[name] / first.total() - second[name] / second.total()) for name in first)
     return bool(second) and max(gaps, default=0) > OTHER_SCHEMES
 

@@ -64,14 +64,14 @@ def schemes_taken(stepper, end):
     taken = []
     while stepper.t < end:
         stepper.advance(end)
-        taken.append(stepper.last_step().scheme)
+        taken.append(stepper.last_step().method)
     return taken
 
 
 def test_auto_follows_an_oscillation_explicitly_and_at_high_order(stepper_for):
     stepper = stepper_for(CYCLE, "interval:1", 0.1, lambda x: on_cycle(0), method="auto")
     taken = schemes_taken(stepper, 20)
-    assert taken.count("DormandPrince") > 0.9 * len(taken)
+    assert taken.count("rk") > 0.9 * len(taken)
     assert stepper.state[0] == pytest.approx(on_cycle(20), abs=2e-3)
 
 
@@ -79,7 +79,7 @@ def test_auto_leaves_the_explicit_schemes_where_reactions_are_stiff(stepper_for)
     # u follows cos(t) at a rate of 1e9, which would take rkc a million stages.
     model = ft.Model(["u"], reaction={"u": "1e9*(cos(t) - u) - sin(t)"}, signed=True)
     stepper = stepper_for(model, "interval:1", 0.1, lambda x: 1, method="auto")
-    assert schemes_taken(stepper, 10)[-1] == "Bdf"
+    assert schemes_taken(stepper, 10)[-1] == "implicit"
     assert stepper.work.stages < 20_000
     assert stepper.state[0, 0] == pytest.approx(math.cos(10), abs=1e-4)
 

@@ -65,7 +65,7 @@ class ResolutionCheck(Monitor):
         self._steps.append([self.stepper.t, *self.stepper.change.tolist()])
         report = self.stepper.last_step()
         self._added += report.added_error
-        self._found.steps_by_scheme[report.scheme] += 1
+        self._found.steps_by_method[report.method] += 1
         # At even intervals, a front could be at the same place in its cell at every reading.
         if self.stepper.work.steps * GOLDEN_RATIO % 1 < 1 / STEPS_BETWEEN:
             self._read()
