@@ -27,7 +27,7 @@ MOST_POINTS = 100
 SAMPLES = 61  # along a side, at which states are compared
 TOLERANCE = 0.01
 # Cells along a side, and the degree.
-REFERENCE, OURS, THEIRS = (8, 7), (4, 6), (14, 2)
+REFERENCE, OURS, THEIRS = (8, 7), (4, 6), (13, 2)
 HERE = Path(__file__).resolve().parents[1]
 
 type Result = dict[str, Any]

@@ -15,7 +15,6 @@ from femturing.solvers.continuation.problem import BranchProblem, Vector
 NEWTON_STEPS = 10
 CONVERGED = 1e-7  # the last correction; Newton's error is then far smaller
 CHORD_STEPS, CONTRACTION = 6, 0.2  # at most, after each factorisation, and each one's ratio
-CHORD_WORTH = 2  # iterations
 DIVERGING = 10  # times the smallest correction so far
 MAX_CORRECTION = 0.3  # of the step: a solution further from the predictor may be another branch's
 MIN_COSINE = 0.94  # of the tangent's turn in one step, which is 20°
@@ -72,8 +71,8 @@ def correct(
     takes one factorisation and two solves, of which the second gives the tangent too. Between
     iterations, the chord method goes on with the same factors for as long as it converges fast.
     """
-    x, smallest, iterations = guess, math.inf, 0
-    for _ in range(steps):
+    x, smallest, helped = guess, math.inf, False
+    for iteration in range(1, steps + 1):
         with np.errstate(all="ignore"):
             residual, dF_dp = problem.residual(x), problem.dF_dp(x)
             if not math.isfinite(problem.inner(residual, dF_dp)):
@@ -85,12 +84,12 @@ def correct(
             size = problem.norm(change)
         if not size < min(1.0, DIVERGING * smallest):
             return None
-        x, smallest, iterations = x + change, min(smallest, size), iterations + 1
+        x, smallest = x + change, min(smallest, size)
         if size < CONVERGED:
             tangent = math.copysign(1 / problem.norm(along), plane.schur) * along
-            return Solution(x, tangent, iterations)
+            return Solution(x, tangent, iteration + helped)  # Chord steps count as one more.
         x, taken = plane.chord_steps(x, size)
-        iterations += min(taken, CHORD_WORTH)  # about as many as Newton's method would have needed
+        helped |= taken > 0
     return None
 
 
