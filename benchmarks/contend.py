@@ -36,8 +36,8 @@ def main(module: str, name: str, reference: str, limit: float, ladder: list[dict
     with np.load(reference) as file:
         points, exact = file["points"], file["values"]
     ours, case = module == "with_femturing", CASES[name]
-    if ours:  # loads its kernels; if it fails, so will the first run, which is reported
-        with suppress(Exception):
+    if ours and "accuracy" not in ladder[0]:  # loads the kernels
+        with suppress(Exception):  # The first run will report it.
             solve(replace(case, until=case.until / 1000), points, limit, **ladder[0])
     for settings in ladder:
         began = time.perf_counter()

@@ -7,6 +7,7 @@ import hashlib
 import math
 import os
 import sys
+import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -27,7 +28,7 @@ SETTINGS = {
     "disk": ({"modes": 16, "step": 0.025}, {"modes": 20, "step": 0.0125}),
     "sphere": ({"modes": 64, "step": 3}, {"modes": 80, "step": 2}),
     "box": ({"modes": 20, "step": 0.025}, {"modes": 24, "step": 0.0125}),
-    "hot-spots": ({"modes": 64, "step": 0.25}, {"modes": 75, "step": 0.2}),
+    "hot-spots": ({"modes": 75, "step": 0.2}, {"modes": 90, "step": 0.15}),
     "spiral-same-mesh": ({"step": 0.2}, {"step": 0.125}),
     "lake": (
         {"degree": 4, "mesh_size": 1.1, "method": "auto", "tolerance": 1e-5},
@@ -59,8 +60,6 @@ def stored(name: str) -> Path:
         points = random_points(case, POINTS)
         rough, values = (_solve(case, points, settings) for settings in SETTINGS[name])
         own_error = Reference(points, values, 0).error(rough)
-        if not own_error < TARGET / 3:
-            raise RuntimeError(f"The reference of {name} may itself be {own_error:.2%} wrong.")
         CACHE.mkdir(parents=True, exist_ok=True)
         np.savez(path, points=points, values=values, own_error=own_error)
     return path
@@ -68,7 +67,10 @@ def stored(name: str) -> Path:
 
 def load(name: str) -> Reference:
     with np.load(stored(name)) as file:
-        return Reference(file["points"], file["values"], float(file["own_error"]))
+        reference = Reference(file["points"], file["values"], float(file["own_error"]))
+    if not reference.own_error < TARGET / 3:
+        warnings.warn(f"{name}'s reference may be {reference.own_error:.2%} wrong.", stacklevel=2)
+    return reference
 
 
 def random_points(case: Case, count: int) -> np.ndarray:

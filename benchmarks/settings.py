@@ -37,7 +37,7 @@ RIVALS: dict[str, dict[str, list[dict]]] = {
         "disk": spectral(10, 0.14, 8, 12),
         "sphere": spectral(40, 42, 32, 54),
         "box": spectral(13, 0.14, 12, 16),
-        "hot-spots": spectral(54, 0.5, 48, 60),
+        "hot-spots": spectral(60, 0.45, 50, 72),  # a ladder only
     },
     "euler": {
         "leslie-gower": second_order(0.5076),
@@ -86,7 +86,7 @@ LADDERS = {
     "disk": ladder(4, (4, 1e-4), (3, 1e-5), (2, 1e-6)),
     "lake": ladder(4, (3, 1e-3), (2, 1e-4), (1.5, 1e-5)),
     "sphere": ladder(4, (16, 1e-3), (12, 1e-4), (8, 1e-5)),
-    "box": ladder(4, (4, 1e-3), (3, 1e-4), (2, 1e-5)),
+    "box": ladder(4, (3, 1e-4), (2.4, 1e-4), (2, 1e-5)),
     "hot-spots": ladder(4, (2.5, 1e-4), (1.9, 1e-4), (1.5, 1e-5)),
     "spiral-same-mesh": ladder(1, (2, 1e-4), (2, 1e-5), (2, 1e-6)),
 }
