@@ -75,7 +75,8 @@ def test_the_spectral_rival_has_order_four(error, domain, as_potential):
 )
 def test_the_euler_rivals_have_order_two_in_space(error, rival, domain, as_potential):
     """And one in time, as the step goes with the square of the mesh size."""
-    coarse, fine = (error(rival, domain, as_potential, mesh_size=h, step=h * h) for h in (0.2, 0.1))
+    sizes = (0.2, 0.1) if rival == "textbook" else (0.1, 0.05)  # its steps are slow
+    coarse, fine = (error(rival, domain, as_potential, mesh_size=h, step=h * h / 2) for h in sizes)
     assert math.log2(coarse / fine) == pytest.approx(2, abs=0.25)
 
 
