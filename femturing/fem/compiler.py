@@ -19,7 +19,6 @@ import ufl
 from cffi import VerificationError
 from dolfinx import default_scalar_type, fem, jit
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from femturing.core.errors import ComputationError
 from femturing.core.parallel import collectively, on_root
@@ -54,15 +53,6 @@ def load_library(source: str, comm: MPI.Comm) -> ctypes.CDLL:
     with collectively(comm):
         library = _library(source)
     return library
-
-
-def address(array: NDArray[Any]) -> int:
-    """Where a contiguous array starts. `array.ctypes.data` takes three times as long."""
-    try:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
-    except (TypeError, ValueError):  # it is read-only or empty
-        assert array.flags.c_contiguous
-        return int(array.ctypes.data)
 
 
 def _form_folder(form: ufl.Form) -> Path:

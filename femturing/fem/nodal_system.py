@@ -2,17 +2,15 @@
 
 import ctypes
 import functools
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 from sympy import Symbol
 
 from femturing.core.arrays import Floats
+from femturing.fem.binding import Struct, address, bind
 from femturing.fem.coefficients import Separated
-from femturing.fem.compiler import address, load_library
 from femturing.fem.edges import WeightedEdges, Weights, stiffness_weights
 from femturing.fem.kernels import CHUNK, HANDLES, generate_kernels
 from femturing.fem.laplacian import Halo
@@ -26,10 +24,9 @@ from femturing.model.conditions import Condition
 SCALED_BOUND = 2.05  # Gershgorin's bound for the operator over its diagonal is 2
 # A node's pointwise work takes as long as this many edges. A cost of 1 is that of a node with four.
 POINTWISE_EDGES = 8
-# The arguments of each C function: p for a pointer, n for a count and x for a number.
 _EXPLICIT = {"du_dt": "pppx", "rhs": "pppx", "stages": "pppppn", "runge_kutta": "ppppppnn"}
 _LINEARISED = {
-    "linearise": "pppxx",
+    "linearise": "pppxx -> x",
     "entries": "ppp",
     "product": "pppp",
     "defect": "ppppp",
@@ -64,7 +61,8 @@ class NodalSystem(System):
         self._kernels = kernels = generate_kernels(
             form, nonnegative, habitat, tuple(conditions), factors, limited, masses
         )
-        self._explicit = _bind(load_library(kernels.explicit, self.comm), _EXPLICIT)
+        self._explicit = bind(kernels.explicit, _EXPLICIT, self.comm)
+        self._linearised = bind(kernels.linearised[0], _LINEARISED, self.comm)
 
         self._places = {name: form.parameters.index(symbol(name)) for name in model.parameters}
         self._parameters = np.zeros(len(form.parameters) + 2)
@@ -92,7 +90,7 @@ class NodalSystem(System):
         )
         position = space.points.T if kernels.uses_position else ()
         site = [*position, *separated.on_nodes.values(), *self.boundaries.weights]
-        self._nodes = _Struct(
+        self._nodes = Struct(
             graph.count,
             *_ghost_updates(),
             self._failure,
@@ -196,14 +194,13 @@ class NodalSystem(System):
             self._matrix.destroy()
 
     @functools.cached_property
-    def _linearised(self) -> tuple[ctypes.CDLL, "_Struct"]:
-        """The library and the struct Frozen, which explicit runs never need. Collective."""
+    def _frozen(self) -> Struct:
+        """The C struct of that name. Collective."""
         graph, kernels = self.graph, self._kernels
-        source, coefficients = kernels.linearised
-        self._halos.append(Halo(graph, coefficients))
+        self._halos.append(Halo(graph, kernels.linearised[1]))
         blocks = (graph.count + CHUNK) * self.shape[1] ** 2
         slopes = self._limited * kernels.operands
-        return _bind(load_library(source, self.comm), _LINEARISED), _Struct(
+        return Struct(
             np.zeros_like(self._parameters),
             *self._halos[-1].members,
             *(aligned_zeros(blocks), aligned_zeros(blocks)),
@@ -221,8 +218,8 @@ class NodalSystem(System):
         self._count(passes)
 
     def _linear(self, name: str, passes: int, *arguments: float) -> float:
-        library, frozen = self._linearised
-        result: float = getattr(library, name)(self._nodes.address, frozen.address, *arguments)
+        function = getattr(self._linearised, name)
+        result: float = function(self._nodes.address, self._frozen.address, *arguments)
         self._count(passes)
         return result
 
@@ -235,25 +232,6 @@ class NodalSystem(System):
         """The address of a state, checked because C would trust it."""
         assert values.shape == self.shape and values.dtype == np.float64
         return address(values)
-
-
-class _Struct:
-    """A C struct of integers and pointers. It keeps the arrays alive."""
-
-    def __init__(self, *members: int | NDArray[Any]) -> None:
-        self._members = members
-        numbers = [address(each) if isinstance(each, np.ndarray) else each for each in members]
-        self._numbers = np.array(numbers, dtype=np.uint64)
-        self.address = address(self._numbers)
-
-
-def _bind(library: ctypes.CDLL, signatures: Mapping[str, str]) -> ctypes.CDLL:
-    types = {"p": ctypes.c_void_p, "n": ctypes.c_int64, "x": ctypes.c_double}
-    for name, letters in signatures.items():
-        function = getattr(library, name)
-        function.argtypes = [types[letter] for letter in letters]
-        function.restype = ctypes.c_double if name == "linearise" else None
-    return library
 
 
 @functools.cache

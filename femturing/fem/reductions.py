@@ -1,19 +1,15 @@
 """The statistics of a state and the norm of an error, each in one compiled pass over the nodes."""
 
-import ctypes
-import functools
 from array import array
 from collections.abc import Sequence
-from importlib import resources
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
 from femturing.core.arrays import Floats
-from femturing.fem.compiler import address, load_library
+from femturing.fem.binding import address, bind, source_of
 
-_TYPES = {"n": ctypes.c_int64, "x": ctypes.c_double, "p": ctypes.c_void_p}
 _SIGNATURES = {
     "moments": "npxppp",
     "join": "npp",
@@ -26,9 +22,7 @@ class Reductions:
     """For states on nodes with these volumes. Building one and taking moments are collective."""
 
     def __init__(self, volumes: Floats, species: int, comm: MPI.Comm) -> None:
-        self.comm, self.c = comm, load_library(_source(species), comm)
-        for name, letters in _SIGNATURES.items():
-            getattr(self.c, name).argtypes = [_TYPES[each] for each in letters]
+        self.comm, self.c = comm, bind(source_of(__name__, species), _SIGNATURES, comm)
         self.shape, self.count = (len(volumes), species), len(volumes) * species
         self._volumes, self._volume = np.repeat(volumes, species), float(volumes.sum())
         self._parts = np.empty((comm.size, 6, species))
@@ -101,9 +95,3 @@ class ErrorNorm:
             if self._parallel:
                 reductions.comm.Allreduce(MPI.IN_PLACE, self._sums)
         return float(self._sums[-1])
-
-
-@functools.cache
-def _source(species: int) -> str:
-    text = resources.files(__package__).joinpath("reductions.c").read_text()
-    return f"enum {{ SPECIES = {species} }};\n{text}"

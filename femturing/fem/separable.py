@@ -5,11 +5,9 @@ modes, are products of theirs. A transform to or from the modes is then one smal
 along each axis.
 """
 
-import ctypes
 import math
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from importlib import resources
 from itertools import product
 from weakref import WeakKeyDictionary
 
@@ -18,8 +16,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from femturing.core.arrays import Floats
+from femturing.fem.binding import Struct, address, bind, source_of
 from femturing.fem.cells import cell_metrics, nodal_volumes
-from femturing.fem.compiler import address, load_library
 from femturing.fem.elements import element_for
 from femturing.fem.space import Space
 from femturing.fem.start import uniform_noise
@@ -234,14 +232,9 @@ class Modes:
         self._mine = self._folded if comm.size == 1 else aligned_zeros(*self.shape)
         self._scratch = [aligned_zeros(*self.shape) for _ in parts[1:]]
 
-        source = resources.files(__package__).joinpath("separable.c").read_text()
-        self._c = load_library(source, comm)
-        self._c.fold.argtypes = self._c.unfold.argtypes = [ctypes.c_void_p] * 2
-        self._nodes = _mirror_images(grid)
-        # In the order of the struct Layout.
-        members = [species, grid.blocks, points]
-        members += [array.ctypes.data for array in (self._nodes, self._offsets, self._folded)]
-        self._layout = (ctypes.c_uint64 * len(members))(*members)
+        self._c = bind(source_of(__name__), {"fold": "pp", "unfold": "pp"}, comm)
+        arrays = _mirror_images(grid), self._offsets, self._folded
+        self._layout = Struct(species, grid.blocks, points, *arrays)
 
     def to_modes(self, values: State, out: Floats) -> None:
         """Store the amplitudes of nodal values."""
@@ -250,7 +243,7 @@ class Modes:
             self._offsets[:] = values[0]
         if comm.size > 1:
             comm.Bcast(self._offsets, self._source)
-        self._c.fold(self._layout, self._at(values))
+        self._c.fold(self._layout.address, self._at(values))
         if comm.size > 1:
             comm.Reduce_scatter(self._folded, self._mine, self._counts)
         self._multiply(self._to, self._mine, out)
@@ -269,7 +262,7 @@ class Modes:
         if comm.size > 1:
             comm.Bcast(self._offsets)
             comm.Allgatherv(self._mine, (self._folded, self._counts))
-        self._c.unfold(self._layout, self._at(out))
+        self._c.unfold(self._layout.address, self._at(out))
 
     def _multiply(self, matrices: list[Floats], given: Floats, out: Floats) -> None:
         """Apply a matrix along each axis of each block."""

@@ -51,7 +51,6 @@ def dented(points):
         ("box:4x3x2", 2),
         ("box:2x3x4", 3, "yz"),
     ],
-    ids=str,
 )
 def test_the_modes_diagonalise_the_laplacian(arguments):
     space = space_on(*arguments)
@@ -84,7 +83,6 @@ def test_right_triangles_are_a_grid_but_for_their_corners():
         # The nodes and masses are those of a grid, but K also joins diagonal neighbours.
         ("rectangle:5x4", 1, None, None, 2),
     ],
-    ids=str,
 )
 def test_other_spaces_are_declined(arguments):
     assert tensor_grid(space_on(*arguments)) is None

@@ -1,13 +1,10 @@
 """Interpolation between two levels of multigrid, with one scalar matrix for all the species."""
 
-import ctypes
-from importlib import resources
-
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from femturing.fem.compiler import address, load_library
+from femturing.fem.binding import Struct, address, bind, source_of
 from femturing.fem.system import State
 
 
@@ -16,9 +13,8 @@ class Interpolation:
 
     def __init__(self, scalar: PETSc.Mat, species: int) -> None:
         comm = scalar.comm.tompi4py()
-        source = resources.files(__package__).joinpath("interpolation.c").read_text()
-        self._add_product = load_library(f"#define SPECIES {species}\n{source}", comm).add_product
-        self._add_product.argtypes, self._add_product.restype = [ctypes.c_void_p] * 3, None
+        library = bind(source_of(__name__, species), {"add_product": "ppp"}, comm)
+        self._add_product = library.add_product
 
         starts, columns, values = scalar.getValuesCSR()
         first, last = scalar.getOwnershipRangeColumn()
@@ -28,7 +24,7 @@ class Interpolation:
         columns[foreign] = last - first + places
         shape = len(starts) - 1, last - first + len(ghosts)
         matrix = sparse.csr_array((values, columns, starts), shape)
-        self._up, self._down = _Sparse(matrix), _Sparse(matrix.T.tocsr())
+        self._up, self._down = _sparse(matrix), _sparse(matrix.T.tocsr())
         self._restricted, self._correction = np.zeros((2, shape[1] * species))
         sizes = ((last - first) * species, None)
         self.restricted, self.correction = (
@@ -53,11 +49,6 @@ class Interpolation:
         self.correction.destroy()
 
 
-class _Sparse:
-    """The C struct of that name. It keeps its arrays alive."""
-
-    def __init__(self, matrix: sparse.csr_array) -> None:
-        self._arrays = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data
-        members = [matrix.shape[0], *map(address, self._arrays)]
-        self._members = np.array(members, dtype=np.uint64)
-        self.address = address(self._members)
+def _sparse(matrix: sparse.csr_array) -> Struct:
+    indices = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
+    return Struct(matrix.shape[0], *indices, matrix.data)

@@ -6,7 +6,6 @@ All indices are worked out once, so that a further factorisation is little but a
 """
 
 import ctypes
-from importlib import resources
 
 import numpy as np
 from mpi4py import MPI
@@ -15,12 +14,13 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from femturing.core.arrays import Floats
-from femturing.fem.compiler import load_library
+from femturing.fem.binding import Struct, address, bind, source_of
 from femturing.fem.system import aligned_zeros
 
 type Indices = NDArray[np.int64]
 
 TILE = 4  # rows and columns, as in multifrontal.c
+_SIGNATURES = {"factor": "pp", "solve": "pp", "elimination_tree": "nppppp", "amalgamate": "nppppp"}
 
 
 class Multifrontal:
@@ -31,43 +31,36 @@ class Multifrontal:
     """
 
     def __init__(self, rows: Indices, columns: Indices, size: int, comm: MPI.Comm) -> None:
-        source = resources.files(__package__).joinpath("multifrontal.c").read_text()
-        self._c = c = load_library(source, comm)
-        c.factor.argtypes = c.solve.argtypes = [ctypes.c_void_p] * 2
-        c.elimination_tree.argtypes = c.amalgamate.argtypes = [ctypes.c_int64] + [
-            ctypes.c_void_p
-        ] * 5
+        self._c = c = bind(source_of(__name__), _SIGNATURES, comm)
         graph = sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), (size, size))
         graph = graph + graph.T + sparse.eye_array(size, dtype=bool, format="csr")
         order, widths, parents = _assembly_tree(c, graph)
         tree = _Fronts(graph[order][:, order], widths, parents)
         numbers = np.argsort(order)
-        self._entries, self.widest = len(rows), tree.widest
+        self._size, self._entries, self.widest = size, len(rows), tree.widest
 
         fronts, places = tree.places(numbers[rows], numbers[columns])
         sources = np.argsort(fronts, kind="stable")
         indices = tree.slots[numbers], sources, places[sources], tree.borders, tree.in_parent
 
-        # In the order of the struct Factors, whose members are all eight bytes wide.
-        self._arrays = (
+        self._factors = Struct(
+            size,
+            len(widths),
             tree.table(np.cumsum(np.bincount(fronts, minlength=len(widths)))),
             *(each.astype(np.intc) for each in indices),
             *map(aligned_zeros, (tree.stored, tree.waiting, tree.slots[-1] + TILE, size + TILE)),
         )
-        members = [size, len(widths), *(array.ctypes.data for array in self._arrays)]
-        self._factors = (ctypes.c_uint64 * len(members))(*members)
-        self._x = np.empty(size)
-        self._at_x = self._x.ctypes.data
 
     def factor(self, values: Floats) -> None:
         values = np.ascontiguousarray(values, np.float64)
         assert values.shape == (self._entries,)
-        self._c.factor(self._factors, values.ctypes.data)
+        self._c.factor(self._factors.address, address(values))
 
     def solve(self, b: Floats) -> Floats:
-        self._x[:] = b
-        self._c.solve(self._factors, self._at_x)
-        return self._x.copy()
+        x = np.array(b, np.float64)
+        assert x.shape == (self._size,)
+        self._c.solve(self._factors.address, address(x))
+        return x
 
 
 class _Fronts:
@@ -138,8 +131,8 @@ def _assembly_tree(c: ctypes.CDLL, graph: sparse.csr_array) -> tuple[Indices, In
     pattern = graph.indptr.astype(np.int64), graph.indices.astype(np.int64)
     parent, below, last, zeros = np.zeros((4, size), np.int64)
     width = np.ones(size, np.int64)
-    c.elimination_tree(size, *(each.ctypes.data for each in (*pattern, parent, below, last)))
-    c.amalgamate(size, *(each.ctypes.data for each in (parent, below, last, width, zeros)))
+    c.elimination_tree(size, *map(address, (*pattern, parent, below, last)))
+    c.amalgamate(size, *map(address, (parent, below, last, width, zeros)))
 
     tops = np.unique(last)
     above = np.append(last, size)[parent[tops]]

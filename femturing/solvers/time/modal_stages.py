@@ -1,12 +1,9 @@
 """An exponential Runge-Kutta step, in the modes that make constant diffusion diagonal."""
 
-import ctypes
-from importlib import resources
-
 import numpy as np
 
 from femturing.core.arrays import Floats
-from femturing.fem.compiler import load_library
+from femturing.fem.binding import Struct, bind, source_of
 from femturing.fem.separable import Grid, Modes
 from femturing.fem.system import State, System, aligned_zeros
 from femturing.solvers.time.frozen_diffusion import FrozenDiffusion
@@ -14,7 +11,8 @@ from femturing.solvers.time.scheme import INSIDE
 
 PARABOLA_ERROR = 1 / 64  # over the third divided difference: the most that it adds up to in a step
 ARRAYS = 13  # in the struct Modes of modal_stages.c
-_NUMBERS = {"move_on": 0, "estimate": 4, "interpolate": 2} | {f"stage{i}": 1 for i in (1, 2, 3, 4)}
+_SIGNATURES = {"move_on": "p", "estimate": "pxxxx", "interpolate": "pxx"}
+_SIGNATURES |= {f"stage{number}": "px" for number in (1, 2, 3, 4)}
 
 
 class ModalStages:
@@ -27,15 +25,10 @@ class ModalStages:
     def __init__(self, system: System, grid: Grid) -> None:
         self._system, self._modes = system, Modes(system.space, grid, system.shape[1])
         arrays = [aligned_zeros(*self._modes.shape) for _ in range(ARRAYS)]
-        self._arrays = arrays
         self._rates, self._least_rates, self._first_slope, self._slope = arrays[:4]
         self._change, self._out, self._former_drift = arrays[4:7]
-        members = [self._rates.size, *(array.ctypes.data for array in arrays)]
-        self._struct = (ctypes.c_uint64 * len(members))(*members)
-        source = resources.files(__package__).joinpath("modal_stages.c").read_text()
-        self._c = load_library(source, system.comm)
-        for name, count in _NUMBERS.items():
-            getattr(self._c, name).argtypes = [ctypes.c_void_p] + [ctypes.c_double] * count
+        self._struct = Struct(self._rates.size, *arrays)
+        self._c = bind(source_of(__name__), _SIGNATURES, system.comm)
         self._diffusion = FrozenDiffusion(*np.zeros((2, system.shape[1])))
         self._unmixed = aligned_zeros(*self._modes.shape)
         self._dt = self._former_dt = 0.0
@@ -58,7 +51,7 @@ class ModalStages:
     def move_on(self, *, smoothly: bool) -> None:
         """Go to the end of the last step. Unless it goes on `smoothly`, it needs a first slope."""
         if smoothly:
-            self._c.move_on(self._struct)
+            self._c.move_on(self._struct.address)
         else:
             self._former_drift[:] = 0
         self._former_dt = self._dt if smoothly else 0.0
@@ -72,7 +65,7 @@ class ModalStages:
         self._dt, result = dt, np.empty_like(state)
         middle, end = start + dt / 2, end * (1 - INSIDE)
         for stage, t in ((c.stage1, middle), (c.stage2, middle), (c.stage3, end), (c.stage4, end)):
-            stage(self._struct, dt)
+            stage(self._struct.address, dt)
             self._to_values(self._change, self.change)
             np.add(state, self.change, out=result)
             du_dt = self._system.du_dt(t, result)
@@ -90,14 +83,16 @@ class ModalStages:
             weights = -1 / (back * (back + 0.5) * (back + 1)), -2 / (back + 0.5), 2 / (back + 1)
         else:
             weights = 0.0, -2.0, 2.0  # the second difference
-        self._c.estimate(self._struct, self._dt, *(PARABOLA_ERROR * each for each in weights))
+        self._c.estimate(
+            self._struct.address, self._dt, *(PARABOLA_ERROR * each for each in weights)
+        )
         self._to_values(self._out, self._error)
         return self._error
 
     def change_until(self, fraction: float) -> State:
         """Within the last step, to order 3, as a new array."""
         change = np.empty(self._system.shape)
-        self._c.interpolate(self._struct, self._dt, fraction)
+        self._c.interpolate(self._struct.address, self._dt, fraction)
         self._to_values(self._out, change)
         return change
 
