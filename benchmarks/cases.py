@@ -1,6 +1,6 @@
 """The benchmark cases. Each starts from a formula, so it is the same problem on every mesh."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -23,8 +23,6 @@ class Equations:
     decay: float
     """About the fastest rate at which the reaction damps the species that diffuses fastest."""
     nonlinear: tuple[str, str] | None = None
-    changes: dict[str, float] = field(default_factory=dict)
-    """To the model's parameters."""
 
     @property
     def potential(self) -> tuple[str, str]:
@@ -81,10 +79,7 @@ LESLIE_GOWER = Equations(
 _PREY = "u*(1 - 0.1*u - 0.1/(u + 0.9)) - v*(u/(u + 1.5))"
 _PREDATOR = "v*(u/(u + 1.5) - 0.35 - 0.0425*v)"
 SPIRAL = Equations("weak-allee:spiral", (_PREY, _PREDATOR), (1, 1), 3)
-# The spots are twice their usual size, so that the rivals can resolve them on the whole lake.
-WEAK_ALLEE = Equations(
-    "weak-allee:hot-spots", (_PREY, f"3*{_PREDATOR}"), (0.06, 4), 2, changes={"d1": 0.06, "d2": 4}
-)
+WEAK_ALLEE = Equations("weak-allee:hot-spots", (_PREY, f"3*{_PREDATOR}"), (0.015, 1), 2)
 CROSS_DIFFUSION = Equations(
     "cross-diffusion:hot-spots",
     ("2*u*(1 - u)*(u - 0.1)/(0.3 + u) - u*v", "(u - 0.5)*v"),
@@ -103,7 +98,7 @@ _STRIPES = waves(200, (1, 17, 8), (0.7, 5, 20), (0.5, 14, 13), (0.6, 19, 0))
 _SPOTS = waves(15, (1, 4, 2), (0.7, 1, 4), (0.5, 3, 3))
 _MORE_SPOTS = waves(30, (1, 8, 4), (0.7, 1, 9), (0.5, 7, 6))
 _BUMPS = " + ".join(f"exp(-((x - {x})^2 + (y - {y})^2)/3)" for x, y in ((4, 1), (-3, 5), (0, -6)))
-_RIPPLES = "(cos(1.5*x) + cos(0.75*x + 1.3*y) + cos(0.75*x - 1.3*y))"
+_RIPPLES = "(cos(3*x) + cos(1.5*x + 2.6*y) + cos(1.5*x - 2.6*y))"
 _BANDS = "(cos(0.29*x + 1) + 0.7*cos(0.2*y + 0.22*z) + 0.5*cos(0.12*x - 0.27*z + 2))"
 _BLOBS = waves(12, (1, 4, 2, 2), (0.7, 0, 3, 4), (0.5, 3, 3, 1), (0.6, 1, 0, 5))
 

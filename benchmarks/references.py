@@ -31,8 +31,8 @@ SETTINGS = {
     "hot-spots": ({"modes": 75, "step": 0.2}, {"modes": 90, "step": 0.15}),
     "spiral-same-mesh": ({"step": 0.2}, {"step": 0.125}),
     "lake": (
-        {"degree": 4, "mesh_size": 1.1, "method": "auto", "tolerance": 1e-5},
-        {"degree": 4, "mesh_size": 0.75, "method": "auto", "tolerance": 2e-6},
+        {"degree": 4, "mesh_size": 0.7, "method": "implicit", "tolerance": 1e-5},
+        {"degree": 4, "mesh_size": 0.45, "method": "implicit", "tolerance": 3e-6},
     ),
 }
 

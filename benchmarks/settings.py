@@ -45,7 +45,7 @@ RIVALS: dict[str, dict[str, list[dict]]] = {
         "spiral-same-mesh": [each | {"mesh_size": 2} for each in second_order(2, 0.000125)],
         "cross-diffusion": second_order(0.2174),
         "disk": second_order(0.154),
-        "lake": second_order(0.2175),
+        "lake": second_order(0.109),
         "sphere": second_order(0.9737),
         "box": second_order(0.2105),
         "hot-spots": second_order(0.1887),
@@ -62,7 +62,7 @@ RIVALS: dict[str, dict[str, list[dict]]] = {
         "spiral": tuned(0.4154, step=8.27e-5, coarsened=5),
         "cross-diffusion": tuned(0.1724, step=0.173),
         "disk": tuned(0.1422, step=0.0483),
-        "lake": tuned(0.2241, step=0.236),
+        "lake": tuned(0.112, step=0.236),
         "sphere": tuned(1.299, step=7.04),
         "box": tuned(0.1791, step=0.5, coarsened=4),
         "hot-spots": tuned(0.1705, step=5.9, coarsened=2),
@@ -74,7 +74,7 @@ RIVALS: dict[str, dict[str, list[dict]]] = {
     "release": {
         "lake": [
             {"mesh_size": size, "method": "auto", "tolerance": tolerance}
-            for size, tolerance in ((0.35, 1e-3), (0.25, 1e-3), (0.2, 1e-3), (0.2, 1e-4))
+            for size, tolerance in ((0.17, 1e-3), (0.125, 1e-3), (0.1, 1e-3))
         ],
     },
 }
@@ -84,7 +84,7 @@ LADDERS = {
     "spiral": ladder(4, (12.5, 1e-4), (10, 1e-5), (8, 1e-6)),
     "cross-diffusion": ladder(4, (2.15, 1e-4), (1.5, 1e-5), (1.25, 1e-6)),
     "disk": ladder(4, (4, 1e-4), (3, 1e-5), (2, 1e-6)),
-    "lake": ladder(4, (3, 1e-3), (2, 1e-4), (1.5, 1e-5)),
+    "lake": ladder(4, (1.5, 1e-3), (1.1, 1e-3), (0.8, 1e-4)),
     "sphere": ladder(4, (16, 1e-3), (12, 1e-4), (8, 1e-5)),
     "box": ladder(4, (3, 1e-4), (2.4, 1e-4), (2, 1e-5)),
     "hot-spots": ladder(4, (2.5, 1e-4), (1.9, 1e-4), (1.5, 1e-5)),

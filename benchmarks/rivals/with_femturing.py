@@ -30,9 +30,8 @@ def solve(case: Case, points: np.ndarray, limit: float, **options: Any) -> Outco
     warnings.simplefilter("ignore", ft.FemturingWarning)
     start = dict(zip("uv", case.start, strict=True))
     problem = {"until": case.until, "initial": start, "snapshots": 1, "progress": watch}
-    model = ft.load_model(case.equations.model).with_parameters(**case.equations.changes)
     try:
-        run = ft.simulate(model, case.domain, **problem, **options)
+        run = ft.simulate(case.equations.model, case.domain, **problem, **options)
     except OutOfTime as stop:
         return Outcome(stop.args[0], None, stop.args[1], None)
     # The first release did not time itself.

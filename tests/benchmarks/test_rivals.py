@@ -86,7 +86,7 @@ def test_the_rivals_have_the_equations_of_the_models(benchmark):
     at = {"u": 0.7, "v": 1.3}
     for case in benchmark("cases").CASES.values():
         given = case.equations
-        model = ft.load_model(given.model).with_parameters(**given.changes)
+        model = ft.load_model(given.model)
         own, values = reduced_equations(model), at | dict(model.parameters)
         for k, name in enumerate("uv"):
             potential = own.potential[k] + own.diffusion[k][k] * at[name]

@@ -64,6 +64,13 @@ class Geometry:
             total += float(volumes @ slopes(products, field[self.cells[rows]]))
         return total
 
+    @np.errstate(all="ignore")
+    def phase_step(self, field: Floats) -> float:
+        """The spacing times the field's root mean square wavenumber. NaN if it has none."""
+        field = field - np.average(field, weights=self.masses)
+        energy = abs(field @ (self.stiffness @ field)) / (self.masses @ field**2)
+        return float(self.spacing * np.sqrt(energy))
+
     def without_means(self, field: Floats) -> Floats:
         """The field less its mean on each connected piece of the domain."""
         _, pieces = sparse.csgraph.connected_components(self.stiffness, directed=False)

@@ -1,14 +1,16 @@
 """Measure a field, or the end of a run. All is collective; rank 0 does the work."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from dolfinx.fem import Function
 
-from femturing.core.arrays import Floats
+from femturing.core.arrays import Floats, LinearSubmesh
 from femturing.core.errors import InputError
 from femturing.core.parallel import from_root
-from femturing.domain import domain_from_mesh
+from femturing.domain import Domain, domain_from_mesh
 from femturing.fem.sampling import FOR_MEASURES, Lattice, Sampling
 from femturing.fem.space import Space
 from femturing.studies.patterns.geometry import Geometry
@@ -17,6 +19,10 @@ from femturing.studies.patterns.pattern import Pattern
 from femturing.studies.patterns.shape import shape_of
 
 STANDING = 0.5  # of the last state's variation: what the average over time keeps of a pattern
+SMOOTH = 0.55  # radians from one sample to the next, or eleven samples to a wavelength
+
+type Samples = tuple[LinearSubmesh | None, Floats | None, float]
+"""Their mesh and their values on rank 0, and how many lie from one node to the next."""
 
 
 def measure_pattern(f: Function, *, periodic: str = "") -> Pattern:
@@ -39,23 +45,22 @@ def measure_pattern(f: Function, *, periodic: str = "") -> Pattern:
         raise InputError("measure_pattern takes a scalar function. Pick one with f.sub(0).")
     element = source.element.basix_element
     domain = domain_from_mesh(source.mesh).with_periodic(periodic or "")
-    if element.embedded_superdegree > 1:
-        lattice = Lattice(domain, max(element.embedded_subdegree, 1), FOR_MEASURES)
-        submesh, values, density = lattice.submesh, lattice.gather_function(f), lattice.density
-    else:
+
+    def sample(density: int) -> Samples:
+        if element.embedded_superdegree > 1:
+            lattice = Lattice(domain, max(element.embedded_subdegree, 1), density)
+            return lattice.submesh, lattice.gather_function(f), lattice.density
         space = Space(domain.with_periodic(""))
         copy = Function(space.plain)
         copy.interpolate(f)
-        submesh, values, density = space.submesh(), space.gather(copy.x.array[: space.owned]), 1
+        return space.submesh(), space.gather(copy.x.array[: space.owned]), 1
 
-    def measure() -> Pattern:
-        assert submesh is not None and values is not None
+    def measure(geometry: Geometry, values: Floats, density: float) -> Pattern:
         if not np.isfinite(values).all():
             raise InputError(f"The function {f.name} has values that are not finite.")
-        geometry = Geometry(submesh, domain.periodic)
-        return shape_of(geometry, values[geometry.kept], density)
+        return shape_of(geometry, values, density)
 
-    return from_root(domain.comm, measure)
+    return _on_enough_samples(domain, element.embedded_superdegree, sample, measure)
 
 
 def measure_state(space: Space, field: Floats, probes: Probes | None = None) -> Pattern:
@@ -67,18 +72,41 @@ def measure_state(space: Space, field: Floats, probes: Probes | None = None) -> 
     if motion is not None and motion.flat:
         return Pattern("oscillating" if motion.recurrent else "uniform", settled=settled)
     average = field if probes is None else probes.average()
-    sampling = Sampling(space, FOR_MEASURES)
-    submesh, whole = sampling.submesh(), sampling.gather(np.column_stack([field, average]))
 
-    def measure() -> Pattern:
-        assert submesh is not None and whole is not None
-        geometry = Geometry(submesh, space.domain.periodic)
-        last, mean = whole[geometry.kept].T
-        shape = replace(shape_of(geometry, last, sampling.density), settled=settled)
+    def sample(density: int) -> Samples:
+        sampling, fields = Sampling(space, density), np.column_stack([field, average])
+        return sampling.submesh(), sampling.gather(fields), sampling.density
+
+    def measure(geometry: Geometry, values: Floats, density: float) -> Pattern:
+        last, mean = values.T
+        shape = replace(shape_of(geometry, last, density), settled=settled)
         if motion is None or not motion.recurrent:
             return shape
         if motion.in_phase or geometry.variation(mean) >= STANDING * geometry.variation(last):
             return replace(shape, kind="oscillating")
         return replace(shape, kind="waves", spots=0)
 
-    return from_root(space.comm, measure)
+    return _on_enough_samples(space.domain, space.degree, sample, measure)
+
+
+def _on_enough_samples(
+    domain: Domain,
+    degree: int,
+    sample: Callable[[int], Samples],
+    measure: Callable[[Geometry, Floats, float], Pattern],
+) -> Pattern:
+    """As many samples as nodes will do, unless the first column changes much between them."""
+
+    def attempt(samples: Samples, is_last: bool) -> Pattern | None:
+        submesh, values, density = samples
+        assert submesh is not None and values is not None
+        geometry = Geometry(submesh, domain.periodic)
+        values = values[geometry.kept]
+        if is_last or geometry.phase_step(values.reshape(len(values), -1)[:, 0]) <= SMOOTH:
+            return measure(geometry, values, density)
+        return None
+
+    found = from_root(domain.comm, partial(attempt, sample(1), degree == 1))
+    found = found or from_root(domain.comm, partial(attempt, sample(FOR_MEASURES), True))
+    assert found is not None
+    return found

@@ -20,7 +20,7 @@ RINGING = 0.2  # of the deviation: a swing that is ignored if it fades
 IN_PHASE = 0.7  # 1 if all places move in phase or against it, 0 in a travelling wave
 STILL = 0.02  # of the deviation: how far a settled pattern moves in the last tenth of the run
 ROUNDING = 1e-6  # of the size
-EVEN_SAMPLES = 2048
+SAMPLES_PER_ROW, EVEN_SAMPLES = 8, 2048  # at most
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def judge(record: Record) -> Motion:
         return Motion(extinct=True, settled=bool(record.sizes[-1] <= ROUNDING * record.peak))
     size = float(record.since(0.5, record.sizes).max())
     times, values = record.since(0.5, record.times), record.since(0.5, record.values) / size
-    grid = np.linspace(times[0], times[-1], EVEN_SAMPLES)
+    grid = np.linspace(times[0], times[-1], min(SAMPLES_PER_ROW * len(times), EVEN_SAMPLES))
     even = np.column_stack([np.interp(grid, times, column) for column in values.T])
     deviations = np.interp(grid, record.times, record.deviations / size)
     before, after = (float(half.max()) for half in np.split(deviations, 2))

@@ -108,6 +108,7 @@ class Search:
         self._count, self._asked = 0, True
         self._kept: Trial | None = None
         self._ready = 0.0
+        self._gaps: dict[frozenset[Trial], float] = {}
         self._wavelength = expected_wavelength(first, settings)
 
     def resolved(self) -> Run:
@@ -171,7 +172,7 @@ class Search:
             fine = self._run(following, self._with_method_of(timed, following, settings))
             if not fine.is_complete:
                 return self._finished(fine.run.resolution)
-            gap = distance(coarse.run, fine.run)
+            gap = self._gap(coarse, fine)
             in_space = _finer_error(coarse, fine, gap, before)
             likely = _finer_error(coarse, fine, gap, before, least_ratio=0)
             smooth = coarse.findings.local < target and coarse.findings.in_space < UNRELATED / 3
@@ -220,7 +221,7 @@ class Search:
         if not coarser:
             return math.inf
         coarse = max(coarser, key=_fineness)
-        return _finer_error(coarse, fine, distance(coarse.run, fine.run), math.inf)
+        return _finer_error(coarse, fine, self._gap(coarse, fine), math.inf)
 
     def _time_error(self, trial: Trial, target: float) -> tuple[Trial, Settings, float, bool]:
         """The settings for the runs to come, with the nearest trial on this mesh and their error.
@@ -236,7 +237,7 @@ class Search:
             else:
                 settings = replace(settings, step=settings.step / 3)
             trial = self._run(loose.discretisation, settings, keep=free)
-            gap = distance(loose.run, trial.run) if trial.is_complete else 1.0
+            gap = self._gap(loose, trial) if trial.is_complete else 1.0
             error = gap / (1 - gain)
             if gap < UNRELATED and error * gain**2 <= allowed:
                 break  # The law is trusted for one more such step, at most.
@@ -260,7 +261,7 @@ class Search:
             ]
         is_finer = _nodes(options[0], space) <= 4 * self._most_nodes
         other = self._run(options[0 if is_finer else 1], trial.settings, keep=False)
-        gap = distance(trial.run, other.run) if other.is_complete else 1.0
+        gap = self._gap(trial, other) if other.is_complete else 1.0
         if other.space.size > space.size:
             return gap + _finer_error(trial, other, gap, math.inf)
         return _finer_error(other, trial, gap, math.inf)
@@ -330,6 +331,11 @@ class Search:
         self._trials += [trial] if trial.is_complete else []
         return trial
 
+    def _gap(self, one: Trial, other: Trial) -> float:
+        if (pair := frozenset((one, other))) not in self._gaps:
+            self._gaps[pair] = distance(one.run, other.run)
+        return self._gaps[pair]
+
     def _problem(self, at: Discretisation) -> Problem:
         first = self._first
         if at == self._start:
@@ -348,7 +354,7 @@ class Search:
         in_space, in_time = float(in_space), float(in_time)
         estimate = in_space + in_time
         best = max(self._trials, key=lambda t: (*_fineness(t), t is not kept))
-        gaps = {t: distance(t.run, best.run) for t in self._trials if t is not best}
+        gaps = {t: self._gap(t, best) for t in self._trials if t is not best}
         beyond = estimate if best is kept else estimate / 3  # the error of the best run itself
         within = [t for t in self._trials if gaps.get(t, 0) + beyond <= target or t is kept]
         cheapest = min(within, key=lambda t: t.space.size * t.run.work["steps"])
