@@ -6,7 +6,8 @@ The branch is the first that leaves the uniform state, from its onset to the end
 that range, the release's triangles turn onto another branch. The errors are those of the special
 points and the last point, against a converged diagram: of the parameter's value, and of the state,
 as a share of the pattern's standard deviation. Each version of femturing has the cheapest mesh and
-degree that keep both within 1%. `--ours` and `--theirs` try others.
+degree that keep both within 1%, and the release also runs at its default degree of 1. `--ours`,
+`--theirs` and `--linear` try others.
 """
 
 import argparse
@@ -27,7 +28,7 @@ MOST_POINTS = 100
 SAMPLES = 61  # along a side, at which states are compared
 TOLERANCE = 0.01
 # Cells along a side, and the degree.
-REFERENCE, OURS, THEIRS = (8, 7), (4, 6), (13, 2)
+REFERENCE, OURS, THEIRS, LINEAR = (8, 7), (4, 6), (13, 2), (100, 1)
 HERE = Path(__file__).resolve().parents[1]
 
 type Result = dict[str, Any]
@@ -130,7 +131,7 @@ def summary(runs: list[Result], reference: Result) -> Result:
 
 def report(results: Result) -> None:
     print("Version  Cells  Degree  Points  Crossings  Values  States  Pattern   In all")
-    for name in ("ours", "release"):
+    for name in ("ours", "release", "linear"):
         if row := results.get(name):
             print(
                 f"{name:7}  {row['cells']:5}  {row['degree']:6}  {row['points']:6}  "
@@ -138,11 +139,13 @@ def report(results: Result) -> None:
                 f"{row['seconds']:5.2f} s  {row['seconds_in_all']:5.2f} s"
                 + ("" if row["accurate"] else f"  (not within {TOLERANCE:.0%})")
             )
-    if "ratio" in results:
-        print(
-            f"The patterned branch is {results['ratio']:.1f} times as fast as the release's. With "
-            f"the set-up and the uniform branch, the ratio is {results['ratio_in_all']:.1f}."
-        )
+    for name, what in (("release", "the release's best"), ("linear", "its degree 1")):
+        if row := results.get(name):
+            own, whole = (row[key] / results["ours"][key] for key in ("seconds", "seconds_in_all"))
+            print(
+                f"The patterned branch is {own:.1f} times as fast as with {what}. With the set-up "
+                f"and the uniform branch, the ratio is {whole:.1f}."
+            )
 
 
 def main() -> None:
@@ -155,6 +158,7 @@ def main() -> None:
     parser.add_argument("--json", action="store_true")
     parser.add_argument("--ours", default=OURS, **setting)
     parser.add_argument("--theirs", default=THEIRS, **setting)
+    parser.add_argument("--linear", default=LINEAR, **setting)
     parser.add_argument("--follow", help=argparse.SUPPRESS, **setting)
     options = parser.parse_args()
     if options.follow:
@@ -165,6 +169,7 @@ def main() -> None:
         if not (options.release / "femturing").is_dir():
             parser.error(f"{options.release} is not a checkout of femturing.")
         versions["release"] = options.release, options.theirs
+        versions["linear"] = options.release, options.linear
 
     reference = in_subprocess(HERE, REFERENCE)
     # In turns, since the machine's speed drifts.
@@ -175,9 +180,6 @@ def main() -> None:
     results: Result = {
         name: summary([each[name] for each in rounds], reference) for name in versions
     }
-    if options.release:
-        for ratio, key in (("ratio", "seconds"), ("ratio_in_all", "seconds_in_all")):
-            results[ratio] = results["release"][key] / results["ours"][key]
     if options.json:
         print(json.dumps(results))
     else:

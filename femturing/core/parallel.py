@@ -1,14 +1,16 @@
 """Working on several ranks: errors that all of them raise, and one BLAS thread for each."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
+from functools import lru_cache
 from typing import Protocol
 
 import femturing.core.backend  # noqa: F401
 
 from mpi4py import MPI
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from femturing.core.errors import ComputationError, FemturingError, warn
 
@@ -64,8 +66,14 @@ def closing_together[T: Closable](comm: MPI.Comm, thing: T) -> Iterator[T]:
 def single_threaded() -> Iterator[None]:
     """BLAS threads spin against other ranks, and slow a run tenfold. A user's own count stands."""
     chosen = os.environ.keys() & {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"}
-    with nullcontext() if chosen else threadpool_limits(1):
+    with nullcontext() if chosen else _thread_pools(len(sys.modules)).limit(limits=1):
         yield
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Finding them takes milliseconds, so it is done again only when more modules are loaded."""
+    return ThreadpoolController()
 
 
 def warn_once(comm: MPI.Comm, message: str) -> None:
