@@ -19,8 +19,6 @@ prepare_environment()
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Full optimisation takes ten times as long to compile. test_optimised_kernels.py covers it.
 os.environ.setdefault("FEMTURING_CFLAGS", "-O1")
-# Ranks share the cores with other tests here, so one that waits should sleep and not spin.
-os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
 
 settings.register_profile(
     "repeatable",

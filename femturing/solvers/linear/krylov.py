@@ -28,16 +28,20 @@ class CorrectedGmres:
             operator.mult(basis[count], x)
             count += 1
             pc.apply(x, new := self._vector(count, b))
-            overlaps = new.mDot(basis[:count])
-            new.maxpy(-overlaps, basis[:count])
-            norm = fit.add([*overlaps.tolist(), new.normalize()])
+            overlaps = []
+            # One by one, as the rounding of mDot and maxpy depends on where the vectors lie.
+            for earlier in basis[:count]:
+                overlaps.append(new.dot(earlier))
+                new.axpy(-overlaps[-1], earlier)
+            norm = fit.add([*overlaps, new.normalize()])
             ksp.monitor(count, norm)
 
         reasons = PETSc.KSP.ConvergedReason
         x.zeroEntries()
         if norm <= max(rtol * first, atol) < math.inf:
             contracts = norm <= first * 0.1 ** (count / CONTRACTING)
-            x.maxpy(fit.weights(with_residual=contracts), basis[: count + 1])
+            for weight, vector in zip(fit.weights(with_residual=contracts), basis, strict=False):
+                x.axpy(weight, vector)
             reason = reasons.CONVERGED_RTOL if norm > atol else reasons.CONVERGED_ATOL
         else:
             reason = reasons.DIVERGED_MAX_IT if math.isfinite(norm) else reasons.DIVERGED_NANORINF

@@ -99,6 +99,7 @@ class Newton:
             self._unknown.zeroEntries()
             self._at_guess, self._estimated = True, False
             self._snes.solve(None, self._unknown)
+            self._local = None  # A retry does without, and it would keep the caller alive.
             reason = self._snes.getConvergedReason()
             linear = reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
             self._work.newton += self._snes.getIterationNumber() + linear
@@ -113,7 +114,6 @@ class Newton:
                 raise StepFailed("the equations gave a value that is not finite")
             if not linear:
                 raise StepFailed("Newton's method did not converge")
-            self._local = None
             if not self._preconditioner.strengthen():
                 break
         raise StepFailed("the linear solver did not converge")

@@ -153,7 +153,9 @@ class Search:
                 self._degree = 1  # which alone keeps densities positive
             elif failed and trial.findings.local <= aim:
                 return trial  # The mesh is not at fault.
-            if self._free.mesh_size:
+            if before is None and _ran_away(trial.run):
+                found = self._next(trial, 0)  # Any finer mesh can show that it is a blow-up.
+            elif self._free.mesh_size:
                 wanted = trial.findings.finer(trial.space, aim, self._degree)
                 found = self._affordable(wanted, trial.space)
             else:
@@ -433,11 +435,13 @@ def distance(one: Run, other: Run) -> float:
 
 def _both_blow_up(coarse: Trial, fine: Trial) -> bool:
     """Whether both stopped at one time, after enormous growth. No mesh resolves a singularity."""
-    for run in (coarse.run, fine.run):
-        sizes = np.max([sizes_over_time(run.series, name) for name in run.species], axis=0)
-        if run.status not in ("failed", "interrupted") or sizes[-1] < RUNAWAY * sizes[0]:
-            return False
-    return math.isclose(coarse.run.t, fine.run.t, rel_tol=0.01)
+    stop_together = math.isclose(coarse.run.t, fine.run.t, rel_tol=0.01)
+    return stop_together and _ran_away(coarse.run) and _ran_away(fine.run)
+
+
+def _ran_away(run: Run) -> bool:
+    sizes = np.max([sizes_over_time(run.series, name) for name in run.species], axis=0)
+    return run.status in ("failed", "interrupted") and bool(sizes[-1] >= RUNAWAY * sizes[0])
 
 
 def _fineness(trial: Trial) -> tuple[int, float]:

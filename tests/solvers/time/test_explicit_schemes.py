@@ -98,3 +98,10 @@ def test_rk_says_so_where_it_is_the_wrong_choice():
     model = ft.Model(["u"], reaction={"u": "-u/100"}, diffusion={"u": 1}, initial={"u": "2 + x"})
     with pytest.warns(ft.FemturingWarning, match="to stay stable.* auto"):
         ft.simulate(model, "interval:1", mesh_size=0.02, until=0.7, method="rk")
+
+
+@pytest.mark.parametrize("method", ["rk", "exponential"])
+def test_a_blow_up_is_told_with_its_time(method):
+    model = ft.Model(["u"], reaction={"u": "u^2"}, diffusion={"u": 1}, initial={"u": 2})
+    with pytest.raises(ft.ComputationError, match=r"t = 0\.(499|500).* u blows up"):
+        ft.simulate(model, "interval:1", mesh_size=0.5, until=1, method=method)

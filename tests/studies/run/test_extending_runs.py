@@ -84,7 +84,7 @@ def advection(drop_in):
     drop_in("model.terms", "advection")
 
 
-@pytest.mark.parametrize("options", [{}, {"petsc_options": "-ts_type bdf"}])
+@pytest.mark.parametrize("options", [{}, {"method": "auto"}, {"petsc_options": "-ts_type bdf"}])
 def test_a_pulse_of_flow_carries_a_wave(advection, options):
     model = ft.Model(
         ["u"],
@@ -101,8 +101,8 @@ def test_a_pulse_of_flow_carries_a_wave(advection, options):
     assert run._state[:, 0] == pytest.approx(2 + math.exp(-0.2) * np.cos(x - 1), abs=0.01)
 
 
-@pytest.mark.parametrize("method", ["rkc", "auto"])
-def test_chebyshev_steps_refuse_a_flow_by_name(advection, method):
+@pytest.mark.parametrize("method", ["rkc", "exponential"])
+def test_schemes_for_diffusion_refuse_a_flow_by_name(advection, method):
     model = ft.Model(["u"], reaction={"u": 0}, advection={"u": ["1", "0", "0"]}, initial={"u": 1})
     with pytest.raises(UnsupportedModel, match=f"'{method}' cannot handle .*advection"):
         ft.simulate(model, method=method, **LINE)

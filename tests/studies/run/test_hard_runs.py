@@ -201,7 +201,6 @@ def test_a_late_source_is_not_stepped_over(simulate, source, added, start):
 
 
 @pytest.mark.parametrize("options", [{}, {"step": 0.01}])
-@pytest.mark.parametrize("method", method_names())
 def test_a_blow_up_stops_with_its_time_and_keeps_its_state(simulate, tmp_path, options):
     model = ft.Model(["u"], reaction={"u": "u^2"}, diffusion={"u": 1}, initial={"u": 2})
     with pytest.raises(ft.ComputationError, match="u blows up") as caught:
@@ -210,6 +209,7 @@ def test_a_blow_up_stops_with_its_time_and_keeps_its_state(simulate, tmp_path, o
     stored = ft.load_run(tmp_path / "run")
     assert (stored.status, stored.t) == ("failed", caught.value.run.t)
     assert np.isfinite(stored._state).all() and stored._state.min() > 1e6
+    assert stored.domain.cells < 1000
 
 
 def test_a_blow_up_at_a_point_is_not_chased_to_the_finest_mesh():
