@@ -125,25 +125,16 @@ class Gauge:
         """The species that are absent somewhere, and would grow there from a trace."""
         empty = meets_zero(summary)
         if empty.any():
-            count, rates = len(empty), self._at_extremes(state, t).jacobian[: len(empty)]
-            own = np.arange(count if len(state) else 0)
-            grows = np.zeros(count, dtype=bool)
-            grows[own] = (rates[own, own, own] > 0) & (state.min(0, initial=np.inf) == summary.min)[
-                own
-            ]
+            grows = self._own_rates(state, summary, t)[0] > 0
             self._problem.comm.Allreduce(MPI.IN_PLACE, grows, MPI.LOR)
             empty &= grows
         return empty
 
     def reaction_rates(self, state: State, summary: Summary, t: float) -> Floats:
         """How fast each species reacts to itself, where it is lowest or highest."""
-        rates = np.zeros(len(summary.min))
-        if len(state):
-            own = self._at_extremes(state, t).jacobian.diagonal(0, 1, 2).reshape(2, len(rates), -1)
-            here = [state.min(axis=0) == summary.min, state.max(axis=0) == summary.max]
-            rates = np.nan_to_num(np.abs(own.diagonal(0, 1, 2)) * here).max(axis=0)
+        rates = np.nan_to_num(np.abs(self._own_rates(state, summary, t))).max(axis=0)
         self._problem.comm.Allreduce(MPI.IN_PLACE, rates, MPI.MAX)
-        return rates
+        return np.asarray(rates)
 
     def close(self) -> None:
         self._indicator.close()
@@ -152,10 +143,24 @@ class Gauge:
     def _habitat(self) -> dict[str, Floats]:
         return habitat_values(self._problem.model, self._problem.space)
 
+    def _own_rates(self, state: State, summary: Summary, t: float) -> Floats:
+        """The Jacobian's diagonal where each species is lowest, and highest; 0 on other ranks."""
+        count = len(summary.min)
+        if not len(state):
+            return np.zeros((2, count))
+        linear = self._at_extremes(state, t)
+        rates, values = (
+            np.reshape(each, (2, count, count)).diagonal(0, 1, 2)
+            for each in (linear.jacobian.diagonal(0, 1, 2), linear.state)
+        )
+        return np.where(values == [summary.min, summary.max], rates, 0.0)
+
     def _at_extremes(self, state: State, t: float) -> Linearisation:
         """At this rank's nodes where each species is lowest, and then where each is highest."""
         model, space = self._problem.model, self._problem.space
-        extremes = [*state.argmin(axis=0), *state.argmax(axis=0)] if len(state) else []
+        # NumPy is slow along a short last axis, so go species by species.
+        columns = state.T if len(state) else []
+        extremes = [find(column) for find in (np.argmin, np.argmax) for column in columns]
         parameters: dict[str, Any] = {
             **model.parameters,
             **{name: v[extremes] for name, v in self._habitat.items()},

@@ -8,7 +8,7 @@ from femturing.fem.system import State, System
 from femturing.solvers.time.tolerance import Tolerance
 
 SHORTEST_LIFE, LONGEST_LIFE = 20, 160  # steps
-STEADY = 0.02  # relative: an estimate that moved by less lives twice as long as the last
+STEADY = 0.04  # relative: an estimate that moved by less lives twice as long as the last
 MARGIN = 1.15
 MIN_ITERATIONS, MAX_ITERATIONS = 4, 50
 CONVERGED = 0.005  # relative change of the estimate

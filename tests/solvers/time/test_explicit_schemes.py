@@ -76,11 +76,11 @@ def test_auto_follows_an_oscillation_explicitly_and_at_high_order(stepper_for):
 
 
 def test_auto_leaves_the_explicit_schemes_where_reactions_are_stiff(stepper_for):
-    # u follows cos(t) at a rate of 1e9, which would take rkc a million stages.
+    # u follows cos(t) at a rate of 1e9, which would take rkc 70,000 steps of 500 stages.
     model = ft.Model(["u"], reaction={"u": "1e9*(cos(t) - u) - sin(t)"}, signed=True)
     stepper = stepper_for(model, "interval:1", 0.1, lambda x: 1, method="auto")
     assert schemes_taken(stepper, 10)[-1] == "implicit"
-    assert stepper.work.stages < 20_000
+    assert stepper.work.steps < 200
     assert stepper.state[0, 0] == pytest.approx(math.cos(10), abs=1e-4)
 
 

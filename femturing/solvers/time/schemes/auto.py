@@ -20,19 +20,21 @@ class Profile(NamedTuple):
 
 
 PROFILES = {
-    "rkc": Profile(step=1.0, overhead=1e5),
-    "rk": Profile(step=3.0, overhead=1e5),
-    "exponential": Profile(step=1.3, overhead=2e5),
-    "implicit": Profile(step=1.3, overhead=3e5),
+    "rkc": Profile(step=1.0, overhead=2e5),
+    "rk": Profile(step=3.0, overhead=2e5),
+    "exponential": Profile(step=1.2, overhead=4e5),
+    "implicit": Profile(step=1.3, overhead=4e5),
 }
 WINDOW = 8  # steps between decisions
 # Of an implicit step, until one has been counted: its cost, and its evaluations of F.
 IMPLICIT_COST, IMPLICIT_EVALUATIONS = 60.0, 15
 HYSTERESIS = 1.2
+SWITCH_COST = 30  # steps. It must pay off within as many as the run has taken.
 HELD_BACK = 0.9  # steps over those that the scheme asked for
-# At the edge of stability the error estimate says little. Accuracy may allow this much more.
-BEYOND_STABILITY = 5
-MEMORY = 0.97  # what a window leaves of a lesson, so that each scheme is tried again in time
+# In time, an unused scheme is credited with steps so much longer than its profile gives, so that a
+# close rival is tried. The second factor is for when stability alone limits the present steps.
+OPTIMISM, BEYOND_STABILITY = 1.5, 8
+PATIENCE, BACKOFF = 8, 5  # windows for that, and their factor after a trial that is lost
 
 
 class CheapestScheme(Scheme):
@@ -54,7 +56,9 @@ class CheapestScheme(Scheme):
         self._current = self._last = self._scheme(self._name)
         self._log_ratios = dict.fromkeys(PROFILES, 0.0)  # of the steps to those in PROFILES
         self._implicit_cost = IMPLICIT_COST + IMPLICIT_EVALUATIONS * (self.system.rhs_cost - 1)
+        self._patience = dict.fromkeys(PROFILES, PATIENCE)
         self._windows = 0  # since the last switch
+        self._former: str | None = None  # the scheme before it, while the new one is on trial
         self._expected: float | None = None  # the step at that switch, until it is measured
         self._asked = math.inf
         self._open_window()
@@ -97,6 +101,8 @@ class CheapestScheme(Scheme):
             "implicit_effort": self._implicit_cost,
             "windows": self._windows,
             "expected": self._expected,
+            "former": self._former,
+            "patiences": self._patience,
         }
         return self._current.state_dict() | Checkpoint({"switching": own})
 
@@ -107,7 +113,8 @@ class CheapestScheme(Scheme):
         self._current.load_state_dict(saved)
         self._log_ratios |= own.get("log_ratios", {})
         self._implicit_cost, self._windows = own["implicit_effort"], own["windows"]
-        self._expected = own.get("expected")
+        self._expected, self._former = own.get("expected"), own.get("former")
+        self._patience |= own.get("patiences", {})
         self._open_window()
 
     def close(self) -> None:
@@ -132,27 +139,40 @@ class CheapestScheme(Scheme):
         taken, asked, shares = zip(*self._steps, strict=True)
         # The growth of a pattern, a switch in time or a fixed step holds back every scheme alike.
         limit = fmean(taken) if median(shares) < HELD_BACK else math.inf
-        accurate = median(asked)
-        if taken[-1] > HELD_BACK * self.max_step():
-            accurate = max(accurate, BEYOND_STABILITY * taken[-1])
-        elif self._expected is not None and limit == math.inf:
-            self._log_ratios[self._name] += math.log(accurate / self._expected)
+        is_at_edge = taken[-1] > HELD_BACK * self.max_step()
+        step = taken[-1] if is_at_edge else median(asked)
+        if self._expected is not None and limit == math.inf and not is_at_edge:
+            self._log_ratios[self._name] += math.log(step / self._expected)
         if self._name == "implicit":
             self._implicit_cost = (self.system.cost - self._cost_before) / WINDOW
-        own, self._expected = self._log_ratios[self._name], None
-        steps, rates = {}, {}
-        for name in {self._name: 0, **dict.fromkeys(self._names)}:
-            self._log_ratios[name] = own + MEMORY * (self._log_ratios[name] - own)
-            ratio = PROFILES[name].step / PROFILES[self._name].step
-            steps[name] = accurate * ratio * math.exp(self._log_ratios[name] - own)
-            rates[name] = self._cost_rate(name, min(steps[name], limit))
-        best = min(rates, key=rates.__getitem__)
-        if rates[self._name] <= HYSTERESIS * rates[best]:
+        steps = self._likely_steps(step, BEYOND_STABILITY if is_at_edge else OPTIMISM)
+        rates = {name: self._cost_rate(name, min(dt, limit)) for name, dt in steps.items()}
+        former, self._former, self._expected = self._former, None, None
+        best = former or min(rates, key=rates.__getitem__)
+        margin = 1 if former else HYSTERESIS + SWITCH_COST / self.work.steps
+        if rates[self._name] <= margin * rates[best]:
+            self._patience[self._name] = PATIENCE
             return math.inf
+        if former:
+            self._patience[self._name] *= BACKOFF
+        else:
+            self._former, self._expected = self._name, steps[best] if limit == math.inf else None
         self._name, self._current, self._windows = best, self._scheme(best), 0
         self._current.restart()
-        self._expected = steps[best] if limit == math.inf else None
         return steps[best]
+
+    def _likely_steps(self, step: float, optimism: float) -> dict[str, float]:
+        """Of each scheme, from that of the present one. What was learnt of the others fades."""
+        own, steps = self._log_ratios[self._name], {self._name: step}
+        for name in self._names:
+            if name != self._name:
+                lesson = self._log_ratios[name] - own
+                if name != self._former:
+                    lesson += (math.log(optimism) - lesson) / self._patience[name]
+                self._log_ratios[name] = own + lesson
+                ratio = PROFILES[name].step / PROFILES[self._name].step
+                steps[name] = step * ratio * math.exp(lesson)
+        return steps
 
     def _cost_rate(self, name: str, dt: float) -> float:
         """Per unit of time, if accuracy allows steps of dt."""

@@ -22,7 +22,7 @@ RESTING_ROOM = 8
 STAGES, TRANSFORMS = 4, 9  # in a step
 # In evaluations of F for one unknown: a flop, the reading of a matrix entry, and all else that a
 # transform does with an unknown.
-FLOP_COST, ENTRY_COST, TRANSFORM_OVERHEAD = 0.0125, 0.15, 1.2
+FLOP_COST, ENTRY_COST, TRANSFORM_OVERHEAD = 0.017, 0.2, 1.6
 OVERHEAD = 6  # of a step
 COSTLIEST_STEP = 500  # beyond it, another scheme is always the cheaper
 
