@@ -80,14 +80,14 @@ RIVALS: dict[str, dict[str, list[dict]]] = {
 }
 
 LADDERS = {
-    "leslie-gower": ladder(4, (10, 1e-3), (8, 1e-4), (6, 1e-5)),
-    "spiral": ladder(4, (12.5, 1e-4), (10, 1e-5), (8, 1e-6)),
-    "cross-diffusion": ladder(4, (2.15, 1e-4), (1.5, 1e-5), (1.25, 1e-6)),
-    "disk": ladder(4, (4, 1e-4), (3, 1e-5), (2, 1e-6)),
-    "lake": ladder(4, (1.5, 1e-3), (1.1, 1e-3), (0.8, 1e-4)),
-    "sphere": ladder(4, (16, 1e-3), (12, 1e-4), (8, 1e-5)),
-    "box": ladder(4, (3, 1e-4), (2.4, 1e-4), (2, 1e-5)),
+    "leslie-gower": ladder(4, (10, 1e-3), (8, 1e-3), (6, 1e-4)),
+    "spiral": ladder(4, (12.5, 1e-4), (10, 3e-5), (8, 1e-5)),
+    "cross-diffusion": ladder(4, (1.9, 1e-3), (1.5, 3e-4), (1.2, 3e-5)),
+    "disk": ladder(4, (4, 1e-3), (2.8, 1e-3), (2, 1e-4)),
+    "lake": ladder(4, (1.3, 1e-3), (1.1, 1e-3), (0.95, 1e-3)),
+    "sphere": ladder(4, (16, 1e-3), (11, 1e-3), (8, 1e-4)),
+    "box": ladder(4, (3, 1e-3), (2.4, 1e-3), (2, 1e-4)),
     "hot-spots": ladder(4, (2.5, 1e-4), (1.9, 1e-4), (1.5, 1e-5)),
-    "spiral-same-mesh": ladder(1, (2, 1e-4), (2, 1e-5), (2, 1e-6)),
+    "spiral-same-mesh": ladder(1, (2, 3e-4), (2, 3e-5), (2, 3e-6)),
 }
 """For each of femturing's methods: the degree, and pairs of a mesh size and a tolerance."""

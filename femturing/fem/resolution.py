@@ -159,7 +159,7 @@ class Gauge:
         """At this rank's nodes where each species is lowest, and then where each is highest."""
         model, space = self._problem.model, self._problem.space
         # NumPy is slow along a short last axis, so go species by species.
-        columns = state.T if len(state) else []
+        columns = list(state.T) if len(state) else []
         extremes = [find(column) for find in (np.argmin, np.argmax) for column in columns]
         parameters: dict[str, Any] = {
             **model.parameters,
