@@ -50,7 +50,10 @@ def to_target(entries: dict, solver: str) -> Figure | None:
 
 
 def ratio(entries: dict, slow: str, fast: str) -> Figure | None:
-    above, below = to_target(entries, slow), to_target(entries, fast)
+    """A `fast` of "best" is femturing's quickest method, or the flags found if they are quicker."""
+    ours = [s for s in entries if s not in (*RIVAL_NAMES, "search")] if fast == "best" else [fast]
+    times = filter(None, (to_target(entries, solver) for solver in ours))
+    above, below = to_target(entries, slow), min(times, key=lambda each: each.value, default=None)
     return above / below if above and below else None
 
 
@@ -82,8 +85,8 @@ def targets(cases: dict, scaling: dict) -> Iterator[tuple[str, str, object, str]
         yield row(f"{name}: the search / spectral", of(name, "search", "spectral"), most=30)
     for name in (*RACE, "lake", "sphere", "box"):
         least = 10 if name == "spiral" else 20
-        yield row(f"{name}: C Euler / the flags found", of(name, "euler", "found"), least)
-    yield row("lake: release 8461abe / the flags found", of("lake", "release", "found"), 10)
+        yield row(f"{name}: C Euler / femturing's best", of(name, "euler", "best"), least)
+    yield row("lake: release 8461abe / femturing's best", of("lake", "release", "best"), 10)
     yield row("spiral-same-mesh: C Euler / `auto`", of("spiral-same-mesh", "euler", "auto"), 1)
     yield row("hot-spots: C Euler / `implicit`", of("hot-spots", "euler", "implicit"), 10)
     pairs = scaling.get("ranks", [])

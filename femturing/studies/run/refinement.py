@@ -16,11 +16,8 @@ from femturing.core.errors import FemturingWarning
 from femturing.domain import meshed_size
 from femturing.domain.refine import refined_domain
 from femturing.fem.elements import highest_degree
-from femturing.fem.laplacian import lumped_mass
-from femturing.fem.points import interpolate
 from femturing.fem.problem import Problem
 from femturing.fem.resolution import (
-    FAINT,
     MOST_LINEAR_NODES,
     RESOLVED,
     Discretisation,
@@ -30,13 +27,26 @@ from femturing.fem.resolution import (
     wavelength_error,
 )
 from femturing.fem.space import Space
-from femturing.studies.run.convergence import ErrorEstimate, Row, percent
+from femturing.studies.run.convergence import ErrorEstimate, percent
 from femturing.studies.run.monitor import Controls, Findings
 from femturing.studies.run.recorder import amend
-from femturing.studies.run.result import Run, space_of, state_of
+from femturing.studies.run.result import Run
 from femturing.studies.run.running import expected_wavelength, run_from_start, starts_at_zero
-from femturing.studies.run.series import sizes_over_time
 from femturing.studies.run.settings import Settings
+from femturing.studies.run.trials import (
+    MOST_RATIO,
+    OTHER_SCHEMES,
+    UNRELATED,
+    Trial,
+    both_blow_up,
+    distance,
+    fineness,
+    finer_error,
+    flags_of,
+    ran_away,
+    row_of,
+    took_other_schemes,
+)
 from femturing.studies.setup import ProblemOptions
 
 MOST_NODES_UNASKED, MOST_NODES = 250_000, 2_000_000  # without and with `accuracy`
@@ -50,14 +60,8 @@ SPACE_SHARE = 0.4
 TIGHTER = 0.1  # the factor on the tolerance, for measuring that error
 TOLERANCE_ORDER = 0.7  # The error goes as this power of the tolerance: p/(p + 1) at order p.
 MOST_TIGHTENINGS = 3
-OTHER_SCHEMES = 0.25  # of the steps
 FAR_FINER = 2.5  # as a ratio of the distances between nodes
 FINEST_TOLERANCE = 1e-10
-RUNAWAY = 100  # times the start's size
-UNRELATED = 0.3  # Beyond this difference, two runs no longer show how fast the error falls.
-# The finer run's error is taken as no less than the first share of the coarser one's, even if the
-# indicator promises more, and as no more than the second.
-LEAST_RATIO, MOST_RATIO = 1 / 3, 3 / 4
 
 
 @dataclass(frozen=True)
@@ -68,22 +72,6 @@ class Freedom:
     degree: bool
     tolerance: bool
     method: bool
-
-
-@dataclass(eq=False)
-class Trial:
-    discretisation: Discretisation
-    settings: Settings
-    run: Run
-    findings: Findings
-
-    @property
-    def space(self) -> Space:
-        return space_of(self.run)
-
-    @property
-    def is_complete(self) -> bool:
-        return self.run.status in ("finished", "steady")
 
 
 class Search:
@@ -147,13 +135,13 @@ class Search:
         before = None
         while not trial.is_complete or trial.findings.local > trial.findings.give_up_above:
             now, failed = trial.discretisation, trial.run.status == "failed"
-            if before is not None and _both_blow_up(before, trial):
+            if before is not None and both_blow_up(before, trial):
                 return trial if failed else self._run(now, self._settings)
             if failed and self._degree is None and now.degree > 1:
                 self._degree = 1  # which alone keeps densities positive
             elif failed and trial.findings.local <= aim:
                 return trial  # The mesh is not at fault.
-            if before is None and _ran_away(trial.run):
+            if before is None and ran_away(trial.run):
                 found = self._next(trial, 0)  # Any finer mesh can show that it is a blow-up.
             elif self._free.mesh_size:
                 wanted = trial.findings.finer(trial.space, aim, self._degree)
@@ -175,8 +163,8 @@ class Search:
             if not fine.is_complete:
                 return self._finished(fine.run.resolution)
             gap = self._gap(coarse, fine)
-            in_space = _finer_error(coarse, fine, gap, before)
-            likely = _finer_error(coarse, fine, gap, before, least_ratio=0)
+            in_space = finer_error(coarse, fine, gap, before)
+            likely = finer_error(coarse, fine, gap, before, least_ratio=0)
             smooth = coarse.findings.local < target and coarse.findings.in_space < UNRELATED / 3
             stalls = stalls + 1 if smooth and gap > min(UNRELATED, MOST_RATIO * before) else 0
             coarse, before = fine, gap
@@ -189,7 +177,7 @@ class Search:
             if self._kept is None or self._kept.settings.tolerance > settings.tolerance:
                 coarse = self._run(coarse.discretisation, settings)
             in_space = self._against_another_mesh(coarse)
-        if not diverges and _took_other_schemes(timed, coarse):
+        if not diverges and took_other_schemes(timed, coarse):
             _, settings, in_time, diverges = self._time_error(coarse, target)
             in_time *= self._at_least_as_tight(settings) ** TOLERANCE_ORDER
             in_space = min(in_space, self._between_last_meshes())
@@ -222,8 +210,8 @@ class Search:
         coarser = [each for each in self._trials if each.space.size < fine.space.size]
         if not coarser:
             return math.inf
-        coarse = max(coarser, key=_fineness)
-        return _finer_error(coarse, fine, self._gap(coarse, fine), math.inf)
+        coarse = max(coarser, key=fineness)
+        return finer_error(coarse, fine, self._gap(coarse, fine), math.inf)
 
     def _time_error(self, trial: Trial, target: float) -> tuple[Trial, Settings, float, bool]:
         """The settings for the runs to come, with the nearest trial on this mesh and their error.
@@ -265,15 +253,15 @@ class Search:
         other = self._run(options[0 if is_finer else 1], trial.settings, keep=False)
         gap = self._gap(trial, other) if other.is_complete else 1.0
         if other.space.size > space.size:
-            return gap + _finer_error(trial, other, gap, math.inf)
-        return _finer_error(other, trial, gap, math.inf)
+            return gap + finer_error(trial, other, gap, math.inf)
+        return finer_error(other, trial, gap, math.inf)
 
     def _next(self, trial: Trial, excess: float) -> Discretisation | None:
         """The mesh after this one, whose likely error is `excess` targets, if one is allowed."""
         now = trial.discretisation
         if self._free.mesh_size and now.mesh_size is not None:
             least, most = (1.7, 2.5) if now.degree == 1 else (1.3, 1.8)
-            wanted = (excess / SPACE_SHARE) ** (1 / max(1.5 * now.degree, 2))
+            wanted = (excess / SPACE_SHARE) ** (1 / (2 * now.degree))
             size = round_down(now.mesh_size / min(max(wanted, least), most))
             closer = replace(now, mesh_size=size)
             if now.degree == 1 and _nodes(closer, trial.space) > MOST_LINEAR_NODES:
@@ -355,7 +343,7 @@ class Search:
         assert kept is not None
         in_space, in_time = float(in_space), float(in_time)
         estimate = in_space + in_time
-        best = max(self._trials, key=lambda t: (*_fineness(t), t is not kept))
+        best = max(self._trials, key=lambda t: (*fineness(t), t is not kept))
         gaps = {t: self._gap(t, best) for t in self._trials if t is not best}
         beyond = estimate if best is kept else estimate / 3  # the error of the best run itself
         within = [t for t in self._trials if gaps.get(t, 0) + beyond <= target or t is kept]
@@ -368,8 +356,8 @@ class Search:
             time=in_time,
             reached=estimate <= target,
             diverges=diverges and estimate > target,
-            flags=_flags(cheapest) if estimate <= target else None,
-            runs=[_row(t, gaps.get(t), diverges) for t in self._trials],
+            flags=flags_of(cheapest) if estimate <= target else None,
+            runs=[row_of(t, gaps.get(t), diverges) for t in self._trials],
         )
         if error.diverges:
             indicator, advice = kept.findings.local, kept.run.resolution.advice
@@ -418,56 +406,9 @@ class Search:
         )
 
 
-def distance(one: Run, other: Run) -> float:
-    """The root mean square difference of two last states, measured as an error is."""
-    coarse, fine = sorted((one, other), key=lambda run: space_of(run).size)
-    space, state = space_of(fine), state_of(coarse)
-    if space_of(coarse) is not space:
-        state, _ = interpolate(space_of(coarse), state, space)
-    squares = lumped_mass(space) @ (state - state_of(fine)) ** 2
-    differences = np.sqrt(np.abs(space.comm.allreduce(squares)) / space.domain.measure)
-    scales = []
-    for name, found in fine.species.items():
-        peak = FAINT * sizes_over_time(fine.series, name).max()
-        scales.append(found.std if found.std > peak else max(abs(found.mean), peak, 1e-300))
-    return float((differences / scales).max())
-
-
-def _both_blow_up(coarse: Trial, fine: Trial) -> bool:
-    """Whether both stopped at one time, after enormous growth. No mesh resolves a singularity."""
-    stop_together = math.isclose(coarse.run.t, fine.run.t, rel_tol=0.01)
-    return stop_together and _ran_away(coarse.run) and _ran_away(fine.run)
-
-
-def _ran_away(run: Run) -> bool:
-    sizes = np.max([sizes_over_time(run.series, name) for name in run.species], axis=0)
-    return run.status in ("failed", "interrupted") and bool(sizes[-1] >= RUNAWAY * sizes[0])
-
-
-def _fineness(trial: Trial) -> tuple[int, float]:
-    return trial.space.size, -trial.settings.tolerance
-
-
 def _tighter(settings: Settings, factor: float) -> float:
     """The tolerance times a factor, to one digit unless the factor is a power of ten."""
     return float(f"{factor * settings.tolerance:.{12 if factor == TIGHTER else 1}g}")
-
-
-def _took_other_schemes(one: Trial, other: Trial) -> bool:
-    """Whether `auto` chose so differently that one's error in time says little of the other's."""
-    first, second = one.findings.steps_by_method, other.findings.steps_by_method
-    gaps = (abs(first[name] / first.total() - second[name] / second.total()) for name in first)
-    return bool(second) and max(gaps, default=0) > OTHER_SCHEMES
-
-
-def _finer_error(
-    coarse: Trial, fine: Trial, gap: float, before: float, least_ratio: float = LEAST_RATIO
-) -> float:
-    """From the gap between the two, and that between the two `before`."""
-    expected = (fine.findings.in_space + 1e-12) / (coarse.findings.in_space + 1e-12)
-    observed = gap / before if 0 < before < UNRELATED else 0.0
-    ratio = min(max(expected, observed, least_ratio), MOST_RATIO)
-    return gap * ratio / (1 - ratio) if gap < UNRELATED else gap
 
 
 def _nodes(wanted: Discretisation, known: Space) -> float:
@@ -476,37 +417,6 @@ def _nodes(wanted: Discretisation, known: Space) -> float:
     # Bubbles add about half as many nodes again to a triangle.
     bubbles = 1.5 if known.degree == 1 < wanted.degree and known.domain.dim > 1 else 1
     return float(bubbles * known.size * (ratio * wanted.degree / known.degree) ** known.domain.dim)
-
-
-def _flags(trial: Trial) -> str:
-    settings = trial.settings
-    steps = f"--step {settings.step:g}" if settings.step else f"--tolerance {settings.tolerance:g}"
-    noise = f" --noise-length {settings.noise_length:g}" if settings.noise_length else ""
-    return f"{trial.discretisation} --method {settings.method} {steps}{noise}"
-
-
-def _row(trial: Trial, difference: float | None, averaged: bool) -> Row:
-    run, name = trial.run, trial.run.model.species[0]
-    times = np.linspace(run.t / 2, run.t, 1000) if averaged else [run.t]
-    mean, std = (
-        float(np.interp(times, run.series["t"], run.series[f"{name}_{measure}"]).mean())
-        for measure in ("mean", "std")
-    )
-    return Row(
-        degree=trial.space.degree,
-        mesh_size=trial.discretisation.mesh_size or run.domain.mesh_size,
-        nodes=trial.space.size,
-        method=trial.settings.method,
-        tolerance=trial.settings.tolerance,
-        step=trial.settings.step,
-        steps=run.work["steps"],
-        seconds=run.seconds["solve"],
-        difference=difference,
-        mean=mean,
-        std=std,
-        wavelength=run.pattern.wavelength,
-        pattern=run.pattern.kind,
-    )
 
 
 def _forgotten(index: int) -> np.ndarray:

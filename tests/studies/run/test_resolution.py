@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import femturing as ft
-from femturing.studies.run import refinement
+from femturing.studies.run import refinement, trials
 
 SPEED = math.sqrt(2) * 0.2
 FRONT = ft.Model(
@@ -136,7 +136,7 @@ def test_a_noisy_start_converges_too(brusselator):
         brusselator, "interval:12", until=12, mesh_size=0.01, tolerance=1e-7, **noise
     )
     assert run.error.reached and run.species["u"].std > 0.1
-    assert refinement.distance(run, fine) < 0.01
+    assert trials.distance(run, fine) < 0.01
 
 
 def test_chaos_is_told_apart_and_its_statistics_are_given():
