@@ -37,7 +37,7 @@ def solve(case: Case, points: np.ndarray, limit: float, **options: Any) -> Outco
     # The first release did not time itself.
     seconds = run.seconds["solve"] if hasattr(run, "seconds") else ticks[-1] - ticks[0]
     flags = run.error.flags if "accuracy" in options else None
-    return Outcome(seconds, len(run.fields["u"].x.array), run.work["steps"], at(run, points), flags)
+    return Outcome(seconds, run._space.size, run.work["steps"], at(run, points), flags)
 
 
 def at(run: ft.Run, points: np.ndarray) -> np.ndarray:
