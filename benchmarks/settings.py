@@ -87,7 +87,7 @@ LADDERS = {
     "lake": ladder(4, (1.3, 1e-3), (1.1, 1e-3), (0.95, 1e-3)),
     "sphere": ladder(4, (16, 1e-3), (11, 1e-3), (8, 1e-4)),
     "box": ladder(4, (3, 1e-3), (2.4, 1e-3), (2, 1e-4)),
-    "hot-spots": ladder(4, (2.5, 1e-4), (1.9, 1e-4), (1.5, 1e-5)),
+    "hot-spots": ladder(4, (1.9, 1e-4), (1.5, 1e-4), (1.25, 1e-4)),
     "spiral-same-mesh": ladder(1, (2, 3e-4), (2, 3e-5), (2, 3e-6)),
 }
 """For each of femturing's methods: the degree, and pairs of a mesh size and a tolerance."""

@@ -57,10 +57,11 @@ TIME_SHARE = 0.3  # of the target, for the error in time
 FIRST_TOLERANCE = 0.1  # of the target
 # What the next mesh aims at. With more, the run could not be shown to be within the target.
 SPACE_SHARE = 0.4
+AMPLE = 0.7  # of the target: with such an indicator, a coarser mesh is tried before a finer
 TIGHTER = 0.1  # the factor on the tolerance, for measuring that error
 TOLERANCE_ORDER = 0.7  # The error goes as this power of the tolerance: p/(p + 1) at order p.
 MOST_TIGHTENINGS = 3
-FAR_FINER = 2.5  # as a ratio of the distances between nodes
+LEAST_NARROWING, FAR_FINER = 1.2, 2.5  # as ratios of the distances between nodes
 FINEST_TOLERANCE = 1e-10
 
 
@@ -158,6 +159,11 @@ class Search:
         coarse, settings, in_time, diverges = self._time_error(coarse, target)
         timed, in_space, before, stalls = coarse, math.inf, math.inf, 0
         likely = coarse.findings.in_space - coarse.findings.pinning
+        room = max(target - in_time, TIME_SHARE * target)
+        is_ample = likely <= AMPLE * target and not diverges
+        if is_ample and (error := self._against_a_coarser_mesh(timed, settings)) <= room:
+            self._at_least_as_tight(settings)
+            return self._conclude(target, error, in_time, diverges)
         while self._count < MOST_RUNS and (following := self._next(coarse, likely / target)):
             fine = self._run(following, self._with_method_of(timed, following, settings))
             if not fine.is_complete:
@@ -168,7 +174,6 @@ class Search:
             smooth = coarse.findings.local < target and coarse.findings.in_space < UNRELATED / 3
             stalls = stalls + 1 if smooth and gap > min(UNRELATED, MOST_RATIO * before) else 0
             coarse, before = fine, gap
-            room = max(target - in_time, TIME_SHARE * target)
             if in_space <= room and fine.findings.local <= RESOLVED:
                 break
             if diverges := stalls > (0 if diverges else 1):
@@ -238,6 +243,19 @@ class Search:
         error *= (tolerance / loose.settings.tolerance) ** TOLERANCE_ORDER
         return trial, replace(settings, tolerance=tolerance), error, False
 
+    def _against_a_coarser_mesh(self, trial: Trial, settings: Settings) -> float:
+        """The error in space of a run that seems fine enough. Infinite if this cannot show it."""
+        now = trial.discretisation
+        if not self._free.mesh_size or now.mesh_size is None:
+            return math.inf
+        wider = replace(now, mesh_size=round_down(now.mesh_size * _refinements(now.degree)[0]))
+        other = self._run(wider, self._with_method_of(trial, wider, settings), keep=False)
+        # A detailed shore may leave the mesh much as it was.
+        narrowing = (trial.space.size / other.space.size) ** (1 / trial.space.domain.dim)
+        if not other.is_complete or narrowing < LEAST_NARROWING:
+            return math.inf
+        return finer_error(other, trial, self._gap(other, trial), math.inf)
+
     def _against_another_mesh(self, trial: Trial) -> float:
         """The error in space of a run that may not be refined, from one that is not kept."""
         now, space = trial.discretisation, trial.space
@@ -260,7 +278,7 @@ class Search:
         """The mesh after this one, whose likely error is `excess` targets, if one is allowed."""
         now = trial.discretisation
         if self._free.mesh_size and now.mesh_size is not None:
-            least, most = (1.7, 2.5) if now.degree == 1 else (1.3, 1.8)
+            least, most = _refinements(now.degree)
             wanted = (excess / SPACE_SHARE) ** (1 / (2 * now.degree))
             size = round_down(now.mesh_size / min(max(wanted, least), most))
             closer = replace(now, mesh_size=size)
@@ -404,6 +422,11 @@ class Search:
             "coarsening. Rely on statistics, and not on where a feature lies. The last two runs "
             f"differ by {', '.join(gaps)}, and are classed as {classes}."
         )
+
+
+def _refinements(degree: int) -> tuple[float, float]:
+    """The least and the largest factor between the sizes of two meshes that are compared."""
+    return (1.7, 2.5) if degree == 1 else (1.3, 1.8)
 
 
 def _tighter(settings: Settings, factor: float) -> float:
