@@ -120,6 +120,6 @@ def test_the_report_reads_the_time_for_the_target_off_the_diagram(benchmark, tmp
     }
     report = benchmark("report")
     rows = {row[0]: row[1:] for row in report.targets({"disk": entries}, {})}
-    _, ratio, met = rows["disk: C Euler / the flags found"]
+    _, ratio, met = rows["disk: C Euler / femturing's best"]
     assert (str(ratio), met) == ("10\\*", "**no**")
     assert report.to_target(entries, "implicit") is None
