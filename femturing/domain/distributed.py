@@ -218,7 +218,9 @@ def _cell_owners(data: MeshData, ranks: int) -> NDArray[np.int32]:
             owners[cells] = first
             return
         x = centres[cells]
-        cells = cells[np.argsort(x[:, x.var(axis=0).argmax()], kind="stable")]
+        # In a near tie, cut across a later axis: the kernels are quickest on whole rows along x.
+        spreads = x.var(axis=0) * 1.2 ** np.arange(x.shape[1])
+        cells = cells[np.argsort(x[:, spreads.argmax()], kind="stable")]
         half = count // 2
         cut = len(cells) * half // count
         bisect(cells[:cut], first, half)
