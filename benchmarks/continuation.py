@@ -28,7 +28,7 @@ MOST_POINTS = 100
 SAMPLES = 61  # along a side, at which states are compared
 TOLERANCE = 0.01
 # Cells along a side, and the degree.
-REFERENCE, OURS, THEIRS, LINEAR = (8, 7), (4, 6), (13, 2), (100, 1)
+REFERENCE, OURS, THEIRS, LINEAR = (8, 7), (4, 6), (13, 2), (76, 1)
 HERE = Path(__file__).resolve().parents[1]
 
 type Result = dict[str, Any]

@@ -49,6 +49,10 @@ def styles(cases: dict) -> dict[str, dict]:
     return {solver: style for solver, style in found.items() if solver in present}
 
 
+def tick(value: float) -> str:
+    return f"{value:,.10g}" if value < 1e4 else f"$10^{{{math.log10(value):.0f}}}$"
+
+
 def draw(cases: dict, path: Path) -> None:
     columns, looks = min(3, len(cases)), styles(cases)
     rows = math.ceil(len(cases) / columns)
@@ -65,7 +69,7 @@ def draw(cases: dict, path: Path) -> None:
         axes.set_ylim(0.03, 30)
         axes.grid(color="0.92")
         for axis, unit in ((axes.xaxis, ""), (axes.yaxis, "%")):
-            axis.set_major_formatter(FuncFormatter(lambda x, _, unit=unit: f"{x:,.10g}{unit}"))
+            axis.set_major_formatter(FuncFormatter(lambda x, _, unit=unit: tick(x) + unit))
             axis.set_minor_formatter(NullFormatter())
         axes.set_xlabel("seconds" if place >= len(cases) - columns else "")
         axes.set_ylabel("" if place % columns else "error")
